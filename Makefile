@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+SOURCES := $(sort $(shell find core daemon sim_source -name '*.py'))
+
+# A strict editable install links each file, so it is redone when the list of files changes.
+INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
+
+.PHONY: demo test lint install constraints clean
+
+demo: install
+	$(BIN)/thetamle demo --frames 100
+
+test: install $(VENV)/dev-tools
+	$(BIN)/python -m pytest
+
+lint: install $(VENV)/dev-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(INSTALLED) $(VENV)/kernels-current
+
+# Pins the newest versions that pyproject.toml allows.
+constraints:
+	$(PYTHON) -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet '.[dev]'
+	build/newest/bin/python -m pip list --format=freeze --exclude pip --exclude thetamle > constraints.txt
+	rm -rf build/newest
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "thetamle needs Python 3.11 or newer: try make PYTHON=python3.11" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing into $(VENV); the first time takes a minute or two."
+	$(PIP) --config-settings editable_mode=strict --editable .
+	@rm -f $(VENV)/installed-* && touch $@
+
+$(VENV)/dev-tools: pyproject.toml constraints.txt | $(INSTALLED)
+	$(PIP) --config-settings editable_mode=strict --editable '.[dev]'
+	@touch $@
+
+# numba notices a change to a kernel's own file, but not to the files that it calls into.
+$(VENV)/kernels-current: $(wildcard core/kernels/*.py) | $(INSTALLED)
+	@find build core -name '*.nb[ci]' -delete && touch $@
