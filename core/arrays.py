@@ -1,0 +1,46 @@
+"""Array types, and the one place where a caller's snapshots are made fit for the kernels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+Booleans = NDArray[np.bool_]
+Complexes = NDArray[np.complexfloating[Any, Any]]
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+MIN_CHANNELS = 2
+MAX_CHANNELS = 32
+
+
+def as_snapshots(values: ArrayLike, name: str, min_axes: int) -> Complexes:
+    """`values` as aligned, C-ordered, native complex64 or complex128; copied only if need be."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "cfiu":
+        raise ValueError(f"{name} has dtype {array.dtype}: must be numbers")
+    if array.ndim < min_axes:
+        raise ValueError(f"{name} has shape {array.shape}: needs at least {min_axes} axes")
+    if not MIN_CHANNELS <= array.shape[-1] <= MAX_CHANNELS:
+        raise ValueError(
+            f"{name} has shape {array.shape}: the last axis is the channels, "
+            f"and must be {MIN_CHANNELS} to {MAX_CHANNELS} long"
+        )
+    single = np.can_cast(array.dtype, np.complex64)
+    return np.require(array, np.complex64 if single else np.complex128, ["C", "A", "E"])
+
+
+def require_secondary_fits(cuts: Complexes, secondary: Complexes) -> None:
+    if secondary.ndim != cuts.ndim + 1 or secondary.shape[:-2] + secondary.shape[-1:] != cuts.shape:
+        wanted = ", ".join(map(str, (*cuts.shape[:-1], "k", cuts.shape[-1])))
+        raise ValueError(
+            f"secondary has shape {secondary.shape}: must be ({wanted}), one set a cell"
+        )
+
+
+def read_only(array: Array) -> Array:
+    """A read-only view. numba would compile a kernel again for each mix of writable inputs."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,162 @@
+"""The paper's semidefinite program on one arc, in real form and in the solvers' own layout.
+
+Put φ = centre + 2·atan(u·tan(β/2)). Then x and y, times a common positive factor, are polynomials
+in u of degree 2N − 2, and the program is
+
+    minimise t  such that  t·y − x = aᵀX₁a + (1 − u²)·bᵀX₂b  at 2N − 1 nodes u,  X₁, X₂ ⪰ 0,
+
+where a and b hold the first N and N − 1 Chebyshev polynomials. A solver is handed its dual, which
+has one weight μ for each node:
+
+    maximise x·μ  such that  y·μ = 1,  Σ μ·aaᵀ ⪰ 0,  Σ μ·(1 − u²)·bbᵀ ⪰ 0.
+
+The solver's multipliers are then (t, X₁, X₂), and μ acts on polynomials as a mass at the peak.
+"""
+
+import signal
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+import scs
+from numpy.polynomial import chebyshev
+from scipy import sparse
+
+from thetamle.core.arrays import Array, Floats
+
+_SOLVER_TOLERANCE = 1e-8
+_MAX_SCS_ITERATIONS = 2000
+_ROOT_MARGIN = 1e-10  # lifts t·y − x off zero, so that each double root becomes a complex pair
+
+
+class Point(NamedTuple):
+    weights: Floats  # μ
+    multipliers: Floats  # t, then the packed X₁ and X₂
+
+
+class Solution(NamedTuple):
+    point: Point
+    solved: bool
+    iterations: int
+
+
+class Program:
+    """All of the program that depends on N alone. x and y are given by their values at `nodes`."""
+
+    def __init__(self, channels: int) -> None:
+        self._sizes = (channels, channels - 1)
+        self._triangles = {size: np.triu_indices(size) for size in self._sizes}
+        degree = 2 * channels - 2
+        self.nodes: Floats = chebyshev.chebpts1(degree + 1)
+        self._to_series = np.linalg.inv(chebyshev.chebvander(self.nodes, degree))
+
+        a = chebyshev.chebvander(self.nodes, channels - 1)
+        b = a[:, :-1] * np.sqrt(1 - self.nodes**2)[:, None]
+        self._a, self._fit_a, self._fit_b = a, np.linalg.pinv(a), np.linalg.pinv(b)
+        self._squares = np.hstack([self._pack(a), self._pack(b)])
+        # Row 0 is y, the only part that changes from cell to cell.
+        self._constraints = np.vstack([np.ones(degree + 1), -self._squares.T])
+        self._right_side = np.eye(1, len(self._constraints))[0]
+        rows, columns = self._constraints.shape
+        self._pattern = (np.tile(np.arange(rows), columns), np.arange(columns + 1) * rows)
+
+        # SCS packs a symmetric matrix by the rows of its upper triangle, Clarabel by the columns.
+        order = [np.zeros(1, np.int64)]
+        for size in self._sizes:
+            order.append(np.lexsort(self._triangles[size]) + sum(map(len, order)))
+        self._clarabel_order = np.concatenate(order)
+
+    def _sparse(self, constraints: Floats, y: Floats) -> sparse.csc_matrix:
+        values = constraints.T.copy()
+        values[:, 0] = y
+        return sparse.csc_matrix((values.ravel(), *self._pattern), shape=constraints.shape)
+
+    def solve_by_scs(self, x: Floats, y: Floats, start: Point | None) -> Solution:
+        """First-order, and the one solver that takes a start."""
+        matrix = self._sparse(self._constraints, y)
+        solver = scs.SCS(
+            {"A": matrix, "b": self._right_side, "c": -x},
+            {"z": 1, "s": list(self._sizes)},
+            eps_abs=_SOLVER_TOLERANCE,
+            eps_rel=_SOLVER_TOLERANCE,
+            max_iters=_MAX_SCS_ITERATIONS,
+            linear_solver=scs.LinearSolver.QDLDL,
+            verbose=False,
+        )
+        if start is None:
+            found = solver.solve(warm_start=False)
+        else:
+            slack = self._right_side - matrix @ start.weights
+            found = solver.solve(warm_start=True, x=start.weights, y=start.multipliers, s=slack)
+        if found["info"]["status_val"] == scs.SIGINT:
+            signal.raise_signal(signal.SIGINT)  # SCS took a Ctrl-C that was meant for the caller
+        solved = found["info"]["status_val"] == scs.SOLVED
+        # SCS reports the index of its last iteration.
+        return Solution(Point(found["x"], found["y"]), solved, found["info"]["iter"] + 1)
+
+    def solve_by_clarabel(self, x: Floats, y: Floats) -> Solution:
+        """Interior-point: always cold, and hard to upset."""
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _SOLVER_TOLERANCE / 10
+        settings.static_regularization_constant = 1e-6  # the default breaks down at large N
+        cones = [clarabel.ZeroConeT(1), *map(clarabel.PSDTriangleConeT, self._sizes)]
+        matrix = self._sparse(self._constraints[self._clarabel_order], y)
+        no_quadratic = sparse.csc_matrix((len(x), len(x)))
+        found = clarabel.DefaultSolver(
+            no_quadratic, -x, matrix, self._right_side, cones, settings
+        ).solve()
+        multipliers = np.empty(len(self._right_side))
+        multipliers[self._clarabel_order] = found.z
+        solved = found.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
+        return Solution(Point(np.array(found.x), multipliers), solved, found.iterations)
+
+    def start_from_peak(self, x: Floats, y: Floats, rough_u: float) -> Point:
+        """The point that is optimal if the ratio x/y is largest near `rough_u`.
+
+        μ is a mass at the peak. With u = cos ψ, t·y − x is |h(e^{jψ})|² for the h that has one
+        root per root of t·y − x, and the real and imaginary parts of h are the two squares.
+        """
+        series = self._to_series @ ((self._mass_at(rough_u, y) @ x + _ROOT_MARGIN) * y - x)
+        roots = chebyshev.chebroots(chebyshev.chebtrim(series, 1e-14 * y.max())).astype(complex)
+        roots = roots[np.argsort(np.abs(roots - rough_u))]
+        h_roots = roots + np.sqrt(roots - 1) * np.sqrt(roots + 1)
+
+        # The squares must vanish at the peak itself, or the start is not complementary.
+        touching = min(1 if abs(rough_u) == 1 else 2, len(roots))
+        peak_u = np.clip(roots[:2].real.mean(), -1, 1) if touching == 2 else rough_u
+        h_roots[:touching] = np.exp(np.array([1j, -1j]) * np.arccos(peak_u))[:touching]
+        weights = self._mass_at(peak_u, y)
+        t = weights @ x
+
+        circle = np.exp(1j * np.arccos(self.nodes))
+        h = (1 - circle[:, None] / h_roots).prod(axis=1) / circle ** (len(self.nodes) // 2)
+        h *= np.sqrt(max((t * y - x).sum(), 0) / np.vdot(h, h).real)
+        squares = [self._pack(self._fit_a @ h.real), self._pack(self._fit_b @ h.imag)]
+        return Point(weights, np.concatenate([[t], *squares]))
+
+    def _mass_at(self, u: float, y: Floats) -> Floats:
+        """The μ that evaluates a polynomial at u, scaled so that y·μ = 1."""
+        weights: Floats = np.cos(np.arange(len(self.nodes)) * np.arccos(u)) @ self._to_series
+        return weights / (weights @ y)
+
+    def _pack(self, vectors: Array) -> Floats:
+        """vvᵀ for each v on the last axis, as the upper triangle with √2 off the diagonal."""
+        rows, columns = self._triangles[vectors.shape[-1]]
+        packed: Floats = vectors[..., rows] * vectors[..., columns]
+        return packed * np.where(rows == columns, 1, np.sqrt(2))
+
+    def upper_bound(self, x: Floats, y: Floats, point: Point) -> float:
+        """t, plus what it leaves unproven: the point's residual, relative to y."""
+        t = point.multipliers[0]
+        residual = t * y - x - self._squares @ point.multipliers[1:]
+        return float(t + np.abs(residual / y).max())
+
+    def peaks(self, point: Point) -> Floats:
+        """Where μ has its mass: one u for a single peak, and several where peaks tie."""
+        basis = self._a[:, :-1]
+        values, vectors = np.linalg.eigh(basis.T @ (point.weights[:, None] * basis))
+        kept = values > 1e-6 * values[-1]
+        orthonormal = basis @ (vectors[:, kept] / np.sqrt(values[kept]))
+        moments = orthonormal.T @ ((point.weights * self.nodes)[:, None] * orthonormal)
+        return np.clip(np.linalg.eigvalsh(moments), -1, 1)

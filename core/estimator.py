@@ -1,0 +1,123 @@
+"""Tyler's covariance estimate, in two precisions, with a verdict on each cell."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thetamle.core.arrays import Booleans, Complexes, Indices, as_snapshots, read_only
+from thetamle.core.kernels.tyler import (
+    COLD,
+    FROM_GIVEN,
+    FROM_NEIGHBOUR,
+    MAX_SWEEPS_OF_A_START,
+    estimate_whiteners,
+)
+from thetamle.core.result import TESTED, Skip, Skips
+from thetamle.core.windows import Secondary
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How hard to work. An error of e in the whitened estimate moves Λ by at most 0.55·e."""
+
+    dtype: Any
+    tolerance: float
+    max_sweeps: int
+    max_condition: float  # of trace(M)·trace(M⁻¹)/N², beyond which rounding would show in Λ
+
+
+SCREEN = Precision(np.float32, tolerance=1e-3, max_sweeps=24, max_condition=1e7)
+EXACT = Precision(np.float64, tolerance=1e-8, max_sweeps=1000, max_condition=1e12)
+
+_AMPLE_FREEDOM = 192
+
+
+class Estimates(NamedTuple):
+    whiteners: Complexes  # (cells, N, N): lower-triangular W with WᴴW = M⁻¹ and trace(M) = N
+    converged: Booleans
+    well_conditioned: Booleans
+    sweeps: Indices
+
+    @property
+    def sound(self) -> Booleans:
+        return self.converged & self.well_conditioned
+
+    def as_starts(self) -> Complexes:
+        """The whiteners that are fit to start from; zero, which starts cold, for the others."""
+        fit = self.sound & (self.sweeps <= MAX_SWEEPS_OF_A_START)
+        return np.where(fit[:, None, None], self.whiteners, 0)
+
+
+def estimate(
+    secondary: Secondary, precision: Precision, starts: Complexes | None = None
+) -> Estimates:
+    """Estimate every cell: from its whitener in `starts`, else from an overlapping neighbour's."""
+    cells, channels = len(secondary.origins), secondary.pool.shape[1]
+    if starts is None:
+        start = FROM_NEIGHBOUR if secondary.overlapping else COLD
+        whiteners = np.zeros((cells, channels, channels), np.complex128)
+    else:
+        start, whiteners = FROM_GIVEN, starts.astype(np.complex128)
+    errors, conditions = np.empty(cells, precision.dtype), np.empty(cells)
+    sweeps = np.empty(cells, np.int64)
+    # The fewer the degrees of freedom, the likelier a slow direction hidden under the fast ones.
+    freedom = channels * (secondary.offsets.shape[1] - channels)
+    tolerance = precision.tolerance * min(1.0, freedom / _AMPLE_FREEDOM)
+    estimate_whiteners(
+        read_only(secondary.pool),
+        read_only(secondary.origins),
+        read_only(secondary.offsets),
+        start,
+        tolerance,
+        precision.max_sweeps,
+        errors,
+        conditions,
+        sweeps,
+        whiteners,
+    )
+    return Estimates(whiteners, errors <= tolerance, conditions <= precision.max_condition, sweeps)
+
+
+def usable(snapshots: Complexes) -> Booleans:
+    """Which snapshots have a direction: finite, and not zero to within float64's range."""
+    largest = np.maximum(np.abs(snapshots.real), np.abs(snapshots.imag)).max(axis=-1)
+    limits = np.finfo(np.float64)
+    usable: Booleans = np.isfinite(largest) & (largest > limits.tiny / limits.eps)
+    return usable
+
+
+def diagnose(secondary: Secondary, estimates: Estimates) -> Skips:
+    """Why each cell has no sound estimate; TESTED where it has one."""
+    skipped = np.full(len(estimates.whiteners), TESTED, np.uint8)
+    failed = np.flatnonzero(~estimates.sound)
+    if len(failed):
+        skipped[failed] = np.select(
+            [
+                ~usable(secondary.take(failed).gather()).all(axis=1),
+                ~estimates.well_conditioned[failed],
+            ],
+            [Skip.BAD_SECONDARY, Skip.SINGULAR],
+            Skip.UNCONVERGED,
+        )
+    return skipped
+
+
+def tyler(secondary: ArrayLike) -> Complexes:
+    """Tyler's estimate M of each set of snapshots: (..., K, N) to (..., N, N), with trace N.
+
+    Raises ValueError, naming the first set and the cause, if a set has no estimate.
+    """
+    snapshots = as_snapshots(secondary, "secondary", min_axes=2)
+    *sets, _, channels = snapshots.shape
+    windows = Secondary.given(snapshots)
+    estimates = estimate(windows, EXACT)
+    skipped = diagnose(windows, estimates)
+    if skipped.any():
+        first = np.flatnonzero(skipped)[0]
+        index = [int(i) for i in np.unravel_index(first, sets)]
+        raise ValueError(f"secondary{index or ''} has no estimate: {Skip(skipped[first]).cause}")
+    factors = np.linalg.inv(estimates.whiteners)
+    covariances: Complexes = factors @ factors.conj().swapaxes(1, 2)
+    return covariances.reshape(*sets, channels, channels)

@@ -1,0 +1,161 @@
+"""The θ-MLE statistic of whitened cells, in float64.
+
+Λ = max over φ of x(φ) / y(φ),   x = |uᴴW p(φ)|²,   y = ‖W p(φ)‖²,   u = W z / ‖W z‖
+"""
+
+import numpy as np
+
+from thetamle.core.arrays import Array
+from thetamle.core.kernels.jit import kernel, subkernel
+from thetamle.core.kernels.lanes import (
+    LANES,
+    Lanes,
+    add_power,
+    compose,
+    conj,
+    imag,
+    load,
+    minimum,
+    mul_add,
+    real,
+    spread,
+    sqrt,
+    store,
+    where,
+)
+from thetamle.core.kernels.matrices import aligned_zeros, complex_lanes, fill_lane
+from thetamle.core.kernels.peak import MAX_DEPTH, raise_peak
+
+_CUT, _FILTER, _STEERING = range(3)  # the rows of the scratch array of vectors
+
+
+@subkernel
+def _whiten(whitener: Array, vectors: Array, row: int) -> Lanes:
+    """v ← W v for one row of `vectors`. Returns ‖W v‖²."""
+    power = zero = spread(0.0, vectors)
+    for i in range(len(whitener) - 1, -1, -1):
+        total = compose(zero, zero)
+        for j in range(i + 1):
+            total = mul_add(total, load(whitener, (i, j)), load(vectors, (row, j)))
+        store(vectors, (row, i), total)
+        power = add_power(power, total)
+    return power
+
+
+@subkernel
+def _match_filter(whitener: Array, vectors: Array) -> None:
+    """Turn the CUT's row from z into u, and set the filter's row to uᴴW."""
+    scale = 1.0 / sqrt(_whiten(whitener, vectors, _CUT))
+    zero = spread(0.0, vectors)
+    for j in range(len(whitener) - 1, -1, -1):
+        store(vectors, (_CUT, j), load(vectors, (_CUT, j)) * scale)
+        total = compose(zero, zero)
+        for i in range(j, len(whitener)):
+            total = mul_add(total, conj(load(vectors, (_CUT, i))), load(whitener, (i, j)))
+        store(vectors, (_FILTER, j), total)
+
+
+@subkernel
+def _series(whitener: Array, vectors: Array, series: Array) -> None:
+    """The coefficients q_k of x and of y, each being q_0 + 2 Re Σ q_k e^{−jkφ}.
+
+    series: (2, 2N, LANES), x's then y's, set to Re q_0, Im q_0, Re q_1, Im q_1, ...
+    """
+    channels, zero = len(whitener), spread(0.0, series)
+    for lag in range(channels):
+        x = y = compose(zero, zero)
+        for n in range(channels - lag):
+            x = mul_add(x, conj(load(vectors, (_FILTER, n + lag))), load(vectors, (_FILTER, n)))
+            for i in range(n + lag, channels):
+                y = mul_add(y, conj(load(whitener, (i, n + lag))), load(whitener, (i, n)))
+        store(series, (0, 2 * lag), real(x))
+        store(series, (0, 2 * lag + 1), imag(x))
+        store(series, (1, 2 * lag), real(y))
+        store(series, (1, 2 * lag + 1), imag(y))
+
+
+@subkernel
+def _to_bernstein(series: Array, basis: Array, xs: Array, ys: Array) -> None:
+    """Put basis · series at the bottom of each stack. basis: (2N − 1, 2N)."""
+    for i in range(len(basis)):
+        x = y = spread(0.0, series)
+        for term in range(basis.shape[1]):
+            x += load(series, (0, term)) * basis[i, term]
+            y += load(series, (1, term)) * basis[i, term]
+        store(xs, (0, i), x)
+        store(ys, (0, i), y)
+
+
+@subkernel
+def _value_at(whitener: Array, vectors: Array, phasor: Lanes) -> Lanes:
+    """x / y at e^{jφ} = phasor, from W itself: the series lose twice as many digits in a null."""
+    zero = spread(0.0, vectors)
+    nothing, element = compose(zero, zero), compose(zero + 1.0, zero)
+    for n in range(len(whitener)):
+        store(vectors, (_STEERING, n), element)
+        element = mul_add(nothing, element, phasor)
+    gain = _whiten(whitener, vectors, _STEERING)
+    match = nothing
+    for n in range(len(whitener)):
+        match = mul_add(match, conj(load(vectors, (_CUT, n))), load(vectors, (_STEERING, n)))
+    return minimum(add_power(zero, match) / gain, 1.0)
+
+
+@kernel
+def maximise(
+    whiteners: Array,
+    cuts: Array,
+    centres: Array,
+    tangent: float,
+    bases: Array,
+    binomials: Array,
+    statistics: Array,
+    phases: Array,
+) -> None:
+    """Find Λ and its φ for each cell, over arcs φ = centre + 2·atan(tangent·(2s − 1)), 0 ≤ s ≤ 1.
+
+    whiteners: complex128 (cells, N, N), lower triangular. cuts: complex128 (cells, N).
+    centres: (arcs,). bases: (arcs, 2N − 1, 2N), from a series to Bernstein coefficients in s.
+    binomials: of degree 2N − 4. statistics, phases: (cells,), set; Λ is NaN for a bad cell.
+    """
+    total, channels = cuts.shape
+    terms = 2 * channels - 1
+    whitener = complex_lanes(channels, channels, phases.dtype)
+    vectors = complex_lanes(3, channels, phases.dtype)
+    series = aligned_zeros(4 * channels * LANES, phases.dtype).reshape((2, 2 * channels, LANES))
+    xs = aligned_zeros(MAX_DEPTH * terms * LANES, phases.dtype).reshape((MAX_DEPTH, terms, LANES))
+    ys = aligned_zeros(MAX_DEPTH * terms * LANES, phases.dtype).reshape((MAX_DEPTH, terms, LANES))
+    spans, found = np.empty((MAX_DEPTH, 2)), np.empty((3, LANES))
+
+    for first in range(0, total, LANES):
+        for lane in range(LANES):
+            cell = min(first + lane, total - 1)
+            fill_lane(whitener, lane, whiteners[cell])
+            largest = 0.0
+            for n in range(channels):
+                largest = max(largest, abs(cuts[cell, n].real), abs(cuts[cell, n].imag))
+            for n in range(channels):
+                vectors[_CUT, n, 0, lane] = cuts[cell, n].real / largest
+                vectors[_CUT, n, 1, lane] = cuts[cell, n].imag / largest
+        _match_filter(whitener, vectors)
+        _series(whitener, vectors, series)
+
+        zero = spread(0.0, found)
+        best, centre, slope, centre_phasor = zero - 1.0, zero, zero, compose(zero, zero)
+        for arc in range(len(centres)):
+            _to_bernstein(series, bases[arc], xs, ys)
+            raised, s = raise_peak(xs, ys, spans, binomials, best)
+            here, best = raised > best, raised
+            centre = where(here, centres[arc], centre)
+            slope = where(here, (2.0 * s - 1.0) * tangent, slope)
+            arc_phasor = compose(zero + np.cos(centres[arc]), np.sin(centres[arc]))
+            centre_phasor = where(here, arc_phasor, centre_phasor)
+
+        turn = compose(1.0 - slope * slope, 2.0 * slope) * (1.0 / (1.0 + slope * slope))
+        phasor = mul_add(compose(zero, zero), centre_phasor, turn)
+        store(found, (0,), _value_at(whitener, vectors, phasor))
+        store(found, (1,), centre)
+        store(found, (2,), slope)
+        for lane in range(min(LANES, total - first)):
+            statistics[first + lane] = found[0, lane]
+            phases[first + lane] = found[1, lane] + 2.0 * np.arctan(found[2, lane])

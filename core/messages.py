@@ -1,0 +1,164 @@
+"""Version 1 of the wire format: frames in and reports out. docs/wire-format.md specifies it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgpack
+import msgspec
+import numpy as np
+
+from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
+
+VERSION = 1
+MAX_TOPIC_BYTES = 1024
+
+_Length = Annotated[int, msgspec.Meta(ge=1)]
+_WIRE_DTYPES: dict[str, np.dtype[Any]] = {
+    "complex64": np.dtype("<c8"),
+    "complex128": np.dtype("<c16"),
+}
+
+Message = TypeVar("Message")
+
+
+class MessageError(ValueError):
+    """A message does not follow the wire format."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One input message."""
+
+    seq: int
+    snapshots: Complexes  # (cells, N) or (doppler, cells, N)
+    secondary: Complexes | None = None  # (..., cells, k, N)
+    first_cell: int = 0
+    time_ns: int | None = None
+
+
+class Detection(msgspec.Struct, frozen=True):
+    """A cell whose statistic is over its threshold."""
+
+    cell: int
+    doppler: int
+    statistic: float
+    threshold: float
+    phase_rad: float
+    angle_deg: float
+    snr_db: float
+
+
+class Target(Detection, frozen=True):
+    """The strongest of `size` adjacent detections at a like angle."""
+
+    size: int
+
+
+class Report(msgspec.Struct, frozen=True, kw_only=True):
+    """One output message: the answer to the frame with the same `seq`."""
+
+    v: int = VERSION
+    seq: int
+    time_ns: int | None
+    tested: int
+    detections: list[Detection]
+    targets: list[Target]
+
+
+class _Versioned(msgspec.Struct):
+    v: int
+
+
+class _WireFrame(msgspec.Struct):
+    seq: Annotated[int, msgspec.Meta(ge=0)]
+    dtype: Literal["complex64", "complex128"]
+    shape: Annotated[list[_Length], msgspec.Meta(min_length=2, max_length=3)]
+    snapshots: memoryview
+    secondary: memoryview | None = None
+    first_cell: Annotated[int, msgspec.Meta(ge=0, le=2**53)] = 0
+    time_ns: int | None = None
+
+
+def _decode(payload: bytes | memoryview, shape: type[Message]) -> Message:
+    """Read the keys of a message that `shape` names, whatever its version, and ignore the rest."""
+    try:
+        return msgspec.msgpack.decode(payload, type=shape)
+    except (ValueError, msgspec.DecodeError, RecursionError) as error:
+        raise MessageError(str(error).replace("`$.", "`")[:200]) from None
+
+
+def _decode_current(payload: bytes | memoryview, shape: type[Message]) -> Message:
+    version = _decode(payload, _Versioned).v
+    if version != VERSION:
+        raise MessageError(f"v = {version}: this release reads version {VERSION}")
+    return _decode(payload, shape)
+
+
+def decode_frame(payload: bytes | memoryview) -> Frame:
+    """The frame in a message. Its arrays are views of `payload`."""
+    wire = _decode_current(payload, _WireFrame)
+    dtype, shape = _WIRE_DTYPES[wire.dtype], wire.shape
+    if not MIN_CHANNELS <= shape[-1] <= MAX_CHANNELS:
+        raise MessageError(
+            f"shape = {shape}: must end in {MIN_CHANNELS} to {MAX_CHANNELS} channels"
+        )
+    size = math.prod(shape) * dtype.itemsize
+    if len(wire.snapshots) != size:
+        raise MessageError(
+            f"snapshots has {len(wire.snapshots)} bytes: shape {shape} of {wire.dtype} needs {size}"
+        )
+    secondary = None
+    if wire.secondary is not None:
+        count, left_over = divmod(len(wire.secondary), size)
+        if left_over:
+            raise MessageError(
+                f"secondary has {len(wire.secondary)} bytes: must be a multiple of {size}"
+            )
+        secondary = np.frombuffer(wire.secondary, dtype).reshape(*shape[:-1], count, shape[-1])
+    snapshots = np.frombuffer(wire.snapshots, dtype).reshape(shape)
+    return Frame(wire.seq, snapshots, secondary, wire.first_cell, wire.time_ns)
+
+
+def encode_frame(frame: Frame, extra: Mapping[str, object] | None = None) -> bytes:
+    """The message for a frame, with any `extra` keys, which the daemon ignores."""
+    arrays = {"snapshots": frame.snapshots}
+    if frame.secondary is not None:
+        arrays["secondary"] = frame.secondary
+    dtype = np.result_type(np.complex64, *arrays.values()).name
+    message = {
+        **(extra or {}),
+        "v": VERSION,
+        "seq": frame.seq,
+        "dtype": dtype,
+        "shape": frame.snapshots.shape,
+        "first_cell": frame.first_cell,
+    }
+    if frame.time_ns is not None:
+        message["time_ns"] = frame.time_ns
+    for key, array in arrays.items():
+        message[key] = np.ascontiguousarray(array, _WIRE_DTYPES[dtype]).ravel().view(np.uint8).data
+    return bytes(msgpack.packb(message))
+
+
+def split_message(parts: list[memoryview]) -> tuple[str, memoryview]:
+    """The topic and the payload of a ZeroMQ message."""
+    if len(parts) != 2:
+        raise MessageError(f"the message has {len(parts)} part(s): must be a topic and a payload")
+    if len(parts[0]) > MAX_TOPIC_BYTES:
+        raise MessageError(
+            f"the topic has {len(parts[0])} bytes: must have at most {MAX_TOPIC_BYTES}"
+        )
+    try:
+        return str(parts[0], "utf-8"), parts[1]
+    except UnicodeDecodeError:
+        raise MessageError(f"the topic {bytes(parts[0][:40])!r} is not UTF-8") from None
+
+
+def encode_report(report: Report) -> bytes:
+    return msgspec.msgpack.encode(report)
+
+
+def decode_report(payload: bytes | memoryview) -> Report:
+    return _decode_current(payload, Report)

@@ -1,0 +1,64 @@
+"""What the detector says about each cell."""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thetamle.core.arrays import Booleans, Complexes, Floats
+
+TESTED = 0
+
+Skips = NDArray[np.uint8]  # per cell: TESTED, or a `Skip`
+SolveCounts = Counter[tuple[str, str]]  # SDP solves, by start and status
+
+
+class Skip(IntEnum):
+    """Why a cell was not tested."""
+
+    WINDOW_FILLING = 1
+    SHORT_FRAME = 2
+    BAD_CUT = 3
+    BAD_SECONDARY = 4
+    SINGULAR = 5
+    UNCONVERGED = 6
+    SDP_FAILED = 7
+
+    @property
+    def cause(self) -> str:
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Skip.WINDOW_FILLING: "the window is not full yet",
+    Skip.SHORT_FRAME: "the frame has too few range cells for window.secondary, guard and stride",
+    Skip.BAD_CUT: "the snapshot under test is all zero, NaN or infinite",
+    Skip.BAD_SECONDARY: "a snapshot in the window is all zero, NaN or infinite",
+    Skip.SINGULAR: "the covariance is singular: look for a dead or duplicated channel",
+    Skip.UNCONVERGED: "Tyler's iteration did not converge: too many snapshots are alike",
+    Skip.SDP_FAILED: "the SDP was not solved accurately, warm or cold",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One entry per cell, shaped like the cells given. An untested cell's numbers are NaN."""
+
+    statistic: Floats
+    """Λ, from 0 to 1."""
+    phase: Floats
+    """The φ that gives Λ, in radians, from θ − β to θ + β."""
+    threshold: Floats
+    snr_db: Floats
+    """Target power over the cell's clutter power, per element. NaN unless detected."""
+    detected: Booleans
+    valid: Booleans
+    skipped: Skips
+    """0, or the `Skip` that says why the cell is not valid."""
+
+    # For the daemon's audit and metrics; not part of the public interface.
+    _whiteners: Complexes
+    """(detections, N, N), in the order of the cells."""
+    _solves: SolveCounts

@@ -1,0 +1,114 @@
+"""Which snapshots make up each cell's secondary data."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from thetamle.core.arrays import MIN_CHANNELS, Booleans, Complexes, Indices
+from thetamle.core.checks import require, require_count
+from thetamle.core.result import TESTED, Skip, Skips
+
+_MAX_SIZE = 65_536
+
+
+@dataclass(frozen=True)
+class Window:
+    """How many secondary snapshots a cell has, and where a frame supplies them from.
+
+    The cell uses the `secondary` nearest range cells of its Doppler bin beyond `guard` cells a
+    side, taking every `stride`-th. They are shared out over the latest `frames` frames.
+    """
+
+    secondary: int = 32
+    guard: int = 2
+    stride: int = 1
+    frames: int = 1
+
+    def __post_init__(self) -> None:
+        require_count("secondary", self.secondary, MIN_CHANNELS + 1, _MAX_SIZE)
+        require_count("guard", self.guard, 0, _MAX_SIZE)
+        require_count("stride", self.stride, 1, _MAX_SIZE)
+        require_count("frames", self.frames, 1, self.secondary)
+
+
+def require_enough_secondary(secondary: int, channels: int) -> None:
+    rule = f"must exceed the {channels} channels of the data for Tyler's estimate to exist"
+    require(secondary > channels, "window.secondary", secondary, rule)
+
+
+@dataclass(frozen=True, eq=False)
+class Secondary:
+    """Every cell's window, as positions in one pool, so that overlapping windows are not copied.
+
+    Cell i's window is pool[origins[i, 0] + offsets[origins[i, 1]]].
+    """
+
+    pool: Complexes  # (snapshots, N)
+    origins: Indices  # (cells, 2)
+    offsets: Indices  # (patterns, K)
+    skipped: Skips  # (cells,); a skipped cell has no window
+    overlapping: bool = False  # whether adjacent cells share most of their windows
+
+    @classmethod
+    def given(cls, windows: Complexes, slots: Indices | None = None) -> Self:
+        """Windows stored one after another, (..., K, N). `slots` picks some; the default is all."""
+        count, channels = windows.shape[-2:]
+        require_enough_secondary(count, channels)
+        pool = windows.reshape(-1, channels)
+        slots = np.arange(len(pool) // count) if slots is None else slots
+        origins = np.zeros((len(slots), 2), np.int64)
+        origins[:, 0] = slots * count
+        return cls(pool, origins, np.arange(count)[None], np.zeros(len(slots), np.uint8))
+
+    @classmethod
+    def from_frames(cls, frames: Complexes, window: Window) -> Self:
+        """Windows for the cells of frames[0]. frames: (age, ..., range, N), newest first."""
+        *_, ranges, channels = frames.shape
+        require_enough_secondary(window.secondary, channels)
+        cells = np.arange(frames[0].size // channels)
+        offsets, complete = _offsets(window, ranges, len(cells))
+        in_range = cells % max(ranges, 1)
+        origins = np.column_stack([cells - in_range, in_range])
+        skipped = np.where(complete[in_range], TESTED, Skip.SHORT_FRAME).astype(np.uint8)
+        return cls(frames.reshape(-1, channels), origins, offsets, skipped, overlapping=True)
+
+    def take(self, cells: Indices) -> Self:
+        return replace(self, origins=self.origins[cells], skipped=self.skipped[cells])
+
+    def skip(self, cells: Booleans | bool, reason: Skip) -> Self:
+        """A copy in which these cells are skipped too."""
+        skipped = self.skipped.copy()
+        skipped[cells & (skipped == TESTED)] = reason
+        return replace(self, skipped=skipped)
+
+    def gather(self) -> Complexes:
+        """The windows themselves, (cells, K, N)."""
+        positions: Indices = self.origins[:, :1] + self.offsets[self.origins[:, 1]]
+        return self.pool[positions]
+
+
+@lru_cache(maxsize=8)
+def _offsets(window: Window, ranges: int, frame_cells: int) -> tuple[Indices, Booleans]:
+    """Each range cell's window as offsets from its Doppler bin's start, and whether it has one."""
+    cell = np.arange(ranges)[:, None]
+    nearest = window.guard + 1
+    room_below = np.maximum((cell - nearest) // window.stride + 1, 0)
+    room_above = room_below[::-1]
+    fewest, extra = divmod(window.secondary, window.frames)
+    counts = [fewest + (age < extra) for age in range(window.frames)]
+    complete = (room_below + room_above >= counts[0])[:, 0]
+    if not complete.any():
+        return np.zeros((1, window.secondary), np.int64), complete
+
+    columns = []
+    for age, count in enumerate(counts):
+        # Half on each side, the odd one below; what does not fit on one side goes to the other.
+        below = np.minimum(np.maximum((count + 1) // 2, count - room_above), room_below)
+        rank = np.arange(count) - below
+        distance = np.where(
+            rank < 0, (rank + 1) * window.stride - nearest, rank * window.stride + nearest
+        )
+        columns.append(age * frame_cells + cell + distance)
+    return np.hstack(columns), complete
