@@ -1,0 +1,1 @@
+"""A simulated antenna array: compound Gaussian clutter, noise, interferers and moving targets."""

@@ -1,0 +1,88 @@
+"""Frames of a scene, with the truth about them. A seed and a `seq` fix each frame."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from thetamle.core.arrays import Array, Complexes
+from thetamle.core.messages import Frame
+from thetamle.core.sector import angle_of_phase, phase_of_angle, steering
+from thetamle.sim_source.scene import Clutter, Mover, Scene
+
+
+class Truth(msgspec.Struct, frozen=True):
+    """Where one target really is in one frame."""
+
+    cell: int
+    doppler: int
+    phase_rad: float
+    angle_deg: float
+    snr_db: float
+
+
+def simulate(scene: Scene, seed: int, seq: int) -> tuple[Frame, list[Truth]]:
+    """Frame number `seq`, and its targets in the order of `scene.targets`."""
+    rng = np.random.default_rng([seed, seq])
+    snapshots = _background(scene, rng, scene.grid)
+    truths = [_locate(scene, target, seq) for target in scene.targets]
+    for truth in truths:
+        amplitude = 10 ** (truth.snr_db / 20) * np.exp(2j * np.pi * rng.random())
+        snapshots[truth.doppler, truth.cell] += amplitude * steering(
+            truth.phase_rad, scene.channels
+        )
+    secondary = _background(scene, rng, (*scene.grid, scene.secondary))
+    if not scene.doppler_bins:
+        snapshots, secondary = snapshots[0], secondary[0]
+    return Frame(seq, snapshots, secondary if scene.secondary else None), truths
+
+
+def _locate(scene: Scene, target: Mover, seq: int) -> Truth:
+    if target.angle_deg is None:
+        phase = scene.sector.theta + (target.mismatch_rad or 0.0)
+    else:
+        phase = phase_of_angle(target.angle_deg, scene.spacing_wavelengths)
+    angle = float(angle_of_phase(phase, scene.spacing_wavelengths))
+    cell = math.floor(target.cell + target.speed * seq + 0.5) % scene.cells
+    return Truth(cell, target.doppler, phase, angle, target.snr_db)
+
+
+def _background(scene: Scene, rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
+    """Clutter, noise and interference: complex64 (*shape, N)."""
+    snapshots = _gaussian(rng, (math.prod(shape), scene.channels)) @ _speckle_factor(scene).T
+    snapshots *= np.sqrt(_texture(scene.clutter, rng, len(snapshots)), dtype=np.float32)[:, None]
+    if scene.noise_db > -math.inf:
+        snapshots += 10 ** (scene.noise_db / 20) * _gaussian(rng, snapshots.shape)
+    for interferer in scene.interferers:
+        phase = phase_of_angle(interferer.angle_deg, scene.spacing_wavelengths)
+        signature = 10 ** (interferer.power_db / 20) * steering(phase, scene.channels)
+        snapshots += _gaussian(rng, (len(snapshots), 1)) * signature
+    return snapshots.reshape(*shape, scene.channels)
+
+
+def _gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
+    """Circular complex Gaussian samples of unit power."""
+    parts = rng.standard_normal((*shape, 2), np.float32) * math.sqrt(0.5)
+    return parts.view(np.complex64)[..., 0]
+
+
+def _speckle_factor(scene: Scene) -> Complexes:
+    """The Cholesky factor of the speckle's covariance, in a closed form that holds up to ρ = ±1."""
+    rho, elements = scene.clutter.rho, np.arange(scene.channels)
+    factor = np.tril(float(rho) ** np.abs(np.subtract.outer(elements, elements)))
+    factor[:, 1:] *= math.sqrt(1 - rho**2)
+    ridge = phase_of_angle(scene.clutter.ridge_deg, scene.spacing_wavelengths)
+    steered: Complexes = steering(ridge, scene.channels)[:, None] * factor
+    return steered.astype(np.complex64)
+
+
+def _texture(clutter: Clutter, rng: np.random.Generator, count: int) -> Array:
+    match clutter.texture:
+        case "chi2":
+            return rng.chisquare(clutter.nu, count) / clutter.nu
+        case "gamma":
+            return rng.standard_gamma(clutter.nu, count) / clutter.nu
+        case "inverse-gamma":
+            return (clutter.nu - 1) / rng.standard_gamma(clutter.nu, count)
+        case _:
+            return np.ones(count)
