@@ -1,0 +1,71 @@
+"""A running check of the direct engine: some detections are solved again as the paper's SDP."""
+
+import math
+import queue
+import random
+import threading
+import time
+from collections import Counter
+from typing import NamedTuple
+
+from thetamle.core import Result, Sector
+from thetamle.core.arrays import Complexes
+from thetamle.core.engines import sdp
+from thetamle.core.messages import Frame
+from thetamle.core.result import SolveCounts
+from thetamle.daemon.ledger import Ledger
+
+_TOLERANCE = 2e-6  # each engine is good to 1e-6
+_POLL_S = 0.1
+
+
+class Sample(NamedTuple):
+    topic: str
+    seq: int
+    whitener: Complexes  # (1, N, N)
+    cut: Complexes  # (1, N)
+    statistic: float
+
+
+class Auditor:
+    """Takes one detection whenever it is idle, and rests long enough to keep to `cpu_share`."""
+
+    def __init__(self, sector: Sector, cpu_share: float, ledger: Ledger) -> None:
+        self._sector, self._cpu_share, self._ledger = sector, cpu_share, ledger
+        self._samples: queue.SimpleQueue[Sample] = queue.SimpleQueue()
+        self._idle = True
+
+    def offer(self, topic: str, frame: Frame, result: Result) -> None:
+        """Called on the hot path, so it never waits."""
+        if not (self._idle and len(result._whiteners)):
+            return
+        self._idle = False
+        pick = random.randrange(len(result._whiteners))
+        cut, statistic = frame.snapshots[result.detected][[pick]], result.statistic[result.detected]
+        self._samples.put(Sample(topic, frame.seq, result._whiteners[[pick]], cut, statistic[pick]))
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            try:
+                sample = self._samples.get(timeout=_POLL_S)
+            except queue.Empty:
+                continue
+            started_s = time.thread_time()
+            self.check(sample)
+            stop.wait(rest_s(time.thread_time() - started_s, self._cpu_share))
+            self._idle = True
+
+    def check(self, sample: Sample) -> None:
+        solves: SolveCounts = Counter()
+        (statistic,), _ = sdp.maximise(sample.whitener, sample.cut, self._sector, solves)
+        self._ledger.solves(solves)
+        if math.isnan(statistic):
+            return  # no verdict; the failed solves are counted
+        self._ledger.metrics.sdp_audits.inc()
+        if abs(statistic - sample.statistic) > _TOLERANCE:
+            detail = f"{statistic:.7f} against {sample.statistic:.7f} at seq {sample.seq}"
+            self._ledger.disagreement(sample.topic, detail)
+
+
+def rest_s(worked_s: float, cpu_share: float) -> float:
+    return worked_s * (1 / cpu_share - 1)

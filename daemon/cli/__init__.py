@@ -1,0 +1,1 @@
+"""The `thetamle` command, one module to a subcommand."""

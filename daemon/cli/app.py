@@ -1,0 +1,60 @@
+"""The subcommands, and what they share: the log, and the exit status of each kind of error."""
+
+import functools
+import importlib.metadata
+import logging
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import prometheus_client
+import typer
+
+from thetamle.core.checks import SettingError
+from thetamle.core.stream import WindowLimitError
+from thetamle.daemon.cli.demo import demo
+from thetamle.daemon.cli.detect import detect
+from thetamle.daemon.cli.run import run
+from thetamle.daemon.cli.simulate import simulate
+from thetamle.daemon.cli.watch import watch
+from thetamle.daemon.config.loading import ConfigError
+from thetamle.daemon.files import InputFileError
+from thetamle.daemon.transport.sockets import EndpointError
+
+_BAD_INPUT = (ConfigError, InputFileError, SettingError, WindowLimitError)  # exit status 2
+_FAILURES = (EndpointError, TimeoutError)  # exit status 1
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print("thetamle", importlib.metadata.version("thetamle"))
+        raise typer.Exit
+
+
+@app.callback()
+def _prepare(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Radar detection of a target known only to lie in a sector, in spiky clutter."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
+
+
+def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def guarded(**options: Any) -> None:
+        try:
+            command(**options)
+        except (*_BAD_INPUT, *_FAILURES) as error:
+            print(f"error: {error}", file=sys.stderr)
+            raise typer.Exit(2 if isinstance(error, _BAD_INPUT) else 1) from None
+
+    return guarded
+
+
+for _command in (demo, run, simulate, watch, detect):
+    app.command()(_reporting_errors(_command))

@@ -1,0 +1,74 @@
+"""`thetamle demo`: the simulator and the daemon over real sockets, with MLE-NMF beside them."""
+
+import dataclasses
+import sys
+from contextlib import ExitStack
+
+import typer
+
+from thetamle.core.windows import require_enough_secondary
+from thetamle.daemon.cli import signals
+from thetamle.daemon.cli.demo_view import DemoView
+from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
+from thetamle.daemon.client import Publisher, Subscriber
+from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.config.schema import (
+    Config,
+    DetectorSettings,
+    Http,
+    Input,
+    Output,
+    SectorSettings,
+)
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Pipeline
+from thetamle.daemon.service import Service
+from thetamle.sim_source.publisher import publish
+from thetamle.sim_source.scene import Scene, default_targets
+
+_ANY_PORT = "127.0.0.1:0"  # so that a demo can run beside a real daemon
+_PATIENCE_S = 60
+
+
+def demo(
+    frames: Frames = None,
+    rate_hz: Rate = 10.0,
+    seed: Seed = 0,
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+) -> None:
+    """See the detector find targets that the classic one, MLE-NMF, misses."""
+    settings = load_config(config, overrides or ())
+    sector, spacing = settings.build_sector(), settings.array.spacing_wavelengths
+    scene = Scene(sector, spacing, targets=default_targets(sector, Scene.cells))
+    require_enough_secondary(settings.window.secondary, scene.channels)
+    baseline = Pipeline(_as_baseline(settings), Ledger())
+
+    with ExitStack() as stack:
+        front_end = stack.enter_context(Publisher(f"tcp://{_ANY_PORT}", "demo"))
+        service = stack.enter_context(Service(_on_free_ports(settings, front_end.endpoint)))
+        reader = stack.enter_context(Subscriber(service.output.endpoint))
+        if not all(end.wait_for_subscriber(_PATIENCE_S) for end in (front_end, service.output)):
+            raise TimeoutError("the demo's sockets did not connect on 127.0.0.1")
+        print("Loading the kernels; the first run compiles them.", file=sys.stderr)
+        service.start()
+        signals.on_stop(service.stopping.set)
+
+        view = stack.enter_context(DemoView(scene, settings, service.url, service.output.endpoint))
+        for frame, truths in publish(scene, seed, front_end, rate_hz, frames, service.stopping):
+            _, report = reader.receive(_PATIENCE_S)
+            view.add(truths, report, baseline.process("demo", frame)[0])
+    if service.failed:
+        raise typer.Exit(1)
+
+
+def _on_free_ports(settings: Config, front_end: str) -> Config:
+    output, http = Output(f"tcp://{_ANY_PORT}"), Http(_ANY_PORT)
+    return dataclasses.replace(settings, input=Input(front_end), output=output, http=http)
+
+
+def _as_baseline(settings: Config) -> Config:
+    """MLE-NMF is the same detector, looking at the sector's centre alone."""
+    centre = SectorSettings(settings.build_sector().theta, beta_rad=0.0)
+    detector = DetectorSettings(settings.detector.pfa, threshold=settings.detector.threshold)
+    return dataclasses.replace(settings, sector=centre, detector=detector)

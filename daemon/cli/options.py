@@ -1,0 +1,20 @@
+"""Options that several subcommands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="A TOML configuration file.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting; may be repeated."),
+]
+Frames = Annotated[
+    int | None, typer.Option(min=1, help="Stop after this many frames, and not only on Ctrl-C.")
+]
+JsonLines = Annotated[bool, typer.Option("--json", help="Print one output message per line.")]
+Rate = Annotated[float, typer.Option("--rate", min=0, help="Frames a second; 0 is flat out.")]
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same frames.")]

@@ -1,0 +1,44 @@
+"""SIGINT and SIGTERM, taken by one waiting thread and blocked in all the others.
+
+A handler would not do: SCS installs its own for the length of each solve, and discards whatever
+arrives meanwhile.
+"""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+
+_SIGNALS = {signal.SIGINT, signal.SIGTERM}
+_SAME_REQUEST_S = 1.0  # a terminal and a supervisor may both pass on one Ctrl-C
+
+_callbacks: list[Callable[[], object]] = []
+
+
+def take_over() -> None:
+    """Call before any thread starts. Until `on_stop` is called, a signal ends the process."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    threading.Thread(target=_wait, name="signals", daemon=True).start()
+
+
+def on_stop(callback: Callable[[], object]) -> None:
+    """Have the first signal call this, and no earlier callback. A later one ends the process."""
+    _callbacks[:] = [callback]
+
+
+def stop_event() -> threading.Event:
+    """An event that the first signal sets."""
+    event = threading.Event()
+    on_stop(event.set)
+    return event
+
+
+def _wait() -> None:
+    number = signal.sigwait(_SIGNALS)
+    if _callbacks:
+        asked_s = time.monotonic()
+        _callbacks[0]()
+        while time.monotonic() - asked_s < _SAME_REQUEST_S:
+            number = signal.sigwait(_SIGNALS)
+    os._exit(128 + number)

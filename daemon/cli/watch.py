@@ -1,0 +1,49 @@
+"""`thetamle watch`."""
+
+import logging
+from typing import Annotated
+
+import typer
+
+from thetamle.core.messages import MessageError
+from thetamle.daemon.cli import printing, signals
+from thetamle.daemon.cli.options import ConfigFile, Frames, JsonLines, Overrides
+from thetamle.daemon.client import Subscriber
+from thetamle.daemon.config.loading import load_config
+
+_log = logging.getLogger(__name__)
+
+_POLL_S = 0.1
+_POLLS_BEFORE_HINT = 50
+
+
+def watch(
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+    topic: Annotated[str | None, typer.Option(help="Show this stream only.")] = None,
+    frames: Frames = None,
+    as_json: JsonLines = False,
+) -> None:
+    """Print a daemon's detections, from its output.endpoint."""
+    output = load_config(config, overrides or ()).output
+    stop = signals.stop_event()
+    seen = silent_polls = 0
+    with Subscriber(output.peer_endpoint, topic, bind=not output.bind) as subscriber:
+        if not as_json:
+            printing.print_heading(with_topic=True)
+        while seen != frames and not stop.is_set():
+            try:
+                stream, report = subscriber.receive(_POLL_S)
+            except TimeoutError:
+                silent_polls += 1
+                if silent_polls == _POLLS_BEFORE_HINT:
+                    hint = "no reports from %s: are the daemon and its front end running?"
+                    _log.warning(hint, subscriber.endpoint)
+                continue
+            except MessageError as error:
+                _log.warning(
+                    "%s sent a message that is not a report: %s", subscriber.endpoint, error
+                )
+                continue
+            (printing.print_json if as_json else printing.print_detections)(report, stream)
+            seen, silent_polls = seen + 1, 0

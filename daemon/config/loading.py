@@ -1,0 +1,84 @@
+"""A configuration from an optional TOML file and `--set` overrides."""
+
+import codecs
+import tomllib
+import typing
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from thetamle.core.checks import SettingError, require
+from thetamle.daemon.config.records import build, parse_value, suggest
+from thetamle.daemon.config.schema import FORMAT_VERSION, Config
+
+Tables = dict[str, dict[str, Any]]
+
+_SECTIONS = typing.get_type_hints(Config)
+_SECTOR_PAIRS = ({"theta_rad", "beta_rad"}, {"centre_deg", "half_width_deg"})
+_UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
+
+
+class ConfigError(ValueError):
+    """The configuration cannot be read at all."""
+
+
+def load_config(path: Path | None = None, overrides: Iterable[str] = ()) -> Config:
+    """Raises ConfigError or SettingError."""
+    tables = _as_tables(_read_toml(path)) if path else {}
+    for section, values in _as_tables(_parse_overrides(overrides)).items():
+        kept = tables.get(section, {})
+        if section == "sector":
+            replaced = next(pair for pair in _SECTOR_PAIRS if not pair & values.keys())
+            kept = {key: value for key, value in kept.items() if key not in replaced}
+        tables[section] = kept | values
+    return Config(**{name: build(_SECTIONS[name], tables[name], f"{name}.") for name in tables})
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # A legacy code page does no harm in a comment. In a value, `_as_tables` refuses it.
+    text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
+    if "\0" in text:
+        raise ConfigError(f"{path} is not text, or is UTF-16 without a byte-order mark: use UTF-8")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(lines)
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+
+
+def _parse_overrides(overrides: Iterable[str]) -> Tables:
+    tables: Tables = {}
+    for override in overrides:
+        name, equals, text = override.partition("=")
+        section, dot, key = name.strip().partition(".")
+        if not (equals and dot):
+            raise ConfigError(f"--set {override}: must be section.key=value")
+        tables.setdefault(section, {})[key] = parse_value(text)
+    return tables
+
+
+def _as_tables(document: dict[str, Any]) -> Tables:
+    """Check all that is above the level of one key."""
+    version = document.pop("version", FORMAT_VERSION)
+    require(version == FORMAT_VERSION, "version", version, f"this release reads {FORMAT_VERSION}")
+    for section, values in document.items():
+        if not isinstance(values, dict):
+            raise SettingError(
+                section, values, f"must be a key in a section: {', '.join(_SECTIONS)}"
+            )
+        if section not in _SECTIONS:
+            raise ConfigError(f"[{section}]: unknown section; {suggest(section, _SECTIONS)}")
+        for key, value in values.items():
+            readable = _UNDECODABLE not in str(value)
+            require(readable, f"{section}.{key}", value, "is not UTF-8; save the file as that")
+    sector = document.get("sector", {})
+    radians, degrees = (sorted(pair & sector.keys()) for pair in _SECTOR_PAIRS)
+    if radians and degrees:
+        rule = f"cannot go with sector.{radians[0]}; give the sector in degrees or in radians"
+        raise SettingError(f"sector.{degrees[0]}", sector[degrees[0]], rule)
+    return document

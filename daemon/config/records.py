@@ -1,0 +1,61 @@
+"""From keys and values that a person typed to a dataclass, or to an error that says what to fix."""
+
+import dataclasses
+import difflib
+import tomllib
+import typing
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
+
+import msgspec
+
+from thetamle.core.checks import SettingError
+
+Record = TypeVar("Record")
+
+_TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def build(record: type[Record], values: Mapping[str, object], prefix: str) -> Record:
+    """`record` with these values. A SettingError names its key with `prefix` in front."""
+    types = typing.get_type_hints(record)
+    for key, value in values.items():
+        if key not in types:
+            raise SettingError(prefix + key, value, f"unknown key; {suggest(key, types)}")
+    for field in dataclasses.fields(record):  # type: ignore[arg-type]
+        if field.default is dataclasses.MISSING and field.name not in values:
+            raise SettingError(prefix + field.name, None, "must be given")
+    converted = {key: _convert(prefix + key, value, types[key]) for key, value in values.items()}
+    try:
+        return record(**converted)
+    except SettingError as error:
+        # The library's names carry no unit where the key does: `beta` for `beta_rad`.
+        keys = [key for key in types if key.rpartition("_")[0] == error.name]
+        key = keys[0] if keys and error.name not in types else error.name
+        raise SettingError(prefix + key, error.value, error.rule) from None
+
+
+def _convert(name: str, value: object, wanted: Any) -> object:
+    try:
+        return msgspec.convert(value, wanted)
+    except msgspec.ValidationError:
+        options = [
+            _TYPE_NAMES[kind] for kind in typing.get_args(wanted) or [wanted] if kind in _TYPE_NAMES
+        ]
+        raise SettingError(name, value, f"must be {' or '.join(options)}") from None
+
+
+def suggest(typed: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(typed.lower(), known, n=1)
+    return "".join(f"did you mean {name}? " for name in close) + f"allowed: {', '.join(known)}"
+
+
+def parse_value(text: str) -> object:
+    """A value from the command line: TOML if it is that, else a number like .5, else text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text.strip()

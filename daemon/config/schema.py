@@ -1,0 +1,135 @@
+"""Every setting, with its type, its default and its limits."""
+
+import math
+import re
+from dataclasses import dataclass, field
+
+from thetamle.core import Detector, Sector, Window
+from thetamle.core.checks import require, require_choice, require_count
+
+FORMAT_VERSION = 1
+
+_ADDRESS = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5})", re.ASCII)
+
+
+def split_address(address: str) -> tuple[str, int] | None:
+    """The host and port of HOST:PORT, or None if it is not of that form."""
+    match = _ADDRESS.fullmatch(address)
+    if match is None or int(match["port"]) > 65_535:
+        return None
+    return match["host"].strip("[]"), int(match["port"])
+
+
+@dataclass(frozen=True)
+class _Link:
+    endpoint: str
+    bind: bool
+
+    def __post_init__(self) -> None:
+        scheme, _, rest = self.endpoint.partition("://")
+        address = split_address(rest) if scheme == "tcp" else None
+        known = address is not None or (scheme == "ipc" and rest.isprintable() and rest != "")
+        require(known, "endpoint", self.endpoint, "must be tcp://HOST:PORT or ipc://PATH")
+        if address and not self.bind:
+            definite = address[0] != "*" and address[1] != 0
+            require(
+                definite, "endpoint", self.endpoint, "must name a host and a port to connect to"
+            )
+
+    @property
+    def peer_endpoint(self) -> str:
+        """The address for the link's other end, on this machine."""
+        return self.endpoint.replace("tcp://*:", "tcp://127.0.0.1:")
+
+
+@dataclass(frozen=True)
+class Input(_Link):
+    endpoint: str = "tcp://127.0.0.1:5555"
+    bind: bool = False
+    kind: str = "zmq"
+    queue_bytes: int = 64 * 2**20
+
+    def __post_init__(self) -> None:
+        require_choice("kind", self.kind, ["zmq"])
+        require_count("queue_bytes", self.queue_bytes, 1, 2**40)
+        super().__post_init__()
+
+
+@dataclass(frozen=True)
+class Output(_Link):
+    endpoint: str = "tcp://127.0.0.1:5556"
+    bind: bool = True
+
+
+@dataclass(frozen=True)
+class Http:
+    listen: str = "127.0.0.1:9555"
+
+    def __post_init__(self) -> None:
+        require(split_address(self.listen) is not None, "listen", self.listen, "must be HOST:PORT")
+
+
+@dataclass(frozen=True)
+class AntennaArray:
+    spacing_wavelengths: float = 0.5
+
+    def __post_init__(self) -> None:
+        spacing = self.spacing_wavelengths
+        require(
+            0 < spacing <= 100, "spacing_wavelengths", spacing, "must be above 0 and at most 100"
+        )
+
+
+@dataclass(frozen=True)
+class SectorSettings:
+    """The pair in degrees, when it is given, replaces the pair in radians."""
+
+    theta_rad: float = math.pi / 3
+    beta_rad: float = math.pi / 6
+    centre_deg: float | None = None
+    half_width_deg: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.half_width_deg is None:
+            alone = self.centre_deg is not None
+            require(not alone, "centre_deg", self.centre_deg, "needs sector.half_width_deg too")
+        else:
+            alone = self.centre_deg is None
+            require(not alone, "half_width_deg", self.half_width_deg, "needs sector.centre_deg too")
+        self.build(spacing_wavelengths=0.5)
+
+    def build(self, spacing_wavelengths: float) -> Sector:
+        if self.centre_deg is None or self.half_width_deg is None:
+            return Sector(self.theta_rad, self.beta_rad)
+        return Sector.from_degrees(self.centre_deg, self.half_width_deg, spacing_wavelengths)
+
+
+@dataclass(frozen=True)
+class DetectorSettings:
+    pfa: float = 1e-3
+    engine: str = "direct"
+    threshold: str | float = "cell"
+    threads: int = 0
+    audit_cpu_share: float = 0.02
+
+    def __post_init__(self) -> None:
+        share = self.audit_cpu_share
+        require(0 <= share <= 0.5, "audit_cpu_share", share, "must be from 0 to 0.5")
+        self.build(Sector(0, 0))
+
+    def build(self, sector: Sector) -> Detector:
+        return Detector(sector, self.pfa, self.engine, self.threshold, self.threads)
+
+
+@dataclass(frozen=True)
+class Config:
+    input: Input = field(default_factory=Input)
+    output: Output = field(default_factory=Output)
+    http: Http = field(default_factory=Http)
+    array: AntennaArray = field(default_factory=AntennaArray)
+    sector: SectorSettings = field(default_factory=SectorSettings)
+    window: Window = field(default_factory=Window)
+    detector: DetectorSettings = field(default_factory=DetectorSettings)
+
+    def build_sector(self) -> Sector:
+        return self.sector.build(self.array.spacing_wavelengths)

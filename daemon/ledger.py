@@ -1,0 +1,73 @@
+"""Where every loss is counted and logged with its cause, without flooding the log."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from thetamle.core import Result, Skip
+from thetamle.core.result import SolveCounts
+from thetamle.daemon.metrics import Metrics
+
+_log = logging.getLogger(__name__)
+
+_QUIET_S = 10.0
+_LINES_PER_REASON = 20  # in each quiet period
+
+
+class Ledger:
+    """Any thread may call it."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.metrics = Metrics()
+        self._clock, self._lock = clock, threading.Lock()
+        self._logged: dict[str, tuple[float, set[tuple[str | None, str]]]] = {}
+
+    def drop(self, reason: str, topic: str | None, cause: str) -> None:
+        self.metrics.frames_dropped[reason].inc()
+        self._say(reason, topic, f"dropped a frame ({reason})", cause)
+
+    def miss(self, topic: str, frames: int) -> None:
+        if frames:
+            self.metrics.frames_missing.inc(frames)
+            self._say("missing", topic, f"{frames} frame(s) missing", "there is a gap in seq")
+
+    def reset(self, reason: str, topic: str, cause: str) -> None:
+        self.metrics.window_resets[reason].inc()
+        self._say(reason, topic, "emptied the windows", cause)
+
+    def cells(self, topic: str, result: Result) -> None:
+        counts = np.bincount(result.skipped.ravel())
+        self.metrics.cells_tested.inc(int(np.count_nonzero(result.valid)))
+        self.metrics.detections.inc(int(np.count_nonzero(result.detected)))
+        for code in np.flatnonzero(counts[1:]) + 1:
+            skip, count = Skip(int(code)), int(counts[code])
+            reason = skip.name.lower()
+            self.metrics.cells_skipped[reason].inc(count)
+            level = logging.INFO if skip is Skip.WINDOW_FILLING else logging.WARNING
+            self._say(reason, topic, f"skipped {count} cell(s) ({reason})", skip.cause, level)
+        self.solves(result._solves)
+
+    def solves(self, counts: SolveCounts) -> None:
+        for key, count in counts.items():
+            self.metrics.sdp_solves[key].inc(count)
+
+    def disagreement(self, topic: str, detail: str) -> None:
+        self.metrics.sdp_audit_disagreements.inc()
+        self._say("audit", topic, "the SDP disagrees with the direct engine", detail)
+
+    def _say(
+        self, reason: str, topic: str | None, event: str, cause: str, level: int = logging.WARNING
+    ) -> None:
+        """Log, unless this topic and cause, or too many others for the reason, just were."""
+        now = self._clock()
+        with self._lock:
+            since, said = self._logged.get(reason, (-np.inf, set()))
+            if now - since >= _QUIET_S:
+                self._logged[reason] = since, said = now, set()
+            if (topic, cause) in said or len(said) >= _LINES_PER_REASON:
+                return
+            said.add((topic, cause))
+        _log.log(level, "%s%s: %s", "" if topic is None else f"{topic!r:.80}: ", event, cause)

@@ -1,0 +1,68 @@
+"""Every Prometheus metric. docs/metrics.md explains them."""
+
+import itertools
+from collections.abc import Iterable
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from thetamle.core import Skip
+from thetamle.core.engines.sdp import STARTS, STATUSES
+
+DROP_REASONS = ("malformed", "stale", "overload", "unsupported", "limit", "shutdown")
+RESET_REASONS = ("restart", "shape", "evicted")
+STAGES = ("decode", "queue", "detect", "report", "publish")
+
+_BUCKETS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
+
+
+class Metrics:
+    """One daemon's registry. Every labelled series exists from the start, at 0."""
+
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+
+        self.frames_received = self._counter("frames_received", "Input messages")
+        self.frames_processed = self._counter("frames_processed", "Input messages answered")
+        self.frames_dropped = self._by_reason(
+            "frames_dropped", "Messages not answered", DROP_REASONS
+        )
+        self.frames_missing = self._counter("frames_missing", "Messages never seen: gaps in seq")
+        self.cells_tested = self._counter("cells_tested", "Cells tested")
+        skips = [skip.name.lower() for skip in Skip]
+        self.cells_skipped = self._by_reason(
+            "cells_skipped", "Cells that could not be tested", skips
+        )
+        self.detections = self._counter("detections", "Cells over their threshold")
+        self.window_resets = self._by_reason("window_resets", "Windows emptied", RESET_REASONS)
+
+        solves = self._counter(
+            "sdp_solves", "Solves of the semidefinite program", "start", "status"
+        )
+        self.sdp_solves = {key: solves.labels(*key) for key in itertools.product(STARTS, STATUSES)}
+        self.sdp_audits = self._counter("sdp_audits", "Detections checked against the SDP")
+        self.sdp_audit_disagreements = self._counter(
+            "sdp_audit_disagreements", "Checked detections where the SDP gave another statistic"
+        )
+
+        self.streams = Gauge("thetamle_streams", "Topics with windows", registry=self.registry)
+        self.queue_bytes = Gauge("thetamle_queue_bytes", "Input waiting", registry=self.registry)
+        self.frame_latency_seconds = self._histogram("frame_latency", "From receipt to publication")
+        stages = self._histogram("stage", "Time that a frame spends in each stage", "stage")
+        self.stage_seconds = {stage: stages.labels(stage) for stage in STAGES}
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"thetamle_{name}_total", meaning, labels, registry=self.registry)
+
+    def _by_reason(self, name: str, meaning: str, reasons: Iterable[str]) -> dict[str, Counter]:
+        counter = self._counter(name, meaning, "reason")
+        return {reason: counter.labels(reason) for reason in reasons}
+
+    def _histogram(self, name: str, meaning: str, *labels: str) -> Histogram:
+        name = f"thetamle_{name}_seconds"
+        return Histogram(name, meaning, labels, registry=self.registry, buckets=_BUCKETS_S)
+
+    def total(self, name: str) -> int:
+        """A counter's value, summed over its labels."""
+        samples = (sample for family in self.registry.collect() for sample in family.samples)
+        return int(sum(each.value for each in samples if each.name == f"thetamle_{name}_total"))

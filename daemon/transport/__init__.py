@@ -1,0 +1,1 @@
+"""Messages in and out: sockets, the count of what arrives, and the queue behind them."""
