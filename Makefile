@@ -7,7 +7,7 @@ SOURCES := $(sort $(shell find core daemon sim_source -name '*.py'))
 # A strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test lint install constraints clean
+.PHONY: demo test lint benchmarks install constraints clean
 
 demo: install
 	$(BIN)/thetamle demo --frames 100
@@ -19,6 +19,10 @@ lint: install $(VENV)/dev-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+benchmarks: install
+	for name in detector sdp daemon false_alarms; do \
+		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
 
 install: $(INSTALLED) $(VENV)/kernels-current
 

@@ -12,6 +12,8 @@ class SettingError(ValueError):
         self.name, self.value, self.rule = name, value, rule
 
     def __str__(self) -> str:
+        if self.value is None:
+            return f"{self.name}: {self.rule}"
         shown = repr(self.value) if isinstance(self.value, str) else self.value
         return f"{self.name} = {shown}: {self.rule}"
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgpack
 import msgspec
@@ -73,7 +73,7 @@ class _Versioned(msgspec.Struct):
 
 class _WireFrame(msgspec.Struct):
     seq: Annotated[int, msgspec.Meta(ge=0)]
-    dtype: Literal["complex64", "complex128"]
+    dtype: str
     shape: Annotated[list[_Length], msgspec.Meta(min_length=2, max_length=3)]
     snapshots: memoryview
     secondary: memoryview | None = None
@@ -99,6 +99,8 @@ def _decode_current(payload: bytes | memoryview, shape: type[Message]) -> Messag
 def decode_frame(payload: bytes | memoryview) -> Frame:
     """The frame in a message. Its arrays are views of `payload`."""
     wire = _decode_current(payload, _WireFrame)
+    if wire.dtype not in _WIRE_DTYPES:
+        raise MessageError(f"dtype = {wire.dtype!r:.40}: must be 'complex64' or 'complex128'")
     dtype, shape = _WIRE_DTYPES[wire.dtype], wire.shape
     if not MIN_CHANNELS <= shape[-1] <= MAX_CHANNELS:
         raise MessageError(

@@ -6,6 +6,7 @@ import random
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 from thetamle.core import Result, Sector
@@ -30,10 +31,16 @@ class Sample(NamedTuple):
 class Auditor:
     """Takes one detection whenever it is idle, and rests long enough to keep to `cpu_share`."""
 
-    def __init__(self, sector: Sector, cpu_share: float, ledger: Ledger) -> None:
+    def __init__(
+        self,
+        sector: Sector,
+        cpu_share: float,
+        ledger: Ledger,
+        cpu_clock: Callable[[], float] = time.thread_time,
+    ) -> None:
         self._sector, self._cpu_share, self._ledger = sector, cpu_share, ledger
         self._samples: queue.SimpleQueue[Sample] = queue.SimpleQueue()
-        self._idle = True
+        self._cpu_clock, self._idle = cpu_clock, True
 
     def offer(self, topic: str, frame: Frame, result: Result) -> None:
         """Called on the hot path, so it never waits."""
@@ -50,12 +57,12 @@ class Auditor:
                 sample = self._samples.get(timeout=_POLL_S)
             except queue.Empty:
                 continue
-            started_s = time.thread_time()
-            self.check(sample)
-            stop.wait(rest_s(time.thread_time() - started_s, self._cpu_share))
+            started_s = self._cpu_clock()
+            self._check(sample)
+            stop.wait((self._cpu_clock() - started_s) * (1 / self._cpu_share - 1))
             self._idle = True
 
-    def check(self, sample: Sample) -> None:
+    def _check(self, sample: Sample) -> None:
         solves: SolveCounts = Counter()
         (statistic,), _ = sdp.maximise(sample.whitener, sample.cut, self._sector, solves)
         self._ledger.solves(solves)
@@ -65,7 +72,3 @@ class Auditor:
         if abs(statistic - sample.statistic) > _TOLERANCE:
             detail = f"{statistic:.7f} against {sample.statistic:.7f} at seq {sample.seq}"
             self._ledger.disagreement(sample.topic, detail)
-
-
-def rest_s(worked_s: float, cpu_share: float) -> float:
-    return worked_s * (1 / cpu_share - 1)

@@ -5,6 +5,13 @@ from typing import Annotated
 
 import typer
 
+
+def _checked_rate(rate_hz: float) -> float:
+    if not (rate_hz == 0 or rate_hz >= 1e-3):
+        raise typer.BadParameter(f"{rate_hz} is neither 0 nor at least 0.001")
+    return rate_hz
+
+
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="A TOML configuration file.")
 ]
@@ -16,5 +23,7 @@ Frames = Annotated[
     int | None, typer.Option(min=1, help="Stop after this many frames, and not only on Ctrl-C.")
 ]
 JsonLines = Annotated[bool, typer.Option("--json", help="Print one output message per line.")]
-Rate = Annotated[float, typer.Option("--rate", min=0, help="Frames a second; 0 is flat out.")]
+Rate = Annotated[
+    float, typer.Option("--rate", callback=_checked_rate, help="Frames a second; 0 is flat out.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same frames.")]

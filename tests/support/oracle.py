@@ -88,3 +88,11 @@ def nearest_cells(cell, ranges, count, guard, stride=1):
         if abs(other - cell) > guard and (abs(other - cell) - guard - 1) % stride == 0
     ]
     return sorted(candidates, key=lambda other: abs(other - cell))[:count]
+
+
+def frame(seed=0, ranges=64, channels=8, target=None):
+    """complex64 clutter, with a 30 dB target in the default sector at the cell `target`."""
+    snapshots = clutter(np.random.default_rng(seed), (ranges,), channels)
+    if target is not None:
+        snapshots[target] += 30 * steer(1.2, channels)
+    return snapshots.astype(np.complex64)

@@ -1,0 +1,44 @@
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from support.processes import Command, Daemon
+from thetamle.core.detector import compile_kernels
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _kernels():
+    """Compiled once, so that every process a test starts finds them in the cache."""
+    compile_kernels()
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        complain = pytest.fail if os.environ.get("CI") else pytest.skip
+        complain("needs the real recordings in ../shared/data, which are not part of the project")
+    return folder
+
+
+@pytest.fixture
+def cleanup():
+    """Closes whatever is passed to it when the test ends."""
+    with ExitStack() as stack:
+        yield stack.enter_context
+
+
+@pytest.fixture
+def start(cleanup):
+    return lambda *arguments: cleanup(Command(*arguments))
+
+
+@pytest.fixture
+def start_daemon(cleanup):
+    return lambda *settings: cleanup(Daemon(*settings)).ready()

@@ -1,0 +1,200 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from support import oracle, zoomed_reference
+from thetamle.core import Detector, Sector, Skip, tyler
+from thetamle.core.engines import direct, sdp
+from thetamle.core.engines.program import Point, Program
+from thetamle.core.reference import Reference
+
+PAPER = Sector(np.pi / 3, np.pi / 6)
+ENGINES = ("direct", "sdp")
+
+
+def exact(sector, engine):
+    """Every cell is over this threshold, so every cell is confirmed in float64."""
+    return Detector(sector, engine=engine, threshold=1e-9)
+
+
+def assert_engines_give(expected, cuts, secondary, sector):
+    whiteners = oracle.whiteners(secondary)
+    assert Detector(sector).test(cuts, secondary).statistic == pytest.approx(expected, abs=1e-3)
+    for engine in ENGINES:
+        result = exact(sector, engine).test(cuts, secondary)
+        assert result.statistic == pytest.approx(expected, abs=1e-6)
+        assert (np.abs(result.phase - sector.theta) <= sector.beta + 1e-12).all()
+        at_phase = list(map(oracle.statistic_at, whiteners, cuts, result.phase))
+        assert at_phase == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("sector", "channels", "rho", "scale"),
+    [
+        (PAPER, 8, 0.4, 1),
+        (PAPER, 8, 0.99999, 1),
+        (PAPER, 8, 0.4, 1e18),
+        (PAPER, 8, 0.4, 1e-18),
+        (Sector(3.0, 0.6), 8, 0.4, 1),
+        (Sector(-3.1, 0.6), 5, 0.4, 1),
+        (Sector(0.3, 2.5), 8, 0.4, 1),
+        (Sector(0.0, np.pi), 8, 0.4, 1),
+        (Sector(-1.0, 0.01), 8, 0.4, 1),
+        (PAPER, 2, 0.4, 1),
+    ],
+)
+def test_engines_agree_with_the_papers_program(sector, channels, rho, scale):
+    cuts, secondary = (
+        (scale * array).astype(np.complex64) for array in oracle.cells(1, 8, channels, rho=rho)
+    )
+    reference = Reference(sector, channels)
+    expected = list(map(reference.statistic, cuts, tyler(secondary)))
+    assert_engines_give(expected, cuts, secondary, sector)
+
+
+@pytest.mark.parametrize(
+    ("sector", "scene"),
+    [
+        (PAPER, {"interferers": [(1.0, 60)]}),
+        (Sector(0.1, 0.5), {"rho": 0.99999}),
+        (Sector(3.0, 0.5), {"interferers": [(-3.1, 60), (2.8, 40)]}),
+    ],
+)
+def test_engines_agree_with_the_papers_program_in_a_deep_null(sector, scene):
+    cuts, secondary = oracle.cells(2, 6, **scene)
+    whiteners = oracle.whiteners(secondary)
+    expected = [
+        zoomed_reference.statistic(*cell, sector) for cell in zip(whiteners, cuts, strict=True)
+    ]
+    grid = sector.theta + sector.beta * np.linspace(-1, 1, 65)
+    on_grid = [oracle.statistic_at(*cell, grid).max() for cell in zip(whiteners, cuts, strict=True)]
+    assert np.subtract(expected, on_grid).max() > 0.01, "the case must be one that defeats a grid"
+    assert_engines_give(expected, cuts, secondary, sector)
+
+
+@pytest.mark.parametrize("channels", range(2, 33))
+def test_engines_agree_with_brute_force_at_every_size(channels):
+    rng = np.random.default_rng(channels)
+    sector = Sector(rng.uniform(-4, 4), rng.uniform(0, np.pi))
+    count = int(rng.integers(channels + 1, 4 * channels))
+    cuts, secondary = oracle.cells(channels, 2, channels, count, interferers=[(sector.theta, 30)])
+    assert_engines_give(oracle.statistics(cuts, secondary, sector), cuts, secondary, sector)
+
+
+@pytest.mark.parametrize("power_db", [0, 40, 70, 100])
+@pytest.mark.parametrize("beta", [0, 1e-9, 0.2, 1.5, np.pi])
+def test_direct_engine_never_misses_the_peak(beta, power_db):
+    sector = Sector(1.0, beta)
+    cuts, secondary = oracle.cells(3, 100, interferers=[(1.05, power_db), (0.9, power_db / 2)])
+    expected = oracle.statistics(cuts, secondary, sector)
+    assert exact(sector, "direct").test(cuts, secondary).statistic == pytest.approx(
+        expected, abs=1e-6
+    )
+    assert Detector(sector).test(cuts, secondary).statistic == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("beta", [0, 1e-9, 1e-4])
+def test_sdp_engine_serves_the_narrowest_sectors(beta):
+    cuts, secondary = oracle.cells(4, 8)
+    sector = Sector(1.0, beta)
+    assert_engines_give(oracle.statistics(cuts, secondary, sector), cuts, secondary, sector)
+
+
+@pytest.mark.parametrize(
+    "cut",
+    [np.eye(8)[0], np.cos(0.6 * np.arange(8)), oracle.steer(0.2, 8), oracle.steer(1.0, 8)],
+    ids=["flat", "two equal peaks", "perfect match", "peak on the edge"],
+)
+@pytest.mark.parametrize("cold", [False, True])
+def test_degenerate_cells(cut, cold, monkeypatch):
+    if cold:
+        spoil(monkeypatch, "solve_by_scs", solved=False)
+    cell, sector = (np.eye(8, dtype=complex)[None], cut.astype(complex)[None]), Sector(0.0, 1.0)
+    expected = oracle.peak(np.eye(8), cut, sector)
+    for (statistic,), (phase,) in (
+        direct.maximise(*cell, sector),
+        sdp.maximise(*cell, sector, Counter()),
+    ):
+        assert statistic == pytest.approx(expected, abs=1e-6)
+        assert oracle.statistic_at(np.eye(8), cut, phase) == pytest.approx(expected, abs=1e-6)
+
+
+def first_arcs(count):
+    cuts, secondary = oracle.cells(5, count)
+    return [
+        next(sdp.arcs(*cell, PAPER)) for cell in zip(oracle.whiteners(secondary), cuts, strict=True)
+    ]
+
+
+def test_warm_start_needs_under_half_the_iterations():
+    program, warm, cold = Program(8), 0, 0
+    for arc, rough_u in first_arcs(10):
+        x, y = arc.polynomials(program.nodes)
+        warm += program.solve_by_scs(x, y, program.start_from_peak(x, y, rough_u)).iterations
+        cold += program.solve_by_scs(x, y, None).iterations
+    assert warm < cold / 2
+
+
+def test_the_solver_and_not_the_start_decides_the_answer(monkeypatch):
+    """Otherwise the audit would only ever confirm the guess that it was given."""
+    monkeypatch.setattr(sdp, "_refine", lambda arc, u, step: -u / 2)
+    cuts, secondary = oracle.cells(6, 10)
+    result = exact(PAPER, "sdp").test(cuts, secondary)
+    assert result.statistic == pytest.approx(oracle.statistics(cuts, secondary, PAPER), abs=1e-6)
+
+
+def spoil(monkeypatch, method, solved=True, shift=0.0):
+    """Let a solver run, then change its verdict or its optimum."""
+    solve = getattr(Program, method)
+
+    def spoiled(*arguments):
+        solution = solve(*arguments)
+        weights, multipliers = solution.point
+        multipliers[0] += shift
+        return solution._replace(point=Point(weights, multipliers), solved=solved)
+
+    monkeypatch.setattr(Program, method, spoiled)
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"),
+    [
+        ({"solved": False}, "failed"),
+        ({"shift": np.nan}, "failed"),
+        ({"shift": 1e-5}, "inaccurate"),
+        ({"shift": -1e-5}, "inaccurate"),
+    ],
+)
+def test_bad_solve_is_retried_cold_counted_and_never_published(monkeypatch, fault, status):
+    cuts, secondary = oracle.cells(7, 5)
+    spoil(monkeypatch, "solve_by_scs", **fault)
+    result = exact(PAPER, "sdp").test(cuts, secondary)
+    assert result._solves == {("warm", status): 5, ("cold", "solved"): 5}
+    assert result.statistic == pytest.approx(oracle.statistics(cuts, secondary, PAPER), abs=1e-6)
+
+    spoil(monkeypatch, "solve_by_clarabel", **fault)
+    result = exact(PAPER, "sdp").test(cuts, secondary)
+    assert result._solves == {("warm", status): 5, ("cold", status): 5}
+    assert (result.skipped == Skip.SDP_FAILED).all()
+    assert np.isnan(result.statistic).all()
+    assert not (result.valid | result.detected).any()
+
+
+def test_reference_solves_with_scs_too():
+    (cut,), (secondary,) = oracle.cells(8, 1, channels=4)
+    expected = oracle.statistics(cut[None], secondary[None], PAPER)[0]
+    found = Reference(PAPER, 4, "scs").statistic(cut, tyler(secondary))
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["OSQP", "osqp"])
+def test_osqp_is_refused_with_the_solvers_that_work(name):
+    with pytest.raises(ValueError, match=r"OSQP .* no semidefinite cone; use CLARABEL or SCS"):
+        Reference(PAPER, 8, solver=name)
+
+
+def test_reference_refuses_a_null_that_it_would_get_wrong():
+    (cut,), (secondary,) = oracle.cells(9, 1, interferers=[(1.0, 60)])
+    with pytest.raises(ArithmeticError, match="too deep"):
+        Reference(PAPER, 8).statistic(cut, tyler(secondary))

@@ -1,0 +1,186 @@
+import json
+import os
+import pty
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+
+from support import oracle
+from support.processes import ANY_PORT, PATIENCE_S, THETAMLE, overriding, thetamle, wait_for
+from thetamle.daemon.files import InputFileError, read_frames
+from thetamle.daemon.transport.sockets import Inlet
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "targets"),
+    [
+        ("mountaintop", {(4, 146): (0.9400, 0.7173, 13.2)}),
+        ("mmwave", {(7, 60): (0.8599, 0.3407, 6.2), (118, 60): (0.9683, -0.6551, -12.0)}),
+    ],
+)
+def test_detect_finds_the_targets_in_real_recordings(recordings, name, targets):
+    config = ROOT / f"deploy/examples/{name}.toml"
+    done = thetamle(
+        "detect", recordings / f"{name}-cube.npy", "--config", config, "--json", check=True
+    )
+    found = {
+        (each["doppler"], each["cell"]): (
+            round(each["statistic"], 4),
+            round(each["phase_rad"], 4),
+            round(each["angle_deg"], 1),
+        )
+        for each in json.loads(done.stdout)["detections"]
+    }
+    assert {place: found.get(place) for place in targets} == targets
+
+
+def test_detect_takes_a_sequence_of_frames(tmp_path):
+    np.save(tmp_path / "a.npy", [[oracle.frame(seed, target=20 * seed)] for seed in range(3)])
+    done = thetamle("detect", tmp_path / "a.npy", "--set", "window.frames=2", check=True)
+    rows = [line.split()[:3] for line in done.stdout.splitlines()]
+    assert rows == [["seq", "doppler", "cell"], ["1", "0", "20"], ["2", "0", "40"]]
+    assert "2 detection(s) in 128 cells tested, 64 skipped" in done.stderr
+
+
+def test_byte_order_and_fortran_order_make_no_difference(tmp_path):
+    np.save(tmp_path / "a.npy", np.asfortranarray(oracle.frame()).astype(">c8"))
+    (frame,) = read_frames(tmp_path / "a.npy")
+    assert np.array_equal(frame.snapshots, oracle.frame())
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "not a .npy file"),
+        (b"1,2,3", "not a .npy file"),
+        (b"\x93NUMPY\x01\x00\x04\x00{'a(", "damaged"),
+        (np.ones((64, 8)), "holds float64: snapshots must be complex"),
+        (np.array([{}], object), "Python objects"),
+        (np.ones(8, complex), r"has shape \(8,\): must be \(cells, N\)"),
+        (np.ones((8, 64), complex), "the last axis is the channels"),
+        (-100, "cut short"),
+    ],
+)
+def test_unreadable_file_says_why(tmp_path, content, cause):
+    path = tmp_path / "a.npy"
+    np.save(path, content if isinstance(content, np.ndarray) else oracle.frame())
+    if not isinstance(content, np.ndarray):
+        path.write_bytes(content if isinstance(content, bytes) else path.read_bytes()[:content])
+    with pytest.raises(InputFileError, match=rf"a\.npy: .*{cause}"):
+        list(read_frames(path))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run --set detector.pfa=7", "detector.pfa = 7.0: must be from 1e-12 to 0.5"),
+        ("run --config absent.toml", "absent.toml: No such file"),
+        ("detect absent.npy", "absent.npy: No such file"),
+        (
+            "detect a.npy --set window.secondary=6",
+            "window.secondary = 6: must exceed the 8 channels",
+        ),
+        ("detect a.npy --set window.secondary=99", "too few range cells"),
+        ("demo --set window.secondary=6", "window.secondary = 6: must exceed the 8 channels"),
+        ("simulate --target snr_db=3", "--target cell: must be given"),
+        ("simulate --target cell=1,snr=3", "--target snr = 3: unknown key; did you mean snr_db?"),
+        ("simulate --interferer 20", "--interferer = '20': must be key=value"),
+        ("simulate --rate nan", "nan is neither 0 nor"),
+        ("watch --frames 0", "--frames"),
+    ],
+)
+def test_bad_usage_exits_2_with_the_cause(tmp_path, arguments, message):
+    np.save(tmp_path / "a.npy", oracle.frame())
+    done = thetamle(*arguments.split(), cwd=tmp_path)
+    assert done.returncode == 2
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_simulator_publishes_the_truth_and_stops_on_a_signal(start, cleanup):
+    inlet = cleanup(Inlet(ANY_PORT, bind=True))
+    link = overriding("input.bind=true", f"input.endpoint={inlet.endpoint}")
+    simulator = start("simulate", *link, "--target=cell=3,angle_deg=30,snr_db=9")
+    topic, payload = inlet.receive(1000 * PATIENCE_S)
+    truth = {"cell": 3, "doppler": 0, "phase_rad": np.pi / 2, "angle_deg": 30, "snr_db": 9}
+    assert (bytes(topic), msgpack.unpackb(payload)["truth"]) == (b"sim", [pytest.approx(truth)])
+    simulator.process.terminate()
+    assert simulator.wait() == 0
+
+
+def assert_shows_the_contrast(output):
+    ours, baseline = map(int, re.findall(r"Hits[ |]+(\d+)[ |]+(\d+)", output)[-1])
+    assert ours >= 78
+    assert 20 <= baseline <= 50
+    assert "False alarms" in output
+
+
+def test_demo_in_a_pipe_that_lacks_unicode():
+    done = thetamle(
+        "demo", "--frames=20", "--rate=0", env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert done.returncode == 0
+    assert len(re.findall(r"^frame \d+:", done.stdout, re.MULTILINE)) == 20
+    assert_shows_the_contrast(done.stdout)
+
+
+def test_demo_on_a_terminal():
+    screen, terminal = pty.openpty()
+    command, environment = (
+        [THETAMLE, "demo", "--frames=20", "--rate=0"],
+        os.environ | {"TERM": "xterm"},
+    )
+    with subprocess.Popen(command, stdout=terminal, env=environment) as demo:
+        os.close(terminal)
+        shown = b""
+        with suppress(OSError):  # how Linux reports the end of a terminal
+            while chunk := os.read(screen, 65_536):
+                shown += chunk
+    os.close(screen)
+    assert demo.returncode == 0
+    assert shown.count(b"False alarms") >= 20, "the board is redrawn for each frame"
+    assert_shows_the_contrast(re.sub(r"\x1b\[[0-9;?]*\w", "", shown.decode()))
+
+
+def test_demo_shows_its_board_after_ctrl_c(start):
+    demo = start("demo")
+    wait_for(lambda: "frame 1:" in demo.output)
+    demo.process.send_signal(signal.SIGINT)
+    assert demo.wait() == 0
+    assert "False alarms" in demo.output
+
+
+def test_wheel_runs_outside_the_checkout(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info"))
+    pip = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+    ]
+    subprocess.run([*pip, "--target", target, source], check=True, capture_output=True)
+    shutil.rmtree(source)
+
+    shipped = {path.relative_to(target / "thetamle") for path in target.glob("thetamle/**/*.py*")}
+    for package in ("core", "daemon", "sim_source"):
+        assert {path.relative_to(ROOT) for path in ROOT.glob(f"{package}/**/*.py")} <= shipped
+        assert (target / "thetamle" / package / "py.typed").exists()
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}, "text": True}
+    assert_shows_the_contrast(
+        subprocess.check_output([target / "bin/thetamle", "demo", "--frames=20"], **options)
+    )
+    assert list(target.glob("thetamle/core/kernels/__pycache__/*.nbi")), "it ran the installed copy"

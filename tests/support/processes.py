@@ -1,0 +1,110 @@
+"""Real `thetamle` processes on loopback."""
+
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+THETAMLE = str(Path(sys.executable).with_name("thetamle"))
+PATIENCE_S = 60  # only a failing test waits this long
+ANY_PORT = "tcp://127.0.0.1:0"
+
+
+def thetamle(*arguments, **options):
+    command = [THETAMLE, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, **options)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (outcome := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return outcome
+
+
+def overriding(*settings):
+    return [f"--set={setting}" for setting in settings]
+
+
+def get(url, method="GET"):
+    """The status and the text of a reply."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with direct.open(urllib.request.Request(url, method=method), timeout=PATIENCE_S) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code, error.read().decode()
+
+
+class Command:
+    def __init__(self, *arguments):
+        self._folder = tempfile.TemporaryDirectory()
+        self._out, self._err = (Path(self._folder.name, name) for name in ("out", "err"))
+        with self._out.open("w") as out, self._err.open("w") as err:
+            self.process = subprocess.Popen(
+                [THETAMLE, *map(str, arguments)], stdout=out, stderr=err
+            )
+
+    @property
+    def output(self):
+        return self._out.read_text()
+
+    @property
+    def log(self):
+        return self._err.read_text()
+
+    def wait_for_log(self, pattern):
+        wait_for(lambda: re.search(pattern, self.log) or self.process.poll() is not None)
+        match = re.search(pattern, self.log)
+        assert match, self.log
+        return match
+
+    def wait(self):
+        return self.process.wait(PATIENCE_S)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        self._folder.cleanup()
+
+
+class Daemon(Command):
+    """`thetamle run` on free ports. It binds its input, unless the settings say otherwise."""
+
+    def __init__(self, *settings):
+        ports = (
+            f"input.endpoint={ANY_PORT}",
+            f"output.endpoint={ANY_PORT}",
+            "http.listen=127.0.0.1:0",
+        )
+        super().__init__("run", *overriding(*ports, "input.bind=true", *settings))
+
+    def ready(self):
+        found = self.wait_for_log(
+            r"ready: frames from (\S+), detections to (\S+), .* (\S+)/metrics"
+        )
+        self.input_endpoint, self.output_endpoint, self.url = found.groups()
+        return self
+
+    def metric(self, name, **labels):
+        """The sum of the series that have these labels, as read over HTTP."""
+        families = text_string_to_metric_families(get(f"{self.url}/metrics")[1])
+        values = [
+            sample.value
+            for family in families
+            for sample in family.samples
+            if sample.name == f"thetamle_{name}" and labels.items() <= sample.labels.items()
+        ]
+        assert values, f"no series {name} {labels}"
+        return sum(values)
