@@ -5,6 +5,7 @@ from thetamle.core import Detector
 from thetamle.sim_source.scene import Clutter, Interferer
 
 PFA, FRAMES, CELLS = 1e-3, 100, 10_000
+ONE, TWO = (Interferer(19, 40),), (Interferer(15, 40), Interferer(24, 40))
 CASES = {
     "the paper's: N = 8, K = 32, ρ = 0.4": {},
     "ρ = 0": {"clutter": Clutter(rho=0)},
@@ -14,8 +15,9 @@ CASES = {
     "K = 9": {"secondary": 9},
     "N = 4, K = 16": {"channels": 4, "secondary": 16},
     "a ridge in the sector, ρ = 0.99": {"clutter": Clutter(rho=0.99, ridge_deg=19)},
-    "one 40 dB interferer in it": {"interferers": (Interferer(19, 40),)},
-    "two 40 dB interferers in it": {"interferers": (Interferer(15, 40), Interferer(24, 40))},
+    "one 40 dB interferer in it, no texture": {"interferers": ONE, "clutter": Clutter("none")},
+    "two of them": {"interferers": TWO, "clutter": Clutter("none")},
+    "one, over χ² texture": {"interferers": ONE},
 }
 
 if __name__ == "__main__":
@@ -25,4 +27,4 @@ if __name__ == "__main__":
         alarms = sum(
             detector.test(each.snapshots, each.secondary).detected.sum() for each in frames
         )
-        print(f"{name:38}{alarms / (PFA * FRAMES * CELLS):5.2f}x", flush=True)
+        print(f"{name:40}{alarms / (PFA * FRAMES * CELLS):5.2f}x", flush=True)

@@ -15,8 +15,11 @@ MIN_CHANNELS = 2
 MAX_CHANNELS = 32
 
 
-def as_snapshots(values: ArrayLike, name: str, min_axes: int) -> Complexes:
-    """`values` as aligned, C-ordered, native complex64 or complex128; copied only if need be."""
+def as_snapshots(values: ArrayLike, name: str, min_axes: int, in_place: bool = True) -> Complexes:
+    """`values` as native complex64 or complex128, copied only if need be.
+
+    If the kernels will read it `in_place`, it is also aligned and in C order.
+    """
     array = np.asarray(values)
     if array.dtype.kind not in "cfiu":
         raise ValueError(f"{name} has dtype {array.dtype}: must be numbers")
@@ -28,7 +31,9 @@ def as_snapshots(values: ArrayLike, name: str, min_axes: int) -> Complexes:
             f"and must be {MIN_CHANNELS} to {MAX_CHANNELS} long"
         )
     single = np.can_cast(array.dtype, np.complex64)
-    return np.require(array, np.complex64 if single else np.complex128, ["C", "A", "E"])
+    return np.require(
+        array, np.complex64 if single else np.complex128, ["C", "A", "E"] if in_place else ["E"]
+    )
 
 
 def require_secondary_fits(cuts: Complexes, secondary: Complexes) -> None:

@@ -41,7 +41,7 @@ class Stream:
         require_enough_secondary(self._window.secondary, cuts.shape[-1])
         if secondary is None:
             return self._feed_frame(cuts, first_cell)
-        arrivals = as_snapshots(secondary, "secondary", min_axes=3)
+        arrivals = as_snapshots(secondary, "secondary", min_axes=3, in_place=False)
         require_secondary_fits(cuts, arrivals)
         return self._feed_cells(cuts, arrivals, first_cell)
 

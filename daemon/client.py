@@ -46,8 +46,8 @@ class _Client:
 class Publisher(_Client):
     """Sends one stream of frames, numbered from 0. Use it from one thread at a time.
 
-    It never blocks. Frames are lost while nobody listens, or while the daemon is `queue_frames`
-    behind; the daemon counts those as missing.
+    It never blocks. Frames are lost while nobody listens, or while the daemon is about
+    `queue_bytes` behind; the daemon counts those as missing.
     """
 
     _end: Outlet
@@ -58,9 +58,9 @@ class Publisher(_Client):
         topic: str = "radar",
         *,
         bind: bool = True,
-        queue_frames: int = 1000,
+        queue_bytes: int = 256 * 2**20,
     ) -> None:
-        self._end, self._topic, self._next_seq = Outlet(endpoint, bind, queue_frames), topic, 0
+        self._end, self._topic, self._next_seq = Outlet(endpoint, bind, queue_bytes), topic, 0
 
     def wait_for_subscriber(self, timeout_s: float | None = None) -> bool:
         """Wait until the daemon, or anyone, listens. Returns False if the time runs out first."""

@@ -23,7 +23,8 @@ from thetamle.daemon.web import WebServer
 _log = logging.getLogger(__name__)
 
 _POLL_MS = 100
-_SOCKET_QUEUE_MESSAGES = 8  # ZeroMQ counts messages of any size, so the real queue is the backlog
+_OUTPUT_QUEUE_BYTES = 4 * 2**20  # about a thousand reports
+_SOCKET_QUEUE_MESSAGES = 2  # ZeroMQ counts messages of any size, so the real queue is the backlog
 
 
 class Service:
@@ -49,7 +50,7 @@ class Service:
                 self.url = opened.enter_context(web).url
             with _blaming("output.endpoint"):
                 self.output = opened.enter_context(
-                    Outlet(config.output.endpoint, config.output.bind)
+                    Outlet(config.output.endpoint, config.output.bind, _OUTPUT_QUEUE_BYTES)
                 )
             with _blaming("input.endpoint"):
                 inlet = Inlet(config.input.endpoint, config.input.bind, _SOCKET_QUEUE_MESSAGES)

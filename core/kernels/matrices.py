@@ -16,6 +16,8 @@ from thetamle.core.kernels.lanes import (
     compose,
     conj,
     load,
+    maximum,
+    minimum,
     mul_add,
     real,
     spread,
@@ -101,6 +103,17 @@ def mean_power(lower: Array) -> Lanes:
         for j in range(i + 1):
             total = add_power(total, load(lower, (i, j)))
     return total * (1.0 / len(lower))
+
+
+@subkernel
+def least_condition(lower: Array) -> Lanes:
+    """A lower bound on mean_power(lower) · mean_power(lower⁻¹), from the diagonal alone."""
+    largest = smallest = real(load(lower, (0, 0)))
+    for i in range(1, len(lower)):
+        diagonal = real(load(lower, (i, i)))
+        largest, smallest = maximum(largest, diagonal), minimum(smallest, diagonal)
+    ratio = largest / (smallest * len(lower))
+    return ratio * ratio
 
 
 @subkernel

@@ -34,12 +34,15 @@ from thetamle.core.kernels.matrices import (
     complex_lanes,
     fill_lane,
     invert,
+    least_condition,
     mean_power,
     premultiply,
     set_identity,
 )
 
 COLD, FROM_NEIGHBOUR, FROM_GIVEN = range(3)
+
+Limits = tuple[float, int, float]  # the tolerance, and the sweeps and condition at which to give up
 
 # An estimate that took longer has a nearly flat direction, as when K/N snapshots hold one target.
 # Starting from it would hide that direction from the stopping rule, so it starts no other cell.
@@ -178,8 +181,7 @@ def _iterate(
     count: int,
     step: Array,
     warm: bool,
-    tolerance: float,
-    max_sweeps: int,
+    limits: Limits,
     scatter: Array,
     whitener: Array,
     errors: Array,
@@ -189,6 +191,7 @@ def _iterate(
     If `warm`, `step` holds the start. A start so poor that it would cost precision returns 0.
     errors: (1, LANES), set to each lane's estimated distance from the fixed point.
     """
+    tolerance, max_sweeps, max_condition = limits
     share = len(step) / count
     # Lets a nearly singular first scatter be factored. It only shortens a step: once the scatter
     # is I, so is the loaded one up to scale, and the fixed point does not move.
@@ -221,6 +224,7 @@ def _iterate(
         rate = minimum(zero + _SLOWEST_RATE, change / last_change)
         believed = maximum(rate, fastest)
         error = where(error > tolerance, change * believed / (1.0 - believed), error)
+        error = where(least_condition(whitener) > 10.0 * max_condition, np.nan, error)
         last_change = change
         sweeps += 1
     store(errors, (0,), error)
@@ -240,8 +244,7 @@ def estimate_whiteners(
     origins: Array,
     offsets: Array,
     start: int,
-    tolerance: float,
-    max_sweeps: int,
+    limits: Limits,
     errors: Array,
     conditions: Array,
     sweeps_taken: Array,
@@ -282,9 +285,7 @@ def estimate_whiteners(
         sweeps = 0
         while not sweeps:
             _gather(pool, origins, offsets, cells, snapshots)
-            sweeps = _iterate(
-                snapshots, count, step, warm, tolerance, max_sweeps, scatter, whitener, lane_errors
-            )
+            sweeps = _iterate(snapshots, count, step, warm, limits, scatter, whitener, lane_errors)
             warm = False
 
         invert(whitener, factor)

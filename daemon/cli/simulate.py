@@ -17,7 +17,6 @@ from thetamle.sim_source.scene import TEXTURES, Clutter, Interferer, Mover, Scen
 _log = logging.getLogger(__name__)
 
 _CONNECT_WAIT_S = 2.0
-_QUEUE_BYTES = 256 * 2**20
 
 _TARGET_HELP = (
     "Such as cell=100,snr_db=15,mismatch_rad=0.3,speed=0.5; also angle_deg and doppler. "
@@ -71,10 +70,8 @@ def simulate(
         targets=movers if target else default_targets(sector, cells),
     )
     stop = signals.stop_event()
-    link, queue_frames = settings.input, max(2, _QUEUE_BYTES // scene.frame_bytes)
-    with Publisher(
-        link.peer_endpoint, topic, bind=not link.bind, queue_frames=queue_frames
-    ) as sink:
+    link = settings.input
+    with Publisher(link.peer_endpoint, topic, bind=not link.bind) as sink:
         _log.info("publishing %r on %s with seed %d", topic, sink.endpoint, seed)
         if not sink.wait_for_subscriber(_CONNECT_WAIT_S):
             _log.warning("nobody is listening yet, so frames are lost until a daemon connects")

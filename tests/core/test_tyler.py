@@ -56,6 +56,14 @@ def test_converges_when_a_target_fills_as_much_of_the_window_as_it_can():
     assert np.abs(whitened.swapaxes(1, 2) @ whitened.conj() / 4 - np.eye(8)).max() < 1e-9
 
 
+def test_dead_channel_is_given_up_on_at_once():
+    _, secondary = oracle.cells(4, 16)
+    secondary[..., 3] = 0
+    estimates = estimate(Secondary.given(secondary), EXACT)
+    assert not estimates.sound.any()
+    assert estimates.sweeps.max() <= 3
+
+
 def test_one_sweep_is_not_called_converged():
     windows = Secondary.given(oracle.cells(4, 16)[1])
     hurried = type(EXACT)(np.float64, EXACT.tolerance, max_sweeps=1, max_condition=1e12)

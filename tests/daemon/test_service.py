@@ -6,10 +6,12 @@ import pytest
 
 from support import oracle
 from support.processes import ANY_PORT, PATIENCE_S, get, wait_for
+from thetamle.core.messages import decode_frame
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.schema import Config, Http, Input, Output
 from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.service import Service
+from thetamle.daemon.transport.sockets import Inlet
 
 
 @pytest.fixture
@@ -80,6 +82,16 @@ def test_subscriber_takes_its_own_topic_and_times_out(service, front_end, cleanu
     assert (topic, report.seq, report.time_ns, report.targets[0].cell) == ("radar", 1, 5, 107)
     with pytest.raises(TimeoutError):
         reader.receive(0.05)
+
+
+def test_burst_of_small_frames_waits_for_a_slow_reader(front_end, cleanup):
+    reader = cleanup(Inlet(front_end.endpoint, bind=False, queue_messages=2))
+    assert front_end.wait_for_subscriber(PATIENCE_S)
+    cuts, secondary = oracle.cells(0, 1)
+    for cell in range(10_000):  # far more than ZeroMQ's default queue and the kernel's hold
+        front_end.send(cuts, secondary, first_cell=cell)
+    for cell in range(10_000):
+        assert decode_frame(reader.receive(1000 * PATIENCE_S)[1]).first_cell == cell
 
 
 def test_publisher_refuses_what_the_daemon_would(front_end):
