@@ -1,5 +1,7 @@
 """The library's time per cell in several settings, each against the first."""
 
+import functools
+
 from common import SECTOR, frame_of, seconds
 from thetamle.core import Detector, Sector, Window
 from thetamle.sim_source.scene import Interferer
@@ -16,6 +18,9 @@ SETTINGS = {
 }
 
 
+detector_for = functools.cache(Detector)  # keeps its threads from one round to the next
+
+
 def microseconds(
     seq: int,
     sector: Sector = SECTOR,
@@ -24,7 +29,7 @@ def microseconds(
     interferers: tuple[Interferer, ...] = (),
 ) -> tuple[float, float]:
     """Per cell, of `test` and of `scan`."""
-    count, detector = 4 * channels, Detector(sector, threads=threads)
+    count, detector = 4 * channels, detector_for(sector, threads=threads)
     frame = frame_of(seq, cells=CELLS, channels=channels, secondary=count, interferers=interferers)
     test_s = seconds(detector.test, frame.snapshots, frame.secondary)
     scan_s = seconds(detector.scan, frame.snapshots, Window(count))

@@ -68,9 +68,9 @@ class Secondary:
         *_, ranges, channels = frames.shape
         require_enough_secondary(window.secondary, channels)
         cells = np.arange(frames[0].size // channels)
-        offsets, complete = _offsets(window, ranges, len(cells))
+        offsets, patterns, complete = _patterns(window, ranges, len(cells))
         in_range = cells % max(ranges, 1)
-        origins = np.column_stack([cells - in_range, in_range])
+        origins = np.column_stack([cells, patterns[in_range]])
         skipped = np.where(complete[in_range], TESTED, Skip.SHORT_FRAME).astype(np.uint8)
         return cls(frames.reshape(-1, channels), origins, offsets, skipped, overlapping=True)
 
@@ -90,25 +90,29 @@ class Secondary:
 
 
 @lru_cache(maxsize=8)
-def _offsets(window: Window, ranges: int, frame_cells: int) -> tuple[Indices, Booleans]:
-    """Each range cell's window as offsets from its Doppler bin's start, and whether it has one."""
-    cell = np.arange(ranges)[:, None]
+def _patterns(window: Window, ranges: int, frame_cells: int) -> tuple[Indices, Indices, Booleans]:
+    """The distinct windows, as offsets from the cell; each range cell's one; and whether it fits.
+
+    Only cells near an end differ from the rest, so a long frame has no more patterns than a short.
+    """
     nearest = window.guard + 1
-    room_below = np.maximum((cell - nearest) // window.stride + 1, 0)
+    room_below = np.maximum((np.arange(ranges) - nearest) // window.stride + 1, 0)
     room_above = room_below[::-1]
     fewest, extra = divmod(window.secondary, window.frames)
     counts = [fewest + (age < extra) for age in range(window.frames)]
-    complete = (room_below + room_above >= counts[0])[:, 0]
-    if not complete.any():
-        return np.zeros((1, window.secondary), np.int64), complete
+    complete = room_below + room_above >= counts[0]
 
+    def taken_below(count: int) -> Indices:
+        """Half, with the odd one; what does not fit on one side goes to the other."""
+        taken: Indices = np.minimum(np.maximum((count + 1) // 2, count - room_above), room_below)
+        return taken
+
+    # Neither term ever falls with range, so their sum tells the patterns apart.
+    kinds = np.where(complete, taken_below(counts[0]) + taken_below(fewest), -1)
+    _, examples, patterns = np.unique(kinds, return_index=True, return_inverse=True)
     columns = []
     for age, count in enumerate(counts):
-        # Half on each side, the odd one below; what does not fit on one side goes to the other.
-        below = np.minimum(np.maximum((count + 1) // 2, count - room_above), room_below)
-        rank = np.arange(count) - below
-        distance = np.where(
-            rank < 0, (rank + 1) * window.stride - nearest, rank * window.stride + nearest
-        )
-        columns.append(age * frame_cells + cell + distance)
-    return np.hstack(columns), complete
+        rank = np.arange(count) - taken_below(count)[examples, None]
+        beyond_guard = np.where(rank < 0, window.stride - nearest, nearest)
+        columns.append(age * frame_cells + rank * window.stride + beyond_guard)
+    return np.hstack(columns), patterns, complete

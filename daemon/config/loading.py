@@ -1,6 +1,7 @@
 """A configuration from an optional TOML file and `--set` overrides."""
 
 import codecs
+import re
 import tomllib
 import typing
 from collections.abc import Iterable
@@ -44,11 +45,14 @@ def _read_toml(path: Path) -> dict[str, Any]:
     text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
     if "\0" in text:
         raise ConfigError(f"{path} is not text, or is UTF-16 without a byte-order mark: use UTF-8")
-    lines = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = re.split(r"\r\n?|\n", text)
     try:
-        return tomllib.loads(lines)
+        return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+        # Quoting the line shows up what an editor hides, such as a no-break space.
+        at = re.search(r"at line (\d+)", str(error))
+        quoted = f": {lines[int(at[1]) - 1]!r:.120}" if at else ""
+        raise ConfigError(f"{path} is not valid TOML: {error}{quoted}") from None
 
 
 def _parse_overrides(overrides: Iterable[str]) -> Tables:
@@ -65,7 +69,7 @@ def _parse_overrides(overrides: Iterable[str]) -> Tables:
 def _as_tables(document: dict[str, Any]) -> Tables:
     """Check all that is above the level of one key."""
     version = document.pop("version", FORMAT_VERSION)
-    require(version == FORMAT_VERSION, "version", version, f"this release reads {FORMAT_VERSION}")
+    require(version == FORMAT_VERSION, "version", version, f"must be the number {FORMAT_VERSION}")
     for section, values in document.items():
         if not isinstance(values, dict):
             raise SettingError(

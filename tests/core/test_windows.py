@@ -33,6 +33,11 @@ def test_window_is_the_nearest_cells_of_the_same_doppler_bin(ranges, count, guar
             assert sorted(secondary.take([index]).gather()[0, :, 0].real) == sorted(expected)
 
 
+def test_long_frame_needs_no_table_of_every_window():
+    secondary = Secondary.from_frames(np.zeros((1, 100_000, 2), np.complex64), Window(32))
+    assert secondary.offsets.shape == (33, 32)
+
+
 def test_scan_is_test_on_the_neighbours():
     cube = oracle.clutter(np.random.default_rng(1), (3, 90), 5)
     neighbours = [oracle.nearest_cells(cell, 90, 17, guard=1, stride=2) for cell in range(90)]

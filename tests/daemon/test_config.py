@@ -113,8 +113,9 @@ def test_wrong_setting_gives_key_value_and_rule(override, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("version = 2", "version = 2: this release reads 1"),
+        ("version = 2", "version = 2: must be the number 1"),
         ("pfa = 0.1", "pfa = 0.1: must be a key in a section"),
+        ("[window]\nguard =\xa01\n", r"line 2, .*: 'guard =\\xa01'"),
         ("[window\n", "is not valid TOML: .* line 1"),
         (
             "[sector]\ncentre_deg = 100\nhalf_width_deg = 1",
