@@ -46,7 +46,7 @@ def flood(secondary: int, dtype: type = np.complex64, cold_cache: bool = False) 
 
     started = time.monotonic()
     with (
-        Publisher("tcp://127.0.0.1:0") as front_end,
+        Publisher("tcp://127.0.0.1:0", queue_frames=8) as front_end,
         daemon_on(front_end.endpoint, cold_cache) as daemon,
     ):
         ready = time.monotonic()

@@ -18,6 +18,7 @@ CASES = {
     "one 40 dB interferer in it, no texture": {"interferers": ONE, "clutter": Clutter("none")},
     "two of them": {"interferers": TWO, "clutter": Clutter("none")},
     "one, over χ² texture": {"interferers": ONE},
+    "the same, outside the sector": {"interferers": (Interferer(-20, 40),)},
 }
 
 if __name__ == "__main__":

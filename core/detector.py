@@ -47,6 +47,7 @@ class Detector:
         threshold: str | float = "cell",
         threads: int = 1,
     ) -> None:
+        require(isinstance(sector, Sector), "sector", sector, "must be a Sector")
         require(1e-12 <= pfa <= 0.5, "pfa", pfa, "must be from 1e-12 to 0.5")
         require_choice("engine", engine, ENGINES)
         in_range = isinstance(threshold, Real) and 0 < float(threshold) < 1
@@ -66,6 +67,7 @@ class Detector:
 
     def scan(self, snapshots: ArrayLike, window: Window) -> Result:
         """Test every cell of a frame against its neighbours: (cells, N) or (doppler, cells, N)."""
+        require(isinstance(window, Window), "window", window, "must be a Window")
         rule = "must be 1 here, since scan sees one frame; feed the frames to a Stream"
         require(window.frames == 1, "window.frames", window.frames, rule)
         frame = as_snapshots(snapshots, "snapshots", min_axes=2)

@@ -5,9 +5,10 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import as_snapshots, require_secondary_fits
+from thetamle.core.arrays import Complexes, as_snapshots, require_secondary_fits
 from thetamle.core.checks import require_count
 from thetamle.core.messages import (
     Detection,
@@ -46,8 +47,8 @@ class _Client:
 class Publisher(_Client):
     """Sends one stream of frames, numbered from 0. Use it from one thread at a time.
 
-    It never blocks. Frames are lost while nobody listens, or while the daemon is about
-    `queue_bytes` behind; the daemon counts those as missing.
+    It never blocks. Frames are lost while nobody listens, or while the daemon is `queue_frames`
+    behind; the daemon counts those as missing.
     """
 
     _end: Outlet
@@ -58,9 +59,10 @@ class Publisher(_Client):
         topic: str = "radar",
         *,
         bind: bool = True,
-        queue_bytes: int = 256 * 2**20,
+        queue_frames: int = 10_000,
     ) -> None:
-        self._end, self._topic, self._next_seq = Outlet(endpoint, bind, queue_bytes), topic, 0
+        require_count("queue_frames", queue_frames, 1, 2**31 - 1)
+        self._end, self._topic, self._next_seq = Outlet(endpoint, bind, queue_frames), topic, 0
 
     def wait_for_subscriber(self, timeout_s: float | None = None) -> bool:
         """Wait until the daemon, or anyone, listens. Returns False if the time runs out first."""
@@ -84,11 +86,11 @@ class Publisher(_Client):
             time_ns: the Unix time of the data; the default is now.
             extra: more keys for the message, which the daemon ignores.
         """
-        cuts = as_snapshots(snapshots, "snapshots", min_axes=2)
+        cuts = _as_samples(snapshots, "snapshots", min_axes=2)
         if cuts.ndim > 3 or not cuts.size:
             raise ValueError(f"snapshots has shape {cuts.shape}: must be ([doppler,] cells, N)")
         if secondary is not None:
-            secondary = as_snapshots(secondary, "secondary", min_axes=3)
+            secondary = _as_samples(secondary, "secondary", min_axes=3)
             require_secondary_fits(cuts, secondary)
         require_count("first_cell", first_cell, 0, 2**53)
         time_ns = time.time_ns() if time_ns is None else operator.index(time_ns)
@@ -96,6 +98,12 @@ class Publisher(_Client):
         self._end.send(self._topic, encode_frame(frame, extra))
         self._next_seq += 1
         return frame.seq
+
+
+def _as_samples(values: ArrayLike, name: str, min_axes: int) -> Complexes:
+    if not np.iscomplexobj(values):
+        raise ValueError(f"{name} is real: must be complex, I + jQ")
+    return as_snapshots(values, name, min_axes)
 
 
 class Subscriber(_Client):

@@ -23,7 +23,6 @@ from thetamle.daemon.web import WebServer
 _log = logging.getLogger(__name__)
 
 _POLL_MS = 100
-_OUTPUT_QUEUE_BYTES = 4 * 2**20  # about a thousand reports
 _SOCKET_QUEUE_MESSAGES = 2  # ZeroMQ counts messages of any size, so the real queue is the backlog
 
 
@@ -50,7 +49,7 @@ class Service:
                 self.url = opened.enter_context(web).url
             with _blaming("output.endpoint"):
                 self.output = opened.enter_context(
-                    Outlet(config.output.endpoint, config.output.bind, _OUTPUT_QUEUE_BYTES)
+                    Outlet(config.output.endpoint, config.output.bind)
                 )
             with _blaming("input.endpoint"):
                 inlet = Inlet(config.input.endpoint, config.input.bind, _SOCKET_QUEUE_MESSAGES)

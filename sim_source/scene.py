@@ -89,7 +89,8 @@ class Scene:
         for target in self.targets:
             rule = f"must be from 0 to {self.cells - 1}"
             require(0 <= target.cell <= self.cells - 1, "target cell", target.cell, rule)
-            require_count("target doppler", target.doppler, 0, self.grid[0] - 1)
+            rule = f"must be from 0 to {self.grid[0] - 1}, with {self.doppler_bins} Doppler bins"
+            require(0 <= target.doppler < self.grid[0], "target doppler", target.doppler, rule)
 
     @property
     def grid(self) -> tuple[int, int]:

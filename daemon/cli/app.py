@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import logging
+import os
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -24,7 +25,12 @@ from thetamle.daemon.transport.sockets import EndpointError
 _BAD_INPUT = (ConfigError, InputFileError, SettingError, WindowLimitError)  # exit status 2
 _FAILURES = (EndpointError, TimeoutError)  # exit status 1
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -49,6 +55,9 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(**options: Any) -> None:
         try:
             command(**options)
+        except BrokenPipeError:
+            # The reader has what it wanted, as `head` does. Python would flush again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (*_BAD_INPUT, *_FAILURES) as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(2 if isinstance(error, _BAD_INPUT) else 1) from None

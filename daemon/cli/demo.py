@@ -4,9 +4,11 @@ import dataclasses
 import sys
 from contextlib import ExitStack
 
+import numpy as np
 import typer
 
-from thetamle.core.windows import require_enough_secondary
+from thetamle.core.checks import require
+from thetamle.core.windows import Secondary
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo_view import DemoView
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
@@ -41,7 +43,7 @@ def demo(
     settings = load_config(config, overrides or ())
     sector, spacing = settings.build_sector(), settings.array.spacing_wavelengths
     scene = Scene(sector, spacing, targets=default_targets(sector, Scene.cells))
-    require_enough_secondary(settings.window.secondary, scene.channels)
+    _require_fair_contest(settings, scene)
     baseline = Pipeline(_as_baseline(settings), Ledger())
 
     with ExitStack() as stack:
@@ -60,6 +62,16 @@ def demo(
             view.add(truths, report, baseline.process("demo", frame)[0])
     if service.failed:
         raise typer.Exit(1)
+
+
+def _require_fair_contest(settings: Config, scene: Scene) -> None:
+    threshold, window = settings.detector.threshold, settings.window
+    rule = "the demo compares two detectors at one detector.pfa, so set that instead"
+    require(isinstance(threshold, str), "detector.threshold", threshold, rule)
+    frames = np.zeros((window.frames, scene.cells, scene.channels), np.complex64)
+    fits = not Secondary.from_frames(frames, window).skipped.any()
+    rule = f"with this guard and stride, needs more than the demo's {scene.cells} range cells"
+    require(fits, "window.secondary", window.secondary, rule)
 
 
 def _on_free_ports(settings: Config, front_end: str) -> Config:

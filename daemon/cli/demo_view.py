@@ -36,13 +36,13 @@ class DemoView:
         if self._console.is_interactive:
             self._live.start()
         else:
-            self._console.print(self._footer, soft_wrap=True)
+            print(self._footer, flush=True)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self._console.is_interactive:
             self._live.stop()
-        else:
+        elif error is None:
             self._console.print(self._board())
 
     def add(self, truths: list[Truth], report: Report, baseline: Report) -> None:
@@ -62,7 +62,7 @@ class DemoView:
             line = (
                 f"frame {report.seq}: {', '.join(counts)}; detections: {', '.join(seen) or 'none'}"
             )
-            self._console.print(line, soft_wrap=True)
+            print(line, flush=True)
 
     def _board(self) -> Group:
         scene, frames = self._scene, self._scores[0].frames

@@ -17,6 +17,7 @@ from thetamle.sim_source.scene import TEXTURES, Clutter, Interferer, Mover, Scen
 _log = logging.getLogger(__name__)
 
 _CONNECT_WAIT_S = 2.0
+_QUEUE_BYTES = 256 * 2**20
 
 _TARGET_HELP = (
     "Such as cell=100,snr_db=15,mismatch_rad=0.3,speed=0.5; also angle_deg and doppler. "
@@ -56,7 +57,8 @@ def simulate(
     """Publish a simulated array's frames, to a daemon's input.endpoint and around its sector."""
     settings = load_config(config, overrides or ())
     sector = settings.build_sector()
-    movers = tuple(_parse(Mover, "--target", each) for each in target or () if each != "none")
+    wanted = [] if target == ["none"] else target or []
+    movers = tuple(_parse(Mover, "--target", each) for each in wanted)
     scene = Scene(
         sector=sector,
         spacing_wavelengths=settings.array.spacing_wavelengths,
@@ -70,8 +72,10 @@ def simulate(
         targets=movers if target else default_targets(sector, cells),
     )
     stop = signals.stop_event()
-    link = settings.input
-    with Publisher(link.peer_endpoint, topic, bind=not link.bind) as sink:
+    link, queue_frames = settings.input, max(2, _QUEUE_BYTES // scene.frame_bytes)
+    with Publisher(
+        link.peer_endpoint, topic, bind=not link.bind, queue_frames=queue_frames
+    ) as sink:
         _log.info("publishing %r on %s with seed %d", topic, sink.endpoint, seed)
         if not sink.wait_for_subscriber(_CONNECT_WAIT_S):
             _log.warning("nobody is listening yet, so frames are lost until a daemon connects")

@@ -14,7 +14,7 @@ from thetamle.daemon.config.loading import load_config
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
-_POLLS_BEFORE_HINT = 50
+_POLLS_BEFORE_HINT = 20
 
 
 def watch(
@@ -27,7 +27,7 @@ def watch(
     """Print a daemon's detections, from its output.endpoint."""
     output = load_config(config, overrides or ()).output
     stop = signals.stop_event()
-    seen = silent_polls = 0
+    seen = silent_polls = unreadable = 0
     with Subscriber(output.peer_endpoint, topic, bind=not output.bind) as subscriber:
         if not as_json:
             printing.print_heading(with_topic=True)
@@ -37,13 +37,14 @@ def watch(
             except TimeoutError:
                 silent_polls += 1
                 if silent_polls == _POLLS_BEFORE_HINT:
-                    hint = "no reports from %s: are the daemon and its front end running?"
-                    _log.warning(hint, subscriber.endpoint)
+                    hint = "no reports%s from %s: are the daemon and its front end running?"
+                    _log.warning(hint, f" on topic {topic!r}" if topic else "", subscriber.endpoint)
                 continue
             except MessageError as error:
-                _log.warning(
-                    "%s sent a message that is not a report: %s", subscriber.endpoint, error
-                )
+                unreadable += 1
+                if unreadable.bit_count() == 1:  # ever more rarely
+                    complaint = "%d message(s) from %s were not reports; the last: %s"
+                    _log.warning(complaint, unreadable, subscriber.endpoint, error)
                 continue
             (printing.print_json if as_json else printing.print_detections)(report, stream)
             seen, silent_polls = seen + 1, 0

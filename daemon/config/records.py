@@ -36,6 +36,8 @@ def build(record: type[Record], values: Mapping[str, object], prefix: str) -> Re
 
 
 def _convert(name: str, value: object, wanted: Any) -> object:
+    if wanted is str and isinstance(value, int | float):
+        return str(value)  # the key's own rule then says what text it takes
     try:
         return msgspec.convert(value, wanted)
     except msgspec.ValidationError:

@@ -131,5 +131,10 @@ class Config:
     window: Window = field(default_factory=Window)
     detector: DetectorSettings = field(default_factory=DetectorSettings)
 
+    def __post_init__(self) -> None:
+        endpoint = self.output.endpoint
+        apart = endpoint != self.input.endpoint or endpoint.endswith(":0")
+        require(apart, "output.endpoint", endpoint, "must differ from input.endpoint")
+
     def build_sector(self) -> Sector:
         return self.sector.build(self.array.spacing_wavelengths)

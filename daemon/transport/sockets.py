@@ -7,7 +7,6 @@ from typing import Self
 import zmq
 
 _FLUSH_ON_CLOSE_MS = 2000
-_MESSAGE_OVERHEAD_BYTES = 4096
 
 
 class EndpointError(OSError):
@@ -19,6 +18,7 @@ class _End:
         # A context of its own, so that closing can wait for this socket's last messages.
         self._context = zmq.Context()
         self._socket = self._context.socket(kind)
+        # Options are set here only: changing a queue limit later can crash libzmq's own thread.
         for option, value in {zmq.IPV6: "[" in endpoint, **options}.items():
             self._socket.set(option, value)
         try:
@@ -44,21 +44,15 @@ class _End:
 
 
 class Outlet(_End):
-    """A publisher. It never blocks: a reader about `queue_bytes` behind loses the next messages."""
+    """A publisher. It never blocks: a reader `queue_messages` behind loses the next ones."""
 
-    def __init__(self, endpoint: str, bind: bool, queue_bytes: int) -> None:
-        self._queue_bytes, self._queue_messages, self._subscriptions = queue_bytes, 2, 0
-        options: dict[int, int] = {zmq.SNDHWM: self._queue_messages, zmq.LINGER: _FLUSH_ON_CLOSE_MS}
+    def __init__(self, endpoint: str, bind: bool, queue_messages: int = 1000) -> None:
+        options: dict[int, int] = {zmq.SNDHWM: queue_messages, zmq.LINGER: _FLUSH_ON_CLOSE_MS}
         super().__init__(zmq.XPUB, endpoint, bind, options)
+        self._subscriptions = 0
 
     def send(self, topic: str, payload: bytes) -> None:
         self._read_subscriptions()
-        # ZeroMQ counts messages, so the smallest so far sets the limit. It is only ever raised:
-        # the writer's count of what has left lags, and under a lower limit it could stall for good.
-        fitting = self._queue_bytes // (len(payload) + _MESSAGE_OVERHEAD_BYTES)
-        if fitting > self._queue_messages:
-            self._queue_messages = min(fitting, 2**31 - 1)
-            self._socket.set(zmq.SNDHWM, self._queue_messages)
         self._socket.send_multipart([topic.encode(), payload], copy=False)
 
     def wait_for_subscriber(self, timeout_s: float | None = None) -> bool:

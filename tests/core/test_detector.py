@@ -125,6 +125,8 @@ def test_results_are_shaped_like_the_cells():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: Detector((1, 0.5)), "must be a Sector"),
+        (lambda: Detector(PAPER).scan(np.ones((99, 8)), 32), "window = 32: must be a Window"),
         (lambda: Detector(PAPER, pfa=0), "pfa = 0: must be from"),
         (lambda: Detector(PAPER, engine="osqp"), "engine = 'osqp': must be 'direct' or 'sdp'"),
         (lambda: Detector(PAPER, threshold=1.5), "threshold = 1.5: must be 'cell', 'fixed', or"),

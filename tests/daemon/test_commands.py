@@ -92,6 +92,9 @@ def test_unreadable_file_says_why(tmp_path, content, cause):
         ),
         ("detect a.npy --set window.secondary=99", "too few range cells"),
         ("demo --set window.secondary=6", "window.secondary = 6: must exceed the 8 channels"),
+        ("demo --set window.secondary=600", "needs more than the demo's 512 range cells"),
+        ("demo --set detector.threshold=0.5", "at one detector.pfa"),
+        ("simulate --target none --target cell=3", "--target = 'none': must be key=value"),
         ("simulate --target snr_db=3", "--target cell: must be given"),
         ("simulate --target cell=1,snr=3", "--target snr = 3: unknown key; did you mean snr_db?"),
         ("simulate --interferer 20", "--interferer = '20': must be key=value"),
@@ -150,6 +153,16 @@ def test_demo_on_a_terminal():
     assert demo.returncode == 0
     assert shown.count(b"False alarms") >= 20, "the board is redrawn for each frame"
     assert_shows_the_contrast(re.sub(r"\x1b\[[0-9;?]*\w", "", shown.decode()))
+
+
+def test_reader_that_leaves_the_pipe_is_no_failure():
+    with subprocess.Popen(
+        [THETAMLE, "demo"], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as demo:
+        demo.stdout.readline()
+        demo.stdout.close()
+        assert demo.wait(PATIENCE_S) == 0
+        assert b"Error" not in demo.stderr.read()
 
 
 def test_demo_shows_its_board_after_ctrl_c(start):

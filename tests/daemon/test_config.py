@@ -102,6 +102,8 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("input.endpoint=tcp://*:1", "input.endpoint = 'tcp://*:1': must name a host and a port"),
         ("output.endpoint=tcp://a:70000", "output.endpoint = 'tcp://a:70000': must be tcp://"),
         ("http.listen=localhost", "http.listen = 'localhost': must be HOST:PORT"),
+        ("http.listen=9555", "http.listen = '9555': must be HOST:PORT"),
+        ("output.endpoint=tcp://127.0.0.1:5555", "must differ from input.endpoint"),
         ("pfa=0.1", "--set pfa=0.1: must be section.key=value"),
     ],
 )

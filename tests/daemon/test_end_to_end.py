@@ -131,6 +131,22 @@ def test_bad_input_is_counted_and_logged_and_the_stream_goes_on(peer, daemon):
     assert daemon.metric("cells_skipped_total") + report["tested"] == 64
 
 
+def test_readers_may_come_and_go(start_daemon):
+    """libzmq can crash if a queue limit is changed after a peer has left."""
+    for _ in range(4):
+        daemon = start_daemon()
+        for _ in range(3):
+            with Peer(daemon):
+                pass
+        with Publisher(daemon.input_endpoint, bind=False) as front_end:
+            assert front_end.wait_for_subscriber(PATIENCE_S)
+            for ranges in (1, 64, 1):
+                front_end.send(oracle.frame(ranges=ranges))
+        wait_for(lambda d=daemon: d.process.poll() or d.metric("frames_processed_total") == 3)
+        daemon.process.terminate()
+        assert daemon.wait() == 0
+
+
 def test_every_metric_and_label_value_is_in_the_manual(daemon):
     exposed = get(f"{daemon.url}/metrics")[1]
     manual = (Path(__file__).parents[2] / "docs/metrics.md").read_text()

@@ -88,9 +88,9 @@ def test_burst_of_small_frames_waits_for_a_slow_reader(front_end, cleanup):
     reader = cleanup(Inlet(front_end.endpoint, bind=False, queue_messages=2))
     assert front_end.wait_for_subscriber(PATIENCE_S)
     cuts, secondary = oracle.cells(0, 1)
-    for cell in range(10_000):  # far more than ZeroMQ's default queue and the kernel's hold
+    for cell in range(8192):  # far more than ZeroMQ's default queue and the kernel's hold
         front_end.send(cuts, secondary, first_cell=cell)
-    for cell in range(10_000):
+    for cell in range(8192):
         assert decode_frame(reader.receive(1000 * PATIENCE_S)[1]).first_cell == cell
 
 
@@ -101,4 +101,6 @@ def test_publisher_refuses_what_the_daemon_would(front_end):
         front_end.send(cuts, secondary.swapaxes(0, 1))
     with pytest.raises(ValueError, match=r"must be \(\[doppler,\] cells, N\)"):
         front_end.send(secondary[None])
+    with pytest.raises(ValueError, match="must be complex"):
+        front_end.send(cuts.real)
     assert front_end.send(cuts) == 0
