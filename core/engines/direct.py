@@ -24,7 +24,8 @@ def maximise(whiteners: Complexes, cuts: Complexes, sector: Sector) -> tuple[Flo
     """Each cell's statistic and its phase. whiteners: (cells, N, N), cuts: (cells, N)."""
     statistics, phases = np.empty((2, len(cuts)))
     arcs = _arcs(sector, cuts.shape[-1])
-    cuts = cuts.astype(np.complex128, copy=False)
+    with np.errstate(invalid="ignore"):  # a signalling NaN is just another untestable cell
+        cuts = cuts.astype(np.complex128, copy=False)
     statistic.maximise(read_only(whiteners), read_only(cuts), *arcs, statistics, phases)
     return statistics, phases.clip(sector.theta - sector.beta, sector.theta + sector.beta)
 

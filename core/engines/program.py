@@ -22,11 +22,12 @@ import scs
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from thetamle.core.arrays import Array, Floats
+from thetamle.core.arrays import Array, Complexes, Floats
 
 _SOLVER_TOLERANCE = 1e-8
 _MAX_SCS_ITERATIONS = 2000
 _ROOT_MARGIN = 1e-10  # lifts t·y − x off zero, so that each double root becomes a complex pair
+_PAIR_WIDTH = 1e-3
 
 
 class Point(NamedTuple):
@@ -119,13 +120,8 @@ class Program:
         """
         series = self._to_series @ ((self._mass_at(rough_u, y) @ x + _ROOT_MARGIN) * y - x)
         roots = chebyshev.chebroots(chebyshev.chebtrim(series, 1e-14 * y.max())).astype(complex)
-        roots = roots[np.argsort(np.abs(roots - rough_u))]
+        peak_u, roots = _snap_to_peak(roots, rough_u)
         h_roots = roots + np.sqrt(roots - 1) * np.sqrt(roots + 1)
-
-        # The squares must vanish at the peak itself, or the start is not complementary.
-        touching = min(1 if abs(rough_u) == 1 else 2, len(roots))
-        peak_u = np.clip(roots[:2].real.mean(), -1, 1) if touching == 2 else rough_u
-        h_roots[:touching] = np.exp(np.array([1j, -1j]) * np.arccos(peak_u))[:touching]
         weights = self._mass_at(peak_u, y)
         t = weights @ x
 
@@ -160,3 +156,20 @@ class Program:
         orthonormal = basis @ (vectors[:, kept] / np.sqrt(values[kept]))
         moments = orthonormal.T @ ((point.weights * self.nodes)[:, None] * orthonormal)
         return np.clip(np.linalg.eigvalsh(moments), -1, 1)
+
+
+def _snap_to_peak(roots: Complexes, rough_u: float) -> tuple[float, Complexes]:
+    """The peak, and the roots with those beside it moved onto it, as complementarity needs.
+
+    A peak inside the arc is a double root, at the mean of the pair that the margin split. One at
+    an end is a single root, unless the ratio is flat there too.
+    """
+    roots = roots[np.argsort(np.abs(roots - rough_u))]
+    if len(roots) < 2 or (abs(rough_u) == 1 and abs(roots[0] - roots[1]) > _PAIR_WIDTH):
+        roots[:1] = rough_u
+        return rough_u, roots
+    mean = roots[:2].real.mean()
+    peak_u = float(np.clip(mean, -1, 1))
+    # A hair off the real axis, so that the pair gives h a conjugate pair.
+    roots[:2] = peak_u + 1e-300j, 2 * mean - peak_u - 1e-300j
+    return peak_u, roots

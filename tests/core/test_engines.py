@@ -120,6 +120,16 @@ def test_degenerate_cells(cut, cold, monkeypatch):
         assert oracle.statistic_at(np.eye(8), cut, phase) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize("beyond_edge", [0, 1e-7, -1e-7, 3e-6, -3e-6, 1e-4, -1e-4, 1e-3])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_peak_that_is_flat_at_the_sectors_edge_is_solved_warm(side, beyond_edge):
+    _, secondary = oracle.cells(4, 10)
+    cuts = oracle.steer(np.full(10, PAPER.theta + side * (PAPER.beta + beyond_edge)), 8)
+    result = exact(PAPER, "sdp").test(cuts, secondary)
+    assert result._solves == {("warm", "solved"): 10}
+    assert result.statistic == pytest.approx(oracle.statistics(cuts, secondary, PAPER), abs=1e-6)
+
+
 def first_arcs(count):
     cuts, secondary = oracle.cells(5, count)
     return [
