@@ -83,7 +83,7 @@ def usable(snapshots: Complexes) -> Booleans:
     """Which snapshots have a direction: finite, and not zero to within float64's range."""
     largest = np.maximum(np.abs(snapshots.real), np.abs(snapshots.imag)).max(axis=-1)
     limits = np.finfo(np.float64)
-    usable: Booleans = np.isfinite(largest) & (largest > limits.tiny / limits.eps)
+    usable: Booleans = np.where(np.isfinite(largest), largest, 0) > limits.tiny / limits.eps
     return usable
 
 
