@@ -6,10 +6,12 @@ from common import SECTOR, frame_of, seconds
 from thetamle.core import Detector, Sector, Window
 from thetamle.sim_source.scene import Interferer
 
-CELLS, ROUNDS = 4096, 15
+ROUNDS = 15
 SETTINGS = {
     "N = 8, K = 32": {},
     "two threads": {"threads": 2},
+    "65,536 cells": {"cells": 65_536},
+    "65,536 cells, two threads": {"cells": 65_536, "threads": 2},
     "the sector ±90°": {"sector": Sector.from_degrees(0, 90)},
     "a 60 dB interferer in the sector": {"interferers": (Interferer(19, 60),)},
     "an 80 dB interferer in the sector": {"interferers": (Interferer(19, 80),)},
@@ -25,15 +27,16 @@ def microseconds(
     seq: int,
     sector: Sector = SECTOR,
     threads: int = 1,
+    cells: int = 4096,
     channels: int = 8,
     interferers: tuple[Interferer, ...] = (),
 ) -> tuple[float, float]:
     """Per cell, of `test` and of `scan`."""
     count, detector = 4 * channels, detector_for(sector, threads=threads)
-    frame = frame_of(seq, cells=CELLS, channels=channels, secondary=count, interferers=interferers)
+    frame = frame_of(seq, cells=cells, channels=channels, secondary=count, interferers=interferers)
     test_s = seconds(detector.test, frame.snapshots, frame.secondary)
     scan_s = seconds(detector.scan, frame.snapshots, Window(count))
-    return 1e6 * test_s / CELLS, 1e6 * scan_s / CELLS
+    return 1e6 * test_s / cells, 1e6 * scan_s / cells
 
 
 def main() -> None:
