@@ -31,7 +31,7 @@ class Precision:
 SCREEN = Precision(np.float32, tolerance=1e-3, max_sweeps=24, max_condition=1e7)
 EXACT = Precision(np.float64, tolerance=1e-8, max_sweeps=1000, max_condition=1e12)
 
-_AMPLE_FREEDOM = 192
+_AMPLE_FREEDOM = 192  # N·(K − N) at N = 8 and K = 32; smaller windows get a tighter tolerance
 
 
 class Estimates(NamedTuple):

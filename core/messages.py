@@ -13,6 +13,7 @@ from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
 
 VERSION = 1
 MAX_TOPIC_BYTES = 1024
+MAX_FIRST_CELL = 2**53
 
 _Length = Annotated[int, msgspec.Meta(ge=1)]
 _WIRE_DTYPES: dict[str, np.dtype[Any]] = {
@@ -77,23 +78,23 @@ class _WireFrame(msgspec.Struct):
     shape: Annotated[list[_Length], msgspec.Meta(min_length=2, max_length=3)]
     snapshots: memoryview
     secondary: memoryview | None = None
-    first_cell: Annotated[int, msgspec.Meta(ge=0, le=2**53)] = 0
+    first_cell: Annotated[int, msgspec.Meta(ge=0, le=MAX_FIRST_CELL)] = 0
     time_ns: int | None = None
 
 
-def _decode(payload: bytes | memoryview, shape: type[Message]) -> Message:
-    """Read the keys of a message that `shape` names, whatever its version, and ignore the rest."""
+def _decode(payload: bytes | memoryview, schema: type[Message]) -> Message:
+    """Read the keys of a message that `schema` names, whatever its version, and ignore the rest."""
     try:
-        return msgspec.msgpack.decode(payload, type=shape)
+        return msgspec.msgpack.decode(payload, type=schema)
     except (ValueError, msgspec.DecodeError, RecursionError) as error:
         raise MessageError(str(error).replace("`$.", "`")[:200]) from None
 
 
-def _decode_current(payload: bytes | memoryview, shape: type[Message]) -> Message:
+def _decode_current(payload: bytes | memoryview, schema: type[Message]) -> Message:
     version = _decode(payload, _Versioned).v
     if version != VERSION:
         raise MessageError(f"v = {version}: this release reads version {VERSION}")
-    return _decode(payload, shape)
+    return _decode(payload, schema)
 
 
 def decode_frame(payload: bytes | memoryview) -> Frame:

@@ -56,9 +56,8 @@ class Reference:
         self._y = cp.Parameter(channels, complex=True)
         t = cp.Variable(nonneg=True)
         X1 = cp.Variable((channels, channels), hermitian=True)
-        X2 = cp.Variable(
-            (channels - 1, channels - 1), hermitian=channels > 2
-        )  # a 1 × 1 Hermitian is real
+        # A 1 × 1 Hermitian matrix is real.
+        X2 = cp.Variable((channels - 1, channels - 1), hermitian=channels > 2)
         samples = cp.diag(W @ X1 @ W.conj().T) + cp.multiply(d, cp.diag(W1 @ X2 @ W1.conj().T))
         constraints = [t * self._y - self._x == W.conj().T @ samples, X1 >> 0, X2 >> 0]
         self._problem = cp.Problem(cp.Minimize(t), constraints)

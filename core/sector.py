@@ -25,9 +25,9 @@ class Sector:
     @classmethod
     def from_degrees(cls, centre: float, half_width: float, spacing: float = 0.5) -> Self:
         """The angles within `half_width` of `centre`, cut off at ±90°; `spacing` in wavelengths."""
-        require(abs(centre) <= 90, "centre", centre, "must be from -90 to 90")
+        require_angle("centre", centre)
         require(0 <= half_width <= 180, "half_width", half_width, "must be from 0 to 180")
-        require(0 < spacing <= 100, "spacing", spacing, "must be above 0 and at most 100")
+        require_spacing(spacing)
         low = phase_of_angle(max(centre - half_width, -90), spacing)
         high = phase_of_angle(min(centre + half_width, 90), spacing)
         return cls((low + high) / 2, min((high - low) / 2, math.pi))
@@ -36,6 +36,20 @@ class Sector:
         """Equal sectors that tile this one."""
         beta = self.beta / parts
         return [Sector(self.theta + (2 * n + 1 - parts) * beta, beta) for n in range(parts)]
+
+
+def edges(sector: Sector) -> tuple[float, float]:
+    """The lowest and the highest phase."""
+    return sector.theta - sector.beta, sector.theta + sector.beta
+
+
+def require_angle(name: str, angle_deg: float) -> None:
+    require(abs(angle_deg) <= 90, name, angle_deg, "must be from -90 to 90")
+
+
+def require_spacing(spacing_wavelengths: float) -> None:
+    allowed = 0 < spacing_wavelengths <= 100
+    require(allowed, "spacing", spacing_wavelengths, "must be above 0 and at most 100")
 
 
 def steering(phase_rad: ArrayLike, channels: int) -> Complexes:

@@ -53,6 +53,7 @@ class Stream:
 
     def _feed_cells(self, cuts: Complexes, arrivals: Complexes, first_cell: int) -> Result:
         *bins, ranges, channels = cuts.shape
+        # `push` checks too, but by then a frame of a new shape would have emptied the windows.
         _require_room(cuts.size * self._window.secondary * arrivals.itemsize)
         self._adopt_layout(cuts)
         queues = self._queues or _CellQueues(math.prod(bins), self._window.secondary, channels)
@@ -79,12 +80,9 @@ class Stream:
             history.clear()
             self.resets += 1
         history.appendleft(frame.copy())
-        if len(history) < depth:
-            unused = np.zeros((depth, *frame.shape), frame.dtype)
-            windows = Secondary.from_frames(unused, self._window).skip(True, Skip.WINDOW_FILLING)
-        else:
-            windows = Secondary.from_frames(np.stack(history), self._window)
-        return self._detector._detect(frame, windows)
+        windows = Secondary.from_frames(np.stack(history), self._window)
+        filling = len(history) < depth  # then no cell is tested, so the absent frames are not read
+        return self._detector._detect(frame, windows.skip(filling, Skip.WINDOW_FILLING))
 
 
 class _CellQueues:

@@ -89,6 +89,12 @@ class Secondary:
         return self.pool[positions]
 
 
+def fits_in_frame(window: Window, ranges: int) -> bool:
+    """Whether every cell of a frame this long has a whole window."""
+    *_, complete = _patterns(window, ranges, ranges)
+    return bool(complete.all())
+
+
 @lru_cache(maxsize=8)
 def _patterns(window: Window, ranges: int, frame_cells: int) -> tuple[Indices, Indices, Booleans]:
     """The distinct windows, as offsets from the cell; each range cell's one; and whether it fits.

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from thetamle.core.arrays import Complexes, as_snapshots, require_secondary_fits
 from thetamle.core.checks import require_count
 from thetamle.core.messages import (
+    MAX_FIRST_CELL,
     Detection,
     Frame,
     Report,
@@ -92,7 +93,7 @@ class Publisher(_Client):
         if secondary is not None:
             secondary = _as_samples(secondary, "secondary", min_axes=3)
             require_secondary_fits(cuts, secondary)
-        require_count("first_cell", first_cell, 0, 2**53)
+        require_count("first_cell", first_cell, 0, MAX_FIRST_CELL)
         time_ns = time.time_ns() if time_ns is None else operator.index(time_ns)
         frame = Frame(self._next_seq, cuts, secondary, int(first_cell), time_ns)
         self._end.send(self._topic, encode_frame(frame, extra))

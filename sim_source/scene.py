@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
 from thetamle.core.checks import require, require_choice, require_count
-from thetamle.core.sector import Sector
+from thetamle.core.sector import Sector, require_angle
 
 TEXTURES = ("chi2", "gamma", "inverse-gamma", "none")
 
@@ -28,7 +28,7 @@ class Clutter:
             least < self.nu < math.inf, "nu", self.nu, f"must be above {least} for this texture"
         )
         require(-1 <= self.rho <= 1, "rho", self.rho, "must be from -1 to 1")
-        _require_angle("ridge_deg", self.ridge_deg)
+        require_angle("ridge_deg", self.ridge_deg)
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Interferer:
     power_db: float
 
     def __post_init__(self) -> None:
-        _require_angle("angle_deg", self.angle_deg)
+        require_angle("angle_deg", self.angle_deg)
         _require_level("power_db", self.power_db)
 
 
@@ -58,7 +58,7 @@ class Mover:
         _require_level("snr_db", self.snr_db)
         require(math.isfinite(self.speed), "speed", self.speed, "must be finite")
         if self.angle_deg is not None:
-            _require_angle("angle_deg", self.angle_deg)
+            require_angle("angle_deg", self.angle_deg)
         if self.mismatch_rad is not None:
             alone, finite = self.angle_deg is None, math.isfinite(self.mismatch_rad)
             require(alone, "mismatch_rad", self.mismatch_rad, "give this or angle_deg, not both")
@@ -107,10 +107,6 @@ def default_targets(sector: Sector, cells: int) -> tuple[Mover, ...]:
         Mover(cell=cells * (2 * n + 1) // 8, mismatch_rad=share * sector.beta, speed=0.5)
         for n, share in enumerate((0.0, 0.4, -0.6, 0.9))
     )
-
-
-def _require_angle(name: str, angle_deg: float) -> None:
-    require(abs(angle_deg) <= 90, name, angle_deg, "must be from -90 to 90")
 
 
 def _require_level(name: str, level_db: float) -> None:

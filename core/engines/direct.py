@@ -8,7 +8,7 @@ import numpy as np
 
 from thetamle.core.arrays import Complexes, Floats, read_only
 from thetamle.core.kernels import statistic
-from thetamle.core.sector import Sector, steering
+from thetamle.core.sector import Sector, edges, steering
 
 _ARC_HALF_WIDTH_TIMES_N_RAD = 2.2  # narrow enough that most arcs need no halving
 
@@ -27,7 +27,7 @@ def maximise(whiteners: Complexes, cuts: Complexes, sector: Sector) -> tuple[Flo
     with np.errstate(invalid="ignore"):  # a signalling NaN is just another untestable cell
         cuts = cuts.astype(np.complex128, copy=False)
     statistic.maximise(read_only(whiteners), read_only(cuts), *arcs, statistics, phases)
-    return statistics, phases.clip(sector.theta - sector.beta, sector.theta + sector.beta)
+    return statistics, phases.clip(*edges(sector))
 
 
 @lru_cache(maxsize=32)

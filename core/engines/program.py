@@ -27,7 +27,7 @@ from thetamle.core.arrays import Array, Complexes, Floats
 _SOLVER_TOLERANCE = 1e-8
 _MAX_SCS_ITERATIONS = 2000
 _ROOT_MARGIN = 1e-10  # lifts t·y − x off zero, so that each double root becomes a complex pair
-_PAIR_WIDTH = 1e-3
+_PAIR_WIDTH = 1e-3  # two roots closer than this are one double root
 
 
 class Point(NamedTuple):

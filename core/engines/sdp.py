@@ -10,7 +10,7 @@ import numpy as np
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.engines.program import Program, Solution
 from thetamle.core.result import SolveCounts
-from thetamle.core.sector import Sector, steering
+from thetamle.core.sector import Sector, edges, steering
 
 STARTS = ("warm", "cold")
 STATUSES = ("solved", "inaccurate", "failed")
@@ -57,9 +57,7 @@ def maximise(
         peaks = [_solve(*found, solves) for found in arcs(whitener, cut, sector)]
         if not np.isnan(peaks).any():
             statistics[cell], phases[cell] = max(peaks)
-    return statistics.clip(0, 1), phases.clip(
-        sector.theta - sector.beta, sector.theta + sector.beta
-    )
+    return statistics.clip(0, 1), phases.clip(*edges(sector))
 
 
 def arcs(whitener: Complexes, cut: Complexes, sector: Sector) -> Iterator[tuple[Arc, float]]:

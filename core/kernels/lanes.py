@@ -151,7 +151,6 @@ def _define_on_masks(symbol: Any, name: str) -> None:
 
 
 _define_on_masks(operator.and_, "and_")
-_define_on_masks(operator.or_, "or_")
 _define_on_masks(operator.xor, "xor")
 
 

@@ -4,11 +4,10 @@ import dataclasses
 import sys
 from contextlib import ExitStack
 
-import numpy as np
 import typer
 
 from thetamle.core.checks import require
-from thetamle.core.windows import Secondary
+from thetamle.core.windows import fits_in_frame, require_enough_secondary
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo_view import DemoView
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
@@ -68,10 +67,9 @@ def _require_fair_contest(settings: Config, scene: Scene) -> None:
     threshold, window = settings.detector.threshold, settings.window
     rule = "the demo compares two detectors at one detector.pfa, so set that instead"
     require(isinstance(threshold, str), "detector.threshold", threshold, rule)
-    frames = np.zeros((window.frames, scene.cells, scene.channels), np.complex64)
-    fits = not Secondary.from_frames(frames, window).skipped.any()
+    require_enough_secondary(window.secondary, scene.channels)
     rule = f"with this guard and stride, needs more than the demo's {scene.cells} range cells"
-    require(fits, "window.secondary", window.secondary, rule)
+    require(fits_in_frame(window, scene.cells), "window.secondary", window.secondary, rule)
 
 
 def _on_free_ports(settings: Config, front_end: str) -> Config:

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from thetamle.core.messages import Report
-from thetamle.core.sector import angle_of_phase
+from thetamle.core.sector import angle_of_phase, edges
 from thetamle.daemon.config.schema import Config
 from thetamle.sim_source.scene import Scene
 from thetamle.sim_source.score import Score
@@ -29,8 +29,8 @@ class DemoView:
         self._console = Console(highlight=False, markup=False)
         self._live = Live(console=self._console, auto_refresh=False)
         sector, spacing = scene.sector, scene.spacing_wavelengths
-        edges = [sector.theta + side * sector.beta for side in (-1, 0, 1)]
-        self._low_deg, self._centre_deg, self._high_deg = angle_of_phase(edges, spacing)
+        phases = (sector.theta, *edges(sector))
+        self._centre_deg, self._low_deg, self._high_deg = angle_of_phase(phases, spacing)
 
     def __enter__(self) -> Self:
         if self._console.is_interactive:

@@ -37,17 +37,21 @@ def simulate(
     seed: Seed = 0,
     channels: Annotated[int, typer.Option(help="Array elements, N.")] = Scene.channels,
     cells: Annotated[int, typer.Option(help="Range cells.")] = Scene.cells,
-    doppler_bins: Annotated[int, typer.Option(help="0 sends no Doppler axis.")] = 0,
+    doppler_bins: Annotated[
+        int, typer.Option(help="0 sends no Doppler axis.")
+    ] = Scene.doppler_bins,
     secondary: Annotated[
         int,
         typer.Option(help="Snapshots sent with each cell, k; 0 leaves the frame to supply them."),
-    ] = 0,
+    ] = Scene.secondary,
     texture: Annotated[str, typer.Option(help=", ".join(TEXTURES) + ".")] = Clutter.texture,
     nu: Annotated[
         float, typer.Option(help="The texture's shape; smaller is spikier.")
     ] = Clutter.nu,
     rho: Annotated[float, typer.Option(help="Correlation of adjacent elements.")] = Clutter.rho,
-    ridge_deg: Annotated[float, typer.Option(help="Where the clutter is strongest.")] = 0.0,
+    ridge_deg: Annotated[
+        float, typer.Option(help="Where the clutter is strongest.")
+    ] = Clutter.ridge_deg,
     noise_db: Annotated[
         float, typer.Option(help="Over the clutter; -inf for none.")
     ] = Scene.noise_db,

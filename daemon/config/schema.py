@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from thetamle.core import Detector, Sector, Window
 from thetamle.core.checks import require, require_choice, require_count
+from thetamle.core.sector import require_spacing
 
 FORMAT_VERSION = 1
 
@@ -74,10 +75,7 @@ class AntennaArray:
     spacing_wavelengths: float = 0.5
 
     def __post_init__(self) -> None:
-        spacing = self.spacing_wavelengths
-        require(
-            0 < spacing <= 100, "spacing_wavelengths", spacing, "must be above 0 and at most 100"
-        )
+        require_spacing(self.spacing_wavelengths)
 
 
 @dataclass(frozen=True)
@@ -90,12 +88,11 @@ class SectorSettings:
     half_width_deg: float | None = None
 
     def __post_init__(self) -> None:
-        if self.half_width_deg is None:
-            alone = self.centre_deg is not None
-            require(not alone, "centre_deg", self.centre_deg, "needs sector.half_width_deg too")
+        centre, half_width = self.centre_deg, self.half_width_deg
+        if half_width is None:
+            require(centre is None, "centre_deg", centre, "needs sector.half_width_deg too")
         else:
-            alone = self.centre_deg is None
-            require(not alone, "half_width_deg", self.half_width_deg, "needs sector.centre_deg too")
+            require(centre is not None, "half_width_deg", half_width, "needs sector.centre_deg too")
         self.build(spacing_wavelengths=0.5)
 
     def build(self, spacing_wavelengths: float) -> Sector:
