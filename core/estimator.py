@@ -1,7 +1,7 @@
 """Tyler's covariance estimate, in two precisions, with a verdict on each cell."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from thetamle.core.kernels.tyler import (
     MAX_SWEEPS_OF_A_START,
     estimate_whiteners,
 )
+from thetamle.core.law import Law
 from thetamle.core.result import TESTED, Skip, Skips
 from thetamle.core.windows import Secondary
 
@@ -50,6 +51,17 @@ class Estimates(NamedTuple):
         return np.where(fit[:, None, None], self.whiteners, 0)
 
 
+class Estimator(Protocol):
+    """A way to find each cell's covariance. Tyler's is below, and the others are baselines."""
+
+    def law(self, channels: int, secondary: float) -> Law:
+        """How the statistic is distributed in clutter, with this many independent snapshots."""
+
+    def estimate(
+        self, secondary: Secondary, precision: Precision, starts: Complexes | None, /
+    ) -> Estimates: ...
+
+
 def estimate(
     secondary: Secondary, precision: Precision, starts: Complexes | None = None
 ) -> Estimates:
@@ -63,7 +75,7 @@ def estimate(
     errors, conditions = np.empty(cells, precision.dtype), np.empty(cells)
     sweeps = np.empty(cells, np.int64)
     # The fewer the degrees of freedom, the likelier a slow direction hidden under the fast ones.
-    freedom = channels * (secondary.offsets.shape[1] - channels)
+    freedom = channels * (secondary.count - channels)
     tolerance = precision.tolerance * min(1.0, freedom / _AMPLE_FREEDOM)
     estimate_whiteners(
         read_only(secondary.pool),
@@ -77,6 +89,11 @@ def estimate(
         whiteners,
     )
     return Estimates(whiteners, errors <= tolerance, conditions <= precision.max_condition, sweeps)
+
+
+class Tyler:
+    law = staticmethod(Law.of_tyler)
+    estimate = staticmethod(estimate)
 
 
 def usable(snapshots: Complexes) -> Booleans:

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
+from thetamle.core.sector import DEFAULT_NAME
 
 VERSION = 1
 MAX_TOPIC_BYTES = 1024
@@ -39,7 +40,14 @@ class Frame:
     time_ns: int | None = None
 
 
-class Detection(msgspec.Struct, frozen=True):
+class _Labels(msgspec.Struct, frozen=True, kw_only=True):
+    """Keys with defaults, so that a report without them can be read."""
+
+    p_value: float | None = None
+    sector: str = DEFAULT_NAME
+
+
+class Detection(_Labels, frozen=True):
     """A cell whose statistic is over its threshold."""
 
     cell: int
@@ -55,6 +63,8 @@ class Target(Detection, frozen=True):
     """The strongest of `size` adjacent detections at a like angle."""
 
     size: int
+    fine_cell: float | None = None
+    fine_doppler: float | None = None
 
 
 class Report(msgspec.Struct, frozen=True, kw_only=True):

@@ -1,19 +1,21 @@
-"""From the detector's arrays to the detections and targets of an output message."""
+"""From the detector's arrays to an output message."""
 
-import itertools
-import math
+from collections.abc import Sequence
 
-import msgspec
 import numpy as np
 
-from thetamle.core.messages import Detection, Frame, Report, Target
+from thetamle.core.messages import Detection, Frame, Report
 from thetamle.core.result import Result
 from thetamle.core.sector import angle_of_phase
+from thetamle.core.targets import find_peaks, merge
 
 
-def make_report(frame: Frame, result: Result, spacing_wavelengths: float) -> Report:
+def make_report(
+    frame: Frame, result: Result, sector_names: Sequence[str], spacing_wavelengths: float
+) -> Report:
+    cube = frame.snapshots.reshape(-1, *frame.snapshots.shape[-2:])
     hits = result.detected
-    bins, cells = np.nonzero(np.atleast_2d(hits))
+    sectors, bins, cells = np.nonzero(hits.reshape(len(sector_names), *cube.shape[:2]))
     columns = (
         cells + frame.first_cell,
         bins,
@@ -22,37 +24,21 @@ def make_report(frame: Frame, result: Result, spacing_wavelengths: float) -> Rep
         result.phase[hits],
         angle_of_phase(result.phase[hits], spacing_wavelengths),
         result.snr_db[hits],
+        result.p_value[hits],
+        sectors,
     )
-    detections = list(map(Detection, *(column.tolist() for column in columns)))
-    *doppler_axis, _, channels = frame.snapshots.shape
+    detections = [
+        Detection(*values, p_value=p_value, sector=sector_names[sector])
+        for *values, p_value, sector in zip(*(column.tolist() for column in columns), strict=True)
+    ]
+    targets = []
+    if detections:
+        peaks = find_peaks(cube, bins, cells, result._whiteners, result.phase[hits])
+        targets = merge(detections, peaks, len(cube), cube.shape[-1])
     return Report(
         seq=frame.seq,
         time_ns=frame.time_ns,
-        tested=int(np.count_nonzero(result.valid)),
-        detections=detections,
-        targets=merge(detections, math.prod(doppler_axis), channels),
+        tested=int(np.count_nonzero(result.valid)) // len(sector_names),
+        detections=sorted(detections, key=lambda each: (each.doppler, each.cell)),
+        targets=targets,
     )
-
-
-def merge(detections: list[Detection], doppler_bins: int, channels: int) -> list[Target]:
-    """Join detections that touch in range and Doppler, within half a beam of the strongest.
-
-    The Doppler axis wraps around. Targets come in the order of their strongest cells.
-    """
-    unclaimed = {(each.doppler, each.cell): each for each in detections}
-    targets = []
-    for strongest in sorted(detections, key=lambda each: -each.statistic):
-        if unclaimed.pop((strongest.doppler, strongest.cell), None) is None:
-            continue
-        members = [strongest]
-        for member in members:  # grows as neighbours join
-            for across, along in itertools.product((-1, 0, 1), repeat=2):
-                place = ((member.doppler + across) % doppler_bins, member.cell + along)
-                if place in unclaimed:
-                    apart = math.remainder(
-                        unclaimed[place].phase_rad - strongest.phase_rad, math.tau
-                    )
-                    if abs(apart) < math.pi / channels:
-                        members.append(unclaimed.pop(place))
-        targets.append(Target(**msgspec.structs.asdict(strongest), size=len(members)))
-    return sorted(targets, key=lambda each: (each.doppler, each.cell))

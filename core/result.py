@@ -44,7 +44,10 @@ _CAUSES = {
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """One entry per cell, shaped like the cells given. An untested cell's numbers are NaN."""
+    """One entry per cell, shaped like the cells given. An untested cell's numbers are NaN.
+
+    A detector with named sectors puts one more axis in front, for the sectors in their order.
+    """
 
     statistic: Floats
     """Λ, from 0 to 1."""
@@ -53,12 +56,16 @@ class Result:
     threshold: Floats
     snr_db: Floats
     """Target power over the cell's clutter power, per element. NaN unless detected."""
+    p_value: Floats
+    """The chance that clutter alone gives this statistic or more. NaN unless detected."""
     detected: Booleans
     valid: Booleans
     skipped: Skips
     """0, or the `Skip` that says why the cell is not valid."""
+    effective_secondary: float
+    """The K that the thresholds are for: the window's, unless it is learned."""
 
-    # For the daemon's audit and metrics; not part of the public interface.
+    # For the daemon's reports, audit and metrics; not part of the public interface.
     _whiteners: Complexes
-    """(detections, N, N), in the order of the cells."""
+    """(detections, N, N), by sector and then by cell."""
     _solves: SolveCounts

@@ -1,6 +1,8 @@
 """Where to look: an interval of the phase step between adjacent array elements."""
 
 import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +11,11 @@ from numpy.typing import ArrayLike
 
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.checks import require
+
+DEFAULT_NAME = "main"
+MAX_SECTORS = 64
+
+_NAME = re.compile(r"[\w-]{1,32}")  # safe in a table, a log line and a file name
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,20 @@ class Sector:
         """Equal sectors that tile this one."""
         beta = self.beta / parts
         return [Sector(self.theta + (2 * n + 1 - parts) * beta, beta) for n in range(parts)]
+
+
+def by_name(sectors: Sector | Mapping[str, Sector]) -> dict[str, Sector]:
+    """One sector, or several named ones, checked and in one form."""
+    if isinstance(sectors, Sector):
+        return {DEFAULT_NAME: sectors}
+    named = isinstance(sectors, Mapping) and all(isinstance(s, Sector) for s in sectors.values())
+    require(named, "sector", sectors, "must be a Sector, or a mapping from names to Sectors")
+    rule = f"there are {len(sectors)}, and there must be 1 to {MAX_SECTORS}"
+    require(1 <= len(sectors) <= MAX_SECTORS, "sectors", None, rule)
+    for name in sectors:
+        allowed = isinstance(name, str) and _NAME.fullmatch(name) is not None
+        require(allowed, "sector name", name, "must be 1 to 32 letters, digits, - or _")
+    return dict(sectors)
 
 
 def edges(sector: Sector) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from thetamle.core.arrays import Array, Complexes, Indices, as_snapshots, require_secondary_fits
 from thetamle.core.detector import Detector
+from thetamle.core.learning import Bulk
 from thetamle.core.result import Result, Skip
 from thetamle.core.windows import Secondary, Window, require_enough_secondary
 
@@ -26,6 +27,7 @@ class Stream:
         self._layout: tuple[int, ...] | None = None
         self._queues: _CellQueues | None = None
         self._histories: dict[int, deque[Complexes]] = {}
+        self._bulk: Bulk | None = None
         self.resets = 0
         """How often a change in the frames' shape has emptied windows."""
 
@@ -45,6 +47,13 @@ class Stream:
         require_secondary_fits(cuts, arrivals)
         return self._feed_cells(cuts, arrivals, first_cell)
 
+    def _detect(
+        self, cuts: Complexes, windows: Secondary, starts: Complexes | None = None
+    ) -> Result:
+        if self._bulk is None or self._bulk.channels != cuts.shape[-1]:
+            self._bulk = self._detector._new_bulk(cuts.shape[-1], self._window.secondary)
+        return self._detector._detect(cuts, windows, starts, self._bulk)
+
     def _adopt_layout(self, cuts: Complexes) -> None:
         layout = (math.prod(cuts.shape[:-2]), cuts.shape[-1])
         if layout != self._layout:
@@ -62,16 +71,16 @@ class Stream:
         filling = queues.received[slots] < self._window.secondary
         windows = Secondary.given(queues.windows, slots).skip(filling, Skip.WINDOW_FILLING)
         if arrivals.shape[-2] >= self._window.secondary:
-            return self._detector._detect(cuts, windows)  # all new: the last estimate is no help
+            return self._detect(cuts, windows)  # all new: the last estimate is no help
         starts = queues.estimates[slots]
-        result = self._detector._detect(cuts, windows, starts)
+        result = self._detect(cuts, windows, starts)
         queues.estimates[slots] = starts
         return result
 
     def _feed_frame(self, frame: Complexes, first_cell: int) -> Result:
         depth = self._window.frames
         if depth == 1:
-            return self._detector.scan(frame, self._window)
+            return self._detect(frame, Secondary.from_frames(frame[None], self._window))
         others = (kept[0].nbytes for cell, kept in self._histories.items() if cell != first_cell)
         _require_room(depth * (frame.nbytes + sum(others)))
         self._adopt_layout(frame)
@@ -82,7 +91,7 @@ class Stream:
         history.appendleft(frame.copy())
         windows = Secondary.from_frames(np.stack(history), self._window)
         filling = len(history) < depth  # then no cell is tested, so the absent frames are not read
-        return self._detector._detect(frame, windows.skip(filling, Skip.WINDOW_FILLING))
+        return self._detect(frame, windows.skip(filling, Skip.WINDOW_FILLING))
 
 
 class _CellQueues:

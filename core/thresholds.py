@@ -1,52 +1,80 @@
-"""The threshold that gives a set false-alarm probability. docs/mathematics.md derives it."""
+"""From a cell's whitened sector length to its threshold, and from its statistic to a p-value."""
 
-import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
+from numbers import Real
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import betaincinv, expit, gammaln
+from scipy.special import expit
 
 from thetamle.core.arrays import Floats
+from thetamle.core.checks import require
+from thetamle.core.law import Law
 
-# The logit of 1 − b's quantiles, for the mean over b: uniform steps here resolve both tails.
-_LOGITS = np.arange(-50.0, 20.0, 0.25)
+RULES = ("cell", "fixed", "learned")
+RULES_BY_LENGTH = ("cell", "learned")
 
-
-def false_alarm_rate(threshold: float, channels: int, secondary: int, beta: float) -> float:
-    """P(Λ > threshold) in white clutter, for a sector of half-width `beta`.
-
-    With the sample covariance of K′ snapshots, Λ > t exactly when a known-covariance statistic
-    exceeds τ = t(1 − b)/(1 − tb), where b ~ Beta(N, K′ − N + 1). That happens at the sector's
-    first edge with probability (1 − τ)^(N−1), or at one of L·h(τ) upcrossings. Tyler's estimate
-    of K snapshots behaves like the sample covariance of K′ = KN/(N + 1).
-    """
-    n = channels
-    spare, weights, length_per_rad = _loss_model(channels, secondary)
-    odds = threshold * spare / (1 - threshold)  # τ / (1 − τ)
-    below = 1 / (1 + odds)  # 1 − τ
-    crossing_scale = math.exp(gammaln(n) - gammaln(n - 0.5)) / math.sqrt(math.pi)
-    crossings = 2 * beta * length_per_rad * crossing_scale * np.sqrt(odds) * below ** (n - 1)
-    return float(weights @ np.minimum(below ** (n - 1) + crossings, 1))
+_LENGTHS = np.concatenate([[0.0], np.geomspace(1e-3, 400, 80)])  # longer than any at N = 32
+_LOGIT_RANGE = (-12.0, 36.0)  # up to the last threshold that float64 can hold below 1
+_HALVINGS = 12
+_P_VALUES_AT_ONCE = 1024  # each takes a few hundred quadrature nodes
 
 
-@lru_cache(maxsize=64)
-def _loss_model(channels: int, secondary: int) -> tuple[Floats, Floats, float]:
-    """Quadrature nodes and weights for 1 − b, and the mean whitened length of a radian of phase."""
-    freedom = secondary * channels / (channels + 1) - channels + 1
-    weights = expit(_LOGITS) * expit(-_LOGITS)
-    shrinkage = math.exp(2 * gammaln(freedom + 1.5) - gammaln(freedom + 1) - gammaln(freedom + 2))
-    length_per_rad = math.sqrt((channels**2 - 1) / 12) * shrinkage
-    return betaincinv(freedom, channels, expit(_LOGITS)), weights / weights.sum(), length_per_rad
+def require_rule(threshold: object) -> None:
+    in_range = isinstance(threshold, Real) and 0 < float(threshold) < 1
+    named = isinstance(threshold, str) and threshold in RULES
+    rule = "must be 'cell', 'fixed', 'learned', or a number between 0 and 1"
+    require(in_range or named, "threshold", threshold, rule)
 
 
-@lru_cache(maxsize=256)
-def fixed_threshold(pfa: float, channels: int, secondary: int, beta: float) -> float:
-    """The t at which `false_alarm_rate` is `pfa`, or the largest that float64 can hold below 1."""
+@dataclass(frozen=True)
+class Thresholds:
+    """The thresholds of one sector. `learned` is `cell` with the law of the effective K."""
 
-    def excess(logit: float) -> float:
-        rate = false_alarm_rate(expit(logit), channels, secondary, beta)
-        return math.log(max(rate, 1e-300) / pfa)
+    rule: str | float
+    pfa: float
+    law: Law
+    white_length: float
 
-    lowest, highest = -36.0, 36.0
-    return float(expit(highest if excess(highest) > 0 else brentq(excess, lowest, highest)))
+    def at(self, lengths: Floats) -> Floats:
+        if self.rule in RULES_BY_LENGTH:
+            return np.interp(lengths, *_table(self.law, self.white_length, self.pfa))
+        if self.rule == "fixed":
+            return np.full(len(lengths), _fixed(self.law, self.white_length, self.pfa))
+        return np.full(len(lengths), float(self.rule))
+
+    def p_values(self, statistics: Floats, lengths: Floats) -> Floats:
+        """Of detections. Under every rule, each is for the cell's own length."""
+        rates = np.empty(len(statistics))
+        for first in range(0, len(rates), _P_VALUES_AT_ONCE):
+            part = slice(first, first + _P_VALUES_AT_ONCE)
+            rates[part] = self.law.rate(statistics[part], lengths[part], self.white_length)
+        # The table is interpolated, so a cell just over it may be up to 0.5% over `pfa`.
+        return np.minimum(rates, self.pfa if self.rule in RULES_BY_LENGTH else 1.0)
+
+
+@lru_cache(maxsize=1024)
+def _table(law: Law, white_length: float, pfa: float) -> tuple[Floats, Floats]:
+    lengths = np.union1d(_LENGTHS, white_length)  # the rate has a corner there
+    return lengths, _solve(lambda level: law.rate(level, lengths, white_length), pfa, len(lengths))
+
+
+@lru_cache(maxsize=1024)
+def _fixed(law: Law, white_length: float, pfa: float) -> float:
+    return float(_solve(lambda level: law.white_rate(level, white_length), pfa, 1)[0])
+
+
+def _solve(rates: Callable[[Floats], Floats], pfa: float, count: int) -> Floats:
+    """The `count` thresholds at which `rates` are all `pfa`: bisection, then one secant step."""
+
+    def excess(logits: Floats) -> Floats:
+        return np.log(np.maximum(rates(expit(logits)), 1e-300) / pfa)
+
+    low, width = np.full(count, _LOGIT_RANGE[0]), _LOGIT_RANGE[1] - _LOGIT_RANGE[0]
+    for _ in range(_HALVINGS):
+        width /= 2
+        low += width * (excess(low + width) > 0)
+    over, under = excess(low), excess(low + width)
+    thresholds: Floats = expit(low + width * (over / np.maximum(over - under, 1e-300)).clip(0, 1))
+    return thresholds

@@ -63,6 +63,12 @@ class Secondary:
         return cls(pool, origins, np.arange(count)[None], np.zeros(len(slots), np.uint8))
 
     @classmethod
+    def none(cls, cells: int, channels: int) -> Self:
+        """Empty windows, for a covariance that is known."""
+        pool, origins = np.empty((0, channels), np.complex64), np.zeros((cells, 2), np.int64)
+        return cls(pool, origins, np.empty((1, 0), np.int64), np.zeros(cells, np.uint8))
+
+    @classmethod
     def from_frames(cls, frames: Complexes, window: Window) -> Self:
         """Windows for the cells of frames[0]. frames: (age, ..., range, N), newest first."""
         *_, ranges, channels = frames.shape
@@ -74,8 +80,13 @@ class Secondary:
         skipped = np.where(complete[in_range], TESTED, Skip.SHORT_FRAME).astype(np.uint8)
         return cls(frames.reshape(-1, channels), origins, offsets, skipped, overlapping=True)
 
+    @property
+    def count(self) -> int:
+        """K, the snapshots in each window."""
+        return int(self.offsets.shape[1])
+
     def take(self, cells: Indices) -> Self:
-        return replace(self, origins=self.origins[cells], skipped=self.skipped[cells])
+        return replace(self, origins=self.origins.take(cells, axis=0), skipped=self.skipped[cells])
 
     def skip(self, cells: Booleans | bool, reason: Skip) -> Self:
         """A copy in which these cells are skipped too."""

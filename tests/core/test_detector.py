@@ -6,7 +6,7 @@ import pytest
 
 from support import oracle
 from thetamle.core import Detector, Sector, Skip, Window
-from thetamle.core.kernels import statistic, tyler
+from thetamle.core.kernels import length, statistic, tyler
 
 PAPER = Sector(np.pi / 3, np.pi / 6)
 
@@ -64,7 +64,7 @@ def test_thread_count_changes_nothing():
     frame = oracle.frame(5, ranges=3000)
     one, three = (Detector(PAPER, 0.3, threads=n).scan(frame, Window()) for n in (1, 3))
     assert one.detected.sum() > 512, "the confirmation must span blocks too"
-    for name in ("statistic", "phase", "snr_db", "detected"):
+    for name in ("statistic", "phase", "threshold", "snr_db", "p_value", "detected"):
         np.testing.assert_array_equal(getattr(one, name), getattr(three, name))
 
 
@@ -110,7 +110,8 @@ def test_memory_layout_makes_no_difference_and_nothing_is_compiled_late(disguise
         Detector(Sector(np.pi / 3, np.pi / 6)).test(disguise(cuts), disguise(secondary)).statistic
     )
     assert np.array_equal(found, expected)
-    assert (len(tyler.estimate_whiteners.signatures), len(statistic.maximise.signatures)) == (4, 1)
+    kernels = tyler.estimate_whiteners, statistic.maximise, length.measure
+    assert [len(kernel.signatures) for kernel in kernels] == [4, 1, 2]
 
 
 def test_results_are_shaped_like_the_cells():
@@ -132,7 +133,7 @@ def test_results_are_shaped_like_the_cells():
         (lambda: Detector(PAPER).scan(np.ones((99, 8)), 32), "window = 32: must be a Window"),
         (lambda: Detector(PAPER, pfa=0), "pfa = 0: must be from"),
         (lambda: Detector(PAPER, engine="osqp"), "engine = 'osqp': must be 'direct' or 'sdp'"),
-        (lambda: Detector(PAPER, threshold=1.5), "threshold = 1.5: must be 'cell', 'fixed', or"),
+        (lambda: Detector(PAPER, threshold=1.5), "threshold = 1.5: must be 'cell', 'fixed', '"),
         (lambda: Detector(PAPER, threads=-1), "threads = -1: must be a whole number"),
         (lambda: Detector(PAPER).test(np.ones((2, 8)), np.ones((3, 9, 8))), r"must be \(2, k, 8\)"),
         (lambda: Detector(PAPER).test(np.ones((2, 8)), np.ones((2, 8, 8))), "must exceed the 8"),
@@ -149,10 +150,11 @@ def test_bad_arguments_are_named(call, message):
 
 def test_another_process_finds_the_kernels_in_the_cache():
     script = (
-        "from thetamle.core import detector, kernels\n"
+        "from thetamle.core import detector\n"
+        "from thetamle.core.kernels import length, statistic, tyler\n"
         "detector.compile_kernels()\n"
-        "for kernel in kernels.tyler.estimate_whiteners, kernels.statistic.maximise:\n"
+        "for kernel in tyler.estimate_whiteners, statistic.maximise, length.measure:\n"
         "    print(kernel.stats.cache_hits.total(), kernel.stats.cache_misses.total())"
     )
     found = subprocess.check_output([sys.executable, "-c", script], text=True)
-    assert found.split() == ["4", "0", "1", "0"]
+    assert found.split() == ["4", "0", "1", "0", "2", "0"]

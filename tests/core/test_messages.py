@@ -8,8 +8,15 @@ from hypothesis import strategies as st
 
 from support import oracle
 from support.wire import message
-from thetamle.core.messages import Detection, Frame, MessageError, decode_frame, encode_frame
-from thetamle.core.reports import merge
+from thetamle.core.messages import (
+    Detection,
+    Frame,
+    MessageError,
+    Target,
+    decode_frame,
+    decode_report,
+    encode_frame,
+)
 
 CUTS = oracle.frame(ranges=6, channels=4)
 
@@ -80,16 +87,10 @@ def test_damaged_frame_is_refused_or_read_whole(damage):
         assert decode_frame(bytes(payload)).snapshots.nbytes == CUTS.nbytes
 
 
-def test_touching_detections_at_a_like_angle_are_one_target():
-    def detection(doppler, cell, statistic, phase):
-        return Detection(cell, doppler, statistic, 0.5, phase, 0.0, 0.0)
-
-    detections = [
-        detection(0, 10, 0.8, 3.1),
-        detection(0, 11, 0.9, -3.1),  # across ±π
-        detection(15, 12, 0.7, 3.0),  # across the end of the Doppler axis
-        detection(0, 12, 0.6, 1.0),  # touching, at another angle
-        detection(0, 14, 0.6, 3.1),  # like angle, not touching
-    ]
-    found = [(each.cell, each.statistic, each.size) for each in merge(detections, 16, channels=8)]
-    assert found == [(11, 0.9, 3), (12, 0.6, 1), (14, 0.6, 1)]
+def test_report_without_the_optional_keys_is_read():
+    detection = {"cell": 1, "doppler": 2, "statistic": 0.9, "threshold": 0.8}
+    detection |= {"phase_rad": 1.0, "angle_deg": 18.6, "snr_db": 9.0}
+    lists = {"detections": [detection], "targets": [detection | {"size": 3}]}
+    report = decode_report(msgpack.packb({"v": 1, "seq": 0, "time_ns": None, "tested": 9} | lists))
+    assert report.detections == [Detection(*detection.values(), p_value=None, sector="main")]
+    assert report.targets == [Target(*detection.values(), 3)]

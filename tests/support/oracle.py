@@ -96,3 +96,31 @@ def frame(seed=0, ranges=64, channels=8, target=None):
     if target is not None:
         snapshots[target] += 30 * steer(1.2, channels)
     return snapshots.astype(np.complex64)
+
+
+def covariance(channels=8, rho=0.4, ridge=0.0, interferers=()):
+    lags = np.subtract.outer(np.arange(channels), np.arange(channels))
+    matrix = rho ** np.abs(lags) * np.exp(1j * lags * ridge)
+    return matrix + sum(10 ** (db / 10) * np.exp(1j * lags * phase) for phase, db in interferers)
+
+
+def compound(rng, shape, matrix):
+    """The detector's own model: one χ² texture scales the whole of each snapshot."""
+    speckle = gaussian(rng, (*shape, len(matrix))) @ np.linalg.cholesky(matrix).T
+    return speckle * np.sqrt(rng.chisquare(3, (*shape, 1)) / 3)
+
+
+def length(whitener, sector):
+    """The angles between neighbours on a very fine grid, added up."""
+    phases = np.linspace(sector.theta - sector.beta, sector.theta + sector.beta, 200_001)
+    curve = steer(phases, len(whitener)) @ whitener.T
+    curve /= np.linalg.norm(curve, axis=1, keepdims=True)
+    along = (curve[:-1].conj() * curve[1:]).sum(axis=1, keepdims=True)
+    return np.arcsin(np.linalg.norm(curve[1:] - along * curve[:-1], axis=1)).sum()
+
+
+def sample_rate(level, n, k):
+    """P(Λ > level) at one angle with the sample covariance: (1 − t)^(N−1) ₂F₁(N−1, N; K+1; t)."""
+    i = np.arange(100_000.0)
+    terms = np.cumprod((n - 1 + i) * (n + i) / ((k + 1 + i) * (1 + i)) * level)
+    return (1 - level) ** (n - 1) * (1 + terms.sum())

@@ -1,0 +1,106 @@
+"""The effective K: how many independent snapshots a window is worth, judged from the statistic.
+
+Correlated snapshots make a worse estimate, which raises every cell's statistic. The level that a
+fifth of the cells exceed shows by how much, and a few targets barely move it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from thetamle.core.arrays import Floats
+from thetamle.core.law import Law
+from thetamle.core.thresholds import Thresholds
+
+MIN_CELLS = 200  # with fewer, the estimate's own scatter would do more harm than good
+
+_TOP_SHARE = 0.2
+_LOGIT_EDGES = np.linspace(-8.0, 16.0, 481)
+_MEMORY_CELLS, _MEMORY_FRAMES = 65_536, 16  # whichever is longer
+_STALE_SHARE = 1 / 32  # of the cells in memory: when this many are new, the fit is redone
+_STEP = 0.01  # of log(K − N); rounding to it lets a stream reuse its tables of thresholds
+
+_CLEAR_CELLS = 2000
+_CLEAR_PFA, _CLEAR_EXCESS = 1e-3, 2.0
+
+
+class Bulk:
+    """A fading histogram of the statistic in each sector, with the sector's mean length."""
+
+    def __init__(
+        self,
+        law_of: Callable[[int, float], Law],
+        channels: int,
+        secondary: int,
+        white_lengths: Sequence[float],
+    ) -> None:
+        self.channels, self.secondary = channels, secondary
+        self._law_of, self._white_lengths = law_of, white_lengths
+        self._counts = np.zeros((len(white_lengths), len(_LOGIT_EDGES) - 1))
+        self._length_sums = np.zeros(len(white_lengths))
+        self._cells = self._cells_since_fit = 0.0
+        self._effective, self._excess = float(secondary), 1.0
+
+    def add(self, statistics: Floats, lengths: Floats) -> None:
+        """One frame's tested cells. Both are (sectors, cells)."""
+        cells, bins = statistics.shape[1], self._counts.shape[1]
+        kept = 1 - min(cells / _MEMORY_CELLS, 1 / _MEMORY_FRAMES)
+        places = (logit(statistics) - _LOGIT_EDGES[0]) / (_LOGIT_EDGES[1] - _LOGIT_EDGES[0])
+        for counts, place in zip(self._counts, places.clip(0, bins - 1), strict=True):
+            counts[:] = kept * counts + np.bincount(place.astype(np.intp), minlength=bins)
+        self._length_sums = kept * self._length_sums + lengths.sum(axis=1)
+        self._cells = kept * self._cells + cells
+        self._cells_since_fit += cells
+
+    @property
+    def effective_secondary(self) -> float:
+        """From N + 1 to the window's own K, which it is until enough cells have been seen."""
+        self._refit_if_stale()
+        return self._effective
+
+    @property
+    def contradicts_window(self) -> bool:
+        """Whether thresholds for the window's own K would clearly give too many alarms."""
+        self._refit_if_stale()
+        return self._cells >= _CLEAR_CELLS and self._excess > _CLEAR_EXCESS
+
+    def _refit_if_stale(self) -> None:
+        if self._cells < MIN_CELLS or self._cells_since_fit < _STALE_SHARE * self._cells:
+            return
+        self._cells_since_fit = 0
+        self._effective = self._fit()
+        self._excess = self._excess_of(self._effective)
+
+    def _fit(self) -> float:
+        wanted = (1 - _TOP_SHARE) * self._cells
+        levels = [expit(np.interp(wanted, row.cumsum(), _LOGIT_EDGES[1:])) for row in self._counts]
+
+        def surplus(log_spare: float) -> float:
+            law = self._law_of(self.channels, self.channels + math.exp(log_spare))
+            return self._mean_rate(law, levels) - _TOP_SHARE
+
+        most = math.log(self.secondary - self.channels)
+        if surplus(most) >= 0:
+            return float(self.secondary)
+        found = 0.0 if surplus(0.0) <= 0 else brentq(surplus, 0.0, most, xtol=_STEP / 4)
+        return min(self.channels + math.exp(_STEP * round(found / _STEP)), self.secondary)
+
+    def _excess_of(self, effective: float) -> float:
+        """The false-alarm rate over the set one, if the window's own K is assumed."""
+        assumed, actual = (self._law_of(self.channels, k) for k in (self.secondary, effective))
+        levels = [
+            Thresholds("cell", _CLEAR_PFA, assumed, white).at(np.array([length]))[0]
+            for white, length in zip(self._white_lengths, self._mean_lengths, strict=True)
+        ]
+        return self._mean_rate(actual, levels) / _CLEAR_PFA
+
+    def _mean_rate(self, law: Law, levels: Sequence[float]) -> float:
+        sectors = zip(levels, self._mean_lengths, self._white_lengths, strict=True)
+        return sum(float(law.rate(*sector)) for sector in sectors) / len(levels)
+
+    @property
+    def _mean_lengths(self) -> Floats:
+        return self._length_sums / self._cells

@@ -1,0 +1,100 @@
+"""Adjacent detections as one target, placed to a fraction of a cell."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from thetamle.core.arrays import Complexes, Floats, Indices
+from thetamle.core.messages import Detection, Target
+from thetamle.core.sector import steering
+
+_STEPS = np.array([-1, 0, 1])
+
+
+class Peak(NamedTuple):
+    """How strong a detection's echo is, and how far from the cell's middle it peaks."""
+
+    amplitude: float
+    cell_offset: float
+    doppler_offset: float
+
+
+def find_peaks(
+    cube: Complexes, bins: Indices, cells: Indices, whiteners: Complexes, phases: Floats
+) -> list[Peak]:
+    """Apply each detection's filter, M⁻¹p / (pᴴM⁻¹p), to its cell and the four beside it.
+
+    Λ would not do: it saturates, and is as high on a strong echo's flank as at its peak.
+    """
+    doppler_bins, ranges, channels = cube.shape
+    whitened = np.einsum("cij,cj->ci", whiteners, steering(phases, channels)).conj()
+    filters = np.einsum("ci,cij->cj", whitened, whiteners)
+    filters /= (np.abs(whitened) ** 2).sum(axis=1, keepdims=True)
+    bins, cells = bins[:, None], cells[:, None]
+    # At an end of the frame the one neighbour stands on both sides, and the offset is 0.
+    beside = (ranges - 1 - np.abs(ranges - 1 - np.abs(cells + _STEPS))).clip(0)
+    with np.errstate(all="ignore"):  # a neighbour need not be a testable cell
+        along = np.abs(np.einsum("cj,ckj->ck", filters, cube[bins, beside]))
+        across = np.abs(
+            np.einsum("cj,ckj->ck", filters, cube[(bins + _STEPS) % doppler_bins, cells])
+        )
+        columns = along[:, 1], _vertex(along), _vertex(across)
+    return list(map(Peak, *(column.tolist() for column in columns)))
+
+
+def _vertex(amplitudes: Floats) -> Floats:
+    """Where the parabola through each row's three points peaks, from −0.5 to 0.5."""
+    before, _, after = np.minimum(amplitudes / amplitudes[:, 1:2], 1).T
+    offsets: Floats = np.nan_to_num((after - before) / (2 * (2 - before - after)))
+    return offsets
+
+
+def merge(
+    detections: Sequence[Detection], peaks: Sequence[Peak], doppler_bins: int, channels: int
+) -> list[Target]:
+    """Join detections that touch in range and Doppler, within half a beam of the strongest.
+
+    Sectors make no difference, and the Doppler axis wraps around. Targets come in the order of
+    their strongest cells.
+    """
+    unclaimed: dict[tuple[int, int], set[int]] = defaultdict(set)
+    for index, each in enumerate(detections):
+        unclaimed[each.doppler, each.cell].add(index)
+
+    def claim(place: tuple[int, int], phase_rad: float) -> list[int]:
+        alike = [
+            index
+            for index in unclaimed.get(place, ())
+            if abs(math.remainder(detections[index].phase_rad - phase_rad, math.tau))
+            < math.pi / channels
+        ]
+        if alike:
+            unclaimed[place].difference_update(alike)
+        return alike
+
+    targets = []
+    for first in sorted(range(len(detections)), key=lambda index: -detections[index].statistic):
+        strongest = detections[first]
+        if first not in unclaimed[strongest.doppler, strongest.cell]:
+            continue
+        members = claim((strongest.doppler, strongest.cell), strongest.phase_rad)
+        for member in members:  # grows as neighbours join
+            here = detections[member]
+            for across, along in itertools.product((-1, 0, 1), repeat=2):
+                place = (here.doppler + across) % doppler_bins, here.cell + along
+                members.extend(claim(place, strongest.phase_rad))
+        top = max(members, key=lambda index: peaks[index].amplitude)
+        targets.append(
+            Target(
+                **msgspec.structs.asdict(strongest),
+                size=len({(detections[n].doppler, detections[n].cell) for n in members}),
+                fine_cell=detections[top].cell + peaks[top].cell_offset,
+                fine_doppler=detections[top].doppler + peaks[top].doppler_offset,
+            )
+        )
+    return sorted(targets, key=lambda each: (each.doppler, each.cell))
