@@ -6,8 +6,10 @@ import random
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from thetamle.core import Result, Sector
 from thetamle.core.arrays import Complexes
@@ -23,6 +25,7 @@ _POLL_S = 0.1
 class Sample(NamedTuple):
     topic: str
     seq: int
+    sector: Sector
     whitener: Complexes  # (1, N, N)
     cut: Complexes  # (1, N)
     statistic: float
@@ -33,12 +36,12 @@ class Auditor:
 
     def __init__(
         self,
-        sector: Sector,
+        sectors: Sequence[Sector],
         cpu_share: float,
         ledger: Ledger,
         cpu_clock: Callable[[], float] = time.thread_time,
     ) -> None:
-        self._sector, self._cpu_share, self._ledger = sector, cpu_share, ledger
+        self._sectors, self._cpu_share, self._ledger = sectors, cpu_share, ledger
         self._samples: queue.SimpleQueue[Sample] = queue.SimpleQueue()
         self._cpu_clock, self._idle = cpu_clock, True
 
@@ -48,8 +51,10 @@ class Auditor:
             return
         self._idle = False
         pick = random.randrange(len(result._whiteners))
-        cut, statistic = frame.snapshots[result.detected][[pick]], result.statistic[result.detected]
-        self._samples.put(Sample(topic, frame.seq, result._whiteners[[pick]], cut, statistic[pick]))
+        place = tuple(np.argwhere(result.detected)[pick])  # the sector, then the cell
+        whitener, cut = result._whiteners[[pick]], frame.snapshots[place[1:]][None].copy()
+        sector, statistic = self._sectors[place[0]], float(result.statistic[place])
+        self._samples.put(Sample(topic, frame.seq, sector, whitener, cut, statistic))
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -64,7 +69,7 @@ class Auditor:
 
     def _check(self, sample: Sample) -> None:
         solves: SolveCounts = Counter()
-        (statistic,), _ = sdp.maximise(sample.whitener, sample.cut, self._sector, solves)
+        (statistic,), _ = sdp.maximise(sample.whitener, sample.cut, sample.sector, solves)
         self._ledger.solves(solves)
         if math.isnan(statistic):
             return  # no verdict; the failed solves are counted

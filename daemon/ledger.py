@@ -39,8 +39,9 @@ class Ledger:
         self._say(reason, topic, "emptied the windows", cause)
 
     def cells(self, topic: str, result: Result) -> None:
-        counts = np.bincount(result.skipped.ravel())
-        self.metrics.cells_tested.inc(int(np.count_nonzero(result.valid)))
+        """`result` has an axis of sectors, which all test and skip the same cells."""
+        counts = np.bincount(result.skipped[0].ravel())
+        self.metrics.cells_tested.inc(int(np.count_nonzero(result.valid[0])))
         self.metrics.detections.inc(int(np.count_nonzero(result.detected)))
         for code in np.flatnonzero(counts[1:]) + 1:
             skip, count = Skip(int(code)), int(counts[code])

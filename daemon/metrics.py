@@ -33,7 +33,7 @@ class Metrics:
         self.cells_skipped = self._by_reason(
             "cells_skipped", "Cells that could not be tested", skips
         )
-        self.detections = self._counter("detections", "Cells over their threshold")
+        self.detections = self._counter("detections", "Cells over their threshold, in each sector")
         self.window_resets = self._by_reason("window_resets", "Windows emptied", RESET_REASONS)
 
         solves = self._counter(
@@ -45,14 +45,22 @@ class Metrics:
             "sdp_audit_disagreements", "Checked detections where the SDP gave another statistic"
         )
 
-        self.streams = Gauge("thetamle_streams", "Topics with windows", registry=self.registry)
-        self.queue_bytes = Gauge("thetamle_queue_bytes", "Input waiting", registry=self.registry)
+        self.pfa = self._gauge("pfa", "The false-alarm rate that was set")
+        self.alarm_rate = self._gauge("alarm_rate", "Recent detections per cell and sector")
+        self.effective_secondary = self._gauge(
+            "effective_secondary", "Independent snapshots that a window is worth; the lowest stream"
+        )
+        self.streams = self._gauge("streams", "Topics with windows")
+        self.queue_bytes = self._gauge("queue_bytes", "Input waiting")
         self.frame_latency_seconds = self._histogram("frame_latency", "From receipt to publication")
         stages = self._histogram("stage", "Time that a frame spends in each stage", "stage")
         self.stage_seconds = {stage: stages.labels(stage) for stage in STAGES}
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"thetamle_{name}_total", meaning, labels, registry=self.registry)
+
+    def _gauge(self, name: str, meaning: str) -> Gauge:
+        return Gauge(f"thetamle_{name}", meaning, registry=self.registry)
 
     def _by_reason(self, name: str, meaning: str, reasons: Iterable[str]) -> dict[str, Counter]:
         counter = self._counter(name, meaning, "reason")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from thetamle.core import Result, Stream
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import make_report
+from thetamle.daemon.alarm_watch import AlarmWatch
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.topics import MAX_STREAMS, TopicTable
@@ -18,12 +19,16 @@ class _Entry(NamedTuple):
 class Pipeline:
     def __init__(self, config: Config, ledger: Ledger) -> None:
         self._config, self._ledger = config, ledger
-        self._detector = config.detector.build(config.build_sector())
+        self._detector = config.detector.build(config.build_sectors())
+        self._watch = AlarmWatch(config, ledger.metrics)
         self._streams: TopicTable[_Entry] = TopicTable()
         ledger.metrics.streams.set_function(self._streams.__len__)
 
     def process(self, topic: str, frame: Frame, epoch: int = 0) -> tuple[Report, Result]:
-        """Raises SettingError or WindowLimitError for a frame that the windows cannot serve."""
+        """The report, and the result behind it, whose first axis is the sectors.
+
+        Raises SettingError or WindowLimitError for a frame that the windows cannot serve.
+        """
         stream, stages = self._stream(topic, epoch), self._ledger.metrics.stage_seconds
         resets = stream.resets
         with stages["detect"].time():
@@ -32,7 +37,9 @@ class Pipeline:
             self._ledger.reset("shape", topic, f"the shape is now {list(frame.snapshots.shape)}")
         with stages["report"].time():
             self._ledger.cells(topic, result)
-            return make_report(frame, result, self._config.array.spacing_wavelengths), result
+            self._watch.observe(topic, stream, result)
+            names, spacing = list(self._detector.sectors), self._config.array.spacing_wavelengths
+            return make_report(frame, result, names, spacing), result
 
     def _stream(self, topic: str, epoch: int) -> Stream:
         entry = self._streams.get(topic)
@@ -43,4 +50,5 @@ class Pipeline:
         stream = Stream(self._detector, self._config.window)
         if (evicted := self._streams.put(topic, _Entry(epoch, stream))) is not None:
             self._ledger.reset("evicted", evicted, f"there are more than {MAX_STREAMS} topics")
+            self._watch.forget(evicted)
         return stream

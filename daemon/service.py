@@ -39,7 +39,8 @@ class Service:
         self._backlog = Backlog(config.input.queue_bytes)
         self._metrics.queue_bytes.set_function(lambda: self._backlog.size_bytes)
         share = config.detector.audit_cpu_share if config.detector.engine == "direct" else 0
-        self._auditor = Auditor(config.build_sector(), share, self.ledger) if share else None
+        sectors = list(config.build_sectors().values())
+        self._auditor = Auditor(sectors, share, self.ledger) if share else None
         self._threads: list[threading.Thread] = []
 
         with ExitStack() as opened:

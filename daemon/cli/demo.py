@@ -15,7 +15,6 @@ from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import (
     Config,
-    DetectorSettings,
     Http,
     Input,
     Output,
@@ -40,6 +39,8 @@ def demo(
 ) -> None:
     """See the detector find targets that the classic one, MLE-NMF, misses."""
     settings = load_config(config, overrides or ())
+    rule = "the demo compares two detectors in one sector, so give only one"
+    require(len(settings.sectors) < 2, "sectors", None, rule)
     sector, spacing = settings.build_sector(), settings.array.spacing_wavelengths
     scene = Scene(sector, spacing, targets=default_targets(sector, Scene.cells))
     _require_fair_contest(settings, scene)
@@ -80,5 +81,5 @@ def _on_free_ports(settings: Config, front_end: str) -> Config:
 def _as_baseline(settings: Config) -> Config:
     """MLE-NMF is the same detector, looking at the sector's centre alone."""
     centre = SectorSettings(settings.build_sector().theta, beta_rad=0.0)
-    detector = DetectorSettings(settings.detector.pfa, threshold=settings.detector.threshold)
-    return dataclasses.replace(settings, sector=centre, detector=detector)
+    detector = dataclasses.replace(settings.detector, engine="direct")
+    return dataclasses.replace(settings, sector=centre, sectors={}, detector=detector)

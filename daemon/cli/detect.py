@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from thetamle.daemon.cli import printing
-from thetamle.daemon.cli.options import ConfigFile, JsonLines, Overrides
+from thetamle.daemon.cli.options import ConfigFile, JsonLines, Overrides, Targets
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.files import InputFileError, read_frames
 from thetamle.daemon.ledger import Ledger
@@ -21,6 +21,7 @@ def detect(
     config: ConfigFile = None,
     overrides: Overrides = None,
     as_json: JsonLines = False,
+    targets: Targets = False,
 ) -> None:
     """Run the daemon's pipeline on a file."""
     ledger = Ledger()
@@ -31,8 +32,8 @@ def detect(
             printing.print_json(report)
         else:
             if frame.seq == 0:
-                printing.print_heading(with_topic=False)
-            printing.print_detections(report)
+                printing.print_heading(targets, with_topic=False)
+            printing.print_rows(report, targets)
 
     found, tested, skipped = map(
         ledger.metrics.total, ("detections", "cells_tested", "cells_skipped")

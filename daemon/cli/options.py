@@ -23,6 +23,9 @@ Frames = Annotated[
     int | None, typer.Option(min=1, help="Stop after this many frames, and not only on Ctrl-C.")
 ]
 JsonLines = Annotated[bool, typer.Option("--json", help="Print one output message per line.")]
+Targets = Annotated[
+    bool, typer.Option("--targets", help="Print a line for each target, and not for each cell.")
+]
 Rate = Annotated[
     float, typer.Option("--rate", callback=_checked_rate, help="Frames a second; 0 is flat out.")
 ]

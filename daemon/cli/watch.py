@@ -7,7 +7,7 @@ import typer
 
 from thetamle.core.messages import MessageError
 from thetamle.daemon.cli import printing, signals
-from thetamle.daemon.cli.options import ConfigFile, Frames, JsonLines, Overrides
+from thetamle.daemon.cli.options import ConfigFile, Frames, JsonLines, Overrides, Targets
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
 
@@ -23,6 +23,7 @@ def watch(
     topic: Annotated[str | None, typer.Option(help="Show this stream only.")] = None,
     frames: Frames = None,
     as_json: JsonLines = False,
+    targets: Targets = False,
 ) -> None:
     """Print a daemon's detections, from its output.endpoint."""
     output = load_config(config, overrides or ()).output
@@ -30,7 +31,7 @@ def watch(
     seen = silent_polls = unreadable = 0
     with Subscriber(output.peer_endpoint, topic, bind=not output.bind) as subscriber:
         if not as_json:
-            printing.print_heading(with_topic=True)
+            printing.print_heading(targets, with_topic=True)
         while seen != frames and not stop.is_set():
             try:
                 stream, report = subscriber.receive(_POLL_S)
@@ -46,5 +47,8 @@ def watch(
                     complaint = "%d message(s) from %s were not reports; the last: %s"
                     _log.warning(complaint, unreadable, subscriber.endpoint, error)
                 continue
-            (printing.print_json if as_json else printing.print_detections)(report, stream)
+            if as_json:
+                printing.print_json(report, stream)
+            else:
+                printing.print_rows(report, targets, stream)
             seen, silent_polls = seen + 1, 0

@@ -2,11 +2,12 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from thetamle.core import Detector, Sector, Window
 from thetamle.core.checks import require, require_choice, require_count
-from thetamle.core.sector import require_spacing
+from thetamle.core.sector import DEFAULT_NAME, by_name, require_spacing
 
 FORMAT_VERSION = 1
 
@@ -90,9 +91,9 @@ class SectorSettings:
     def __post_init__(self) -> None:
         centre, half_width = self.centre_deg, self.half_width_deg
         if half_width is None:
-            require(centre is None, "centre_deg", centre, "needs sector.half_width_deg too")
+            require(centre is None, "centre_deg", centre, "needs half_width_deg too")
         else:
-            require(centre is not None, "half_width_deg", half_width, "needs sector.centre_deg too")
+            require(centre is not None, "half_width_deg", half_width, "needs centre_deg too")
         self.build(spacing_wavelengths=0.5)
 
     def build(self, spacing_wavelengths: float) -> Sector:
@@ -108,14 +109,15 @@ class DetectorSettings:
     threshold: str | float = "cell"
     threads: int = 0
     audit_cpu_share: float = 0.02
+    estimator: str = "tyler"
 
     def __post_init__(self) -> None:
         share = self.audit_cpu_share
         require(0 <= share <= 0.5, "audit_cpu_share", share, "must be from 0 to 0.5")
         self.build(Sector(0, 0))
 
-    def build(self, sector: Sector) -> Detector:
-        return Detector(sector, self.pfa, self.engine, self.threshold, self.threads)
+    def build(self, sector: Sector | Mapping[str, Sector]) -> Detector:
+        return Detector(sector, self.pfa, self.engine, self.threshold, self.threads, self.estimator)
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,7 @@ class Config:
     http: Http = field(default_factory=Http)
     array: AntennaArray = field(default_factory=AntennaArray)
     sector: SectorSettings = field(default_factory=SectorSettings)
+    sectors: Mapping[str, SectorSettings] = field(default_factory=dict)  # these replace `sector`
     window: Window = field(default_factory=Window)
     detector: DetectorSettings = field(default_factory=DetectorSettings)
 
@@ -132,6 +135,12 @@ class Config:
         endpoint = self.output.endpoint
         apart = endpoint != self.input.endpoint or endpoint.endswith(":0")
         require(apart, "output.endpoint", endpoint, "must differ from input.endpoint")
+        self.build_sectors()
+
+    def build_sectors(self) -> dict[str, Sector]:
+        named, spacing = self.sectors or {DEFAULT_NAME: self.sector}, self.array.spacing_wavelengths
+        return by_name({name: each.build(spacing) for name, each in named.items()})
 
     def build_sector(self) -> Sector:
-        return self.sector.build(self.array.spacing_wavelengths)
+        """The first sector, for what can use only one."""
+        return next(iter(self.build_sectors().values()))

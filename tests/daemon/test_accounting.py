@@ -11,7 +11,7 @@ from thetamle.core import Detector, Sector, Window
 from thetamle.core.messages import Frame
 from thetamle.daemon import topics
 from thetamle.daemon.audit import Auditor
-from thetamle.daemon.config.schema import Config
+from thetamle.daemon.config.schema import Config, DetectorSettings
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.transport.backlog import Backlog
@@ -97,9 +97,10 @@ def test_audit_notices_a_wrong_statistic_and_keeps_to_its_budget(error, disagree
             self.set()
 
     frame, ledger, rests_s = Frame(0, oracle.frame(target=9)), Ledger(), []
-    result = Detector(SECTOR).scan(frame.snapshots, Window())
-    result.statistic[9] += error
-    auditor = Auditor(SECTOR, 0.02, ledger, cpu_clock=iter([5.0, 5.5]).__next__)
+    sectors = {"empty": Sector(-1, 0.1), "occupied": SECTOR}
+    result = Detector(sectors).scan(frame.snapshots, Window())
+    result.statistic[1, 9] += error
+    auditor = Auditor(list(sectors.values()), 0.02, ledger, cpu_clock=iter([5.0, 5.5]).__next__)
     for _ in range(3):
         auditor.offer("a", frame, result)
     auditor.run(Stop())
@@ -107,3 +108,25 @@ def test_audit_notices_a_wrong_statistic_and_keeps_to_its_budget(error, disagree
     assert rests_s == [pytest.approx(24.5)]
     assert value(ledger, "sdp_audits_total") == 1
     assert value(ledger, "sdp_audit_disagreements_total") == disagreements
+
+
+def test_effective_k_is_the_lowest_streams_until_that_one_is_forgotten(monkeypatch):
+    monkeypatch.setattr(topics, "MAX_STREAMS", 2)
+    ledger, clutter = Ledger(), oracle.frame(ranges=4000)
+    pipeline = Pipeline(Config(), ledger)
+    assert value(ledger, "effective_secondary") == 32
+    pipeline.process("correlated", Frame(0, clutter.repeat(2, axis=0)))
+    pipeline.process("good", Frame(0, clutter))
+    assert value(ledger, "effective_secondary") < 18
+    pipeline.process("new", Frame(0, clutter))
+    assert value(ledger, "effective_secondary") > 27
+
+
+def test_alarm_rate_forgets_the_past():
+    ledger, clutter = Ledger(), oracle.frame(ranges=4000)
+    pipeline = Pipeline(Config(detector=DetectorSettings(pfa=0.05)), ledger)
+    pipeline.process("a", Frame(0, clutter.repeat(2, axis=0)))
+    assert value(ledger, "alarm_rate") > 2 * 0.05
+    for seq in range(1, 12):
+        pipeline.process("a", Frame(seq, oracle.frame(seq, ranges=4000)))
+    assert value(ledger, "alarm_rate") == pytest.approx(0.05, rel=0.15)

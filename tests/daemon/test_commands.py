@@ -52,6 +52,17 @@ def test_detect_takes_a_sequence_of_frames(tmp_path):
     assert "2 detection(s) in 128 cells tested, 64 skipped" in done.stderr
 
 
+def test_detect_prints_targets_and_warns_of_correlated_cells(tmp_path):
+    np.save(tmp_path / "a.npy", oracle.frame(ranges=2000, target=100).repeat(2, axis=0))
+    done = thetamle(
+        "detect", tmp_path / "a.npy", "--targets", "--set=detector.pfa=1e-12", check=True
+    )
+    heading, row = (line.split() for line in done.stdout.splitlines())
+    shown = dict(zip(heading, row, strict=True))
+    assert (shown["cell"], shown["size"], shown["sector"]) == ("200.5", "2", "main")
+    assert done.stderr.count('Use detector.threshold = "learned"') == 1
+
+
 def test_byte_order_and_fortran_order_make_no_difference(tmp_path):
     np.save(tmp_path / "a.npy", np.asfortranarray(oracle.frame()).astype(">c8"))
     (frame,) = read_frames(tmp_path / "a.npy")

@@ -14,6 +14,14 @@ from thetamle.daemon.config.schema import Config
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "deploy/examples/thetamle.toml"
 TEXT = "# 20° off boresight\n[sector]\ncentre_deg = 20\nhalf_width_deg = 5\n[window]\nguard = 4\n"
+NAMED = """
+[sectors.west]
+centre_deg = -30
+half_width_deg = 10
+[sectors.east]
+theta_rad = 1
+beta_rad = 0.5
+"""
 
 
 @pytest.fixture
@@ -36,6 +44,17 @@ def test_example_and_manual_have_every_key_at_its_default():
         for key, default in values.items():
             assert f"`{section}.{key}`" in manual
             assert example[section].get(key) == default
+
+
+def test_sectors_are_named_in_order_and_overridden_one_by_one(load):
+    left, right = Sector.from_degrees(-30, 10), Sector(1, 0.5)
+    assert list(load(NAMED).build_sectors().items()) == [("west", left), ("east", right)]
+    assert load(NAMED).build_sector() == left
+    changed = load(NAMED, "sectors.west.centre_deg=5", "array.spacing_wavelengths=1")
+    assert changed.build_sectors() == {"west": Sector.from_degrees(5, 10, 1), "east": right}
+    radians = "sectors.west.theta_rad=0", "sectors.west.beta_rad=0"
+    assert load(NAMED, *radians).build_sector() == Sector(0, 0)
+    assert list(load(TEXT).build_sectors()) == ["main"]
 
 
 def test_overrides_beat_the_file(load):
@@ -78,7 +97,10 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("detector.pfa=nan", "detector.pfa = nan: must be from"),
         ("detector.pfa=low", "detector.pfa = 'low': must be a number"),
         ("detector.engine=osqp", "detector.engine = 'osqp': must be 'direct' or 'sdp'"),
-        ("detector.threshold=1", "detector.threshold = 1.0: must be 'cell', 'fixed', or a number"),
+        (
+            "detector.threshold=1",
+            "detector.threshold = 1.0: must be 'cell', 'fixed', 'learned', or",
+        ),
         ("detector.threshold=[]", "detector.threshold = []: must be text or a number"),
         ("detector.audit_cpu_share=1", "detector.audit_cpu_share = 1.0: must be from 0 to 0.5"),
         (
@@ -92,8 +114,8 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("window.frames=33", "window.frames = 33: must be a whole number from 1 to 32"),
         ("sector.beta_rad=4", "sector.beta_rad = 4.0: must be from 0 to π"),
         ("sector.theta_rad=inf", "sector.theta_rad = inf: must be finite"),
-        ("sector.centre_deg=5", "sector.centre_deg = 5.0: needs sector.half_width_deg too"),
-        ("sector.half_width_deg=5", "sector.half_width_deg = 5.0: needs sector.centre_deg too"),
+        ("sector.centre_deg=5", "sector.centre_deg = 5.0: needs half_width_deg too"),
+        ("sector.half_width_deg=5", "sector.half_width_deg = 5.0: needs centre_deg too"),
         ("array.spacing_wavelengths=0", "array.spacing_wavelengths = 0.0: must be above 0"),
         ("input.kind=udp", "input.kind = 'udp': must be 'zmq'"),
         ("input.bind=yes", "input.bind = 'yes': must be true or false"),
@@ -104,6 +126,12 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("http.listen=localhost", "http.listen = 'localhost': must be HOST:PORT"),
         ("http.listen=9555", "http.listen = '9555': must be HOST:PORT"),
         ("output.endpoint=tcp://127.0.0.1:5555", "must differ from input.endpoint"),
+        ("detector.estimator=scm", "detector.estimator = 'scm': must be 'tyler' or 'sample'"),
+        ("sectors.a.beta_rad=1", "[sectors.a]: must have centre_deg and half_width_deg, or theta"),
+        ("sectors.a.beta_rad=9", "sectors.a.beta_rad = 9.0: must be from 0 to π"),
+        ("sectors.a.center_deg=9", "sectors.a.center_deg = 9: unknown key; did you mean centre"),
+        ("sectors.beta_rad=1", "sectors: for several sectors, give each a [sectors.NAME] table"),
+        ("sector.a.beta_rad=1", "sector: is one table of keys; for several sectors"),
         ("pfa=0.1", "--set pfa=0.1: must be section.key=value"),
     ],
 )
@@ -128,6 +156,12 @@ def test_wrong_setting_gives_key_value_and_rule(override, message):
             "centre_deg = 1: cannot go with sector.beta_rad",
         ),
         ('[input]\nendpoint = "ipc://é"'.encode("cp1252"), "input.endpoint = .*: is not UTF-8"),
+        (TEXT + NAMED, r"\[sector\] cannot go with \[sectors.west\]"),
+        ("[[sector]]\nbeta_rad = 1", r"give each a \[sectors.NAME\] table"),
+        ("[[sectors]]\nbeta_rad = 1", r"give each a \[sectors.NAME\] table"),
+        ("[sector.a]\nbeta_rad = 1", r"give each a \[sectors.NAME\] table"),
+        (NAMED.replace("west", '"far west"'), "sector name = 'far west': must be 1 to 32"),
+        (NAMED + "centre_deg = 1", "sectors.east.centre_deg = 1: cannot go with sectors.east.beta"),
         (TEXT.encode("utf-16-le"), "UTF-16 without a byte-order mark"),
     ],
 )

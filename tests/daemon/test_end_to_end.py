@@ -15,6 +15,7 @@ from support.wire import Peer, message
 from thetamle.daemon.client import Publisher, Subscriber
 
 KEYS = {"cell", "doppler", "statistic", "threshold", "phase_rad", "angle_deg", "snr_db"}
+KEYS |= {"p_value", "sector"}
 
 
 @pytest.fixture
@@ -64,6 +65,35 @@ def test_simulated_targets_reach_a_subscriber(
     assert daemon.metric("sdp_audit_disagreements_total") == 0
 
 
+def test_named_sectors_are_named_in_detections_and_cells_counted_once(start_daemon, cleanup):
+    left = "sectors.left.centre_deg=-20", "sectors.left.half_width_deg=10"
+    daemon = start_daemon(*left, "sectors.right.theta_rad=1.2", "sectors.right.beta_rad=0.2")
+    frame = oracle.frame(1, target=50)
+    frame[10] += 30 * oracle.steer(-1.0, 8)
+    report = cleanup(Peer(daemon)).ask(frame, seq=0)
+    named = [(each["cell"], each["sector"]) for each in report["detections"]]
+    assert named == [(10, "left"), (50, "right")]
+    assert report["tested"] == daemon.metric("cells_tested_total") == 64
+    wait_for(lambda: daemon.metric("sdp_audits_total"))
+    assert daemon.metric("sdp_audit_disagreements_total") == 0
+
+
+@pytest.mark.parametrize(
+    ("rule", "warnings"), [("cell", 1), ("fixed", 1), (0.7, 1), ("learned", 0)]
+)
+def test_correlated_cells_show_in_the_metrics_and_warn_once(start_daemon, cleanup, rule, warnings):
+    daemon = start_daemon(f"detector.threshold={rule}", "detector.pfa=1e-2")
+    peer = cleanup(Peer(daemon))
+    for seq in range(8):
+        peer.ask(oracle.frame(seq, ranges=2000).repeat(2, axis=0), seq=seq)
+    assert daemon.metric("effective_secondary") == pytest.approx(16, rel=0.15)
+    excess = daemon.metric("alarm_rate") / daemon.metric("pfa")
+    assert excess > 2 if warnings else 0.6 < excess < 1.5
+    assert (
+        len(re.findall(r'WARNING .* about 1\d .*"learned".*window\.stride', daemon.log)) == warnings
+    )
+
+
 def test_output_follows_the_wire_format(peer):
     cube = np.stack([oracle.frame(1), oracle.frame(2, target=slice(20, 22))])
     report = peer.ask(cube, seq=41, time_ns=1234, first_cell=1000)
@@ -71,7 +101,9 @@ def test_output_follows_the_wire_format(peer):
     assert report == {"v": 1, "seq": 41, "time_ns": 1234, "tested": 128}
     assert [(each["doppler"], each["cell"]) for each in detections] == [(1, 1020), (1, 1021)]
     assert detections[0].keys() == KEYS
-    assert target == max(detections, key=lambda each: each["statistic"]) | {"size": 2}
+    assert (detections[0]["sector"], 0 < detections[0]["p_value"] < 1e-6) == ("main", True)
+    merged = {"size": 2, "fine_cell": pytest.approx(1020.5, abs=0.1), "fine_doppler": 1}
+    assert target == max(detections, key=lambda each: each["statistic"]) | merged
     assert (target["phase_rad"], target["angle_deg"]) == pytest.approx((1.2, 22.5), rel=0.02)
 
     nothing = {"v": 1, "seq": 42, "time_ns": None, "tested": 64, "detections": [], "targets": []}

@@ -1,0 +1,57 @@
+"""Whether the false-alarm promise holds on the data at hand: two gauges, and one warning."""
+
+import logging
+import math
+
+import numpy as np
+
+from thetamle.core import Result, Stream
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.metrics import Metrics
+
+_log = logging.getLogger(__name__)
+
+_ALARMS_REMEMBERED = 400  # so that the gauge scatters by under 5% about the set rate
+
+_ADVICE = (
+    "%r: the %d snapshots of a window are worth about %.0f independent ones, so there are more "
+    'false alarms than were set. Use detector.threshold = "learned", or raise window.stride if '
+    "neighbouring range cells are correlated"
+)
+
+
+class AlarmWatch:
+    """Call it from one thread."""
+
+    def __init__(self, config: Config, metrics: Metrics) -> None:
+        self._metrics, self._secondary = metrics, config.window.secondary
+        self._memory_tests = _ALARMS_REMEMBERED / config.detector.pfa
+        self._must_warn = config.detector.threshold != "learned"
+        self._tests = self._alarms = 0.0
+        self._effective: dict[str, float] = {}
+        metrics.pfa.set(config.detector.pfa)
+        metrics.effective_secondary.set(self._secondary)
+
+    def observe(self, topic: str, stream: Stream, result: Result) -> None:
+        if stream._bulk is None or not (tests := int(np.count_nonzero(result.valid))):
+            return
+        kept = math.exp(-tests / self._memory_tests)
+        self._tests = kept * self._tests + tests
+        self._alarms = kept * self._alarms + int(np.count_nonzero(result.detected))
+        self._metrics.alarm_rate.set(self._alarms / self._tests)
+
+        effective = stream._bulk.effective_secondary
+        if effective != self._effective.get(topic):
+            self._effective[topic] = effective
+            self._show_lowest()
+        if self._must_warn and stream._bulk.contradicts_window:
+            self._must_warn = False
+            _log.warning(_ADVICE, topic[:80], self._secondary, effective)
+
+    def forget(self, topic: str) -> None:
+        self._effective.pop(topic, None)
+        self._show_lowest()
+
+    def _show_lowest(self) -> None:
+        lowest = min(self._effective.values(), default=self._secondary)
+        self._metrics.effective_secondary.set(lowest)
