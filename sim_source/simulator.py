@@ -1,6 +1,7 @@
 """Frames of a scene, with the truth about them. A seed and a `seq` fix each frame."""
 
 import math
+from collections.abc import Iterator
 
 import msgspec
 import numpy as np
@@ -37,6 +38,15 @@ def simulate(scene: Scene, seed: int, seq: int) -> tuple[Frame, list[Truth]]:
     return Frame(seq, snapshots, secondary if scene.secondary else None), truths
 
 
+def covariances(scene: Scene) -> tuple[Complexes, Complexes]:
+    """Of the clutter, which its texture scales; and of the steady noise and interference."""
+    factor = _speckle_factor(scene)
+    steady = np.eye(scene.channels, dtype=np.complex128) * 10 ** (scene.noise_db / 10)
+    for signature in _signatures(scene):
+        steady += np.outer(signature, signature.conj())
+    return factor @ factor.conj().T, steady
+
+
 def _locate(scene: Scene, target: Mover, seq: int) -> Truth:
     if target.angle_deg is None:
         phase = scene.sector.theta + (target.mismatch_rad or 0.0)
@@ -49,18 +59,26 @@ def _locate(scene: Scene, target: Mover, seq: int) -> Truth:
 
 def _background(scene: Scene, rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
     """Clutter, noise and interference: complex64 (*shape, N)."""
-    snapshots = _gaussian(rng, (math.prod(shape), scene.channels)) @ _speckle_factor(scene).T
-    snapshots *= np.sqrt(_texture(scene.clutter, rng, len(snapshots)), dtype=np.float32)[:, None]
+    factor = _speckle_factor(scene).astype(np.complex64)
+    snapshots = gaussian(rng, (math.prod(shape), scene.channels)) @ factor.T
+    snapshots *= np.sqrt(draw_texture(scene.clutter, rng, len(snapshots)), dtype=np.float32)[
+        :, None
+    ]
     if scene.noise_db > -math.inf:
-        snapshots += 10 ** (scene.noise_db / 20) * _gaussian(rng, snapshots.shape)
-    for interferer in scene.interferers:
-        phase = phase_of_angle(interferer.angle_deg, scene.spacing_wavelengths)
-        signature = 10 ** (interferer.power_db / 20) * steering(phase, scene.channels)
-        snapshots += _gaussian(rng, (len(snapshots), 1)) * signature
+        snapshots += 10 ** (scene.noise_db / 20) * gaussian(rng, snapshots.shape)
+    for signature in _signatures(scene):
+        snapshots += gaussian(rng, (len(snapshots), 1)) * signature
     return snapshots.reshape(*shape, scene.channels)
 
 
-def _gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
+def _signatures(scene: Scene) -> Iterator[Complexes]:
+    """Each interferer's steering vector, at its amplitude."""
+    for interferer in scene.interferers:
+        phase = phase_of_angle(interferer.angle_deg, scene.spacing_wavelengths)
+        yield 10 ** (interferer.power_db / 20) * steering(phase, scene.channels)
+
+
+def gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
     """Circular complex Gaussian samples of unit power."""
     parts = rng.standard_normal((*shape, 2), np.float32) * math.sqrt(0.5)
     return parts.view(np.complex64)[..., 0]
@@ -73,10 +91,10 @@ def _speckle_factor(scene: Scene) -> Complexes:
     factor[:, 1:] *= math.sqrt(1 - rho**2)
     ridge = phase_of_angle(scene.clutter.ridge_deg, scene.spacing_wavelengths)
     steered: Complexes = steering(ridge, scene.channels)[:, None] * factor
-    return steered.astype(np.complex64)
+    return steered
 
 
-def _texture(clutter: Clutter, rng: np.random.Generator, count: int) -> Array:
+def draw_texture(clutter: Clutter, rng: np.random.Generator, count: int) -> Array:
     match clutter.texture:
         case "chi2":
             return rng.chisquare(clutter.nu, count) / clutter.nu

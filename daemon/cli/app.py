@@ -15,6 +15,7 @@ from thetamle.core.checks import SettingError
 from thetamle.core.stream import WindowLimitError
 from thetamle.daemon.cli.demo import demo
 from thetamle.daemon.cli.detect import detect
+from thetamle.daemon.cli.evaluate import evaluate
 from thetamle.daemon.cli.run import run
 from thetamle.daemon.cli.simulate import simulate
 from thetamle.daemon.cli.watch import watch
@@ -65,5 +66,5 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _command in (demo, run, simulate, watch, detect):
+for _command in (demo, run, simulate, watch, detect, evaluate):
     app.command()(_reporting_errors(_command))

@@ -1,0 +1,179 @@
+"""`thetamle evaluate`."""
+
+import dataclasses
+import logging
+import math
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from thetamle.core.checks import SettingError, require
+from thetamle.core.detector import compile_kernels, usable_cores
+from thetamle.core.windows import require_enough_secondary
+from thetamle.daemon.cli import scene_options, signals
+from thetamle.daemon.cli.evaluate_view import print_table
+from thetamle.daemon.cli.options import ConfigFile, Overrides
+from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.config.schema import Config, DetectorSettings
+from thetamle.sim_source.evaluation import hard_clutter, own_array, paper
+from thetamle.sim_source.evaluation.runner import Runner
+from thetamle.sim_source.evaluation.tables import Table
+from thetamle.sim_source.scene import Clutter, Scene
+
+_log = logging.getLogger(__name__)
+
+_STUDY_HELP = (
+    "paper: its five figures. false-alarms: the rate in hard clutter, at several sizes. "
+    "Left out: the false-alarm rate and the SNR needed, for your own configuration and scene."
+)
+_TRIALS_HELP = "For each point of a detection curve, or each entry of false-alarms."
+_PFA_HELP = "For false-alarms; may be repeated. The default is 1e-3 and 1e-4."
+_COUNT_HELP = "Also count the false alarms in this many plain simulated cells."
+
+
+class Study(StrEnum):
+    PAPER = "paper"
+    FALSE_ALARMS = "false-alarms"
+
+
+_COMMON_OPTIONS = {"study", "out", "seed", "trials"}
+_OPTIONS_OF = {Study.PAPER: set(), Study.FALSE_ALARMS: {"config", "overrides", "pfa"}}
+
+
+def evaluate(
+    context: typer.Context,
+    study: Annotated[Study | None, typer.Argument(metavar="[STUDY]", help=_STUDY_HELP)] = None,
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+    out: Annotated[Path, typer.Option(help="The folder for plots and CSV.")] = Path("evaluation"),
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same results.")] = 0,
+    trials: Annotated[int | None, typer.Option(min=100, max=10**7, help=_TRIALS_HELP)] = None,
+    pfa: Annotated[list[float] | None, typer.Option(help=_PFA_HELP)] = None,
+    count: Annotated[int, typer.Option(min=0, max=10**10, help=_COUNT_HELP)] = 0,
+    channels: scene_options.Channels = Scene.channels,
+    texture: scene_options.Texture = Clutter.texture,
+    nu: scene_options.Nu = Clutter.nu,
+    rho: scene_options.Rho = Clutter.rho,
+    ridge_deg: scene_options.RidgeDeg = Clutter.ridge_deg,
+    noise_db: scene_options.NoiseDb = Scene.noise_db,
+    interferer: scene_options.Interferers = None,
+) -> None:
+    """Measure the detector by Monte Carlo, and write plots and CSV."""
+    _refuse_unused_options(context, study)
+    settings = load_config(config, overrides or ())
+    quick, sector = _for_trials(settings.detector), settings.build_sector()
+    rates = dict.fromkeys(pfa or hard_clutter.PFAS)
+    detectors = [dataclasses.replace(quick, pfa=each).build(sector) for each in rates]
+    background = Scene(
+        sector,
+        settings.array.spacing_wavelengths,
+        channels,
+        clutter=Clutter(texture, nu, rho, ridge_deg),
+        noise_db=noise_db,
+        interferers=scene_options.parse_interferers(interferer),
+    )
+    if study is None:
+        _describe(settings, background)
+    elif study is Study.FALSE_ALARMS:
+        rule = "must be a rule here, since one number cannot serve every N, K and pfa"
+        require(isinstance(quick.threshold, str), "detector.threshold", quick.threshold, rule)
+
+    with _writing_to(out):
+        out.mkdir(parents=True, exist_ok=True)
+    with _running(seed, settings.detector.threads or usable_cores()) as runner:
+        if study is Study.PAPER:
+            tables = paper.reproduce(runner, trials or paper.TRIALS)
+        elif study is Study.FALSE_ALARMS:
+            tables = hard_clutter.tabulate(runner, [*hard_clutter.cases(sector)], detectors, trials)
+        else:
+            sectors, trials = settings.build_sectors(), trials or own_array.TRIALS
+            tables = own_array.assess(
+                runner, background, sectors, quick.build, settings.window, trials, count
+            )
+    _report(tables, out)
+
+
+def _refuse_unused_options(context: typer.Context, study: Study | None) -> None:
+    for option in context.command.params:
+        name = option.name or ""
+        source = context.get_parameter_source(name)
+        used = name != "pfa" if study is None else name in _COMMON_OPTIONS | _OPTIONS_OF[study]
+        if source is not None and source.name != "DEFAULT" and not used:
+            rule = f"has no effect on the study {study}" if study else "use --set detector.pfa=..."
+            raise SettingError(option.opts[0], None, rule)
+
+
+def _for_trials(settings: DetectorSettings) -> DetectorSettings:
+    """The trials share the threads, and the engines agree. `learned` would learn from the bias."""
+    if settings.threshold == "learned":
+        _log.warning(
+            'simulated cells are independent, so "learned" is evaluated as "cell"; to allow for '
+            "correlated cells, set window.secondary to the effective K of your data"
+        )
+    threshold = "cell" if settings.threshold == "learned" else settings.threshold
+    return dataclasses.replace(settings, engine="direct", threshold=threshold, threads=1)
+
+
+def _describe(settings: Config, background: Scene) -> None:
+    secondary, detector, clutter = settings.window.secondary, settings.detector, background.clutter
+    require_enough_secondary(secondary, background.channels)
+    if secondary < 2 * background.channels:
+        _log.warning("under K = 2N, importance sampling can read low; check it with --count")
+    rate = f"pfa = {detector.pfa:g}, " if isinstance(detector.threshold, str) else ""
+    noise = (
+        f"noise at {background.noise_db:g} dB" if background.noise_db > -math.inf else "no noise"
+    )
+    print(
+        f"N = {background.channels} (--channels), K = {secondary}, {rate}"
+        f"threshold = {detector.threshold}, estimator = {detector.estimator}\n"
+        f"Clutter: texture {clutter.texture}, nu = {clutter.nu:g}, rho = {clutter.rho:g}; "
+        f"{noise}; {len(background.interferers)} interferer(s)",
+        flush=True,
+    )
+
+
+@contextmanager
+def _running(seed: int, threads: int) -> Iterator[Runner]:
+    """A runner with a progress bar, which a signal stops with the terminal left in order."""
+    console = Console(stderr=True)
+    console.print("Loading the kernels; the first run compiles them.")
+    compile_kernels()
+    stop = signals.stop_event()
+    label = TextColumn("{task.description}", markup=False)
+    columns = BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), label
+    with Progress(*columns, console=console, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=1)
+
+        def advance(description: str, share_done: float) -> None:
+            if stop.is_set():
+                raise typer.Exit(128 + signal.SIGINT)
+            bar.update(task, description=description, completed=share_done)
+
+        yield Runner(seed, threads, advance)
+        bar.update(task, description="")
+
+
+def _report(tables: list[Table], out: Path) -> None:
+    from thetamle.sim_source.evaluation.plots import write_png  # slow to import, and large
+
+    with _writing_to(out):
+        written = [table.write_csv(out) for table in tables]
+        written += [write_png(table, table.plot, out) for table in tables if table.plot]
+    for table in tables:
+        print_table(table)
+    print(f"\nWrote to {out}: {', '.join(sorted(path.name for path in written))}")
+
+
+@contextmanager
+def _writing_to(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SettingError("--out", str(out), f"cannot be written: {error.strerror}") from None

@@ -1,0 +1,1 @@
+"""Monte Carlo studies of the detector: false-alarm rates and detection curves."""

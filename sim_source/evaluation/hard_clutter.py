@@ -1,0 +1,84 @@
+"""The false-alarm table: does the rate hold, for several sizes, in clutter that tests it?"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from thetamle.core import Detector, Sector
+from thetamle.core.sector import angle_of_phase
+from thetamle.sim_source.evaluation.measures import Experiment, Tester, at_frame_end, given_window
+from thetamle.sim_source.evaluation.paper import RHOS
+from thetamle.sim_source.evaluation.runner import Runner
+from thetamle.sim_source.evaluation.tables import Plot, Table
+from thetamle.sim_source.scene import Clutter, Interferer, Scene
+
+SIZES = ((4, 8), (4, 16), (8, 16), (8, 32), (16, 32), (16, 64))  # N and K
+PFAS = (1e-3, 1e-4)
+PROMISE = (0.8, 1.25)  # measured over set
+
+_TRIALS_TIMES_N = 800_000  # small arrays need more trials, and theirs are quicker
+_POWERS_DB = (20, 30, 40, 50)
+
+
+class Case(NamedTuple):
+    name: str
+    scene: Scene
+    tester: Callable[[Detector], Tester] = given_window
+
+
+def cases(sector: Sector) -> Iterator[Case]:
+    plain = Scene(sector, noise_db=-math.inf)
+    spread = [sector.theta + share * sector.beta for share in (-0.5, 0, 0.5)]
+    left_deg, centre_deg, right_deg = angle_of_phase(spread, plain.spacing_wavelengths).tolist()
+    for rho in RHOS:
+        yield Case(f"ρ = {rho}", replace(plain, clutter=Clutter(rho=rho)))
+    for rho in (0.9, 0.999):
+        ridge = Clutter(rho=rho, ridge_deg=centre_deg)
+        yield Case(f"ridge in the sector, ρ = {rho}", replace(plain, clutter=ridge))
+    # No texture: Tyler's estimate gives the same as if clutter and interferers shared one.
+    for name, angles in ("1 interferer", [centre_deg]), ("2 interferers", [left_deg, right_deg]):
+        for power_db in _POWERS_DB:
+            interferers = tuple(Interferer(angle, power_db) for angle in angles)
+            scene = replace(plain, clutter=Clutter("none"), interferers=interferers)
+            yield Case(f"{name}, {power_db} dB", scene)
+    yield Case("spiky texture, ν = 1", replace(plain, clutter=Clutter(nu=1)))
+    yield Case("first cell of a frame", plain, partial(at_frame_end, last=False))
+    yield Case("last cell of a frame", plain, partial(at_frame_end, last=True))
+
+
+def tabulate(
+    runner: Runner,
+    listed: Sequence[Case],
+    detectors: Sequence[Detector],
+    trials: int | None = None,
+    sizes: Sequence[tuple[int, int]] = SIZES,
+) -> list[Table]:
+    """One table for each detector. They look in the cases' sector, and differ in `pfa`."""
+    plot = Plot("clutter", "", "Measured rate over the set one", band=PROMISE)
+    tables = [
+        Table(
+            name=f"false-alarms-{each.pfa:g}",
+            title=f"False alarms, measured over set, at pfa = {each.pfa:g}",
+            quantity="ratio",
+            series=("N", "K"),
+            plot=plot,
+            printed_as=".2f",
+        )
+        for each in detectors
+    ]
+    rarest = min(each.pfa for each in detectors)
+    runner.runs_expected = len(listed) * len(sizes)
+    for case in listed:
+        testers = [case.tester(each) for each in detectors]
+        for channels, count in sizes:
+            label = f"{case.name}; N = {channels}, K = {count}"
+            experiment = Experiment(label, replace(case.scene, channels=channels), count)
+            found = experiment.false_alarms(
+                runner, testers, rarest, trials or _TRIALS_TIMES_N // channels
+            )
+            for table, detector, outcomes in zip(tables, detectors, found, strict=True):
+                ratio = outcomes.alarm_rate().over(detector.pfa)
+                table.add(ratio, clutter=case.name, N=channels, K=count)
+    return tables

@@ -1,0 +1,102 @@
+"""For one array and its sectors: the false-alarm rate, and the SNR that a target needs."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from thetamle.core import Detector, Sector, Window
+from thetamle.core.arrays import Floats
+from thetamle.core.law import Law
+from thetamle.core.length import white_length
+from thetamle.core.sector import angle_of_phase
+from thetamle.core.thresholds import Thresholds
+from thetamle.sim_source.evaluation.background import Background
+from thetamle.sim_source.evaluation.intervals import Estimate
+from thetamle.sim_source.evaluation.measures import Experiment, given_window
+from thetamle.sim_source.evaluation.runner import Runner
+from thetamle.sim_source.evaluation.tables import (
+    Table,
+    add_curve,
+    add_needed_snr,
+    detection_table,
+    needed_snr_table,
+)
+from thetamle.sim_source.scene import Scene
+
+TRIALS = 4000
+
+_FALSE_ALARM_TRIALS_PER_TRIAL = 25
+_PLACES = (-1, -0.5, 0, 0.5, 1)  # of the targets, in half-widths from the sector's centre
+_SNR_OFFSETS_DB = np.array([-15.0, -12, -10, -8, *range(-6, 8), 8, 10, 12, 15, 20, 30])
+
+
+def assess(
+    runner: Runner,
+    scene: Scene,
+    sectors: Mapping[str, Sector],
+    build_detector: Callable[[Sector], Detector],
+    window: Window,
+    trials: int = TRIALS,
+    counted_cells: int = 0,
+) -> list[Table]:
+    """`trials` is for each point of a detection curve. `counted_cells` adds a plain count."""
+    rates = Table("false-alarms", "False-alarm rate per cell", "rate", printed_as=".2e")
+    needed, curves = needed_snr_table(), []
+    runner.runs_expected = sum(
+        1 + bool(counted_cells) + len(_target_phases(sector)) for sector in sectors.values()
+    )
+    for name, sector in sectors.items():
+        detector = build_detector(sector)
+        threshold, rate = _expected(detector, sector, scene.channels, window.secondary)
+        experiment = Experiment(
+            f"{name}: false alarms", replace(scene, sector=sector), window.secondary
+        )
+        rates.add(
+            _false_alarm_rate(runner, experiment, detector, rate, trials),
+            sector=name,
+            method="importance sampling",
+        )
+        if counted_cells:
+            counted = experiment.counted_alarms(runner, detector, window, counted_cells)
+            rates.add(counted, sector=name, method="plain count")
+
+        title = f"Sector {name}: N = {scene.channels}, K = {window.secondary}"
+        curves.append(detection_table(f"detection-{name}", title, "angle_deg"))
+        for phase in _target_phases(sector):
+            angle_deg = round(float(angle_of_phase(phase, scene.spacing_wavelengths)), 2) + 0.0
+            snrs_db = _snr_grid_db(scene, phase, threshold)
+            aimed = replace(experiment, label=f"{name}: a target at {angle_deg:+}°")
+            (curve,) = aimed.detection(runner, detector, phase, snrs_db, trials)
+            add_curve(curves[-1], snrs_db, curve, angle_deg=angle_deg)
+            add_needed_snr(needed, snrs_db, curve, sector=name, angle_deg=angle_deg)
+    return [rates, needed, *curves]
+
+
+def _false_alarm_rate(
+    runner: Runner, experiment: Experiment, detector: Detector, expected: float, trials: int
+) -> Estimate:
+    testers, trials = [given_window(detector)], trials * _FALSE_ALARM_TRIALS_PER_TRIAL
+    return experiment.false_alarms(runner, testers, expected, trials)[0].alarm_rate()
+
+
+def _target_phases(sector: Sector) -> list[float]:
+    return sorted({sector.theta + place * sector.beta for place in _PLACES})
+
+
+def _expected(
+    detector: Detector, sector: Sector, channels: int, secondary: int
+) -> tuple[float, float]:
+    """The threshold and the false-alarm rate, near enough to aim the trials."""
+    law, length = Law.of_tyler(channels, secondary), white_length(sector, channels)
+    (threshold,) = Thresholds(detector.threshold, detector.pfa, law, length).at(np.array([length]))
+    return threshold, float(law.white_rate(threshold, length).clip(1e-20, 0.5))
+
+
+def _snr_grid_db(scene: Scene, phase_rad: float, threshold: float) -> Floats:
+    """Around the SNR at which the statistic's mean odds reach the threshold's."""
+    gain = (np.abs(Background(scene).whitened_steering(np.array([phase_rad]))) ** 2).sum()
+    middle = (scene.channels - 1) * threshold / (1 - threshold) / gain
+    snrs_db: Floats = round(10 * math.log10(middle)) + _SNR_OFFSETS_DB
+    return snrs_db

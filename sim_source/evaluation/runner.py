@@ -1,0 +1,47 @@
+"""Seeded trials, in batches that share the cores."""
+
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+Outcome = TypeVar("Outcome")
+
+
+@dataclass
+class Runner:
+    """A batch's numbers depend on the seed, its run's label and its place, and on nothing else."""
+
+    seed: int = 0
+    threads: int = 1
+    on_progress: Callable[[str, float], None] = lambda label, share_done: None
+    runs_expected: int = 1
+    _runs_done: int = 0
+
+    def run(
+        self,
+        label: str,
+        trials: int,
+        batch: int,
+        work: Callable[[np.random.Generator, int], Outcome],
+    ) -> list[Outcome]:
+        """Call `work(rng, count)` with counts of at most `batch` that add up to `trials`."""
+
+        def one(first: int) -> Outcome:
+            rng = np.random.default_rng([self.seed, zlib.crc32(label.encode()), first])
+            return work(rng, min(batch, trials - first))
+
+        firsts, outcomes = range(0, trials, batch), []
+        pool = ThreadPoolExecutor(self.threads, "trials")
+        try:
+            for outcome in pool.map(one, firsts):
+                outcomes.append(outcome)
+                runs_done = self._runs_done + len(outcomes) / len(firsts)
+                self.on_progress(label, runs_done / self.runs_expected)
+        finally:
+            pool.shutdown(cancel_futures=True)
+        self._runs_done += 1
+        return outcomes
