@@ -21,7 +21,7 @@ lint: install $(VENV)/dev-tools
 	$(BIN)/mypy
 
 benchmarks: install
-	for name in detector thresholds sdp daemon; do \
+	for name in detector thresholds sdp daemon mmwave; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
 
 install: $(INSTALLED) $(VENV)/kernels-current

@@ -29,5 +29,5 @@ def require_count(name: str, value: object, least: int, most: int) -> None:
     require(in_range, name, value, f"must be a whole number from {least} to {most}")
 
 
-def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     require(value in choices, name, value, f"must be {' or '.join(map(repr, choices))}")

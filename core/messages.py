@@ -10,7 +10,6 @@ import msgspec
 import numpy as np
 
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
-from thetamle.core.sector import DEFAULT_NAME
 
 VERSION = 1
 MAX_TOPIC_BYTES = 1024
@@ -40,11 +39,13 @@ class Frame:
     time_ns: int | None = None
 
 
-class _Labels(msgspec.Struct, frozen=True, kw_only=True):
-    """Keys with defaults, so that a report without them can be read."""
+class _Labels(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Keys that a message may lack. None is left out of it."""
 
     p_value: float | None = None
-    sector: str = DEFAULT_NAME
+    sector: str | None = None
+    range_m: float | None = None
+    velocity_mps: float | None = None
 
 
 class Detection(_Labels, frozen=True):

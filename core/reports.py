@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from thetamle.core.frontend.scales import Scales
 from thetamle.core.messages import Detection, Frame, Report
 from thetamle.core.result import Result
 from thetamle.core.sector import angle_of_phase
@@ -11,7 +12,11 @@ from thetamle.core.targets import find_peaks, merge
 
 
 def make_report(
-    frame: Frame, result: Result, sector_names: Sequence[str], spacing_wavelengths: float
+    frame: Frame,
+    result: Result,
+    sector_names: Sequence[str],
+    spacing_wavelengths: float,
+    scales: Scales,
 ) -> Report:
     cube = frame.snapshots.reshape(-1, *frame.snapshots.shape[-2:])
     hits = result.detected
@@ -28,13 +33,23 @@ def make_report(
         sectors,
     )
     detections = [
-        Detection(*values, p_value=p_value, sector=sector_names[sector])
-        for *values, p_value, sector in zip(*(column.tolist() for column in columns), strict=True)
+        Detection(
+            cell,
+            doppler,
+            *measures,
+            p_value=p_value,
+            sector=sector_names[sector],
+            range_m=scales.range_m(cell),
+            velocity_mps=scales.velocity_mps(doppler, len(cube)),
+        )
+        for cell, doppler, *measures, p_value, sector in zip(
+            *(column.tolist() for column in columns), strict=True
+        )
     ]
     targets = []
     if detections:
         peaks = find_peaks(cube, bins, cells, result._whiteners, result.phase[hits])
-        targets = merge(detections, peaks, len(cube), cube.shape[-1])
+        targets = merge(detections, peaks, len(cube), cube.shape[-1], scales)
     return Report(
         seq=frame.seq,
         time_ns=frame.time_ns,

@@ -4,12 +4,13 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from thetamle.core.arrays import Complexes, Floats, Indices
+from thetamle.core.frontend.scales import Scales
 from thetamle.core.messages import Detection, Target
 from thetamle.core.sector import steering
 
@@ -55,7 +56,11 @@ def _vertex(amplitudes: Floats) -> Floats:
 
 
 def merge(
-    detections: Sequence[Detection], peaks: Sequence[Peak], doppler_bins: int, channels: int
+    detections: Sequence[Detection],
+    peaks: Sequence[Peak],
+    doppler_bins: int,
+    channels: int,
+    scales: Scales,
 ) -> list[Target]:
     """Join detections that touch in range and Doppler, within half a beam of the strongest.
 
@@ -89,12 +94,12 @@ def merge(
                 place = (here.doppler + across) % doppler_bins, here.cell + along
                 members.extend(claim(place, strongest.phase_rad))
         top = max(members, key=lambda index: peaks[index].amplitude)
-        targets.append(
-            Target(
-                **msgspec.structs.asdict(strongest),
-                size=len({(detections[n].doppler, detections[n].cell) for n in members}),
-                fine_cell=detections[top].cell + peaks[top].cell_offset,
-                fine_doppler=detections[top].doppler + peaks[top].doppler_offset,
-            )
-        )
+        cell = detections[top].cell + peaks[top].cell_offset
+        doppler = detections[top].doppler + peaks[top].doppler_offset
+        keys: dict[str, Any] = msgspec.structs.asdict(strongest) | {
+            "range_m": scales.range_m(cell),
+            "velocity_mps": scales.velocity_mps(doppler, doppler_bins),
+        }
+        size = len({(detections[n].doppler, detections[n].cell) for n in members})
+        targets.append(Target(**keys, size=size, fine_cell=cell, fine_doppler=doppler))
     return sorted(targets, key=lambda each: (each.doppler, each.cell))

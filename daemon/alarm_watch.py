@@ -26,7 +26,7 @@ class AlarmWatch:
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self._metrics, self._secondary = metrics, config.window.secondary
         self._memory_tests = _ALARMS_REMEMBERED / config.detector.pfa
-        self._must_warn = config.detector.threshold != "learned"
+        self._learning, self.warned = config.detector.threshold == "learned", False
         self._tests = self._alarms = 0.0
         self._effective: dict[str, float] = {}
         metrics.pfa.set(config.detector.pfa)
@@ -44,8 +44,8 @@ class AlarmWatch:
         if effective != self._effective.get(topic):
             self._effective[topic] = effective
             self._show_lowest()
-        if self._must_warn and stream._bulk.contradicts_window:
-            self._must_warn = False
+        if not (self._learning or self.warned) and stream._bulk.contradicts_window:
+            self.warned = True
             _log.warning(_ADVICE, topic[:80], self._secondary, effective)
 
     def forget(self, topic: str) -> None:

@@ -29,6 +29,10 @@ class Ledger:
         self.metrics.frames_dropped[reason].inc()
         self._say(reason, topic, f"dropped a frame ({reason})", cause)
 
+    def discard(self, packets: int, reason: str, cause: str) -> None:
+        self.metrics.packets_dropped[reason].inc(packets)
+        self._say(f"{reason} packet", None, f"dropped {packets} packet(s) ({reason})", cause)
+
     def miss(self, topic: str, frames: int) -> None:
         if frames:
             self.metrics.frames_missing.inc(frames)

@@ -8,9 +8,10 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from thetamle.core import Skip
 from thetamle.core.engines.sdp import STARTS, STATUSES
 
-DROP_REASONS = ("malformed", "stale", "overload", "unsupported", "limit", "shutdown")
+DROP_REASONS = ("malformed", "incomplete", "stale", "overload", "unsupported", "limit", "shutdown")
+PACKET_DROP_REASONS = ("malformed", "stray")
 RESET_REASONS = ("restart", "shape", "evicted")
-STAGES = ("decode", "queue", "detect", "report", "publish")
+STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")
 
 _BUCKETS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
 
@@ -22,12 +23,13 @@ class Metrics:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
 
-        self.frames_received = self._counter("frames_received", "Input messages")
-        self.frames_processed = self._counter("frames_processed", "Input messages answered")
-        self.frames_dropped = self._by_reason(
-            "frames_dropped", "Messages not answered", DROP_REASONS
+        self.frames_received = self._counter("frames_received", "Input frames, whole or not")
+        self.frames_processed = self._counter("frames_processed", "Input frames answered")
+        self.frames_dropped = self._by_reason("frames_dropped", "Frames not answered", DROP_REASONS)
+        self.frames_missing = self._counter("frames_missing", "Frames never seen: gaps in seq")
+        self.packets_dropped = self._by_reason(
+            "packets_dropped", "Pieces of a stream that belong to no frame", PACKET_DROP_REASONS
         )
-        self.frames_missing = self._counter("frames_missing", "Messages never seen: gaps in seq")
         self.cells_tested = self._counter("cells_tested", "Cells tested")
         skips = [skip.name.lower() for skip in Skip]
         self.cells_skipped = self._by_reason(
@@ -69,6 +71,9 @@ class Metrics:
     def _histogram(self, name: str, meaning: str, *labels: str) -> Histogram:
         name = f"thetamle_{name}_seconds"
         return Histogram(name, meaning, labels, registry=self.registry, buckets=_BUCKETS_S)
+
+    def value(self, name: str, **labels: str) -> float:
+        return self.registry.get_sample_value(f"thetamle_{name}", labels) or 0.0
 
     def total(self, name: str) -> int:
         """A counter's value, summed over its labels."""

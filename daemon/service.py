@@ -1,10 +1,11 @@
 """The daemon itself: its sockets, its threads, and their start and stop."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Self
 
 from thetamle.core.checks import SettingError
@@ -13,17 +14,17 @@ from thetamle.core.messages import encode_report
 from thetamle.core.stream import WindowLimitError
 from thetamle.daemon.audit import Auditor
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.inputs import listen, open_source
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.transport.backlog import Arrival, Backlog
 from thetamle.daemon.transport.intake import Intake
-from thetamle.daemon.transport.sockets import EndpointError, Inlet, Outlet
+from thetamle.daemon.transport.sockets import EndpointError, Outlet
 from thetamle.daemon.web import WebServer
 
 _log = logging.getLogger(__name__)
 
-_POLL_MS = 100
-_SOCKET_QUEUE_MESSAGES = 2  # ZeroMQ counts messages of any size, so the real queue is the backlog
+_POLL_S = 0.1
 
 
 class Service:
@@ -37,6 +38,7 @@ class Service:
         self._metrics = self.ledger.metrics
         self._pipeline = Pipeline(config, self.ledger)
         self._backlog = Backlog(config.input.queue_bytes)
+        self._waits_for_room = config.input.overload == "wait"
         self._metrics.queue_bytes.set_function(lambda: self._backlog.size_bytes)
         share = config.detector.audit_cpu_share if config.detector.engine == "direct" else 0
         sectors = list(config.build_sectors().values())
@@ -52,9 +54,7 @@ class Service:
                 self.output = opened.enter_context(
                     Outlet(config.output.endpoint, config.output.bind)
                 )
-            with _blaming("input.endpoint"):
-                inlet = Inlet(config.input.endpoint, config.input.bind, _SOCKET_QUEUE_MESSAGES)
-                self.input = opened.enter_context(inlet)
+            self.input = opened.enter_context(closing(open_source(config)))
             self._opened = opened.pop_all()
 
     def start(self) -> None:
@@ -93,21 +93,27 @@ class Service:
         self._threads.append(thread)
 
     def _receive(self) -> None:
-        intake = Intake(self._backlog, self.ledger)
-        while not self.stopping.is_set():
-            if (parts := self.input.receive(_POLL_MS)) is not None:
-                intake.admit(parts)
+        for arrival in Intake(self.ledger).admit(listen(self.input, math.inf, self.stopping)):
+            self._enqueue(arrival)
+
+    def _enqueue(self, arrival: Arrival) -> None:
+        while self._waits_for_room and not self._backlog.wait_for_room(arrival, _POLL_S):
+            if self.stopping.is_set():
+                self.ledger.drop("shutdown", arrival.topic, "the daemon is stopping")
+                return
+        for lost in self._backlog.put(arrival):
+            self.ledger.drop("overload", lost.topic, "frames come faster than they are processed")
 
     def _detect(self) -> None:
         while not self.stopping.is_set():
-            if (arrival := self._backlog.get(_POLL_MS / 1000)) is not None:
+            if (arrival := self._backlog.get(_POLL_S)) is not None:
                 self._answer(arrival)
 
     def _answer(self, arrival: Arrival) -> None:
         topic, stages = arrival.topic, self._metrics.stage_seconds
         stages["queue"].observe(time.monotonic() - arrival.received_s)
         try:
-            report, result = self._pipeline.process(topic, arrival.frame, arrival.epoch)
+            report, result, cells, _ = self._pipeline.process(topic, arrival.frame, arrival.epoch)
         except SettingError as error:
             self.ledger.drop("unsupported", topic, str(error))
             return
@@ -120,7 +126,7 @@ class Service:
             self.output.send(topic, encode_report(report))
         self._metrics.frame_latency_seconds.observe(time.monotonic() - arrival.received_s)
         if self._auditor:
-            self._auditor.offer(topic, arrival.frame, result)
+            self._auditor.offer(topic, cells, result)
 
 
 @contextmanager

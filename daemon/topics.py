@@ -1,11 +1,16 @@
 """State kept per topic, bounded however many topics a front end invents."""
 
 from collections import OrderedDict
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 MAX_STREAMS = 1024
 
 State = TypeVar("State")
+
+
+class Evicted(NamedTuple, Generic[State]):
+    topic: str
+    state: State
 
 
 class TopicTable(Generic[State]):
@@ -20,7 +25,10 @@ class TopicTable(Generic[State]):
             self._states.move_to_end(topic)
         return self._states.get(topic)
 
-    def put(self, topic: str, state: State) -> str | None:
+    def put(self, topic: str, state: State) -> Evicted[State] | None:
         """Keep `state`. If the table overflows, forget the longest-silent topic and return it."""
         self._states[topic] = state
-        return self._states.popitem(last=False)[0] if len(self._states) > MAX_STREAMS else None
+        return Evicted(*self._states.popitem(last=False)) if len(self) > MAX_STREAMS else None
+
+    def states(self) -> list[State]:
+        return list(self._states.values())

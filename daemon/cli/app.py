@@ -13,18 +13,23 @@ import typer
 
 from thetamle.core.checks import SettingError
 from thetamle.core.stream import WindowLimitError
+from thetamle.daemon.cli.calibrate import calibrate
+from thetamle.daemon.cli.check import check
 from thetamle.daemon.cli.demo import demo
 from thetamle.daemon.cli.detect import detect
 from thetamle.daemon.cli.evaluate import evaluate
+from thetamle.daemon.cli.reading import OutputPathError, WriteError
+from thetamle.daemon.cli.record import record
+from thetamle.daemon.cli.replay import replay
 from thetamle.daemon.cli.run import run
 from thetamle.daemon.cli.simulate import simulate
 from thetamle.daemon.cli.watch import watch
-from thetamle.daemon.config.loading import ConfigError
+from thetamle.daemon.config.text import ConfigError
 from thetamle.daemon.files import InputFileError
 from thetamle.daemon.transport.sockets import EndpointError
 
-_BAD_INPUT = (ConfigError, InputFileError, SettingError, WindowLimitError)  # exit status 2
-_FAILURES = (EndpointError, TimeoutError)  # exit status 1
+_BAD_INPUT = (ConfigError, InputFileError, OutputPathError, SettingError, WindowLimitError)
+_FAILURES = (EndpointError, TimeoutError, WriteError)
 
 app = typer.Typer(
     add_completion=False,
@@ -32,6 +37,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+class _CurrentStderr:
+    """A progress bar replaces `sys.stderr` for a while, so that lines appear above it."""
+
+    def write(self, text: str) -> None:
+        sys.stderr.write(text)
+        sys.stderr.flush()
 
 
 def _print_version(wanted: bool) -> None:
@@ -47,7 +60,8 @@ def _prepare(
     ] = False,
 ) -> None:
     """Radar detection of a target known only to lie in a sector, in spiky clutter."""
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.basicConfig(stream=_CurrentStderr(), format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("thetamle").setLevel(logging.INFO)
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
@@ -66,5 +80,5 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _command in (demo, run, simulate, watch, detect, evaluate):
+for _command in (demo, run, simulate, watch, detect, check, record, replay, calibrate, evaluate):
     app.command()(_reporting_errors(_command))

@@ -12,6 +12,7 @@ from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo_view import DemoView
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
 from thetamle.daemon.client import Publisher, Subscriber
+from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import (
     Config,
@@ -38,7 +39,8 @@ def demo(
     overrides: Overrides = None,
 ) -> None:
     """See the detector find targets that the classic one, MLE-NMF, misses."""
-    settings = load_config(config, overrides or ())
+    given = load_config(config, overrides or ())
+    settings = dataclasses.replace(given, input=Input(), frontend=FrontEndSettings())
     rule = "the demo compares two detectors in one sector, so give only one"
     require(len(settings.sectors) < 2, "sectors", None, rule)
     sector, spacing = settings.build_sector(), settings.array.spacing_wavelengths
@@ -59,7 +61,7 @@ def demo(
         view = stack.enter_context(DemoView(scene, settings, service.url, service.output.endpoint))
         for frame, truths in publish(scene, seed, front_end, rate_hz, frames, service.stopping):
             _, report = reader.receive(_PATIENCE_S)
-            view.add(truths, report, baseline.process("demo", frame)[0])
+            view.add(truths, report, baseline.process("demo", frame).report)
     if service.failed:
         raise typer.Exit(1)
 

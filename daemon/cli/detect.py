@@ -1,45 +1,60 @@
 """`thetamle detect`."""
 
 import sys
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from thetamle.daemon.cli import printing
-from thetamle.daemon.cli.options import ConfigFile, JsonLines, Overrides, Targets
-from thetamle.daemon.config.loading import load_config
-from thetamle.daemon.files import InputFileError, read_frames
+from thetamle.core.checks import require
+from thetamle.daemon.cli import options
+from thetamle.daemon.cli.printing import Printer
+from thetamle.daemon.cli.reading import arrivals_of, creating, settings_for_a_file
+from thetamle.daemon.files import InputFileError
 from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.picture import FORMATS, Picture
 from thetamle.daemon.pipeline import Pipeline
 
-_FILE_HELP = "A complex .npy array: (cells, N), (doppler, cells, N) or (frames, doppler, cells, N)."
+_PLOT_HELP = "Draw the range-Doppler and range-angle maps, with the targets, to this file."
 
 
 def detect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help=_FILE_HELP)],
-    config: ConfigFile = None,
-    overrides: Overrides = None,
-    as_json: JsonLines = False,
-    targets: Targets = False,
+    file: options.File,
+    config: options.ConfigFile = None,
+    overrides: options.Overrides = None,
+    as_json: options.JsonLines = False,
+    as_csv: options.Csv = False,
+    targets: options.Targets = False,
+    plot: Annotated[Path | None, typer.Option(metavar="PICTURE.png", help=_PLOT_HELP)] = None,
+    variable: options.Variable = None,
+    reshape: options.Reshape = None,
+    axes: options.Axes = None,
 ) -> None:
     """Run the daemon's pipeline on a file."""
-    ledger = Ledger()
-    pipeline = Pipeline(load_config(config, overrides or ()), ledger)
-    for frame in read_frames(file):
-        report, _ = pipeline.process(file.name, frame)
-        if as_json:
-            printing.print_json(report)
-        else:
-            if frame.seq == 0:
-                printing.print_heading(targets, with_topic=False)
-            printing.print_rows(report, targets)
+    settings, ledger = settings_for_a_file(config, overrides, variable, reshape, axes), Ledger()
+    pipeline, picture = Pipeline(settings, ledger), Picture(settings.array.spacing_wavelengths)
+    if plot:
+        rule = f"must end in {', '.join(FORMATS)}, in a folder that exists"
+        require(plot.suffix.lower() in FORMATS and plot.parent.is_dir(), "--plot", str(plot), rule)
+    printer = Printer(as_json, as_csv, targets)
+    with closing(arrivals_of(file, settings, ledger)) as arrivals:
+        for arrival in arrivals:
+            processed = pipeline.process(arrival.topic, arrival.frame, arrival.epoch)
+            printer.print(processed.report, None if arrival.topic == file.name else arrival.topic)
+            if plot:
+                picture.add(arrival.topic, processed)
 
-    found, tested, skipped = map(
-        ledger.metrics.total, ("detections", "cells_tested", "cells_skipped")
-    )
+    counters = "detections", "cells_tested", "cells_skipped", "frames_dropped", "frames_missing"
+    found, tested, skipped, dropped, missing = map(ledger.metrics.total, counters)
     if not tested:
-        raise InputFileError(
-            f"{file}: none of its {skipped} cells could be tested; the log says why"
+        problem = (
+            f"none of its {skipped} cells could be tested" if skipped else "has no whole frame"
         )
-    print(f"{found} detection(s) in {tested} cells tested, {skipped} skipped", file=sys.stderr)
+        raise InputFileError(f"{file}: {problem}" + "; the log says why" * bool(skipped + dropped))
+    losses = f"; {dropped} frame(s) dropped, {missing} missing" if dropped or missing else ""
+    summary = f"{found} detection(s) in {tested} cells tested, {skipped} skipped{losses}"
+    print(summary, file=sys.stderr)
+    if plot:
+        with creating(plot, overwrite=True) as written:
+            picture.save(written, plot.suffix.lower())

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import math
-import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -11,15 +11,14 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from thetamle.core.checks import SettingError, require
 from thetamle.core.detector import compile_kernels, usable_cores
 from thetamle.core.windows import require_enough_secondary
-from thetamle.daemon.cli import scene_options, signals
+from thetamle.daemon.cli import scene_options
 from thetamle.daemon.cli.evaluate_view import print_table
 from thetamle.daemon.cli.options import ConfigFile, Overrides
+from thetamle.daemon.cli.progress import progress_bar
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config, DetectorSettings
 from thetamle.sim_source.evaluation import hard_clutter, own_array, paper
@@ -35,6 +34,7 @@ _STUDY_HELP = (
 )
 _TRIALS_HELP = "For each point of a detection curve, or each entry of false-alarms."
 _PFA_HELP = "For false-alarms; may be repeated. The default is 1e-3 and 1e-4."
+_CHANNELS_HELP = f"Array elements, N. The default is the front end's, or {Scene.channels}."
 _COUNT_HELP = "Also count the false alarms in this many plain simulated cells."
 
 
@@ -57,7 +57,7 @@ def evaluate(
     trials: Annotated[int | None, typer.Option(min=100, max=10**7, help=_TRIALS_HELP)] = None,
     pfa: Annotated[list[float] | None, typer.Option(help=_PFA_HELP)] = None,
     count: Annotated[int, typer.Option(min=0, max=10**10, help=_COUNT_HELP)] = 0,
-    channels: scene_options.Channels = Scene.channels,
+    channels: Annotated[int | None, typer.Option(help=_CHANNELS_HELP)] = None,
     texture: scene_options.Texture = Clutter.texture,
     nu: scene_options.Nu = Clutter.nu,
     rho: scene_options.Rho = Clutter.rho,
@@ -74,7 +74,7 @@ def evaluate(
     background = Scene(
         sector,
         settings.array.spacing_wavelengths,
-        channels,
+        _known_channels(settings) if channels is None else channels,
         clutter=Clutter(texture, nu, rho, ridge_deg),
         noise_db=noise_db,
         interferers=scene_options.parse_interferers(interferer),
@@ -110,6 +110,12 @@ def _refuse_unused_options(context: typer.Context, study: Study | None) -> None:
             raise SettingError(option.opts[0], None, rule)
 
 
+def _known_channels(settings: Config) -> int:
+    if taken := settings.frontend.build().channels:
+        return len(taken)
+    return settings.input.shape[-1] if settings.input.shape else Scene.channels
+
+
 def _for_trials(settings: DetectorSettings) -> DetectorSettings:
     """The trials share the threads, and the engines agree. `learned` would learn from the bias."""
     if settings.threshold == "learned":
@@ -141,23 +147,10 @@ def _describe(settings: Config, background: Scene) -> None:
 
 @contextmanager
 def _running(seed: int, threads: int) -> Iterator[Runner]:
-    """A runner with a progress bar, which a signal stops with the terminal left in order."""
-    console = Console(stderr=True)
-    console.print("Loading the kernels; the first run compiles them.")
+    print("Loading the kernels; the first run compiles them.", file=sys.stderr)
     compile_kernels()
-    stop = signals.stop_event()
-    label = TextColumn("{task.description}", markup=False)
-    columns = BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), label
-    with Progress(*columns, console=console, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=1)
-
-        def advance(description: str, share_done: float) -> None:
-            if stop.is_set():
-                raise typer.Exit(128 + signal.SIGINT)
-            bar.update(task, description=description, completed=share_done)
-
+    with progress_bar() as advance:
         yield Runner(seed, threads, advance)
-        bar.update(task, description="")
 
 
 def _report(tables: list[Table], out: Path) -> None:

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 
-def _checked_rate(rate_hz: float) -> float:
-    if not (rate_hz == 0 or rate_hz >= 1e-3):
+def checked_rate(rate_hz: float | None) -> float | None:
+    if not (rate_hz is None or rate_hz == 0 or rate_hz >= 1e-3):
         raise typer.BadParameter(f"{rate_hz} is neither 0 nor at least 0.001")
     return rate_hz
 
@@ -23,10 +23,21 @@ Frames = Annotated[
     int | None, typer.Option(min=1, help="Stop after this many frames, and not only on Ctrl-C.")
 ]
 JsonLines = Annotated[bool, typer.Option("--json", help="Print one output message per line.")]
+Csv = Annotated[bool, typer.Option("--csv", help="Print CSV, with every key.")]
 Targets = Annotated[
     bool, typer.Option("--targets", help="Print a line for each target, and not for each cell.")
 ]
 Rate = Annotated[
-    float, typer.Option("--rate", callback=_checked_rate, help="Frames a second; 0 is flat out.")
+    float, typer.Option("--rate", callback=checked_rate, help="Frames a second; 0 is flat out.")
 ]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same frames.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+
+_FILE_HELP = ".npy, .npz, .mat, SigMF, a DCA1000 .bin, or what `thetamle record` wrote."
+_RESHAPE_HELP = "Reshape it in C order, such as 16,403,14; one length may be -1."
+_AXES_HELP = "Name its axes in order, from frame, doppler or pulse, range or sample, and channel."
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help=_FILE_HELP)]
+Variable = Annotated[str | None, typer.Option(metavar="NAME", help="The array to read.")]
+Reshape = Annotated[str | None, typer.Option(metavar="LENGTHS", help=_RESHAPE_HELP)]
+Axes = Annotated[str | None, typer.Option(metavar="NAMES", help=_AXES_HELP)]

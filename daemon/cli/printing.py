@@ -1,45 +1,80 @@
 """Reports as text. Each line stands alone, so that the output suits a pipe as well as a screen."""
 
+import csv
 import json
+import sys
+from typing import Any
 
 import msgspec
 
+from thetamle.core.checks import require
 from thetamle.core.messages import Detection, Report, Target
 
-_PLACE = "    seq  doppler    cell"
-_MEASURES = "  statistic  threshold  phase_rad  angle_deg  snr_db  p_value"
+_COLUMNS = {  # of the table: each one's width and format
+    "seq": (7, "d"),
+    "doppler": (8, "z.1f"),
+    "cell": (7, "z.1f"),
+    "size": (5, "d"),
+    "statistic": (10, ".4f"),
+    "threshold": (10, ".4f"),
+    "phase_rad": (10, "+.4f"),
+    "angle_deg": (10, "+.1f"),
+    "snr_db": (7, ".1f"),
+    "p_value": (8, ".1e"),
+    "range_m": (10, ".2f"),
+    "velocity_mps": (13, "+z.2f"),
+    "sector": (7, "s"),
+    "topic": (6, "s"),
+}
 
 
-def print_heading(of_targets: bool, with_topic: bool) -> None:
-    heading = _PLACE + "  size" * of_targets + _MEASURES + "  sector" + "  topic" * with_topic
-    print(heading, flush=True)
+class Printer:
+    """A table, JSON lines or CSV."""
+
+    def __init__(self, as_json: bool, as_csv: bool, of_targets: bool) -> None:
+        require(not (as_json and as_csv), "--csv", None, "cannot go with --json")
+        self._as_json, self._as_csv, self._of_targets = as_json, as_csv, of_targets
+        self._heading: list[str] = []
+
+    def print(self, report: Report, topic: str | None = None) -> None:
+        named = {} if topic is None else {"topic": topic}
+        if self._as_json:
+            print(json.dumps(named | msgspec.to_builtins(report)))
+        else:
+            found = report.targets if self._of_targets else report.detections
+            shared = {"seq": report.seq, "time_ns": report.time_ns, **named}
+            rows = [_escaped(shared | msgspec.structs.asdict(each)) for each in found]
+            (self._print_csv if self._as_csv else self._print_table)(rows)
+        sys.stdout.flush()
+
+    def _print_csv(self, rows: list[dict[str, Any]]) -> None:
+        keys = (Target if self._of_targets else Detection).__struct_fields__
+        writer = csv.DictWriter(sys.stdout, ["seq", "time_ns", "topic", *keys], lineterminator="\n")
+        if not self._heading:
+            self._heading = list(writer.fieldnames)
+            writer.writeheader()
+        writer.writerows(rows)
+
+    def _print_table(self, rows: list[dict[str, Any]]) -> None:
+        """It has the columns that have values, and a new heading if those change."""
+        for row in rows:
+            for key in ("doppler", "cell"):
+                row[key] = str(row[key]) if row.get(f"fine_{key}") is None else row[f"fine_{key}"]
+            keys = [key for key in _COLUMNS if row.get(key) is not None]
+            if keys != self._heading:
+                self._heading = keys
+                print(_line({key: key for key in keys}))
+            print(_line({key: row[key] for key in keys}))
 
 
-def print_rows(report: Report, of_targets: bool, topic: str | None = None) -> None:
-    suffix = "" if topic is None else f"  {_escaped(topic)}"
-    for each in report.targets if of_targets else report.detections:
-        p_value = "" if each.p_value is None else f"{each.p_value:.1e}"
-        print(
-            f"{report.seq:7}{_place(each)}{each.statistic:11.4f}{each.threshold:11.4f}"
-            f"{each.phase_rad:+11.4f}{each.angle_deg:+11.1f}{each.snr_db:8.1f} {p_value:>8}"
-            f"  {_escaped(each.sector):>6}{suffix}",
-            flush=True,
-        )
+def _line(values: dict[str, Any]) -> str:
+    texts = {
+        key: value if isinstance(value, str) else format(value, _COLUMNS[key][1])
+        for key, value in values.items()
+    }
+    return " ".join(text.rjust(_COLUMNS[key][0]) for key, text in texts.items())
 
 
-def _place(found: Detection) -> str:
-    if not isinstance(found, Target):
-        return f"{found.doppler:9}{found.cell:8}"
-    doppler = found.doppler if found.fine_doppler is None else found.fine_doppler
-    cell = found.cell if found.fine_cell is None else found.fine_cell
-    return f"{doppler:z9.1f} {cell:z7.1f}{found.size:6}"
-
-
-def _escaped(text: str) -> str:
-    """It comes from the network, so control characters are shown and not obeyed."""
-    return repr(text)[1:-1]
-
-
-def print_json(report: Report, topic: str | None = None) -> None:
-    named = {} if topic is None else {"topic": topic}
-    print(json.dumps(named | msgspec.to_builtins(report)), flush=True)
+def _escaped(row: dict[str, Any]) -> dict[str, Any]:
+    """Text comes from the network, so control characters are shown and not obeyed."""
+    return {key: repr(v)[1:-1] if isinstance(v, str) else v for key, v in row.items()}

@@ -10,7 +10,6 @@ from thetamle.sim_source.scene import TEXTURES, Interferer
 
 Record = TypeVar("Record")
 
-Channels = Annotated[int, typer.Option(help="Array elements, N.")]
 Texture = Annotated[str, typer.Option(help=", ".join(TEXTURES) + ".")]
 Nu = Annotated[float, typer.Option(help="The texture's shape; smaller is spikier.")]
 Rho = Annotated[float, typer.Option(help="Correlation of adjacent elements.")]

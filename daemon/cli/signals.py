@@ -14,6 +14,7 @@ _SIGNALS = {signal.SIGINT, signal.SIGTERM}
 _SAME_REQUEST_S = 1.0  # a terminal and a supervisor may both pass on one Ctrl-C
 
 _callbacks: list[Callable[[], object]] = []
+_last_acts: list[Callable[[], object]] = []
 
 
 def take_over() -> None:
@@ -25,6 +26,11 @@ def take_over() -> None:
 def on_stop(callback: Callable[[], object]) -> None:
     """Have the first signal call this, and no earlier callback. A later one ends the process."""
     _callbacks[:] = [callback]
+
+
+def before_exit(act: Callable[[], object]) -> None:
+    """Have a signal that ends the process call this first, to leave the terminal in order."""
+    _last_acts[:] = [act]
 
 
 def stop_event() -> threading.Event:
@@ -41,4 +47,8 @@ def _wait() -> None:
         _callbacks[0]()
         while time.monotonic() - asked_s < _SAME_REQUEST_S:
             number = signal.sigwait(_SIGNALS)
-    os._exit(128 + number)
+    try:
+        for act in _last_acts:
+            act()
+    finally:
+        os._exit(128 + number)

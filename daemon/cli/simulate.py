@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from thetamle.core.checks import require
 from thetamle.daemon.cli import scene_options, signals
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
 from thetamle.daemon.client import Publisher
@@ -30,7 +31,7 @@ def simulate(
     rate_hz: Rate = 10.0,
     frames: Frames = None,
     seed: Seed = 0,
-    channels: scene_options.Channels = Scene.channels,
+    channels: Annotated[int, typer.Option(help="Array elements, N.")] = Scene.channels,
     cells: Annotated[int, typer.Option(help="Range cells.")] = Scene.cells,
     doppler_bins: Annotated[
         int, typer.Option(help="0 sends no Doppler axis.")
@@ -49,6 +50,9 @@ def simulate(
 ) -> None:
     """Publish a simulated array's frames, to a daemon's input.endpoint and around its sector."""
     settings = load_config(config, overrides or ())
+    sends_cells = settings.input.kind == "zmq" and settings.frontend.build().transform is None
+    rule = 'sends range cells, so it needs input.kind = "zmq" and no FMCW or pulsed front end'
+    require(sends_cells, "simulate", None, rule)
     sector = settings.build_sector()
     wanted = [] if target == ["none"] else target or []
     movers = tuple(scene_options.parse_record(Mover, "--target", each) for each in wanted)

@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from thetamle.core.messages import MessageError
-from thetamle.daemon.cli import printing, signals
-from thetamle.daemon.cli.options import ConfigFile, Frames, JsonLines, Overrides, Targets
+from thetamle.daemon.cli import signals
+from thetamle.daemon.cli.options import ConfigFile, Csv, Frames, JsonLines, Overrides, Targets
+from thetamle.daemon.cli.printing import Printer
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
 
@@ -23,15 +24,15 @@ def watch(
     topic: Annotated[str | None, typer.Option(help="Show this stream only.")] = None,
     frames: Frames = None,
     as_json: JsonLines = False,
+    as_csv: Csv = False,
     targets: Targets = False,
 ) -> None:
     """Print a daemon's detections, from its output.endpoint."""
     output = load_config(config, overrides or ()).output
-    stop = signals.stop_event()
+    printer, stop = Printer(as_json, as_csv, targets), signals.stop_event()
     seen = silent_polls = unreadable = 0
     with Subscriber(output.peer_endpoint, topic, bind=not output.bind) as subscriber:
-        if not as_json:
-            printing.print_heading(targets, with_topic=True)
+        _log.info("watching %s", subscriber.endpoint)
         while seen != frames and not stop.is_set():
             try:
                 stream, report = subscriber.receive(_POLL_S)
@@ -47,8 +48,5 @@ def watch(
                     complaint = "%d message(s) from %s were not reports; the last: %s"
                     _log.warning(complaint, unreadable, subscriber.endpoint, error)
                 continue
-            if as_json:
-                printing.print_json(report, stream)
-            else:
-                printing.print_rows(report, targets, stream)
+            printer.print(report, stream)
             seen, silent_polls = seen + 1, 0

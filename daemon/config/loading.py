@@ -1,16 +1,15 @@
 """A configuration from an optional TOML file and `--set` overrides."""
 
-import codecs
-import re
-import tomllib
 import typing
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from thetamle.core.checks import SettingError, require
+from thetamle.daemon.config.frontend import PATH_KEYS
 from thetamle.daemon.config.records import build, parse_value, suggest
 from thetamle.daemon.config.schema import FORMAT_VERSION, Config, SectorSettings
+from thetamle.daemon.config.text import UNDECODABLE, ConfigError, read_toml
 
 Tables = dict[str, dict[str, Any]]  # by section; a named sector's is "sectors.NAME"
 
@@ -18,16 +17,11 @@ _SECTIONS = typing.get_type_hints(Config)
 _SECTOR_PAIRS = ({"theta_rad", "beta_rad"}, {"centre_deg", "half_width_deg"})
 _NAMED = "sectors."
 _SEVERAL = "for several sectors, give each a [sectors.NAME] table"
-_UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
-
-
-class ConfigError(ValueError):
-    """The configuration cannot be read at all."""
 
 
 def load_config(path: Path | None = None, overrides: Iterable[str] = ()) -> Config:
     """Raises ConfigError or SettingError."""
-    tables = _as_tables(_read_toml(path)) if path else {}
+    tables = _read_file(path) if path else {}
     for section, values in _as_tables(_parse_overrides(overrides)).items():
         kept = tables.get(section, {})
         if _is_sector(section):
@@ -54,24 +48,13 @@ def _named_sector(section: str, values: dict[str, Any]) -> SectorSettings:
     return settings
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise ConfigError(f"{path}: {error.strerror}") from None
-    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # A legacy code page does no harm in a comment. In a value, `_as_tables` refuses it.
-    text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-    if "\0" in text:
-        raise ConfigError(f"{path} is not text, or is UTF-16 without a byte-order mark: use UTF-8")
-    lines = re.split(r"\r\n?|\n", text)
-    try:
-        return tomllib.loads("\n".join(lines))
-    except tomllib.TOMLDecodeError as error:
-        # Quoting the line shows up what an editor hides, such as a no-break space.
-        at = re.search(r"at line (\d+)", str(error))
-        quoted = f": {lines[int(at[1]) - 1]!r:.120}" if at else ""
-        raise ConfigError(f"{path} is not valid TOML: {error}{quoted}") from None
+def _read_file(path: Path) -> Tables:
+    """The files that it names are found beside it."""
+    tables = _as_tables(read_toml(path))
+    for key, value in tables.get("frontend", {}).items():
+        if key in PATH_KEYS and isinstance(value, str) and value:
+            tables["frontend"][key] = str(path.parent / value)
+    return tables
 
 
 def _parse_overrides(overrides: Iterable[str]) -> Tables:
@@ -111,7 +94,7 @@ def _check_table(section: str, values: object) -> None:
     if not (section in _SECTIONS or _is_sector(section)):
         raise ConfigError(f"[{section}]: unknown section; {suggest(section, _SECTIONS)}")
     for key, value in values.items():
-        readable = _UNDECODABLE not in str(value)
+        readable = UNDECODABLE not in str(value)
         require(readable, f"{section}.{key}", value, "is not UTF-8; save the file as that")
     radians, degrees = (sorted(pair & values.keys()) for pair in _SECTOR_PAIRS)
     if _is_sector(section) and radians and degrees:

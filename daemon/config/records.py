@@ -5,6 +5,7 @@ import difflib
 import tomllib
 import typing
 from collections.abc import Collection, Mapping
+from types import UnionType
 from typing import Any, TypeVar
 
 import msgspec
@@ -13,7 +14,15 @@ from thetamle.core.checks import SettingError
 
 Record = TypeVar("Record")
 
-_TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_TYPE_NAMES = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    tuple[int, ...]: "a list of whole numbers",
+    tuple[float, ...]: "a list of numbers",
+    tuple[str, ...]: "a list of names",
+}
 
 
 def build(record: type[Record], values: Mapping[str, object], prefix: str) -> Record:
@@ -36,14 +45,15 @@ def build(record: type[Record], values: Mapping[str, object], prefix: str) -> Re
 
 
 def _convert(name: str, value: object, wanted: Any) -> object:
-    if wanted is str and isinstance(value, int | float):
+    kinds = typing.get_args(wanted) if isinstance(wanted, UnionType) else (wanted,)
+    if wanted in (str, str | None) and isinstance(value, int | float):
         return str(value)  # the key's own rule then says what text it takes
+    if isinstance(value, str) and any(typing.get_origin(kind) is tuple for kind in kinds):
+        value = [parse_value(item) for item in value.strip("[]() ").split(",")]
     try:
         return msgspec.convert(value, wanted)
     except msgspec.ValidationError:
-        options = [
-            _TYPE_NAMES[kind] for kind in typing.get_args(wanted) or [wanted] if kind in _TYPE_NAMES
-        ]
+        options = [_TYPE_NAMES[kind] for kind in kinds if kind in _TYPE_NAMES]
         raise SettingError(name, value, f"must be {' or '.join(options)}") from None
 
 

@@ -5,12 +5,22 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from thetamle.core import Detector, Sector, Window
+from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
 from thetamle.core.checks import require, require_choice, require_count
+from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.core.sector import DEFAULT_NAME, by_name, require_spacing
+from thetamle.daemon.config.files import FileSettings
+from thetamle.daemon.config.frontend import FrontEndSettings
+from thetamle.daemon.config.text import ConfigError
+from thetamle.daemon.mmwave.samples import Layout
 
 FORMAT_VERSION = 1
+SAMPLE = np.dtype("<c8")  # of GNU Radio's stream
 
+_MAX_FRAME_SAMPLES = 2**25
 _ADDRESS = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5})", re.ASCII)
 
 
@@ -50,11 +60,49 @@ class Input(_Link):
     bind: bool = False
     kind: str = "zmq"
     queue_bytes: int = 64 * 2**20
+    overload: str = "drop"
+    topic: str | None = None
+    shape: tuple[int, ...] | None = None
+    vlen: int | None = None
 
     def __post_init__(self) -> None:
-        require_choice("kind", self.kind, ["zmq"])
+        require_choice("kind", self.kind, ["zmq", "gnuradio", "dca1000"])
         require_count("queue_bytes", self.queue_bytes, 1, 2**40)
-        super().__post_init__()
+        require_choice("overload", self.overload, ["drop", "wait"])
+        short = len(self.stream_name.encode(errors="replace")) <= MAX_TOPIC_BYTES
+        rule = f"must be printable, and at most {MAX_TOPIC_BYTES} bytes"
+        require(short and self.stream_name.isprintable(), "topic", self.topic, rule)
+        if self.kind == "dca1000":
+            scheme, _, address = self.endpoint.partition("://")
+            rule = "must be udp://HOST:PORT for dca1000; the card sends to udp://192.168.33.30:4098"
+            require(
+                scheme == "udp" and bool(split_address(address)), "endpoint", self.endpoint, rule
+            )
+        else:
+            super().__post_init__()
+        if self.kind == "gnuradio":
+            self._require_framing()
+
+    def _require_framing(self) -> None:
+        shape = list(self.shape or ())
+        allowed = (
+            len(shape) in (2, 3) and min(shape) > 0 and MIN_CHANNELS <= shape[-1] <= MAX_CHANNELS
+        )
+        rule = (
+            "must be [pulses, samples, channels] or [cells, channels] for gnuradio, with "
+            f"{MIN_CHANNELS} to {MAX_CHANNELS} channels and at most {_MAX_FRAME_SAMPLES} samples"
+        )
+        require(allowed and math.prod(shape) <= _MAX_FRAME_SAMPLES, "shape", shape or None, rule)
+        require_count("vlen", self.item_samples, 1, _MAX_FRAME_SAMPLES)
+
+    @property
+    def stream_name(self) -> str:
+        """The topic of frames that come without one."""
+        return self.kind if self.topic is None else self.topic
+
+    @property
+    def item_samples(self) -> int:
+        return (self.shape or (1,))[-1] if self.vlen is None else self.vlen
 
 
 @dataclass(frozen=True)
@@ -125,6 +173,8 @@ class Config:
     input: Input = field(default_factory=Input)
     output: Output = field(default_factory=Output)
     http: Http = field(default_factory=Http)
+    frontend: FrontEndSettings = field(default_factory=FrontEndSettings)
+    file: FileSettings = field(default_factory=FileSettings)
     array: AntennaArray = field(default_factory=AntennaArray)
     sector: SectorSettings = field(default_factory=SectorSettings)
     sectors: Mapping[str, SectorSettings] = field(default_factory=dict)  # these replace `sector`
@@ -136,6 +186,14 @@ class Config:
         apart = endpoint != self.input.endpoint or endpoint.endswith(":0")
         require(apart, "output.endpoint", endpoint, "must differ from input.endpoint")
         self.build_sectors()
+        self.frontend.build()
+        if self.input.kind == "dca1000":
+            self.card_layout()
+
+    def card_layout(self) -> Layout:
+        if self.frontend.profile is None:
+            raise ConfigError("DCA1000 data need frontend.mmwave_cfg, the radar's own .cfg file")
+        return self.frontend.profile.require_decodable()
 
     def build_sectors(self) -> dict[str, Sector]:
         named, spacing = self.sectors or {DEFAULT_NAME: self.sector}, self.array.spacing_wavelengths

@@ -1,42 +1,53 @@
-"""Frames from a file."""
+"""Frames from a file of any kind that can be read, one at a time, however large the file."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from tokenize import TokenError
 
-import numpy as np
+from thetamle.core.checks import SettingError
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.config.text import ConfigError
+from thetamle.daemon.files import arrays, card, matlab, numpy_files, recording, sigmf_files
+from thetamle.daemon.files.entry import Entry
 
-from thetamle.core.arrays import Array, as_snapshots
-from thetamle.core.messages import Frame
+_KINDS = ".npy, .npz, .mat, SigMF, DCA1000 .bin, or a recording"
 
 
 class InputFileError(ValueError):
     """A file cannot be read as frames."""
 
 
-def read_frames(path: Path) -> Iterator[Frame]:
-    """The frames of a .npy file, mapped and not loaded, so that it may be larger than memory."""
+def read_file(path: Path, config: Config) -> Iterator[Entry]:
+    """Frames that have no topic of their own take the file's name. Raises InputFileError."""
     try:
-        array = _map_npy(path)
-        if array.dtype.kind != "c":
-            raise ValueError(f"holds {array.dtype}: snapshots must be complex")
-        if array.ndim not in (2, 3, 4) or not array.size:
-            axes = "(cells, N), (doppler, cells, N) or (frames, doppler, cells, N)"
-            raise ValueError(f"has shape {array.shape}: must be {axes}, with no empty axis")
-        for seq, snapshots in enumerate(array if array.ndim == 4 else [array]):
-            yield Frame(seq, as_snapshots(snapshots, "a frame", min_axes=2))
+        with ExitStack() as opened:
+            yield from _entries(path, config, opened)
+    except (ConfigError, SettingError):
+        raise
     except OSError as error:
-        raise InputFileError(f"{path}: {error.strerror}") from None
+        raise InputFileError(f"{error.filename or path}: {error.strerror or error}") from None
     except ValueError as error:
         raise InputFileError(f"{path}: {error}") from None
 
 
-def _map_npy(path: Path) -> Array:
+def _entries(path: Path, config: Config, opened: ExitStack) -> Iterator[Entry]:
+    """What a file begins with counts for more than its name."""
     with path.open("rb") as file:
-        if file.read(len(np.lib.format.MAGIC_PREFIX)) != np.lib.format.MAGIC_PREFIX:
-            raise ValueError("not a .npy file, which is what numpy.save writes")
-    try:
-        array: Array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, SyntaxError, TypeError, OverflowError, TokenError) as error:
-        raise ValueError(f"damaged, cut short, or not a plain array ({error})") from None
-    return array
+        start = file.read(128)
+    if start.startswith(recording.MAGIC):
+        return recording.read(path)
+    if sigmf_files.is_named_so(path):
+        variables = sigmf_files.variables(path)
+    elif start.startswith(numpy_files.NPY_MAGIC) or path.suffix.lower() == ".npy":
+        variables = numpy_files.npy_variables(path)
+    elif start.startswith(numpy_files.ZIP_MAGIC) or path.suffix.lower() == ".npz":
+        variables = numpy_files.npz_variables(path, opened)
+    elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        variables = matlab.variables(path, opened)
+    elif path.suffix.lower() == ".bin":
+        return card.read(path, config.card_layout())
+    else:
+        raise ValueError(f"not a kind of file that can be read: {_KINDS}")
+    profile = config.frontend.profile
+    allow_real = profile is not None and not profile.layout.is_complex
+    return arrays.read(variables, config.file, path.name, allow_real)

@@ -35,8 +35,14 @@ class Backlog:
             pushed_out = []
             while self.size_bytes > self._limit_bytes and len(self._arrivals) > 1:
                 pushed_out.append(self._take_oldest())
-            self._changed.notify()
+            self._changed.notify_all()
             return pushed_out
+
+    def wait_for_room(self, arrival: Arrival, timeout_s: float) -> bool:
+        """Whether `put` would now push nothing out."""
+        most = self._limit_bytes - arrival.size_bytes - _OVERHEAD_BYTES
+        with self._changed:
+            return self._changed.wait_for(lambda: self.size_bytes <= max(most, 0), timeout_s)
 
     def get(self, timeout_s: float) -> Arrival | None:
         with self._changed:
@@ -45,4 +51,5 @@ class Backlog:
     def _take_oldest(self) -> Arrival:
         arrival = self._arrivals.popleft()
         self.size_bytes -= arrival.size_bytes + _OVERHEAD_BYTES
+        self._changed.notify_all()
         return arrival

@@ -1,53 +1,69 @@
-"""What becomes of each message as it arrives: decoded, checked against `seq`, and queued."""
+"""What becomes of each event of an input: counted, checked against `seq`, and passed on."""
 
 import itertools
 import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from thetamle.core.messages import MessageError, decode_frame, split_message
+from thetamle.daemon.inputs.events import Discarded, Event, Lost, Received
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.topics import TopicTable
-from thetamle.daemon.transport.backlog import Arrival, Backlog
+from thetamle.daemon.transport.backlog import Arrival
 
 
 @dataclass
 class _Position:
     seq: int
     epoch: int
-    malformed: int = 0  # since `seq`; they used up numbers, and are counted already
+    unnumbered: int = 0  # lost since `seq`; they used up numbers, and are counted already
 
 
 class Intake:
-    def __init__(self, backlog: Backlog, ledger: Ledger) -> None:
-        self._backlog, self._ledger = backlog, ledger
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
         self._positions: TopicTable[_Position] = TopicTable()
         self._epochs = itertools.count()
 
-    def admit(self, parts: list[memoryview]) -> None:
-        received_s = time.monotonic()
-        self._ledger.metrics.frames_received.inc()
-        topic = None
-        try:
-            with self._ledger.metrics.stage_seconds["decode"].time():
-                topic, payload = split_message(parts)
-                frame = decode_frame(payload)
-        except MessageError as error:
-            self._ledger.drop("malformed", topic, str(error))
-            if topic is not None and (position := self._positions.get(topic)):
-                position.malformed += 1
-            return
+    def admit(self, events: Iterable[Event]) -> Iterator[Arrival]:
+        """The frames among these events that are to be processed."""
+        for event in events:
+            if isinstance(event, Discarded):
+                self._ledger.discard(*event)
+                continue
+            self._ledger.metrics.frames_received.inc()
+            if isinstance(event, Lost):
+                self._count_loss(event)
+            elif arrival := self._accept(event):
+                yield arrival
 
+    def _count_loss(self, lost: Lost) -> None:
+        self._ledger.drop(lost.reason, lost.topic, lost.cause)
+        if lost.topic is None:
+            return
+        if lost.seq is not None:
+            self._advance(lost.topic, lost.seq)
+        elif position := self._positions.get(lost.topic):
+            position.unnumbered += 1
+
+    def _accept(self, received: Received) -> Arrival | None:
+        topic, frame, decode_s, _ = received
+        self._ledger.metrics.stage_seconds["decode"].observe(decode_s)
         position = self._positions.get(topic)
         # A repeated 0 is a front end that sends one frame each time it is run.
         if position and frame.seq == position.seq > 0:
             self._ledger.drop("stale", topic, "its seq repeats the one before")
-            return
-        if position and frame.seq > position.seq:
+            return None
+        size_bytes = len(received.message or b"") or frame.snapshots.nbytes
+        epoch = self._advance(topic, frame.seq)
+        return Arrival(topic, frame, epoch, size_bytes, time.monotonic() - decode_s)
+
+    def _advance(self, topic: str, seq: int) -> int:
+        """Count any gap before `seq`, and return the epoch that it belongs to."""
+        position = self._positions.get(topic)
+        if position and seq > position.seq:
             epoch = position.epoch
-            self._ledger.miss(topic, max(0, frame.seq - position.seq - 1 - position.malformed))
+            self._ledger.miss(topic, max(0, seq - position.seq - 1 - position.unnumbered))
         else:
             epoch = next(self._epochs)
-        self._positions.put(topic, _Position(frame.seq, epoch))
-
-        for lost in self._backlog.put(Arrival(topic, frame, epoch, len(payload), received_s)):
-            self._ledger.drop("overload", lost.topic, "frames come faster than they are processed")
+        self._positions.put(topic, _Position(seq, epoch))
+        return epoch

@@ -7,6 +7,7 @@ from typing import Self
 import zmq
 
 _FLUSH_ON_CLOSE_MS = 2000
+_LOSSLESS_FLUSH_MS = 60_000
 
 
 class EndpointError(OSError):
@@ -32,8 +33,9 @@ class _End:
         self.endpoint: str = self._socket.get_string(zmq.LAST_ENDPOINT) if bind else endpoint
         """The address in use, with the port filled in if it was bound as 0."""
 
-    def close(self) -> None:
-        self._socket.close()
+    def close(self, discard: bool = False) -> None:
+        """Unless told to `discard` them, it gives unsent messages some time to leave."""
+        self._socket.close(linger=0 if discard else None)
         self._context.term()
 
     def __enter__(self) -> Self:
@@ -44,16 +46,26 @@ class _End:
 
 
 class Outlet(_End):
-    """A publisher. It never blocks: a reader `queue_messages` behind loses the next ones."""
+    """A publisher. It never blocks: a reader `queue_messages` behind loses the next ones.
 
-    def __init__(self, endpoint: str, bind: bool, queue_messages: int = 1000) -> None:
-        options: dict[int, int] = {zmq.SNDHWM: queue_messages, zmq.LINGER: _FLUSH_ON_CLOSE_MS}
+    If it is `lossless`, they are refused instead, and `send` returns False.
+    """
+
+    def __init__(
+        self, endpoint: str, bind: bool, queue_messages: int = 1000, lossless: bool = False
+    ) -> None:
+        options: dict[int, int] = {zmq.SNDHWM: queue_messages, zmq.XPUB_NODROP: lossless}
+        options[zmq.LINGER] = _LOSSLESS_FLUSH_MS if lossless else _FLUSH_ON_CLOSE_MS
         super().__init__(zmq.XPUB, endpoint, bind, options)
         self._subscriptions = 0
 
-    def send(self, topic: str, payload: bytes) -> None:
+    def send(self, topic: str, payload: bytes | memoryview) -> bool:
         self._read_subscriptions()
-        self._socket.send_multipart([topic.encode(), payload], copy=False)
+        try:
+            self._socket.send_multipart([topic.encode(), payload], zmq.DONTWAIT, copy=False)
+        except zmq.Again:
+            return False
+        return True
 
     def wait_for_subscriber(self, timeout_s: float | None = None) -> bool:
         """Whether someone is listening, waiting up to `timeout_s` for the first."""

@@ -92,5 +92,5 @@ def test_report_without_the_optional_keys_is_read():
     detection |= {"phase_rad": 1.0, "angle_deg": 18.6, "snr_db": 9.0}
     lists = {"detections": [detection], "targets": [detection | {"size": 3}]}
     report = decode_report(msgpack.packb({"v": 1, "seq": 0, "time_ns": None, "tested": 9} | lists))
-    assert report.detections == [Detection(*detection.values(), p_value=None, sector="main")]
+    assert report.detections == [Detection(*detection.values(), p_value=None, sector=None)]
     assert report.targets == [Target(*detection.values(), 3)]

@@ -12,6 +12,7 @@ from thetamle.core.messages import Frame
 from thetamle.daemon import topics
 from thetamle.daemon.audit import Auditor
 from thetamle.daemon.config.schema import Config, DetectorSettings
+from thetamle.daemon.inputs.wire import decode_message
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.transport.backlog import Backlog
@@ -24,15 +25,12 @@ def value(ledger, name, **labels):
     return ledger.metrics.registry.get_sample_value(f"thetamle_{name}", labels)
 
 
-def admit(seqs, limit_bytes=2**30, ranges=4):
+def admit(seqs, ranges=4):
     """Feed an intake; None stands for a message that cannot be read."""
-    ledger, backlog, frame = Ledger(), Backlog(limit_bytes), oracle.frame(ranges=ranges)
-    intake = Intake(backlog, ledger)
-    for seq in seqs:
-        intake.admit(
-            [memoryview(b"a"), memoryview(b"?" if seq is None else message(frame, seq=seq))]
-        )
-    return ledger, list(iter(lambda: backlog.get(0), None))
+    ledger, frame = Ledger(), oracle.frame(ranges=ranges)
+    payloads = (b"?" if seq is None else message(frame, seq=seq) for seq in seqs)
+    events = (decode_message([memoryview(b"a"), memoryview(each)]) for each in payloads)
+    return ledger, list(Intake(ledger).admit(events))
 
 
 @pytest.mark.parametrize(
@@ -57,9 +55,12 @@ def test_gaps_repeats_and_restarts(seqs, missing, dropped, epochs):
 
 @pytest.mark.parametrize(("limit_bytes", "kept"), [(250_000, [7, 8, 9]), (1, [9])])
 def test_overload_drops_the_oldest(limit_bytes, kept):
-    ledger, queued = admit(range(10), limit_bytes, ranges=1024)
-    assert [arrival.frame.seq for arrival in queued] == kept
-    assert value(ledger, "frames_dropped_total", reason="overload") == 10 - len(kept)
+    backlog, (_, arrivals) = Backlog(limit_bytes), admit(range(10), ranges=1024)
+    lost = [old.frame.seq for arrival in arrivals for old in backlog.put(arrival)]
+    assert not backlog.wait_for_room(arrivals[0], timeout_s=0)
+    assert [arrival.frame.seq for arrival in iter(lambda: backlog.get(0), None)] == kept
+    assert lost + kept == list(range(10))
+    assert backlog.wait_for_room(arrivals[0], timeout_s=0)
 
 
 def test_the_longest_silent_topic_makes_way(monkeypatch):

@@ -15,7 +15,6 @@ import pytest
 
 from support import oracle
 from support.processes import ANY_PORT, PATIENCE_S, THETAMLE, overriding, thetamle, wait_for
-from thetamle.daemon.files import InputFileError, read_frames
 from thetamle.daemon.transport.sockets import Inlet
 
 ROOT = Path(__file__).parents[2]
@@ -61,34 +60,6 @@ def test_detect_prints_targets_and_warns_of_correlated_cells(tmp_path):
     shown = dict(zip(heading, row, strict=True))
     assert (shown["cell"], shown["size"], shown["sector"]) == ("200.5", "2", "main")
     assert done.stderr.count('Use detector.threshold = "learned"') == 1
-
-
-def test_byte_order_and_fortran_order_make_no_difference(tmp_path):
-    np.save(tmp_path / "a.npy", np.asfortranarray(oracle.frame()).astype(">c8"))
-    (frame,) = read_frames(tmp_path / "a.npy")
-    assert np.array_equal(frame.snapshots, oracle.frame())
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        (b"", "not a .npy file"),
-        (b"1,2,3", "not a .npy file"),
-        (b"\x93NUMPY\x01\x00\x04\x00{'a(", "damaged"),
-        (np.ones((64, 8)), "holds float64: snapshots must be complex"),
-        (np.array([{}], object), "Python objects"),
-        (np.ones(8, complex), r"has shape \(8,\): must be \(cells, N\)"),
-        (np.ones((8, 64), complex), "the last axis is the channels"),
-        (-100, "cut short"),
-    ],
-)
-def test_unreadable_file_says_why(tmp_path, content, cause):
-    path = tmp_path / "a.npy"
-    np.save(path, content if isinstance(content, np.ndarray) else oracle.frame())
-    if not isinstance(content, np.ndarray):
-        path.write_bytes(content if isinstance(content, bytes) else path.read_bytes()[:content])
-    with pytest.raises(InputFileError, match=rf"a\.npy: .*{cause}"):
-        list(read_frames(path))
 
 
 @pytest.mark.parametrize(

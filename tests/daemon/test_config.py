@@ -43,7 +43,7 @@ def test_example_and_manual_have_every_key_at_its_default():
     for section, values in dataclasses.asdict(Config()).items():
         for key, default in values.items():
             assert f"`{section}.{key}`" in manual
-            assert example[section].get(key) == default
+            assert example.get(section, {}).get(key) == default
 
 
 def test_sectors_are_named_in_order_and_overridden_one_by_one(load):
@@ -118,6 +118,21 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("sector.half_width_deg=5", "sector.half_width_deg = 5.0: needs centre_deg too"),
         ("array.spacing_wavelengths=0", "array.spacing_wavelengths = 0.0: must be above 0"),
         ("input.kind=udp", "input.kind = 'udp': must be 'zmq'"),
+        ("input.kind=dca1000", "input.endpoint = 'tcp://127.0.0.1:5555': must be udp://HOST:PORT"),
+        ("input.kind=gnuradio", "input.shape: must be [pulses, samples, channels]"),
+        ("input.endpoint=udp://127.0.0.1:1", "must be tcp://HOST:PORT"),
+        ("input.overload=block", "input.overload = 'block': must be 'drop' or 'wait'"),
+        ("input.shape=1,b", "input.shape = [1, 'b']: must be a list of whole numbers"),
+        ("file.reshape=-1,-1,8", "file.reshape = [-1, -1, 8]: must be 2 to 4 lengths"),
+        ("file.reshape=0,8", "file.reshape = [0, 8]: must be 2 to 4 lengths"),
+        ("file.axes=cell,range,channel", "must name each axis once"),
+        ("frontend.kind=sar", "frontend.kind = 'sar': must be 'none' or 'fmcw' or 'pulsed'"),
+        ("frontend.kind=pulsed", "needs frontend.waveform, or bandwidth_hz"),
+        ("frontend.remove_static=true", 'has no effect with kind = "none"'),
+        ("frontend.range_step_m=0", "frontend.range_step_m = 0.0: must be above 0"),
+        ("frontend.channels=[0,0]", "frontend.channels = [0, 0]: must be two or more different"),
+        ("frontend.gain_db=[nan,0]", "frontend.gain_db = [nan, 0.0]: must be within"),
+        ("frontend.mmwave_cfg=absent.cfg", "absent.cfg: No such file"),
         ("input.bind=yes", "input.bind = 'yes': must be true or false"),
         ("input.queue_bytes=0", "input.queue_bytes = 0: must be a whole number from 1"),
         ("input.endpoint=127.0.0.1:1", "input.endpoint = '127.0.0.1:1': must be tcp://HOST:PORT"),

@@ -1,6 +1,7 @@
 """Real `thetamle` processes on loopback."""
 
 import re
+import socket
 import subprocess
 import sys
 import tempfile
@@ -27,6 +28,13 @@ def wait_for(condition):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
     return outcome
+
+
+def free_endpoint(scheme="tcp"):
+    """For a program that cannot say which port it was given."""
+    with socket.socket(type=socket.SOCK_STREAM if scheme == "tcp" else socket.SOCK_DGRAM) as free:
+        free.bind(("127.0.0.1", 0))
+        return f"{scheme}://127.0.0.1:{free.getsockname()[1]}"
 
 
 def overriding(*settings):

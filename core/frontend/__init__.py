@@ -1,0 +1,62 @@
+"""Front-end processing: from what an array sends to range-Doppler cells of a uniform row."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from thetamle.core.arrays import MIN_CHANNELS, Complexes
+from thetamle.core.checks import require
+from thetamle.core.frontend.scales import Scales
+from thetamle.core.frontend.transforms import Transform
+from thetamle.core.messages import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """Conjugates, picks and orders the channels, corrects their gains, and transforms."""
+
+    conjugate: bool = False
+    channels: tuple[int, ...] | None = None  # None takes all, in their order
+    gains: Complexes | None = None  # one for each channel that is taken
+    transform: Transform | None = None  # None: the input is cells already
+    scales: Scales = field(default_factory=Scales)
+    raw_shape: tuple[int, ...] | None = None  # where the radar's settings fix it
+
+    def process(self, frame: Frame) -> Frame:
+        """Raises SettingError for a frame that these settings cannot serve."""
+        shape = frame.snapshots.shape
+        rule = f"gives frames of {list(self.raw_shape or ())}, and this one is {list(shape)}"
+        require(self.raw_shape in (None, shape), "frontend.mmwave_cfg", None, rule)
+        # A sample that is not finite spreads to its cells, which are then skipped and counted.
+        with np.errstate(all="ignore"):
+            snapshots = self._corrected(frame.snapshots)
+            if self.transform is None:
+                secondary = None if frame.secondary is None else self._corrected(frame.secondary)
+                return replace(frame, snapshots=snapshots, secondary=secondary)
+            whole = frame.secondary is None and frame.first_cell == 0
+            rule = "takes whole frames of raw samples, with no `secondary` or `first_cell`"
+            require(whole, "frontend.kind", None, rule)
+            samples = snapshots.reshape(-1, *snapshots.shape[-2:])
+            cells = self.transform.apply(samples, self.taken(shape[-1]), shape[-1])
+        return replace(frame, snapshots=cells)
+
+    def taken(self, available: int) -> tuple[int, ...]:
+        """The input's channels that make up the array, in its order."""
+        if self.channels is None:
+            return tuple(range(available))
+        rule = f"must be from 0 to {available - 1}, for the input's {available} channels"
+        fits = max(self.channels) < available and len(self.channels) >= MIN_CHANNELS
+        require(fits, "frontend.channels", list(self.channels), rule)
+        return self.channels
+
+    def _corrected(self, snapshots: Complexes) -> Complexes:
+        if self.channels is not None:
+            snapshots = snapshots.take(self.taken(snapshots.shape[-1]), axis=-1)
+        if self.conjugate:
+            snapshots = snapshots.conj()
+        if self.gains is not None:
+            rule = f"there are gains for {len(self.gains)} channels, and the array has "
+            fits = len(self.gains) == snapshots.shape[-1]
+            require(fits, "frontend", None, rule + str(snapshots.shape[-1]))
+            snapshots = snapshots * self.gains.astype(snapshots.dtype)
+        return snapshots

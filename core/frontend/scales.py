@@ -1,0 +1,42 @@
+"""From cells and Doppler bins to metres, and metres a second."""
+
+from dataclasses import dataclass
+
+LIGHT_MPS = 299_792_458.0
+
+
+@dataclass(frozen=True)
+class Scales:
+    """None is a scale that is not known."""
+
+    range_step_m: float | None = None
+    range_start_m: float = 0.0
+    velocity_step_mps: float | None = None  # from one Doppler bin to the next
+    # For when the step depends on the frame: the velocity that turns the phase by 2π a pulse.
+    velocity_span_mps: float | None = None
+    # For FMCW, where the step depends on the samples in a chirp: the range that beats at fs.
+    range_span_m: float | None = None
+
+    def for_frame(self, raw_shape: tuple[int, ...]) -> "Scales":
+        """With the steps that a raw frame of (..., samples, channels) has."""
+        *pulses, samples, _ = raw_shape
+        range_step_m, velocity_step_mps = self.range_step_m, self.velocity_step_mps
+        if range_step_m is None and self.range_span_m is not None:
+            range_step_m = self.range_span_m / samples
+        if velocity_step_mps is None and self.velocity_span_mps and pulses and pulses[0] > 1:
+            velocity_step_mps = self.velocity_span_mps / pulses[0]
+        return Scales(range_step_m, self.range_start_m, velocity_step_mps)
+
+    def range_m(self, cell: float) -> float | None:
+        return None if self.range_step_m is None else self.range_start_m + cell * self.range_step_m
+
+    def velocity_mps(self, doppler: float, bins: int) -> float | None:
+        """The rate at which the range grows."""
+        if self.velocity_step_mps is None:
+            return None
+        return signed_bin(doppler, bins) * self.velocity_step_mps + 0.0
+
+
+def signed_bin(doppler: float, bins: int) -> float:
+    """In FFT order the upper half of the bins are the negative ones."""
+    return doppler - bins * (doppler >= (bins + 1) // 2 - 0.5)

@@ -1,0 +1,99 @@
+"""Raw samples, (pulses, samples, channels), to cells, (Doppler bins, range cells, channels)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.fft
+
+from thetamle.core.arrays import Array, Complexes, Floats
+from thetamle.core.checks import require
+
+# Each leaves out its zero end points, so that no sample is wasted.
+WINDOWS: dict[str, Callable[[int], Floats]] = {
+    "hann": lambda size: np.hanning(size + 2)[1:-1],
+    "hamming": lambda size: np.asarray(np.hamming(size), float),
+    "blackman": lambda size: np.blackman(size + 2)[1:-1],
+    "none": np.ones,
+}
+
+
+class Transform(Protocol):
+    def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
+        """`samples` has the channels `taken` of the input's `available`."""
+
+
+@dataclass(frozen=True)
+class Doppler:
+    window: str = "hann"
+    remove_static: bool = False
+
+    def apply(self, profiles: Complexes) -> Complexes:
+        """The transform over pulses, in FFT order. It may overwrite `profiles`."""
+        if self.remove_static:
+            rule = "needs more than one pulse in a frame"
+            require(len(profiles) > 1, "frontend.remove_static", None, rule)
+            profiles -= profiles.mean(axis=0)
+        profiles *= _window(self.window, profiles, axis=0)
+        cells: Complexes = scipy.fft.fft(profiles, axis=0, overwrite_x=True)
+        return cells
+
+
+@dataclass(frozen=True)
+class Fmcw:
+    """The input's channels are `tx_slots` groups of receivers, each a chirp after the last."""
+
+    doppler: Doppler
+    range_window: str = "hann"
+    tx_slots: int = 1
+    lower_half: bool = False  # the upper half of the range FFT is an image
+
+    def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
+        receivers, odd = divmod(available, self.tx_slots)
+        rule = f"must divide the input's {available} channels"
+        require(not odd, "frontend.tx_slots", self.tx_slots, rule)
+        windowed = samples * _window(self.range_window, samples, axis=1)
+        profiles = scipy.fft.fft(windowed, axis=1, overwrite_x=True)
+        if self.lower_half:
+            profiles = profiles[:, : (profiles.shape[1] + 1) // 2]
+        cells = self.doppler.apply(profiles)
+        # A mover's phase runs on between one transmitter's chirp and the next one's.
+        delays_in_loops = np.asarray(taken) // receivers / self.tx_slots
+        turns = np.outer(scipy.fft.fftfreq(len(cells)), delays_in_loops)
+        cells *= np.exp(-2j * np.pi * turns).astype(cells.dtype)[:, None]
+        return cells
+
+
+@dataclass(frozen=True, eq=False)
+class Pulsed:
+    """A matched filter. Cell n is the echo that starts at sample n and ends inside the frame."""
+
+    doppler: Doppler
+    waveform: Complexes
+    range_window: str = "none"
+
+    def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
+        count, length = samples.shape[1], len(self.waveform)
+        rule = f"the pulse has {length} samples, and the frame only {count} for each pulse"
+        require(length <= count, "frontend", None, rule)
+        size = scipy.fft.next_fast_len(count)
+        response = scipy.fft.fft(self.waveform * WINDOWS[self.range_window](length), size).conj()
+        spectra = scipy.fft.fft(samples, size, axis=1)
+        spectra *= response.astype(spectra.dtype)[:, None]
+        profiles = scipy.fft.ifft(spectra, axis=1, overwrite_x=True)
+        return self.doppler.apply(profiles[:, : count - length + 1])
+
+
+def linear_chirp(bandwidth_hz: float, pulse_s: float, sample_rate_hz: float) -> Complexes:
+    """A sweep that is centred on 0 Hz, and falls if the bandwidth is negative."""
+    length = round(pulse_s * sample_rate_hz)
+    times_s = (np.arange(length) - (length - 1) / 2) / sample_rate_hz
+    chirp: Complexes = np.exp(1j * np.pi * bandwidth_hz / pulse_s * times_s**2)
+    return chirp
+
+
+def _window(name: str, cube: Complexes, axis: int) -> Array:
+    """Shaped to multiply `cube` along this axis, in its precision."""
+    weights = WINDOWS[name](cube.shape[axis]).astype(cube.real.dtype)
+    return weights.reshape(-1, *[1] * (cube.ndim - 1 - axis))

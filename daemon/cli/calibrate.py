@@ -1,0 +1,116 @@
+"""`thetamle calibrate`."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.checks import require
+from thetamle.core.frontend import FrontEnd
+from thetamle.core.frontend.reflector import correcting_gains, strongest_echo
+from thetamle.core.frontend.scales import Scales
+from thetamle.core.frontend.transforms import Fmcw
+from thetamle.core.sector import phase_of_angle, require_angle
+from thetamle.daemon.cli import options
+from thetamle.daemon.cli.reading import arrivals_of, creating, settings_for_a_file
+from thetamle.daemon.config.calibration import FORMAT_VERSION, Calibration
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.files import InputFileError
+from thetamle.daemon.ledger import Ledger
+
+_GATE_CELLS = 3  # on each side of the range given
+_LEAKAGE_CELLS = 4  # an FMCW radar's first cells hold its own transmitter
+
+
+def calibrate(
+    file: options.File,
+    angle_deg: Annotated[float, typer.Option(help="Where the reflector is; 0 is broadside.")],
+    cell: Annotated[
+        int | None, typer.Option(min=0, help="About which range cell it is in.")
+    ] = None,
+    range_m: Annotated[float | None, typer.Option(help="Or about how far away it is.")] = None,
+    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("calibration.toml"),
+    force: options.Force = False,
+    config: options.ConfigFile = None,
+    overrides: options.Overrides = None,
+    variable: options.Variable = None,
+    reshape: options.Reshape = None,
+    axes: options.Axes = None,
+) -> None:
+    """Derive each channel's gain from a recording of one strong reflector."""
+    require_angle("--angle-deg", angle_deg)
+    require(cell is None or range_m is None, "--cell", cell, "cannot go with --range-m")
+    uncalibrated = [*(overrides or ()), 'frontend.calibration=""']  # it need not exist yet
+    settings = settings_for_a_file(config, uncalibrated, variable, reshape, axes)
+    bare = dataclasses.replace(settings.frontend, gain_db=None, phase_deg=None, remove_static=None)
+    front_end = bare.build()
+
+    shapes: set[tuple[int, ...]] = set()
+    power: Floats = np.zeros(())
+    for raw_shape, cube in _cubes(file, settings, front_end):
+        shapes.add(raw_shape)
+        if len(shapes) > 1:
+            raise InputFileError(f"{file}: its frames differ in shape, and so in their cells")
+        power = power + (np.abs(cube) ** 2).sum(axis=-1)
+    if not shapes:
+        raise InputFileError(f"{file}: holds no whole frame of finite samples")
+    scales = front_end.scales.for_frame(raw_shape)
+    gate = _gate(front_end, scales, power.shape[1], cell, range_m)
+    try:
+        echo = strongest_echo(power, gate)
+        rows = np.array([cube[echo[:2]].copy() for _, cube in _cubes(file, settings, front_end)])
+        phase_rad = phase_of_angle(angle_deg, settings.array.spacing_wavelengths)
+        gains = correcting_gains(rows.T @ rows.conj(), phase_rad)
+    except ValueError as error:
+        raise InputFileError(f"{file}: {error}") from None
+
+    found = Calibration(
+        version=FORMAT_VERSION,
+        conjugate=front_end.conjugate,
+        channels=front_end.taken(raw_shape[-1]),
+        gain_db=tuple(20 * np.log10(np.abs(gains))),
+        phase_deg=tuple(np.angle(gains, deg=True)),
+    )
+    distance = "" if scales.range_step_m is None else f" ({scales.range_m(echo.cell):.2f} m)"
+    summary = (
+        f"From {len(rows)} frame(s) of a reflector at {angle_deg:+g} degrees, in Doppler bin "
+        f"{echo.doppler}, cell {echo.cell}{distance}, {echo.prominence_db:.0f} dB over the median."
+    )
+    with creating(out, force) as written:
+        written.write(found.as_toml(summary).encode())
+    print(f"{found.as_toml(summary)}\nWrote {out}; name it in frontend.calibration.")
+
+
+def _cubes(
+    file: Path, settings: Config, front_end: FrontEnd
+) -> Iterator[tuple[tuple[int, ...], Complexes]]:
+    """Each frame's raw shape, and its cells as (Doppler bins, range cells, N)."""
+    ledger = Ledger()
+    for arrival in arrivals_of(file, settings, ledger):
+        cells = front_end.process(arrival.frame).snapshots.astype(np.complex128)
+        if np.isfinite(cells).all():
+            yield arrival.frame.snapshots.shape, cells.reshape(-1, *cells.shape[-2:])
+        else:
+            ledger.drop("malformed", arrival.topic, "it has NaN or infinite samples")
+
+
+def _gate(
+    front_end: FrontEnd, scales: Scales, cells: int, cell: int | None, range_m: float | None
+) -> range:
+    """The range cells in which to look for the reflector."""
+    if range_m is not None:
+        rule = "needs a range scale in [frontend]; give --cell instead"
+        require(scales.range_step_m is not None, "--range-m", range_m, rule)
+        place = (range_m - scales.range_start_m) / (scales.range_step_m or 1)
+        rule = f"must be from {scales.range_m(0):g} to {scales.range_m(cells - 1):g}"
+        require(-0.5 < place < cells - 0.5, "--range-m", range_m, rule)
+        cell = round(place)
+    if cell is None:
+        leaks = isinstance(front_end.transform, Fmcw) and cells > 2 * _LEAKAGE_CELLS
+        return range(_LEAKAGE_CELLS * leaks, cells)
+    require(cell < cells, "--cell", cell, f"must be under the frame's {cells} cells")
+    return range(max(cell - _GATE_CELLS, 0), min(cell + _GATE_CELLS + 1, cells))

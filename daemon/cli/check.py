@@ -1,0 +1,76 @@
+"""`thetamle check`."""
+
+import sys
+from contextlib import closing
+from typing import Annotated
+
+import typer
+
+from thetamle.core.detector import compile_kernels
+from thetamle.daemon.cli import options, signals
+from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.config.schema import Input
+from thetamle.daemon.inputs import listen, open_source
+from thetamle.daemon.survey import Survey
+
+_LOOK_AT = {
+    "zmq": [
+        "Is the front end running? `thetamle simulate` can stand in for it.",
+        "Its socket must be a PUB, at this host and port.",
+    ],
+    "gnuradio": [
+        "Is the flowgraph running, and do samples reach its sink?",
+        "The block must be a ZMQ PUB Sink, not PUSH, REP or a Message Sink, with this address.",
+    ],
+    "dca1000": [
+        "Has your capture tool started the card, and then the radar? This program only listens.",
+        "Does the .cfg have `lvdsStreamCfg -1 0 1 0`? Does the card's data LED blink?",
+        "The card sends to 192.168.33.30, UDP port 4098, unless it was told otherwise. "
+        "Listen on that address, and let it through the firewall.",
+    ],
+}
+_NO_WHOLE_FRAME = {
+    "zmq": "It must follow the wire format; for GNU Radio, set input.kind.",
+    "gnuradio": "Compare input.shape and input.vlen with the flowgraph, or listen for longer.",
+    "dca1000": "Is frontend.mmwave_cfg the radar's own file? Is net.core.rmem_max large enough?",
+}
+_SECONDS_HELP = "How long to listen; 0 only checks the configuration."
+
+
+def check(
+    config: options.ConfigFile = None,
+    overrides: options.Overrides = None,
+    seconds: Annotated[float, typer.Option(min=0, max=3600, help=_SECONDS_HELP)] = 3.0,
+) -> None:
+    """Check a configuration, then listen to the input and report what arrives."""
+    settings = load_config(config, overrides or ())
+    print("The configuration is valid.", flush=True)
+    if not seconds > 0:
+        return
+    print("Loading the kernels; the first run compiles them.", file=sys.stderr)
+    compile_kernels()
+    with closing(open_source(settings)) as source:
+        print(f"Listening to {source.endpoint} for {seconds:g} s.\n", flush=True)
+        survey = Survey(settings, listen(source, seconds, signals.stop_event()))
+    if not survey.streams:
+        print("Data came, but no whole frame." if survey.heard_anything else "Nothing arrived.")
+        print("\n".join(f"- {line}" for line in _advice(settings.input, survey.heard_anything)))
+        raise typer.Exit(1)
+
+    problems = 0
+    for subject, text, is_problem in survey.findings():
+        print(f"{'!' if is_problem else ' '} {subject:13} {text}", flush=True)
+        problems += is_problem
+    print(f"\n{problems} problem(s), marked with !." if problems else "\nNo problems found.")
+    if problems:
+        raise typer.Exit(1)
+
+
+def _advice(link: Input, heard_anything: bool) -> list[str]:
+    if heard_anything:
+        return [_NO_WHOLE_FRAME[link.kind]]
+    advice = [*_LOOK_AT[link.kind], "If frames are more than a second apart, raise --seconds."]
+    if link.kind != "dca1000":
+        ours, theirs = ("binds", "connect") if link.bind else ("connects", "bind")
+        advice.append(f"This end {ours}, so the other must {theirs}; input.bind reverses that.")
+    return advice

@@ -1,0 +1,101 @@
+"""`thetamle replay`."""
+
+import dataclasses
+import itertools
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from thetamle.core.checks import SettingError
+from thetamle.daemon.cli import options, signals
+from thetamle.daemon.cli.reading import settings_for_a_file
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.config.text import ConfigError
+from thetamle.daemon.files import InputFileError, read_file
+from thetamle.daemon.inputs.events import Received
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.senders import Sender, open_sender
+from thetamle.daemon.transport.intake import Intake
+
+_log = logging.getLogger(__name__)
+
+_DEFAULT_PERIOD_S = 0.1
+_CATCH_UP_S = 0.1  # a delay longer than this is not made up with a burst
+_RATE_HELP = "Frames a second; 0 is flat out. The default is the file's own pace."
+
+
+def replay(
+    file: options.File,
+    config: options.ConfigFile = None,
+    overrides: options.Overrides = None,
+    rate_hz: Annotated[
+        float | None, typer.Option("--rate", callback=options.checked_rate, help=_RATE_HELP)
+    ] = None,
+    loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
+    frames: options.Frames = None,
+    variable: options.Variable = None,
+    reshape: options.Reshape = None,
+    axes: options.Axes = None,
+) -> None:
+    """Send a file to a daemon as its front end would, by input.kind and input.endpoint."""
+    settings, stop = (
+        settings_for_a_file(config, overrides, variable, reshape, axes),
+        signals.stop_event(),
+    )
+    paced = itertools.islice(_frames(file, settings, loop), frames)
+    with closing(open_sender(settings, stop)) as sender:
+        try:
+            sent = _send(paced, sender, rate_hz, stop)
+        except (InputFileError, ConfigError, SettingError):
+            raise
+        except ValueError as error:
+            raise InputFileError(f"{file} cannot be sent: {error}") from None
+    _log.info("sent %d frames", sent)
+
+
+def _frames(file: Path, settings: Config, loop: bool) -> Iterator[tuple[Received, float]]:
+    """Each frame, with the seconds that it came after the one before. A loop runs `seq` on."""
+    profile, intake = settings.frontend.profile, Intake(Ledger())
+    period_s = profile.period_s if profile else _DEFAULT_PERIOD_S
+    next_seqs: dict[str, int] = {}
+    while True:
+        last_ns: int | None = None
+        shifts: dict[str, int] = {}
+        for event, _, arrived_ns in read_file(file, settings):
+            if not (list(intake.admit([event])) and isinstance(event, Received)):
+                continue
+            topic, seq = settings.input.topic or event.topic, event.frame.seq
+            if shift := shifts.setdefault(topic, max(0, next_seqs.get(topic, seq) - seq)):
+                event = Received(topic, dataclasses.replace(event.frame, seq=seq + shift))
+            next_seqs[topic] = seq + shift + 1
+            timed = arrived_ns is not None and last_ns is not None
+            gap_s = ((arrived_ns or 0) - (last_ns or 0)) / 1e9 if timed else period_s
+            yield event._replace(topic=topic), max(gap_s, 0)
+            last_ns = arrived_ns
+        if not next_seqs:
+            raise InputFileError(f"{file}: has no whole frame")
+        if not loop:
+            return
+
+
+def _send(
+    frames: Iterator[tuple[Received, float]],
+    sender: Sender,
+    rate_hz: float | None,
+    stop: threading.Event,
+) -> int:
+    sent, due_s = 0, 0.0
+    for received, gap_s in frames:
+        if sent:
+            due_s += gap_s if rate_hz is None else rate_hz and 1 / rate_hz
+        if stop.wait(max(0, due_s - time.monotonic())) or not sender.send(received):
+            break
+        due_s = max(due_s, time.monotonic() - (_CATCH_UP_S if sent else 0))
+        sent += 1
+    return sent

@@ -1,0 +1,202 @@
+"""The [frontend] settings, and the processing that they describe."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from thetamle.core.arrays import MAX_CHANNELS, Complexes
+from thetamle.core.checks import require, require_choice, require_count
+from thetamle.core.frontend import FrontEnd
+from thetamle.core.frontend.scales import LIGHT_MPS, Scales
+from thetamle.core.frontend.transforms import WINDOWS, Doppler, Fmcw, Pulsed, linear_chirp
+from thetamle.daemon.config.calibration import (
+    complex_gains,
+    read_calibration,
+    require_channels,
+    require_gains,
+)
+from thetamle.daemon.config.text import ConfigError
+from thetamle.daemon.mmwave.profile import Profile, read_profile
+from thetamle.daemon.npy import map_npy
+
+PATH_KEYS = ("mmwave_cfg", "waveform", "calibration")
+
+_MAX_PULSE_SAMPLES = 2**22
+_POSITIVE = ("sample_rate_hz", "pulse_s", "carrier_hz", "pri_s", "range_step_m")
+_SIGNED = ("bandwidth_hz", "first_sample_s", "range_start_m", "velocity_step_mps")
+
+_TRANSFORM_KEYS = {"range_window", "doppler_window", "remove_static"}
+_RADAR_KEYS = {"sample_rate_hz", "bandwidth_hz", "pulse_s", "carrier_hz", "pri_s"}
+_KEYS_OF = {
+    'kind = "none"': set(),
+    'kind = "fmcw"': _TRANSFORM_KEYS | _RADAR_KEYS | {"tx_slots"},
+    'kind = "pulsed"': _TRANSFORM_KEYS | _RADAR_KEYS | {"waveform", "first_sample_s"},
+    "mmwave_cfg": _TRANSFORM_KEYS | {"lanes", "iq_order"},
+}
+
+
+@dataclass(frozen=True)
+class FrontEndSettings:
+    """None is a setting that was not given."""
+
+    kind: str | None = None
+    mmwave_cfg: str | None = None
+    lanes: int | None = None
+    iq_order: str | None = None
+    tx_slots: int | None = None
+    waveform: str | None = None
+    sample_rate_hz: float | None = None
+    bandwidth_hz: float | None = None
+    pulse_s: float | None = None
+    carrier_hz: float | None = None
+    pri_s: float | None = None
+    first_sample_s: float | None = None
+    range_window: str | None = None
+    doppler_window: str | None = None
+    remove_static: bool | None = None
+    range_step_m: float | None = None
+    range_start_m: float | None = None
+    velocity_step_mps: float | None = None
+    conjugate: bool = False
+    channels: tuple[int, ...] | None = None
+    gain_db: tuple[float, ...] | None = None
+    phase_deg: tuple[float, ...] | None = None
+    calibration: str | None = None
+
+    def __post_init__(self) -> None:
+        choices = {"kind": ("none", "fmcw", "pulsed"), "iq_order": ("iq", "qi"), "lanes": (2, 4)}
+        choices |= dict.fromkeys(("range_window", "doppler_window"), tuple(WINDOWS))
+        for key, value in self._given.items():
+            if key in choices:
+                require_choice(key, value, choices[key])
+            elif key in _POSITIVE:
+                require(1e-15 <= value <= 1e15, key, value, "must be above 0, and finite")
+            elif key in _SIGNED:
+                require(abs(value) <= 1e15, key, value, "must be finite")
+        require_count("tx_slots", 1 if self.tx_slots is None else self.tx_slots, 1, MAX_CHANNELS)
+        if self.channels is not None:
+            require_channels(self.channels)
+        require_gains(self.gain_db or (), self.phase_deg or ())
+        alone = not (self.calibration and (self.gain_db or self.phase_deg))
+        require(alone, "calibration", self.calibration, "cannot go with gain_db or phase_deg")
+        self._require_keys_in_use()
+
+    @property
+    def _given(self) -> dict[str, float]:
+        return {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
+
+    def _require_keys_in_use(self) -> None:
+        is_fmcw = not self.mmwave_cfg or self.kind in (None, "fmcw")
+        require(is_fmcw, "kind", self.kind, 'must be "fmcw", or left out, with mmwave_cfg')
+        mode = "mmwave_cfg" if self.mmwave_cfg else f'kind = "{self.kind or "none"}"'
+        for key, value in self._given.items():
+            if users := [name for name, keys in _KEYS_OF.items() if key in keys]:
+                rule = f"has no effect with {mode}; it is for {' or '.join(users)}"
+                require(mode in users, key, value, rule)
+
+    @cached_property
+    def profile(self) -> Profile | None:
+        if not self.mmwave_cfg:
+            return None
+        return read_profile(Path(self.mmwave_cfg), self.lanes, self.iq_order)
+
+    def build(self) -> FrontEnd:
+        """Reads the files that the settings name. Raises ConfigError or SettingError."""
+        doppler = Doppler(self.doppler_window or "hann", bool(self.remove_static))
+        window = self.range_window or ("none" if self.kind == "pulsed" else "hann")
+        built = FrontEnd(self.conjugate, self.channels)
+        if profile := self.profile:
+            transform = Fmcw(doppler, window, profile.layout.slots, profile.lower_half)
+            row, shape = self.channels or profile.azimuth_row(), profile.layout.shape
+            built = FrontEnd(self.conjugate, row, None, transform, profile.scales, shape)
+            built.taken(shape[-1])
+        elif self.kind == "fmcw":
+            transform = Fmcw(doppler, window, self.tx_slots or 1)
+            built = dataclasses.replace(built, transform=transform, scales=self._fmcw_scales())
+        elif self.kind == "pulsed":
+            matched = Pulsed(doppler, self._pulse(), window)
+            built = dataclasses.replace(built, transform=matched, scales=self._pulsed_scales())
+        keys = ("range_step_m", "range_start_m", "velocity_step_mps")
+        given = {key: value for key, value in self._given.items() if key in keys}
+        scales = dataclasses.replace(built.scales, **given)
+        return dataclasses.replace(built, gains=self._gains(built.channels), scales=scales)
+
+    def _all_or_none(self, *keys: str) -> bool:
+        """Whether all these keys are given. Some without the others are an oversight."""
+        given, missing = (
+            [key for key in keys if (key in self._given) is has] for has in (True, False)
+        )
+        if given and missing:
+            raise ConfigError(f"frontend.{given[0]} needs frontend.{missing[0]} too")
+        return not missing
+
+    def _velocity_span_mps(self) -> float | None:
+        known = self._all_or_none("carrier_hz", "pri_s")
+        return LIGHT_MPS / (2 * self._given["carrier_hz"] * self._given["pri_s"]) if known else None
+
+    def _fmcw_scales(self) -> Scales:
+        span_m = None
+        if self._all_or_none("bandwidth_hz", "pulse_s", "sample_rate_hz"):
+            given = self._given
+            rule = "must be above 0; if the echoes have negative beat frequencies, set conjugate"
+            require(given["bandwidth_hz"] > 0, "frontend.bandwidth_hz", self.bandwidth_hz, rule)
+            slope_hz_per_s = given["bandwidth_hz"] / given["pulse_s"]
+            span_m = LIGHT_MPS * given["sample_rate_hz"] / (2 * slope_hz_per_s)
+        return Scales(range_span_m=span_m, velocity_span_mps=self._velocity_span_mps())
+
+    def _pulsed_scales(self) -> Scales:
+        """A beat signal's phase grows with range, but a pulse's echo falls behind."""
+        span_mps = self._velocity_span_mps()
+        return Scales(
+            range_step_m=self.sample_rate_hz and LIGHT_MPS / (2 * self.sample_rate_hz),
+            range_start_m=LIGHT_MPS * (self.first_sample_s or 0) / 2,
+            velocity_span_mps=span_mps and -span_mps,
+        )
+
+    def _pulse(self) -> Complexes:
+        if self.waveform:
+            alone = self.bandwidth_hz is None and self.pulse_s is None
+            rule = "cannot go with bandwidth_hz or pulse_s, which describe a linear chirp"
+            require(alone, "frontend.waveform", self.waveform, rule)
+            return _read_waveform(Path(self.waveform))
+        keys = "bandwidth_hz", "pulse_s", "sample_rate_hz"
+        rule = f"needs frontend.waveform, or {', '.join(keys)} for a linear chirp"
+        require(self._given.keys() >= set(keys), "frontend.kind", self.kind, rule)
+        bandwidth_hz, pulse_s, rate_hz = (self._given[key] for key in keys)
+        rule = f"must be 1 to {_MAX_PULSE_SAMPLES} samples long, and is {pulse_s * rate_hz:g}"
+        require(0.5 < pulse_s * rate_hz <= _MAX_PULSE_SAMPLES, "frontend.pulse_s", pulse_s, rule)
+        rule = f"must be at most the sample rate, {rate_hz:g}"
+        require(abs(bandwidth_hz) <= rate_hz, "frontend.bandwidth_hz", bandwidth_hz, rule)
+        return linear_chirp(bandwidth_hz, pulse_s, rate_hz)
+
+    def _gains(self, channels: tuple[int, ...] | None) -> Complexes | None:
+        if not self.calibration:
+            given = self.gain_db or self.phase_deg
+            return complex_gains(self.gain_db or (), self.phase_deg or ()) if given else None
+        found = read_calibration(Path(self.calibration))
+        rule = f"was made with frontend.conjugate = {str(found.conjugate).lower()}"
+        require(found.conjugate == self.conjugate, "frontend.calibration", self.calibration, rule)
+        wanted = channels or range(len(found.channels))
+        rule = f"has channels {list(found.channels)}, and the array needs {list(wanted)}"
+        require(set(wanted) <= set(found.channels), "frontend.calibration", self.calibration, rule)
+        return complex_gains(found.gain_db, found.phase_deg)[[*map(found.channels.index, wanted)]]
+
+
+def _read_waveform(path: Path) -> Complexes:
+    try:
+        pulse = map_npy(path).squeeze()
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"{path}: {getattr(error, 'strerror', error)}") from None
+    if pulse.dtype.kind in "cfi" and pulse.ndim == 1 and len(pulse) <= _MAX_PULSE_SAMPLES:
+        samples = np.array(pulse, np.complex128)
+        if 0 < np.abs(samples).max(initial=0) < math.inf:
+            samples /= np.abs(samples).max()
+            return samples
+    raise ConfigError(
+        f"{path} holds {pulse.dtype} {list(pulse.shape)}: a waveform must be one row of finite "
+        "numbers, not all zero"
+    )

@@ -1,0 +1,103 @@
+"""A DCA1000 capture: .bin files of its bytes alone, or of its packets with their headers."""
+
+import itertools
+import logging
+import re
+import struct
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from thetamle.daemon.files.entry import Entry
+from thetamle.daemon.inputs.events import Discarded
+from thetamle.daemon.inputs.packets import PAYLOAD_BYTES, Assembler, Packet
+from thetamle.daemon.mmwave.samples import Layout
+
+_log = logging.getLogger(__name__)
+
+_HEADER = struct.Struct("<IIIH")  # the sequence number, the length, and the byte count in two parts
+_PART = re.compile(r"(.*_)(\d+)")
+_FILLED_IN = bytes(PAYLOAD_BYTES)
+
+
+def read(path: Path, layout: Layout) -> Iterator[Entry]:
+    stream, assembler = _Joined(_parts(path, layout)), Assembler(layout, path.name, live=False)
+    with path.open("rb") as file:
+        headers = _has_headers(file.read(_HEADER.size))
+    if not headers and stream.size < layout.frame_bytes:
+        raise ValueError(
+            f"has {stream.size} bytes, and the .cfg's frames have {layout.frame_bytes}"
+        )
+    for piece in _packets(stream) if headers else _bare_packets(stream):
+        for event in assembler.add(piece) if isinstance(piece, Packet) else [piece]:
+            yield Entry(event, stream.position / stream.size)
+    yield from (Entry(event, 1.0) for event in assembler.finish())
+
+
+def _parts(path: Path, layout: Layout) -> list[Path]:
+    """NAME_0.bin, NAME_1.bin and so on, if `path` is the first of them."""
+    if not (numbered := _PART.fullmatch(path.stem)):
+        return [path]
+    by_stem = {p.stem: p for p in sorted(path.parent.iterdir()) if p.suffix.lower() == ".bin"}
+    siblings = (by_stem.get(f"{numbered[1]}{number}") for number in itertools.count())
+    parts = [part for part in itertools.takewhile(bool, siblings) if part]
+    if numbered[2] != "0":
+        earlier = parts[: int(numbered[2])]
+        if sum(part.stat().st_size for part in earlier) % layout.frame_bytes:
+            raise ValueError(f"starts inside a frame: give the first part, {earlier[0].name}")
+        return [path]
+    if f"{numbered[1]}{len(parts) + 1}" in by_stem:
+        raise ValueError(f"its part {numbered[1]}{len(parts)}{path.suffix} is missing")
+    if len(parts) > 1:
+        _log.info("reading %d parts as one capture, up to %r", len(parts), parts[-1].name)
+    return parts
+
+
+class _Joined:
+    """Files, read as one."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self.size, self.position = sum(path.stat().st_size for path in paths), 0
+        self._blocks, self._block, self._used = self._read_blocks(paths), b"", 0
+
+    @staticmethod
+    def _read_blocks(paths: list[Path]) -> Iterator[bytes]:
+        for path in paths:
+            with path.open("rb") as file:
+                yield from iter(partial(file.read, 2**20), b"")
+
+    def read(self, count: int) -> bytes:
+        """Fewer than `count` only at the end."""
+        while len(self._block) - self._used < count and (more := next(self._blocks, b"")):
+            self._block, self._used = self._block[self._used :] + more, 0
+        taken = self._block[self._used : self._used + count]
+        self._used, self.position = self._used + len(taken), self.position + len(taken)
+        return taken
+
+
+def _has_headers(start: bytes) -> bool:
+    """Samples hardly spell a full packet's length and a byte count that fits its number."""
+    if len(start) < _HEADER.size:
+        return False
+    number, length, low, high = _HEADER.unpack_from(start)
+    return bool(0 < length <= PAYLOAD_BYTES and (high << 32 | low) == (number - 1) * length)
+
+
+def _packets(stream: _Joined) -> Iterator[Packet | Discarded]:
+    while header := stream.read(_HEADER.size):
+        _, length, low, high = _HEADER.unpack(header.ljust(_HEADER.size, b"\0"))
+        if len(header) == _HEADER.size and not 0 < length <= PAYLOAD_BYTES:
+            raise ValueError(
+                f"the packet header at byte {stream.position - len(header)} is damaged"
+            )
+        if payload := stream.read(length):
+            yield Packet(high << 32 | low, payload)
+        else:
+            yield Discarded(1, "malformed", "the file ends inside a packet")
+
+
+def _bare_packets(stream: _Joined) -> Iterator[Packet]:
+    """The capture tool has put zeros in place of each packet that it lost."""
+    while payload := stream.read(PAYLOAD_BYTES):
+        if payload != _FILLED_IN:
+            yield Packet(stream.position - len(payload), payload)

@@ -1,0 +1,25 @@
+"""What every reader of files yields."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from thetamle.daemon.inputs.events import Event
+
+
+class Entry(NamedTuple):
+    event: Event
+    share_read: float  # of the file
+    arrived_ns: int | None = None  # only a recording knows
+
+
+@contextmanager
+def reading_with_a_library(kind: str) -> Iterator[None]:
+    """Other people's parsers raise every sort of error for a damaged file. Make it a ValueError."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise
+        detail = str(error) or type(error).__name__
+        raise ValueError(f"damaged, cut short, or not {kind} ({detail:.200})") from None

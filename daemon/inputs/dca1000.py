@@ -1,0 +1,87 @@
+"""The UDP stream of TI's DCA1000 capture card. It only listens: another tool starts the card."""
+
+import logging
+import select
+import socket
+import struct
+import time
+from collections.abc import Iterable
+
+from thetamle.daemon.config.schema import split_address
+from thetamle.daemon.inputs.events import Discarded, Event
+from thetamle.daemon.inputs.packets import PAYLOAD_BYTES, Assembler, Packet
+from thetamle.daemon.mmwave.samples import Layout
+from thetamle.daemon.transport.sockets import EndpointError
+
+_log = logging.getLogger(__name__)
+
+_HEADER = struct.Struct("<IIH")  # the sequence number, and the byte count's low 32 and high 16 bits
+_MAX_DATAGRAM_BYTES = 65_536
+_PACKETS_PER_READ = 1024
+_PAUSE_S = 0.25
+_LEAST_BUFFER_BYTES = 8 * 2**20
+
+
+class Dca1000Source:
+    def __init__(self, endpoint: str, layout: Layout, topic: str) -> None:
+        self._assembler, self._heard_s = Assembler(layout, topic, live=True), time.monotonic()
+        host, port = udp_address(endpoint)
+        self._socket = socket.socket(family_of(host), socket.SOCK_DGRAM)
+        try:
+            self._socket.bind((host.strip("*"), port))
+        except OSError as error:
+            self._socket.close()
+            raise EndpointError(f"cannot bind {endpoint}: {error.strerror}") from None
+        self._socket.setblocking(False)
+        self._enlarge_buffer(2 * layout.frame_bytes)
+        self.endpoint = f"{endpoint.rpartition(':')[0]}:{self._socket.getsockname()[1]}"
+
+    def _enlarge_buffer(self, needed_bytes: int) -> None:
+        wanted = max(2 * needed_bytes, _LEAST_BUFFER_BYTES)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, wanted)
+        # Linux reports twice what it gave, and spends about half on bookkeeping.
+        if (
+            got := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
+        ) < needed_bytes:
+            advice = "the UDP buffer has %d bytes, under two frames, so packets may be lost: "
+            _log.warning(advice + "run `sudo sysctl -w net.core.rmem_max=%d`", got, wanted)
+
+    def read(self, timeout_s: float) -> Iterable[Event]:
+        if not select.select([self._socket], [], [], timeout_s)[0]:
+            if time.monotonic() - self._heard_s > _PAUSE_S:
+                yield from self._assembler.pause()
+            return
+        self._heard_s = time.monotonic()
+        for _ in range(_PACKETS_PER_READ):
+            try:
+                datagram = self._socket.recv(_MAX_DATAGRAM_BYTES)
+            except BlockingIOError:
+                return
+            if len(datagram) <= _HEADER.size:
+                yield Discarded(1, "malformed", "a datagram is too short to hold samples")
+                continue
+            _, low, high = _HEADER.unpack_from(datagram)
+            yield from self._assembler.add(Packet(high << 32 | low, datagram[_HEADER.size :]))
+
+    def finish(self) -> Iterable[Event]:
+        return self._assembler.finish()
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def udp_address(endpoint: str) -> tuple[str, int]:
+    address = split_address(endpoint.removeprefix("udp://"))
+    assert address, "the settings have checked it"
+    return address
+
+
+def family_of(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
+
+
+def datagram(offset: int, payload: bytes) -> bytes:
+    """What the card sends for these bytes of a capture."""
+    return (
+        _HEADER.pack((offset // PAYLOAD_BYTES + 1) % 2**32, offset % 2**32, offset >> 32) + payload
+    )

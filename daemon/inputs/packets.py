@@ -1,0 +1,138 @@
+"""Frames from the DCA1000's packets, which carry a byte count and no mark of where frames start."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from thetamle.core.messages import Frame
+from thetamle.daemon.inputs.events import Discarded, Event, Lost, Received
+from thetamle.daemon.mmwave.samples import Layout
+
+PAYLOAD_BYTES = 1456
+
+_LEAST_REORDER_BYTES = 128 * PAYLOAD_BYTES
+_STRAYS_OF_A_NEW_STREAM = 16  # in a row; fewer are only late, repeated or damaged
+
+
+class Packet(NamedTuple):
+    offset: int  # of its payload in the capture's bytes
+    payload: bytes
+
+
+class _Open:
+    """A frame that is being filled. It holds only what has come, whatever the counts claim."""
+
+    def __init__(self) -> None:
+        self.pieces: dict[int, bytes] = {}
+        self.size = 0
+
+    def add(self, start: int, piece: bytes) -> None:
+        self.size += len(piece) - len(self.pieces.get(start, b""))
+        self.pieces[start] = piece
+
+    def joined(self, frame_bytes: int) -> bytes | None:
+        """The frame, if its pieces tile it."""
+        if self.size != frame_bytes:
+            return None
+        starts, end = sorted(self.pieces), 0
+        for start in starts:
+            if start != end:
+                return None
+            end += len(self.pieces[start])
+        return b"".join(self.pieces[start] for start in starts)
+
+
+class Assembler:
+    """Gives frames in order. One that lacks a packet is given up once the stream is a frame on."""
+
+    def __init__(self, layout: Layout, topic: str, live: bool) -> None:
+        self._layout, self._topic, self._live = layout, topic, live
+        self._frame_bytes = layout.frame_bytes
+        self._reorder_bytes = max(self._frame_bytes, _LEAST_REORDER_BYTES)
+        self._strays: list[Packet] = []
+        self._open: dict[int, _Open] = {}
+        self._next = 0  # the frames before this one are delivered or given up
+        self._reached: int | None = None  # the furthest byte so far
+        self._first_payload: bytes | None = None
+        self._paused = False
+
+    def add(self, packet: Packet) -> Iterator[Event]:
+        after_pause, self._paused = self._paused, False
+        if self._belongs(packet):
+            if self._strays:
+                yield from self._discard_strays()
+            yield from self._place(packet)
+            return
+        self._strays.append(packet)
+        # The card counts from 0 again for each capture, whose first packets may be lost too.
+        restarted = packet.offset == 0 and packet.payload != self._first_payload
+        restarted |= after_pause and packet.offset < _LEAST_REORDER_BYTES
+        if restarted or len(self._strays) >= _STRAYS_OF_A_NEW_STREAM:
+            yield from self._follow(packet)
+
+    def pause(self) -> Iterator[Event]:
+        """The stream is silent, so what is late will not come. The last frame's tail still may."""
+        self._paused = True
+        yield from self._discard_strays()
+        whole = [index for index, frame in self._open.items() if frame.size >= self._frame_bytes]
+        yield from self._close_before(max(whole, default=-1) + 1)
+
+    def finish(self) -> Iterator[Event]:
+        yield from self._discard_strays()
+        yield from self._close_before(max(self._open, default=-1) + 1)
+
+    def _belongs(self, packet: Packet) -> bool:
+        if self._reached is None:
+            return True
+        index, start = divmod(packet.offset, self._frame_bytes)
+        repeated = index in self._open and start in self._open[index].pieces
+        late = packet.offset + len(packet.payload) <= self._next * self._frame_bytes
+        return not (repeated or late or packet.offset > self._reached + 2 * self._reorder_bytes)
+
+    def _place(self, packet: Packet) -> Iterator[Event]:
+        offset, rest = packet
+        if offset == 0:
+            self._first_payload = rest
+        while rest:
+            index, start = divmod(offset, self._frame_bytes)
+            piece, rest = rest[: self._frame_bytes - start], rest[self._frame_bytes - start :]
+            offset += len(piece)
+            if index >= self._next:
+                (self._open.get(index) or self._open.setdefault(index, _Open())).add(start, piece)
+        self._reached = max(self._reached or 0, offset)
+        if (expired := (self._reached - self._reorder_bytes) // self._frame_bytes) > self._next:
+            yield from self._close_before(expired)
+        while self._next in self._open and self._open[self._next].size >= self._frame_bytes:
+            yield self._close(self._next)
+
+    def _follow(self, latest: Packet) -> Iterator[Event]:
+        """Leave the stream so far, for the one that the strays are part of."""
+        near = [s for s in self._strays if abs(s.offset - latest.offset) <= self._reorder_bytes]
+        self._strays = [stray for stray in self._strays if stray not in near]
+        yield from self.finish()
+        self._next, self._reached, self._first_payload = 0, None, None
+        for packet in sorted(near):
+            if self._belongs(packet):
+                yield from self._place(packet)
+            else:
+                self._strays.append(packet)
+
+    def _discard_strays(self) -> Iterator[Event]:
+        if count := len(self._strays):
+            self._strays = []
+            yield Discarded(count, "stray", "repeated, far too late, or far ahead of the stream")
+
+    def _close_before(self, end: int) -> Iterator[Event]:
+        yield from map(self._close, sorted(index for index in self._open if index < end))
+        self._next = max(self._next, end)
+
+    def _close(self, index: int) -> Event:
+        started_s, frame = time.perf_counter(), self._open.pop(index)
+        self._next = index + 1
+        if (raw := frame.joined(self._frame_bytes)) is None:
+            cause = "packets were lost, or the capture began or ended inside the frame"
+            return Lost(self._topic, index, "incomplete", cause)
+        whole = Frame(
+            index, self._layout.decode(raw), time_ns=time.time_ns() if self._live else None
+        )
+        return Received(self._topic, whole, time.perf_counter() - started_s)

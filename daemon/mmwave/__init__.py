@@ -1,0 +1,1 @@
+"""Texas Instruments' mmWave radars: their configuration files, and their samples."""

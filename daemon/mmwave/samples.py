@@ -1,0 +1,73 @@
+"""One frame of ADC words, as the radar sends them over its LVDS lanes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from thetamle.core.arrays import Array, Complexes
+
+_WORD = np.dtype("<i2")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A frame is (loops, samples, channels), where channel = slot · receivers + receiver."""
+
+    loops: int
+    slots: int  # chirps in a loop
+    receivers: int
+    samples: int
+    lanes: int = 2
+    bits: int = 16
+    is_complex: bool = True
+    q_first: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.loops, self.samples, self.slots * self.receivers
+
+    @property
+    def frame_bytes(self) -> int:
+        return math.prod(self._word_shape) * _WORD.itemsize
+
+    def decode(self, raw: bytes | bytearray) -> Complexes:
+        words = np.frombuffer(raw, _WORD).reshape(self._word_shape)
+        if spare := 16 - self.bits:
+            words = (words << spare) >> spare  # the sign is not extended
+        ordered = self._in_frame_order(words)
+        parts = np.zeros((*ordered.shape[:-1], 2), np.float32)
+        parts[..., : ordered.shape[-1]] = ordered
+        return parts.view(np.complex64).reshape(self.shape)
+
+    def encode(self, frame: Complexes) -> bytes:
+        """The inverse of `decode`. Raises ValueError for samples that are not near ADC codes."""
+        if frame.shape != self.shape:
+            raise ValueError(f"a frame is {list(frame.shape)}, and the .cfg gives {[*self.shape]}")
+        parts = np.stack([frame.real, frame.imag], axis=-1)
+        codes, limit = np.rint(parts), 2 ** (self.bits - 1)
+        if not (codes.min() >= -limit and codes.max() < limit):
+            raise ValueError(f"its samples do not fit the ADC's range, {-limit} to {limit - 1}")
+        if not self.is_complex:
+            codes[..., 1] = 0
+        if np.linalg.norm(parts - codes) > 0.1 * np.linalg.norm(parts):
+            raise ValueError("rounding to the ADC's codes would change its samples by over 10%")
+        words = np.zeros(self._word_shape, _WORD)
+        ordered = self._in_frame_order(words)
+        ordered[...] = codes[..., : ordered.shape[-1]].reshape(ordered.shape)
+        return bytes((words.view("<u2") & (2**self.bits - 1)).astype("<u2").data)
+
+    @property
+    def _word_shape(self) -> tuple[int, ...]:
+        chirps, parts = (self.loops, self.slots), 2 if self.is_complex else 1
+        if self.lanes == 4:
+            return *chirps, self.samples, parts, 4  # all four lanes, used or not
+        return *chirps, self.receivers, self.samples // parts, parts, parts  # I I Q Q
+
+    def _in_frame_order(self, words: Array) -> Array:
+        """A view: (loop, sample in one axis or two, slot, receiver, I or Q)."""
+        if self.lanes == 4:
+            ordered = words[..., : self.receivers].transpose(0, 2, 1, 4, 3)
+        else:
+            ordered = words.transpose(0, 3, 5, 1, 2, 4)
+        return ordered[..., ::-1] if self.q_first else ordered

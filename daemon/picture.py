@@ -1,0 +1,107 @@
+"""The range-Doppler and range-angle maps of a file, with its targets marked."""
+
+import logging
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy.fft
+
+from thetamle.core.arrays import Array, Floats
+from thetamle.core.frontend.scales import signed_bin
+from thetamle.core.messages import Target
+from thetamle.core.sector import steering
+from thetamle.daemon.pipeline import Processed
+
+_log = logging.getLogger(__name__)
+
+FORMATS = (".png", ".svg", ".pdf")
+
+_ANGLES_DEG = np.linspace(-90, 90, 121)
+_MOST_MARKS, _MOST_LABELS = 500, 5
+_DYNAMIC_RANGE_DB = 70
+
+
+class Picture:
+    """Holds each point's highest power over the frames, so that a mover leaves a trail."""
+
+    def __init__(self, spacing_wavelengths: float) -> None:
+        self._phases = 2 * np.pi * spacing_wavelengths * np.sin(np.radians(_ANGLES_DEG))
+        self._first: tuple[str, Processed] | None = None
+        self._by_doppler: Floats = np.zeros(())
+        self._by_angle: Floats = np.zeros(())
+        self._targets: list[Target] = []
+        self._frames = self._left_out = self._targets_seen = 0
+
+    def add(self, topic: str, processed: Processed) -> None:
+        self._first = self._first or (topic, processed)
+        if _kind(topic, processed) != _kind(*self._first):
+            self._left_out += 1
+            return
+        cells = processed.cells.snapshots
+        cube = np.where(np.isfinite(cells), cells, 0).reshape(-1, *cells.shape[-2:])
+        beams = steering(self._phases, cube.shape[-1]).conj().T / cube.shape[-1]
+        power = (np.abs(cube).astype(float) ** 2).mean(axis=-1)
+        self._by_doppler = np.maximum(self._by_doppler, power)
+        for row in cube:
+            self._by_angle = np.maximum(self._by_angle, np.abs(row @ beams).T ** 2)
+        everything = self._targets + processed.report.targets
+        self._targets = sorted(everything, key=lambda each: each.p_value or 0)[:_MOST_MARKS]
+        self._frames += 1
+        self._targets_seen += len(processed.report.targets)
+
+    def save(self, file: BinaryIO, suffix: str) -> None:
+        from matplotlib.figure import Figure  # slow to import, and large
+
+        assert self._first, "a file without frames is an error by now"
+        if self._left_out:
+            _log.warning("the picture omits %d frame(s) unlike the first", self._left_out)
+        _, (_, _, cells, scales) = self._first
+        bins, count = self._by_doppler.shape
+        range_step, velocity_step = scales.range_step_m or 1, scales.velocity_step_mps or 1
+        range_start = scales.range_start_m if scales.range_step_m else 0
+        ranges = range_start + range_step * (cells.first_cell + np.arange(count))
+        target_ranges = [range_start + range_step * (t.fine_cell or 0) for t in self._targets]
+
+        figure = Figure(figsize=(12 if bins > 1 else 7, 6), layout="constrained")
+        panels = figure.subplots(1, 1 + (bins > 1), sharey=True, squeeze=False)[0]
+        angles = [each.angle_deg for each in self._targets]
+        self._draw(panels[-1], _ANGLES_DEG, ranges, self._by_angle, angles, target_ranges)
+        panels[-1].set(xlabel="Angle (degrees)", title="Range-angle, highest over Doppler")
+        if bins > 1:
+            velocities = velocity_step * (np.arange(bins) - bins // 2)
+            signed = [signed_bin(t.fine_doppler or 0, bins) for t in self._targets]
+            shifted, marks = (
+                scipy.fft.fftshift(self._by_doppler, 0),
+                velocity_step * np.array(signed),
+            )
+            self._draw(panels[0], velocities, ranges, shifted, marks, target_ranges)
+            label = (
+                "Velocity (m/s; positive recedes)" if scales.velocity_step_mps else "Doppler bin"
+            )
+            panels[0].set(xlabel=label, title="Range-Doppler")
+        panels[0].set_ylabel("Range (m)" if scales.range_step_m else "Range cell")
+        shown = f", the best {_MOST_MARKS} marked" if self._targets_seen > _MOST_MARKS else ""
+        figure.suptitle(
+            f"{self._frames} frame(s), {self._targets_seen} target(s){shown}. "
+            "Larger rings and lower numbers have smaller p-values."
+        )
+        figure.savefig(file, format=suffix.lstrip("."), dpi=110)
+
+    def _draw(
+        self, axes: Any, xs: Array, ranges: Array, power: Floats, at_x: Any, at_range: Any
+    ) -> None:
+        """power: (xs, ranges)."""
+        decibels = 10 * np.log10(np.maximum(power.T / power.max(), 1e-30))
+        floor = max(float(np.quantile(decibels, 0.2)), -_DYNAMIC_RANGE_DB)
+        mesh = axes.pcolormesh(xs, ranges, decibels, vmin=floor, vmax=0, rasterized=True)
+        axes.figure.colorbar(mesh, ax=axes, label="Power (dB below the peak)")
+        digits = -np.log10([max(each.p_value or 0, 1e-12) for each in self._targets])
+        axes.scatter(
+            at_x, at_range, 2.5 * digits**2, facecolors="none", edgecolors="white", linewidths=0.8
+        )
+        for rank, place in enumerate(list(zip(at_x, at_range, strict=True))[:_MOST_LABELS], 1):
+            axes.annotate(rank, place, (9, 7), textcoords="offset points", color="white")
+
+
+def _kind(topic: str, processed: Processed) -> tuple[object, ...]:
+    return topic, processed.cells.snapshots.shape, processed.cells.first_cell

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+
+from support import oracle, radars
+from thetamle.core.frontend import FrontEnd
+from thetamle.core.frontend.health import inspect_channels
+from thetamle.core.frontend.reflector import correcting_gains, strongest_echo
+from thetamle.core.frontend.scales import Scales
+from thetamle.core.frontend.transforms import Doppler, Fmcw, Pulsed, linear_chirp
+from thetamle.core.messages import Frame
+
+
+def cells_of(samples, **settings):
+    return FrontEnd(**settings).process(Frame(0, samples)).snapshots
+
+
+def test_fmcw_gives_the_mmwave_cube(recordings):
+    raw = np.load(recordings / "mmwave-adc.npy").transpose(0, 2, 1)
+    cube = np.load(recordings / "mmwave-cube.npy")
+    found = cells_of(raw, transform=Fmcw(Doppler(remove_static=True), tx_slots=2))
+    assert np.abs(found - cube).max() < 1e-6 * np.abs(cube).max()
+
+
+@pytest.mark.parametrize("count", [40, 41, 9])
+def test_matched_filter_is_a_correlation_over_whole_overlaps(count):
+    rng = np.random.default_rng(0)
+    samples, waveform = oracle.gaussian(rng, (1, count, 2)), oracle.gaussian(rng, (9,))
+    found = cells_of(samples, transform=Pulsed(Doppler(), waveform))
+    assert found[0, :, 1] == pytest.approx(np.correlate(samples[0, :, 1], waveform, "valid"))
+
+
+def test_chirp_sweeps_its_bandwidth_either_way():
+    for bandwidth_hz in 4e5, -4e5:
+        chirp = linear_chirp(bandwidth_hz, 1e-3, 1e6)
+        frequencies_hz = np.angle(chirp[1:] / chirp[:-1]) / (2 * np.pi) * 1e6
+        assert frequencies_hz[[0, -1]] == pytest.approx(
+            [-bandwidth_hz / 2, bandwidth_hz / 2], rel=0.01
+        )
+
+
+def test_static_returns_are_removed_and_the_input_is_left_alone():
+    samples = radars.pulsed(velocities=(0, 61))
+    before, waveform = samples.copy(), linear_chirp(1e6, 32e-6, 1e6)
+    kept, removed = (
+        np.abs(cells_of(samples, transform=Pulsed(Doppler(remove_static=each), waveform)))
+        for each in (False, True)
+    )
+    assert removed[0, 60].max() < 0.05 * kept[0, 60].min()
+    assert removed[12, 150] == pytest.approx(kept[12, 150], rel=0.01)
+    assert np.array_equal(samples, before)
+
+
+def test_channels_are_picked_conjugated_and_scaled_in_secondary_data_too():
+    cuts, secondary = oracle.cells(1, 3, channels=4, secondary=5)
+    front_end = FrontEnd(conjugate=True, channels=(3, 0), gains=np.array([2, 1j]))
+    frame = front_end.process(Frame(7, cuts, secondary, first_cell=9))
+    for found, given in (frame.snapshots, cuts), (frame.secondary, secondary):
+        assert np.array_equal(found, given[..., [3, 0]].conj() * [2, 1j])
+    assert (frame.seq, frame.first_cell) == (7, 9)
+
+
+@pytest.mark.parametrize(
+    ("settings", "frame", "message"),
+    [
+        ({"channels": (0, 8)}, {}, "must be from 0 to 7, for the input's 8 channels"),
+        ({"gains": np.ones(3)}, {}, "gains for 3 channels, and the array has 8"),
+        ({"raw_shape": (2, 64, 8)}, {}, r"frames of \[2, 64, 8\], and this one is \[64, 8\]"),
+        ({"transform": Fmcw(Doppler(), tx_slots=3)}, {}, "must divide the input's 8 channels"),
+        ({"transform": Fmcw(Doppler(remove_static=True))}, {}, "more than one pulse"),
+        ({"transform": Fmcw(Doppler())}, {"first_cell": 1}, "takes whole frames"),
+        ({"transform": Pulsed(Doppler(), np.ones(65))}, {}, "the pulse has 65 samples"),
+    ],
+)
+def test_frame_that_does_not_fit_says_why(settings, frame, message):
+    with pytest.raises(ValueError, match=message):
+        FrontEnd(**settings).process(Frame(0, oracle.frame(), **frame))
+
+
+@pytest.mark.parametrize("bins", [1, 4, 5])
+def test_velocities_are_in_fft_order(bins):
+    velocities = [Scales(velocity_step_mps=2).velocity_mps(each, bins) for each in range(bins)]
+    assert velocities == pytest.approx(2 * bins * np.fft.fftfreq(bins))
+
+
+def test_each_kind_of_channel_fault_is_named():
+    samples = (100 * oracle.gaussian(np.random.default_rng(2), (20_000, 7))).round()
+    samples[:, 1], samples[:, 3], samples[::4, 5] = 37, samples[:, 0] * 2j, np.nan
+    samples[:, 4] = samples[:, 4].real.clip(-150, 150) + 1j * samples[:, 4].imag.clip(-150, 150)
+    samples[:, 6] = (samples[:, 6] / 10).round()
+    health = inspect_channels(samples)
+    assert [each.fault for each in health] == [
+        None,
+        "dead",
+        None,
+        "a duplicate of channel 0",
+        "clipped in 3.4% of samples",
+        "NaN or infinite in 25% of samples",
+        None,
+    ]
+    assert (health[0].power_db, health[6].power_db) == pytest.approx((40, 20), abs=0.1)
+
+
+def test_real_recordings_have_no_channel_fault(recordings):
+    mmwave = np.load(recordings / "mmwave-adc.npy").transpose(0, 2, 1).reshape(-1, 8)
+    for samples in mmwave, np.load(recordings / "mountaintop-cube.npy").reshape(-1, 14):
+        assert [each.fault for each in inspect_channels(samples)] == [None] * samples.shape[1]
+
+
+def test_unfit_echoes_are_refused():
+    with pytest.raises(ValueError, match="in cell 6, is 10 dB over the median"):
+        strongest_echo(np.array([[1, 1, 1e9, 1, 1, 1, 10, 1]]), range(4, 8))
+    with pytest.raises(ValueError, match="only 50% of the echo keeps one pattern"):
+        correcting_gains(np.eye(2), 0)
+    with pytest.raises(ValueError, match="element 2 of the array hardly sees"):
+        correcting_gains(np.outer([1, 1, 0], [1, 1, 0]), 0)

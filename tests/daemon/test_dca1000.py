@@ -1,0 +1,180 @@
+"""From the capture card's packets to frames, and on to detections."""
+
+import random
+import socket
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import radars
+from support.processes import PATIENCE_S, wait_for
+from thetamle.daemon.client import Subscriber
+from thetamle.daemon.inputs.events import Discarded, Lost, Received
+from thetamle.daemon.inputs.packets import Assembler, Packet
+from thetamle.daemon.mmwave.samples import Layout
+
+EXAMPLE_CFG = Path(__file__).parents[2] / "deploy/examples/xwr1843.cfg"
+LAYOUT = Layout(loops=2, slots=2, receivers=4, samples=64)  # 4,096 bytes: packets straddle frames
+PAUSE = None
+
+
+def capture(frames, seed=0):
+    raw = random.Random(seed).randbytes(frames * LAYOUT.frame_bytes)
+    return raw, radars.packets(raw)
+
+
+def assemble(packets, *captures):
+    """The frames given, the frames lost, and the packets discarded. No frame may be a mixture."""
+    assembler, size = Assembler(LAYOUT, "a", live=False), LAYOUT.frame_bytes
+    steps = (
+        assembler.pause() if each is PAUSE else assembler.add(Packet(*each)) for each in packets
+    )
+    events = [*(event for step in steps for event in step), *assembler.finish()]
+    frames = [event.frame for event in events if isinstance(event, Received)]
+    for frame in frames:
+        sent = [raw[frame.seq * size : (frame.seq + 1) * size] for raw in captures]
+        assert LAYOUT.encode(frame.snapshots) in sent
+    return (
+        [frame.seq for frame in frames],
+        [event.seq for event in events if isinstance(event, Lost)],
+        sum(event.packets for event in events if isinstance(event, Discarded)),
+    )
+
+
+def test_frame_is_given_as_soon_as_its_last_byte_comes():
+    assembler, (_, packets) = Assembler(LAYOUT, "a", live=False), capture(2)
+    assert [len([*assembler.add(Packet(*each))]) for each in packets] == [0, 0, 1, 0, 0, 1]
+
+
+@given(st.randoms(use_true_random=False), st.integers(1, 100))
+def test_reordered_packets_lose_nothing(rng, spread):
+    raw, packets = capture(100)
+    shuffled = sorted(packets, key=lambda each: each[0] / 1456 + rng.uniform(0, spread))
+    assert assemble(shuffled, raw) == (list(range(100)), [], 0)
+
+
+@pytest.mark.parametrize(("gone", "touched"), [(0, [0]), (3, [1]), (5, [1, 2]), (281, [99])])
+def test_lost_packet_costs_only_the_frames_it_touches(gone, touched):
+    raw, packets = capture(100)
+    del packets[gone]
+    assert assemble(packets, raw) == ([n for n in range(100) if n not in touched], touched, 0)
+
+
+def test_silence_releases_whole_frames_but_waits_for_a_tail():
+    assembler, (_, packets) = Assembler(LAYOUT, "a", live=False), capture(3)
+    assert not [event for each in packets[1:-1] for event in assembler.add(Packet(*each))]
+    assert [type(event) for event in assembler.pause()] == [Lost, Received]
+    assert [event.frame.seq for event in assembler.add(Packet(*packets[-1]))] == [2]
+
+
+def test_late_start_keeps_the_alignment():
+    raw, packets = capture(400)
+    assert assemble(packets[1000:], raw) == (list(range(356, 400)), [355], 0)
+
+
+def test_long_outage_is_followed():
+    raw, packets = capture(400)
+    assert assemble(packets[:9] + packets[1000:], raw) == ([0, 1, 2, *range(356, 400)], [3, 355], 0)
+
+
+def test_repeated_and_absurd_packets_are_counted_and_harmless():
+    raw, packets = capture(10)
+    noisy = [*packets[:5], packets[0], packets[4], (2**47, b"x" * 1456), *packets[5:]]
+    assert assemble(noisy, raw) == (list(range(10)), [], 3)
+
+
+@pytest.mark.parametrize("kept", [2, 4, 200])
+@pytest.mark.parametrize("start", ["in order", "swapped", "lost"])
+def test_restarted_capture_is_followed_and_never_mixed_with_the_old(kept, start):
+    (old, before), (new, after) = capture(100, seed=1), capture(20, seed=2)
+    after = {"in order": after, "swapped": [after[1], after[0], *after[2:]], "lost": after[1:]}[
+        start
+    ]
+    given_frames, _, _ = assemble([*before[:kept], PAUSE, *after], old, new)
+    assert given_frames[-19:] == list(range(1, 20))
+    assert start == "lost" or given_frames[-20] == 0
+
+
+@pytest.mark.parametrize(("frames", "between"), [(2, [PAUSE]), (20, [])])
+def test_the_same_capture_twice_is_two(frames, between):
+    raw, packets = capture(frames)
+    assert assemble([*packets, *between, *packets], raw) == (list(range(frames)) * 2, [], 0)
+
+
+@given(st.lists(st.tuples(st.integers(0, 9000) | st.integers(0, 2**48), st.integers(1, 5000))))
+def test_any_packets_give_only_true_frames_and_the_stream_recovers(pieces):
+    packets = radars.packets(bytes(20 * LAYOUT.frame_bytes))
+    assembler = Assembler(LAYOUT, "a", live=False)
+    noise = [event for at, size in pieces for event in assembler.add(Packet(at, bytes(size)))]
+    assert all(not e.frame.snapshots.any() for e in noise if isinstance(e, Received))
+    steps = [[*assembler.pause()], *([*assembler.add(Packet(*each))] for each in packets)]
+    last = [e for step in [*steps, assembler.finish()] for e in step if isinstance(e, Received)]
+    assert 19 in [each.frame.seq for each in last]
+
+
+@pytest.fixture
+def card(start_daemon, cleanup):
+    """Starts a daemon, and returns it with its reports and a function that sends packets."""
+
+    def card(cfg, *settings):
+        link = "input.kind=dca1000", "input.endpoint=udp://127.0.0.1:0"
+        daemon = start_daemon(*link, f"frontend.mmwave_cfg={cfg}", *settings)
+        reader = cleanup(Subscriber(daemon.output_endpoint))
+        sender = cleanup(socket.socket(type=socket.SOCK_DGRAM))
+        address = "127.0.0.1", int(daemon.input_endpoint.rpartition(":")[2])
+        time.sleep(0.3)  # a subscription takes a moment, and UDP has no way to ask again
+
+        def send(packets):
+            for number, packet in enumerate(packets):
+                sender.sendto(
+                    packet if isinstance(packet, bytes) else radars.datagram(*packet), address
+                )
+                time.sleep(0.004 * (number % 16 == 15))
+
+        return daemon, reader, send
+
+    return card
+
+
+def test_real_recording_gives_its_movers_despite_reordering_and_loss(recordings, card):
+    settings = "sector.centre_deg=0", "sector.half_width_deg=90", "window.guard=3"
+    rules = "frontend.remove_static=true", "detector.pfa=1e-2", "detector.threshold=learned"
+    daemon, reader, send = card(EXAMPLE_CFG, *settings, *rules)
+    adc = np.load(recordings / "mmwave-adc.npy").reshape(128, 2, 4, 128)
+    packets, rng = radars.packets(radars.lvds(adc) * 7), random.Random(0)
+    inside_frame_2, across_4_and_5 = 900, 5 * 524_288 // 1456
+    del packets[across_4_and_5], packets[inside_frame_2]
+    send(
+        packets[:361] + sorted(packets[361:], key=lambda each: each[0] / 1456 + rng.uniform(0, 40))
+    )
+
+    for seq in 0, 1, 3, 6:
+        topic, report = reader.receive(PATIENCE_S)
+        assert (topic, report.seq, report.tested) == ("dca1000", seq, 128 * 128)
+        found = {
+            (d.doppler, d.cell): (round(d.statistic, 4), round(d.angle_deg, 1))
+            for d in report.detections
+        }
+        assert (found[7, 60], found[118, 60]) == ((0.8599, 6.2), (0.9683, -12.0))
+    assert daemon.metric("frames_received_total") == 7
+    assert daemon.metric("frames_dropped_total") == 3
+    assert daemon.metric("frames_dropped_total", reason="incomplete") == 3
+    assert daemon.metric("frames_missing_total") == daemon.metric("packets_dropped_total") == 0
+
+
+def test_targets_keep_their_signs_through_a_late_start_and_a_restart(card, tmp_path):
+    (tmp_path / "a.cfg").write_text(radars.CFG)
+    daemon, reader, send = card(tmp_path / "a.cfg", *radars.LOOKING, "input.topic=roof")
+    first, second = (radars.lvds(radars.fmcw(seed)) for seed in (0, 1))
+    send([b"short", *radars.packets(first * 3)[100:], *radars.packets(second)])
+    for seq in 2, 0:
+        topic, report = reader.receive(PATIENCE_S)
+        assert (topic, report.seq) == ("roof", seq)
+        radars.assert_finds_both(report.targets, "fmcw")
+    wait_for(lambda: daemon.metric("window_resets_total", reason="restart") == 1)
+    assert daemon.metric("frames_dropped_total", reason="incomplete") == 1
+    assert daemon.metric("packets_dropped_total", reason="malformed") == 1
