@@ -58,6 +58,7 @@ class Cells:
         if self._starts is not None:
             self._starts[block] = estimates.as_starts()
         whiteners, cuts = estimates.whiteners, self._cuts.take(block, axis=0)
+        whiteners[~estimates.sound] = np.nan  # these are redone, and can be very slow to search
         for index, sector in enumerate(self._sectors):
             peaks = direct.maximise(whiteners, cuts, sector)
             self.statistic[index][block], self.phase[index][block] = peaks
@@ -81,7 +82,8 @@ class Cells:
                 peaks = direct.maximise(whiteners, self._cuts[block], sector)
             else:
                 peaks = sdp.maximise(whiteners, self._cuts[block], sector, solves)
-                self.skipped[block[np.isnan(peaks[0])]] = Skip.SDP_FAILED
+            failure = Skip.SINGULAR if solves is None else Skip.SDP_FAILED
+            self.skipped[block[np.isnan(peaks[0])]] = failure
             self.statistic[index, block], self.phase[index, block] = peaks
             self.length[index, block] = whitened_length(whiteners, sector)
         tested = self.skipped[block] == TESTED

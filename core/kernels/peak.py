@@ -9,6 +9,8 @@ Both are given by Bernstein coefficients, which bound what has not been looked a
 An interval that neither rule settles is halved. The lanes share one stack of intervals.
 """
 
+import numpy as np
+
 from thetamle.core.arrays import Array
 from thetamle.core.kernels.jit import subkernel
 from thetamle.core.kernels.lanes import (
@@ -27,6 +29,7 @@ MAX_DEPTH = 44  # halvings; by then an interval is as narrow as float64 can tell
 
 _TOLERANCE = 1e-10  # on the ratio
 _NEWTON_STEPS = 6
+_MAX_HALVINGS = 500  # for one lane; a null takes a few dozen, and y lost in rounding takes 2⁴²
 
 
 @subkernel
@@ -107,10 +110,11 @@ def raise_peak(
     """The larger of `best` and the ratio's maximum, and the s of that maximum where it is larger.
 
     xs, ys: (MAX_DEPTH, d + 1, LANES), the stack, with the coefficients in entry 0. Overwritten.
+    The result is NaN in a lane that cannot be settled.
     spans: (MAX_DEPTH, 2), scratch for each entry's start and width.
     """
     degree = xs.shape[1] - 1
-    best_s = spread(0.0, xs)
+    best_s = halvings = spread(0.0, xs)
     for end in range(2):
         ratio = load(xs, (0, end * degree)) / load(ys, (0, end * degree))
         best_s, best = where(ratio > best, end, best_s), maximum(best, ratio)
@@ -128,6 +132,8 @@ def raise_peak(
         if not any_lane(unsettled) or width < 0.5 ** (MAX_DEPTH - 2):
             top -= 1
             continue
+        halvings = where(unsettled, halvings + 1.0, halvings)
+        best = where(halvings > _MAX_HALVINGS, np.nan, best)
         _halve(x, xs[top + 1])
         _halve(y, ys[top + 1])
         ratio = load(x, (0,)) / load(y, (0,))

@@ -116,7 +116,8 @@ def maximise(
 
     whiteners: complex128 (cells, N, N), lower triangular. cuts: complex128 (cells, N).
     centres: (arcs,). bases: (arcs, 2N − 1, 2N), from a series to Bernstein coefficients in s.
-    binomials: of degree 2N − 4. statistics, phases: (cells,), set; Λ is NaN for a bad cell.
+    binomials: of degree 2N − 4. statistics, phases: (cells,), set; Λ is NaN for a bad cell,
+    or one with a null too deep to search.
     """
     total, channels = cuts.shape
     terms = 2 * channels - 1
@@ -153,7 +154,7 @@ def maximise(
 
         turn = compose(1.0 - slope * slope, 2.0 * slope) * (1.0 / (1.0 + slope * slope))
         phasor = mul_add(compose(zero, zero), centre_phasor, turn)
-        store(found, (0,), _value_at(whitener, vectors, phasor))
+        store(found, (0,), where(best > -np.inf, _value_at(whitener, vectors, phasor), np.nan))
         store(found, (1,), centre)
         store(found, (2,), slope)
         for lane in range(min(LANES, total - first)):

@@ -208,3 +208,17 @@ def test_reference_refuses_a_null_that_it_would_get_wrong():
     (cut,), (secondary,) = oracle.cells(9, 1, interferers=[(1.0, 60)])
     with pytest.raises(ArithmeticError, match="too deep"):
         Reference(PAPER, 8).statistic(cut, tyler(secondary))
+
+
+def test_search_gives_up_on_a_null_that_rounding_has_swamped():
+    """Without a limit on its halvings, the search of such a cell never ends."""
+    rng, sector = np.random.default_rng(0), Sector(1.0, 1.0)
+    nulls = [(phase, 170) for phase in np.linspace(0.5, 1.5, 12)]
+    scenes = [{"interferers": nulls}] * 15 + [{}]
+    windows = np.array([oracle.clutter(rng, (64,), 32, **scene) for scene in scenes])
+    whiteners = np.tril(np.linalg.inv(np.linalg.qr(windows, mode="r").swapaxes(1, 2)))
+    cuts = oracle.gaussian(rng, (16, 32))
+    statistics, _ = direct.maximise(whiteners, cuts, sector)
+    assert np.isnan(statistics[:15]).any()
+    assert statistics[15] == pytest.approx(oracle.peak(whiteners[15], cuts[15], sector), abs=1e-6)
+    assert list(Detector(sector).test(cuts, windows).skipped) == [Skip.SINGULAR] * 15 + [0]
