@@ -12,8 +12,10 @@ INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 demo: install
 	$(BIN)/thetamle demo --frames 100
 
+# The kernels are compiled first, since two workers would race to write their cache.
 test: install $(VENV)/dev-tools
-	$(BIN)/python -m pytest
+	$(BIN)/python -c 'from thetamle.core.detector import compile_kernels; compile_kernels()'
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: install $(VENV)/dev-tools
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """The range-Doppler and range-angle maps of a file, with its targets marked."""
 
 import logging
+from collections import defaultdict
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,7 +10,8 @@ import scipy.fft
 from thetamle.core.arrays import Array, Floats
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.messages import Target
-from thetamle.core.sector import steering
+from thetamle.core.sector import angle_of_phase, edges, steering
+from thetamle.daemon.config.schema import Config
 from thetamle.daemon.pipeline import Processed
 
 _log = logging.getLogger(__name__)
@@ -24,8 +26,11 @@ _DYNAMIC_RANGE_DB = 70
 class Picture:
     """Holds each point's highest power over the frames, so that a mover leaves a trail."""
 
-    def __init__(self, spacing_wavelengths: float) -> None:
-        self._phases = 2 * np.pi * spacing_wavelengths * np.sin(np.radians(_ANGLES_DEG))
+    def __init__(self, config: Config) -> None:
+        spacing = config.array.spacing_wavelengths
+        self._phases = 2 * np.pi * spacing * np.sin(np.radians(_ANGLES_DEG))
+        bounds = [edge for sector in config.build_sectors().values() for edge in edges(sector)]
+        self._sector_edges_deg = angle_of_phase(bounds, spacing)
         self._first: tuple[str, Processed] | None = None
         self._by_doppler: Floats = np.zeros(())
         self._by_angle: Floats = np.zeros(())
@@ -67,6 +72,8 @@ class Picture:
         angles = [each.angle_deg for each in self._targets]
         self._draw(panels[-1], _ANGLES_DEG, ranges, self._by_angle, angles, target_ranges)
         panels[-1].set(xlabel="Angle (degrees)", title="Range-angle, highest over Doppler")
+        for edge_deg in self._sector_edges_deg:
+            panels[-1].axvline(edge_deg, color="white", linestyle="--", linewidth=0.8)
         if bins > 1:
             velocities = velocity_step * (np.arange(bins) - bins // 2)
             signed = [signed_bin(t.fine_doppler or 0, bins) for t in self._targets]
@@ -82,7 +89,7 @@ class Picture:
         panels[0].set_ylabel("Range (m)" if scales.range_step_m else "Range cell")
         shown = f", the best {_MOST_MARKS} marked" if self._targets_seen > _MOST_MARKS else ""
         figure.suptitle(
-            f"{self._frames} frame(s), {self._targets_seen} target(s){shown}. "
+            f"{self._frames} frame(s), with {self._targets_seen} target(s) in all{shown}. "
             "Larger rings and lower numbers have smaller p-values."
         )
         figure.savefig(file, format=suffix.lstrip("."), dpi=110)
@@ -99,8 +106,15 @@ class Picture:
         axes.scatter(
             at_x, at_range, 2.5 * digits**2, facecolors="none", edgecolors="white", linewidths=0.8
         )
-        for rank, place in enumerate(list(zip(at_x, at_range, strict=True))[:_MOST_LABELS], 1):
-            axes.annotate(rank, place, (9, 7), textcoords="offset points", color="white")
+        places = np.column_stack([at_x, at_range])[:_MOST_LABELS]
+        apart = np.abs(places[:, None] - places) > 0.04 * np.array([np.ptp(xs), np.ptp(ranges)])
+        labels = defaultdict(list)  # targets that nearly coincide share one
+        for rank, far_from in enumerate(apart.any(axis=2), 1):
+            labels[far_from.argmin()].append(str(rank))
+        for first, ranks in labels.items():
+            side = -1 if places[first, 0] > xs.mean() else 1  # so that it stays inside the map
+            style = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+            axes.annotate(", ".join(ranks), places[first], (9 * side, 7), color="white", **style)
 
 
 def _kind(topic: str, processed: Processed) -> tuple[object, ...]:

@@ -34,7 +34,10 @@ class Doppler:
         if self.remove_static:
             rule = "needs more than one pulse in a frame"
             require(len(profiles) > 1, "frontend.remove_static", None, rule)
-            profiles -= profiles.mean(axis=0)
+            # A plain mean would take in each mover through its sidelobes, and leave a ghost of it
+            # at zero velocity. The Doppler window's own weights would leave nothing in that bin.
+            weights = _window("hann", profiles, axis=0) ** 2
+            profiles -= (profiles * weights).sum(axis=0) / weights.sum()
         profiles *= _window(self.window, profiles, axis=0)
         cells: Complexes = scipy.fft.fft(profiles, axis=0, overwrite_x=True)
         return cells

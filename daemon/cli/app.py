@@ -3,7 +3,6 @@
 import functools
 import importlib.metadata
 import logging
-import os
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -18,7 +17,8 @@ from thetamle.daemon.cli.check import check
 from thetamle.daemon.cli.demo import demo
 from thetamle.daemon.cli.detect import detect
 from thetamle.daemon.cli.evaluate import evaluate
-from thetamle.daemon.cli.reading import OutputPathError, WriteError
+from thetamle.daemon.cli.printing import discard_output
+from thetamle.daemon.cli.reading import OutputPathError
 from thetamle.daemon.cli.record import record
 from thetamle.daemon.cli.replay import replay
 from thetamle.daemon.cli.run import run
@@ -26,10 +26,8 @@ from thetamle.daemon.cli.simulate import simulate
 from thetamle.daemon.cli.watch import watch
 from thetamle.daemon.config.text import ConfigError
 from thetamle.daemon.files import InputFileError
-from thetamle.daemon.transport.sockets import EndpointError
 
 _BAD_INPUT = (ConfigError, InputFileError, OutputPathError, SettingError, WindowLimitError)
-_FAILURES = (EndpointError, TimeoutError, WriteError)
 
 app = typer.Typer(
     add_completion=False,
@@ -70,12 +68,16 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(**options: Any) -> None:
         try:
             command(**options)
+            sys.stdout.flush()
         except BrokenPipeError:
-            # The reader has what it wanted, as `head` does. Python would flush again at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except (*_BAD_INPUT, *_FAILURES) as error:
+            discard_output()  # the reader has what it wanted, as `head` does
+        except _BAD_INPUT as error:
             print(f"error: {error}", file=sys.stderr)
-            raise typer.Exit(2 if isinstance(error, _BAD_INPUT) else 1) from None
+            raise typer.Exit(2) from None
+        except OSError as error:
+            print(f"error: {error}", file=sys.stderr)
+            discard_output()  # in case it is what failed
+            raise typer.Exit(1) from None
 
     return guarded
 

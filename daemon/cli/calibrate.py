@@ -16,7 +16,12 @@ from thetamle.core.frontend.scales import Scales
 from thetamle.core.frontend.transforms import Fmcw
 from thetamle.core.sector import phase_of_angle, require_angle
 from thetamle.daemon.cli import options
-from thetamle.daemon.cli.reading import arrivals_of, creating, settings_for_a_file
+from thetamle.daemon.cli.reading import (
+    arrivals_of,
+    creating,
+    require_creatable,
+    settings_for_a_file,
+)
 from thetamle.daemon.config.calibration import FORMAT_VERSION, Calibration
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import InputFileError
@@ -44,6 +49,7 @@ def calibrate(
     """Derive each channel's gain from a recording of one strong reflector."""
     require_angle("--angle-deg", angle_deg)
     require(cell is None or range_m is None, "--cell", cell, "cannot go with --range-m")
+    require_creatable(out, force)
     uncalibrated = [*(overrides or ()), 'frontend.calibration=""']  # it need not exist yet
     settings = settings_for_a_file(config, uncalibrated, variable, reshape, axes)
     bare = dataclasses.replace(settings.frontend, gain_db=None, phase_deg=None, remove_static=None)

@@ -1,7 +1,9 @@
 """`thetamle check`."""
 
+import itertools
 import sys
 from contextlib import closing
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,9 +11,11 @@ import typer
 from thetamle.core.detector import compile_kernels
 from thetamle.daemon.cli import options, signals
 from thetamle.daemon.config.loading import load_config
-from thetamle.daemon.config.schema import Input
+from thetamle.daemon.config.schema import Config, Input
+from thetamle.daemon.files import InputFileError, read_file
 from thetamle.daemon.inputs import listen, open_source
-from thetamle.daemon.survey import Survey
+from thetamle.daemon.survey.findings import findings
+from thetamle.daemon.survey.hearing import Hearing
 
 _LOOK_AT = {
     "zmq": [
@@ -34,10 +38,13 @@ _NO_WHOLE_FRAME = {
     "gnuradio": "Compare input.shape and input.vlen with the flowgraph, or listen for longer.",
     "dca1000": "Is frontend.mmwave_cfg the radar's own file? Is net.core.rmem_max large enough?",
 }
+_FILE_FRAMES = 50
+_FILE_HELP = "Report on the start of this file, and not on the live input."
 _SECONDS_HELP = "How long to listen; 0 only checks the configuration."
 
 
 def check(
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help=_FILE_HELP)] = None,
     config: options.ConfigFile = None,
     overrides: options.Overrides = None,
     seconds: Annotated[float, typer.Option(min=0, max=3600, help=_SECONDS_HELP)] = 3.0,
@@ -45,25 +52,38 @@ def check(
     """Check a configuration, then listen to the input and report what arrives."""
     settings = load_config(config, overrides or ())
     print("The configuration is valid.", flush=True)
-    if not seconds > 0:
+    if not (file or seconds > 0):
         return
     print("Loading the kernels; the first run compiles them.", file=sys.stderr)
     compile_kernels()
-    with closing(open_source(settings)) as source:
-        print(f"Listening to {source.endpoint} for {seconds:g} s.\n", flush=True)
-        survey = Survey(settings, listen(source, seconds, signals.stop_event()))
-    if not survey.streams:
-        print("Data came, but no whole frame." if survey.heard_anything else "Nothing arrived.")
-        print("\n".join(f"- {line}" for line in _advice(settings.input, survey.heard_anything)))
-        raise typer.Exit(1)
+    hearing = _hear_file(file, settings) if file else _hear_input(settings, seconds)
 
     problems = 0
-    for subject, text, is_problem in survey.findings():
+    for subject, text, is_problem in findings(settings, hearing):
         print(f"{'!' if is_problem else ' '} {subject:13} {text}", flush=True)
         problems += is_problem
     print(f"\n{problems} problem(s), marked with !." if problems else "\nNo problems found.")
     if problems:
         raise typer.Exit(1)
+
+
+def _hear_file(file: Path, settings: Config) -> Hearing:
+    entries = itertools.islice(read_file(file, settings), _FILE_FRAMES)
+    hearing = Hearing((entry.event for entry in entries), live=False)
+    if not hearing.streams:
+        raise InputFileError(f"{file}: has no whole frame")
+    return hearing
+
+
+def _hear_input(settings: Config, seconds: float) -> Hearing:
+    with closing(open_source(settings)) as source:
+        print(f"Listening to {source.endpoint} for {seconds:g} s.\n", flush=True)
+        hearing = Hearing(listen(source, seconds, signals.stop_event()))
+    if not hearing.streams:
+        print("Data came, but no whole frame." if hearing.anything else "Nothing arrived.")
+        print("\n".join(f"- {line}" for line in _advice(settings.input, hearing.anything)))
+        raise typer.Exit(1)
+    return hearing
 
 
 def _advice(link: Input, heard_anything: bool) -> list[str]:

@@ -9,8 +9,13 @@ import typer
 
 from thetamle.core.checks import require
 from thetamle.daemon.cli import options
-from thetamle.daemon.cli.printing import Printer
-from thetamle.daemon.cli.reading import arrivals_of, creating, settings_for_a_file
+from thetamle.daemon.cli.printing import Printer, discard_output
+from thetamle.daemon.cli.reading import (
+    arrivals_of,
+    creating,
+    require_creatable,
+    settings_for_a_file,
+)
 from thetamle.daemon.files import InputFileError
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.picture import FORMATS, Picture
@@ -33,15 +38,22 @@ def detect(
 ) -> None:
     """Run the daemon's pipeline on a file."""
     settings, ledger = settings_for_a_file(config, overrides, variable, reshape, axes), Ledger()
-    pipeline, picture = Pipeline(settings, ledger), Picture(settings.array.spacing_wavelengths)
+    pipeline, picture = Pipeline(settings, ledger), Picture(settings)
     if plot:
-        rule = f"must end in {', '.join(FORMATS)}, in a folder that exists"
-        require(plot.suffix.lower() in FORMATS and plot.parent.is_dir(), "--plot", str(plot), rule)
+        rule = f"must end in {' or '.join(FORMATS)}"
+        require(plot.suffix.lower() in FORMATS, "--plot", str(plot), rule)
+        require_creatable(plot, overwrite=True)
     printer = Printer(as_json, as_csv, targets)
     with closing(arrivals_of(file, settings, ledger)) as arrivals:
         for arrival in arrivals:
             processed = pipeline.process(arrival.topic, arrival.frame, arrival.epoch)
-            printer.print(processed.report, None if arrival.topic == file.name else arrival.topic)
+            topic = None if arrival.topic == file.name else arrival.topic
+            try:
+                printer.print(processed.report, topic)
+            except BrokenPipeError:
+                if not plot:
+                    raise
+                discard_output()  # the picture is still wanted
             if plot:
                 picture.add(arrival.topic, processed)
 

@@ -34,7 +34,7 @@ _STUDY_HELP = (
 )
 _TRIALS_HELP = "For each point of a detection curve, or each entry of false-alarms."
 _PFA_HELP = "For false-alarms; may be repeated. The default is 1e-3 and 1e-4."
-_CHANNELS_HELP = f"Array elements, N. The default is the front end's, or {Scene.channels}."
+_CHANNELS_HELP = f"Array elements, N. The default is the configuration's, or {Scene.channels}."
 _COUNT_HELP = "Also count the false alarms in this many plain simulated cells."
 
 
@@ -71,16 +71,18 @@ def evaluate(
     quick, sector = _for_trials(settings.detector), settings.build_sector()
     rates = dict.fromkeys(pfa or hard_clutter.PFAS)
     detectors = [dataclasses.replace(quick, pfa=each).build(sector) for each in rates]
+    if channels is None:
+        channels = settings.live_channels() or settings.file.channels
     background = Scene(
         sector,
         settings.array.spacing_wavelengths,
-        _known_channels(settings) if channels is None else channels,
+        Scene.channels if channels is None else channels,
         clutter=Clutter(texture, nu, rho, ridge_deg),
         noise_db=noise_db,
         interferers=scene_options.parse_interferers(interferer),
     )
     if study is None:
-        _describe(settings, background)
+        _describe(settings, background, assumed=channels is None)
     elif study is Study.FALSE_ALARMS:
         rule = "must be a rule here, since one number cannot serve every N, K and pfa"
         require(isinstance(quick.threshold, str), "detector.threshold", quick.threshold, rule)
@@ -110,12 +112,6 @@ def _refuse_unused_options(context: typer.Context, study: Study | None) -> None:
             raise SettingError(option.opts[0], None, rule)
 
 
-def _known_channels(settings: Config) -> int:
-    if taken := settings.frontend.build().channels:
-        return len(taken)
-    return settings.input.shape[-1] if settings.input.shape else Scene.channels
-
-
 def _for_trials(settings: DetectorSettings) -> DetectorSettings:
     """The trials share the threads, and the engines agree. `learned` would learn from the bias."""
     if settings.threshold == "learned":
@@ -127,7 +123,7 @@ def _for_trials(settings: DetectorSettings) -> DetectorSettings:
     return dataclasses.replace(settings, engine="direct", threshold=threshold, threads=1)
 
 
-def _describe(settings: Config, background: Scene) -> None:
+def _describe(settings: Config, background: Scene, assumed: bool) -> None:
     secondary, detector, clutter = settings.window.secondary, settings.detector, background.clutter
     require_enough_secondary(secondary, background.channels)
     if secondary < 2 * background.channels:
@@ -136,8 +132,9 @@ def _describe(settings: Config, background: Scene) -> None:
     noise = (
         f"noise at {background.noise_db:g} dB" if background.noise_db > -math.inf else "no noise"
     )
+    hint = " (assumed; give --channels)" if assumed else ""
     print(
-        f"N = {background.channels} (--channels), K = {secondary}, {rate}"
+        f"N = {background.channels}{hint}, K = {secondary}, {rate}"
         f"threshold = {detector.threshold}, estimator = {detector.estimator}\n"
         f"Clutter: texture {clutter.texture}, nu = {clutter.nu:g}, rho = {clutter.rho:g}; "
         f"{noise}; {len(background.interferers)} interferer(s)",

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import sys
 from typing import Any
 
@@ -15,14 +16,14 @@ _COLUMNS = {  # of the table: each one's width and format
     "doppler": (8, "z.1f"),
     "cell": (7, "z.1f"),
     "size": (5, "d"),
+    "range_m": (10, ".2f"),
+    "velocity_mps": (13, "+z.2f"),
     "statistic": (10, ".4f"),
     "threshold": (10, ".4f"),
     "phase_rad": (10, "+.4f"),
     "angle_deg": (10, "+.1f"),
     "snr_db": (7, ".1f"),
     "p_value": (8, ".1e"),
-    "range_m": (10, ".2f"),
-    "velocity_mps": (13, "+z.2f"),
     "sector": (7, "s"),
     "topic": (6, "s"),
 }
@@ -65,6 +66,11 @@ class Printer:
                 self._heading = keys
                 print(_line({key: key for key in keys}))
             print(_line({key: row[key] for key in keys}))
+
+
+def discard_output() -> None:
+    """Once standard output has failed. Python would flush it again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _line(values: dict[str, Any]) -> str:

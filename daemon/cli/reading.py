@@ -1,6 +1,8 @@
 """What the commands that read and write files share."""
 
 import dataclasses
+import logging
+import os
 import sys
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
@@ -13,17 +15,16 @@ from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.records import build
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import read_file
+from thetamle.daemon.files.recording import holds_raw_samples
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.transport.backlog import Arrival
 from thetamle.daemon.transport.intake import Intake
 
+_log = logging.getLogger(__name__)
+
 
 class OutputPathError(ValueError):
     """A file cannot be made."""
-
-
-class WriteError(OSError):
-    """A file was made, and writing to it failed."""
 
 
 def settings_for_a_file(
@@ -44,24 +45,32 @@ def settings_for_a_file(
 def arrivals_of(path: Path, settings: Config, ledger: Ledger) -> Generator[Arrival, None, None]:
     """A file's frames, with its losses counted and a progress bar on a terminal."""
     intake = Intake(ledger)
+    if holds_raw_samples(path) and settings.frontend.build().transform is None:
+        _log.warning("%s holds raw samples: give the --config that it was recorded with", path)
     with progress_bar(shown=sys.stderr.isatty(), transient=True) as advance:
         for entry in read_file(path, settings):
             yield from intake.admit([entry.event])
             advance("", entry.share_read)
 
 
+def require_creatable(path: Path, overwrite: bool) -> None:
+    """Find out before the work is done, and without touching a file that is there."""
+    if path.is_dir():
+        raise OutputPathError(f"{path} is a folder")
+    if path.exists() and not overwrite:
+        raise OutputPathError(f"{path} exists already; --force replaces it")
+    if not path.parent.is_dir():
+        raise OutputPathError(f"{path}: there is no folder {path.parent}")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise OutputPathError(f"{path} cannot be written: there is no permission")
+
+
 @contextmanager
 def creating(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
+    """An error in writing names the file."""
+    require_creatable(path, overwrite)
     try:
-        file = path.open("wb") if overwrite else path.open("xb")
-    except FileExistsError:
-        raise OutputPathError(f"{path} exists already; --force replaces it") from None
-    except OSError as error:
-        raise OutputPathError(f"{path}: {error.strerror}") from None
-    try:
-        with file:
+        with path.open("wb") as file:
             yield file
     except OSError as error:
-        if isinstance(error, BrokenPipeError) or not error.errno:
-            raise
-        raise WriteError(f"{path}: {error.strerror}") from None
+        raise OSError(f"{path}: {error.strerror or error}") from None

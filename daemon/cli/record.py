@@ -1,5 +1,6 @@
 """`thetamle record`."""
 
+import itertools
 import logging
 import math
 import time
@@ -10,11 +11,10 @@ from typing import Annotated
 import typer
 
 from thetamle.daemon.cli import options, signals
-from thetamle.daemon.cli.reading import creating
+from thetamle.daemon.cli.reading import creating, require_creatable
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.files.recording import Recorder
 from thetamle.daemon.inputs import listen, open_source
-from thetamle.daemon.inputs.events import Received
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.transport.intake import Intake
 
@@ -31,18 +31,21 @@ def record(
 ) -> None:
     """Save the frames of a live input as they come, before any front-end processing."""
     settings, ledger, stop = load_config(config, overrides or ()), Ledger(), signals.stop_event()
-    intake = Intake(ledger)
-    with closing(open_source(settings)) as source, creating(file, force) as written:
-        recorder = Recorder(written)
+    require_creatable(file, force)
+    raw, saved = settings.frontend.build().transform is not None, 0
+    with closing(open_source(settings)) as source:
         _log.info("recording frames from %s", source.endpoint)
+        events = listen(source, math.inf if seconds is None else seconds, stop)
+        whole = itertools.islice(Intake(ledger).sift(events), frames)
+        # Only a frame makes the file, so that a silent front end cannot cost an old recording.
+        if (first := next(whole, None)) is None:
+            raise TimeoutError(f"no frame came from {source.endpoint}; `thetamle check` says why")
         try:
-            for event in listen(source, math.inf if seconds is None else seconds, stop):
-                if list(intake.admit([event])) and isinstance(event, Received):
-                    recorder.add(event, time.time_ns())
-                if recorder.frames == frames:
-                    break
+            with creating(file, force) as written:
+                recorder = Recorder(written, raw)
+                for received in itertools.chain([first], whole):
+                    recorder.add(received, time.time_ns())
+                    saved += 1
         finally:
             losses = map(ledger.metrics.total, ("frames_dropped", "frames_missing"))
-            _log.info("recorded %d frames; %d dropped, %d missing", recorder.frames, *losses)
-    if not recorder.frames:
-        raise TimeoutError(f"no frame came from {source.endpoint}; `thetamle check` says why")
+            _log.info("recorded %d frames; %d dropped, %d missing", saved, *losses)

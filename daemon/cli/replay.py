@@ -61,27 +61,31 @@ def replay(
 
 def _frames(file: Path, settings: Config, loop: bool) -> Iterator[tuple[Received, float]]:
     """Each frame, with the seconds that it came after the one before. A loop runs `seq` on."""
-    profile, intake = settings.frontend.profile, Intake(Ledger())
-    period_s = profile.period_s if profile else _DEFAULT_PERIOD_S
     next_seqs: dict[str, int] = {}
     while True:
-        last_ns: int | None = None
         shifts: dict[str, int] = {}
-        for event, _, arrived_ns in read_file(file, settings):
-            if not (list(intake.admit([event])) and isinstance(event, Received)):
-                continue
-            topic, seq = settings.input.topic or event.topic, event.frame.seq
+        for received, gap_s in _once_through(file, settings):
+            topic, seq = settings.input.topic or received.topic, received.frame.seq
             if shift := shifts.setdefault(topic, max(0, next_seqs.get(topic, seq) - seq)):
-                event = Received(topic, dataclasses.replace(event.frame, seq=seq + shift))
+                received = Received(topic, dataclasses.replace(received.frame, seq=seq + shift))
             next_seqs[topic] = seq + shift + 1
-            timed = arrived_ns is not None and last_ns is not None
-            gap_s = ((arrived_ns or 0) - (last_ns or 0)) / 1e9 if timed else period_s
-            yield event._replace(topic=topic), max(gap_s, 0)
-            last_ns = arrived_ns
-        if not next_seqs:
+            yield received._replace(topic=topic), gap_s
+        if not shifts:
             raise InputFileError(f"{file}: has no whole frame")
         if not loop:
             return
+
+
+def _once_through(file: Path, settings: Config) -> Iterator[tuple[Received, float]]:
+    profile, intake, last_ns = settings.frontend.profile, Intake(Ledger()), None
+    period_s = profile.period_s if profile else _DEFAULT_PERIOD_S
+    for event, _, arrived_ns in read_file(file, settings):
+        for received in intake.sift([event]):
+            if arrived_ns is None or last_ns is None:
+                yield received, period_s
+            else:
+                yield received, max(0, arrived_ns - last_ns) / 1e9
+            last_ns = arrived_ns
 
 
 def _send(

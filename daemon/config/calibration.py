@@ -44,6 +44,8 @@ class Calibration:
 def read_calibration(path: Path) -> Calibration:
     values = read_toml(path)
     try:
+        rule = "not a calibration file, which is what `thetamle calibrate` writes"
+        require("gain_db" in values or "phase_deg" in values, "no gains", None, rule)
         version = values.get("version")
         require(version == FORMAT_VERSION, "version", version, f"must be {FORMAT_VERSION}")
         return build(Calibration, values, "")

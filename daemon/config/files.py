@@ -32,6 +32,13 @@ class FileSettings:
             require(allowed and len(set(names)) == len(names), "axes", [*(self.axes or ())], rule)
 
     @property
+    def channels(self) -> int | None:
+        """N, if `reshape` gives it."""
+        axes = self.axis_names or AXES[-len(self.reshape or ()) :]
+        length = dict(zip(axes, self.reshape or (), strict=False)).get("channel", -1)
+        return length if length > 0 else None
+
+    @property
     def axis_names(self) -> tuple[str, ...] | None:
         """`axes`, in the words of AXES."""
         if self.axes is None:

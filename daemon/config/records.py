@@ -15,7 +15,7 @@ from thetamle.core.checks import SettingError
 Record = TypeVar("Record")
 
 _TYPE_NAMES = {
-    bool: "true or false",
+    bool: "true or false, in lower case",
     int: "a whole number",
     float: "a number",
     str: "text",

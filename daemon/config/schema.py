@@ -12,6 +12,7 @@ from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.core.sector import DEFAULT_NAME, by_name, require_spacing
+from thetamle.core.windows import require_enough_secondary
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.text import ConfigError
@@ -186,9 +187,16 @@ class Config:
         apart = endpoint != self.input.endpoint or endpoint.endswith(":0")
         require(apart, "output.endpoint", endpoint, "must differ from input.endpoint")
         self.build_sectors()
-        self.frontend.build()
+        if channels := self.live_channels():
+            require_enough_secondary(self.window.secondary, channels)
         if self.input.kind == "dca1000":
             self.card_layout()
+
+    def live_channels(self) -> int | None:
+        """N, if the settings fix it. This reads, and so checks, the files that [frontend] names."""
+        if taken := self.frontend.build().channels:
+            return len(taken)
+        return self.input.shape[-1] if self.input.kind == "gnuradio" and self.input.shape else None
 
     def card_layout(self) -> Layout:
         if self.frontend.profile is None:

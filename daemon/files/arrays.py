@@ -91,8 +91,10 @@ def _arrangement(
     variable: Variable, settings: FileSettings, allow_real: bool
 ) -> tuple[tuple[int, ...], tuple[str, ...]]:
     """The shape after any reshape, and each axis's name. Raises ValueError if they do not fit."""
-    if variable.open is None or (variable.known_real and not allow_real):
-        raise ValueError(f"holds {variable.type_name}: snapshots must be complex")
+    if variable.open is None:
+        raise ValueError(f"holds {variable.type_name}: save the samples as an array of their own")
+    if variable.known_real and not allow_real:
+        raise ValueError(f"holds {variable.type_name}: snapshots must be complex, I + jQ")
     dimensions = len(settings.reshape or variable.shape)
     axes = settings.axis_names or AXES[-dimensions:]
     described = f"has shape {settings.reshape or variable.shape}"
@@ -107,7 +109,7 @@ def _arrangement(
         rule = f"must be {MIN_CHANNELS} to {MAX_CHANNELS} long; --axes names another"
         raise ValueError(f"{described}: {which} {rule}")
     if variable.values.dtype.kind != "c" and not allow_real:
-        raise ValueError(f"holds {variable.values.dtype}: snapshots must be complex")
+        raise ValueError(f"holds {variable.values.dtype}: snapshots must be complex, I + jQ")
     return shape, axes
 
 

@@ -28,6 +28,11 @@ def read(path: Path, layout: Layout) -> Iterator[Entry]:
         raise ValueError(
             f"has {stream.size} bytes, and the .cfg's frames have {layout.frame_bytes}"
         )
+    if not headers and (frames := stream.size / layout.frame_bytes) % 1:
+        doubt = (
+            "%s holds %.2f of the .cfg's frames: it was cut short, or the .cfg is not the radar's"
+        )
+        _log.warning(doubt, path, frames)
     for piece in _packets(stream) if headers else _bare_packets(stream):
         for event in assembler.add(piece) if isinstance(piece, Packet) else [piece]:
             yield Entry(event, stream.position / stream.size)

@@ -15,7 +15,7 @@ from thetamle.daemon.inputs.wire import decode_message
 MAGIC = b"thetamle recording\n"
 FORMAT_VERSION = 1
 
-_VERSION = struct.Struct("<I")
+_START = struct.Struct("<I?")  # the version, and whether the frames are raw samples
 _RECORD = struct.Struct("<qIQI")  # arrival time, topic bytes, message bytes, their CRC-32
 _CHECK = struct.Struct("<I")  # the CRC-32 of those four numbers
 
@@ -23,9 +23,9 @@ _CHECK = struct.Struct("<I")  # the CRC-32 of those four numbers
 class Recorder:
     """Each frame is flushed, and the file has no ending, so whatever was written can be read."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self.frames = file, 0
-        file.write(MAGIC + _VERSION.pack(FORMAT_VERSION))
+    def __init__(self, file: BinaryIO, raw: bool = False) -> None:
+        self._file = file
+        file.write(MAGIC + _START.pack(FORMAT_VERSION, raw))
         file.flush()
 
     def add(self, received: Received, arrived_ns: int) -> None:
@@ -34,18 +34,31 @@ class Recorder:
         head = _RECORD.pack(arrived_ns, len(topic), len(message), checksum)
         self._file.writelines([head, _CHECK.pack(zlib.crc32(head)), topic, message])
         self._file.flush()
-        self.frames += 1
 
 
 def read(path: Path) -> Iterator[Entry]:
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
-        start = file.read(len(MAGIC) + _VERSION.size)[len(MAGIC) :]
-        if (version := int.from_bytes(start, "little")) != FORMAT_VERSION:
+        version, _ = _read_start(file)
+        if version != FORMAT_VERSION:
             raise ValueError(f"is a recording of version {version}; this release reads version 1")
         while file.tell() < size:
             event, arrived_ns = _read_record(file, size)
             yield Entry(event, file.tell() / size, arrived_ns)
+
+
+def holds_raw_samples(path: Path) -> bool:
+    """Whether this is a recording that was made with FMCW or pulsed settings."""
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        return False
+    with path.open("rb") as file:
+        return _read_start(file) == (FORMAT_VERSION, True)
+
+
+def _read_start(file: BinaryIO) -> tuple[int, bool]:
+    """The version is 0 for a file that is no recording."""
+    magic, start = file.read(len(MAGIC)), file.read(_START.size)
+    return _START.unpack(start) if magic == MAGIC and len(start) == _START.size else (0, False)
 
 
 def _read_record(file: BinaryIO, size: int) -> tuple[Received | Lost, int | None]:

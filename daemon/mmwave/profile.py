@@ -175,7 +175,7 @@ def _unverified(
     if stream := commands.optional("lvdsStreamCfg"):
         stream.require_arguments(4)
         if [stream.number(position, "setting") for position in (2, 3, 4)] != [0, 1, 0]:
-            return "only ADC data without headers can be read: use `lvdsStreamCfg -1 0 1 0`"
+            return "LVDS must carry only ADC data and no headers: use `lvdsStreamCfg -1 0 1 0`"
     if layout.lanes == 2 and (layout.receivers == 3 or (layout.is_complex and layout.samples % 2)):
         return "the 2-lane layout of 3 receivers, or of an odd number of samples, is not known"
     if layout.lanes == 4 and receiver_mask != 2**layout.receivers - 1:

@@ -36,6 +36,10 @@ class Intake:
             elif arrival := self._accept(event):
                 yield arrival
 
+    def sift(self, events: Iterable[Event]) -> Iterator[Received]:
+        """The same frames as they came, for passing on unchanged."""
+        return (each for each in events if [*self.admit([each])] and isinstance(each, Received))
+
     def _count_loss(self, lost: Lost) -> None:
         self._ledger.drop(lost.reason, lost.topic, lost.cause)
         if lost.topic is None:

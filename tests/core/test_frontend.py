@@ -17,7 +17,7 @@ def cells_of(samples, **settings):
 def test_fmcw_gives_the_mmwave_cube(recordings):
     raw = np.load(recordings / "mmwave-adc.npy").transpose(0, 2, 1)
     cube = np.load(recordings / "mmwave-cube.npy")
-    found = cells_of(raw, transform=Fmcw(Doppler(remove_static=True), tx_slots=2))
+    found = cells_of(raw - raw.mean(axis=0), transform=Fmcw(Doppler(), tx_slots=2))
     assert np.abs(found - cube).max() < 1e-6 * np.abs(cube).max()
 
 
@@ -48,6 +48,12 @@ def test_static_returns_are_removed_and_the_input_is_left_alone():
     assert removed[0, 60].max() < 0.05 * kept[0, 60].min()
     assert removed[12, 150] == pytest.approx(kept[12, 150], rel=0.01)
     assert np.array_equal(samples, before)
+
+
+def test_removing_static_returns_leaves_no_ghost_of_a_mover():
+    mover = np.exp(2j * np.pi * 7.5 * np.arange(64) / 64)[:, None, None] * np.ones((1, 2))
+    spectrum = np.abs(cells_of(mover + 1000, transform=Fmcw(Doppler(remove_static=True))))[:, 0, 0]
+    assert spectrum[[0, 1, -1]].max() < 2e-3 * spectrum.max()
 
 
 def test_channels_are_picked_conjugated_and_scaled_in_secondary_data_too():

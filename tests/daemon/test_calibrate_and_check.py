@@ -9,7 +9,9 @@ from support.processes import free_endpoint, overriding, thetamle
 from thetamle.core.messages import Frame
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.inputs.events import Lost, Received
-from thetamle.daemon.survey import Survey
+from thetamle.daemon.survey.findings import findings
+from thetamle.daemon.survey.hearing import HeardStream, Hearing
+from thetamle.daemon.transport.backlog import Arrival
 
 ERRORS = np.random.default_rng(0).uniform(0.5, 2, 8) * np.exp(1j * np.arange(8) ** 2)
 RADAR = overriding(*radars.PULSED, *radars.LOOKING)
@@ -77,6 +79,7 @@ def test_version_1_calibration_follows_the_inputs_channels(gains):
 @pytest.mark.parametrize(
     ("text", "setting", "message"),
     [
+        ("[window]", "", "not a calibration file"),
         (VERSION_1.replace("= 1", "= 2"), "", "version = 2: must be 1"),
         (VERSION_1.replace("20.0, 0.0,", "0.0,"), "", "must have 2 numbers, as gain_db has"),
         (VERSION_1.replace("2, 0, 1", "0, 1"), "", "one number for each of the 2 channels"),
@@ -97,7 +100,7 @@ def test_check_describes_a_sound_input(tmp_path, start):
     start("replay", tmp_path / "a.npy", "--loop", "--rate=2", *link).wait_for_log("waiting for")
     done = thetamle("check", *link)
     for pattern in (
-        r"'a.npy': \d frame\(s\), [12]\.\d a second",
+        r"'a.npy': \d frame\(s\), \d+\.\d a second",
         r"Shape +\[16, 256, 8\]",
         r"Channel 7 +6\.\d dB\n",
         r"225 range cells of 149.9 m, 16 Doppler bins of 15.25 m/s, 8 elements",
@@ -120,11 +123,19 @@ def test_check_marks_bad_channels_and_exits_1(tmp_path, start):
     marked = dict(re.findall(r"^! Channel (\d) .* dB, (\w+)", done.stdout, re.MULTILINE))
     assert (done.returncode, marked) == (1, {"2": "dead", "5": "a", "7": "clipped"})
     assert re.search(r"! Detector +0 tested", done.stdout)
+    assert re.search(r"! Channel 2 .* dead", thetamle("check", tmp_path / "a.npy").stdout)
 
 
 def problems(events, *settings):
-    found = Survey(load_config(None, settings), events).findings()
+    found = findings(load_config(None, settings), Hearing(events))
     return {subject: text for subject, text, is_problem in found if is_problem}
+
+
+def test_rate_counts_lost_frames_and_ignores_a_burst_at_the_start():
+    stream = HeardStream()
+    for seq in [*range(20), *range(25, 40)]:
+        stream.count(Arrival("a", Frame(seq, None), 0, 0, max(seq, 11) / 10), decode_s=0)
+    assert stream.rate_hz == pytest.approx(10)
 
 
 def test_survey_finds_correlation_overload_and_loss_but_forgives_cut_ends():

@@ -47,7 +47,7 @@ def test_configuration_gets_its_rate_and_the_snr_it_needs(tmp_path):
     (tmp_path / "a.toml").write_text(SETTINGS)
     options = "--config a.toml --channels 4 --rho 0 --trials 1000 --count 50000 --out a/b"
     done = thetamle("evaluate", *options.split(), cwd=tmp_path, check=True)
-    assert "N = 4 (--channels), K = 16" in done.stdout
+    assert "N = 4, K = 16" in done.stdout
     assert '"learned" is evaluated as "cell"' in done.stderr
 
     rates = rows_of(tmp_path / "a/b/false-alarms.csv")
@@ -89,6 +89,7 @@ def test_ctrl_c_ends_a_study(start, tmp_path):
         ("false-alarms --pfa 2", "pfa = 2.0: must be from"),
         ("false-alarms --set detector.threshold=0.8", "must be a rule here"),
         ("--channels 32", "window.secondary = 32: must exceed the 32 channels"),
+        ("--set file.reshape=2,32,9 --set file.axes=pulse,channel,cell", "exceed the 32 channels"),
         ("--rho 1 --noise-db -inf", "its covariance is singular"),
         ("--out taken/a", "--out = 'taken/a': cannot be written"),
     ],

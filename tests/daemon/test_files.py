@@ -3,8 +3,10 @@
 import csv
 import io
 import json
+import os
 import pickle
 import re
+import subprocess
 import tarfile
 import tracemalloc
 from pathlib import Path
@@ -16,7 +18,7 @@ import scipy.io
 import sigmf
 
 from support import oracle, radars
-from support.processes import overriding, thetamle
+from support.processes import THETAMLE, overriding, thetamle
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.files import InputFileError, read_file
 from thetamle.daemon.inputs.events import Lost, Received
@@ -237,7 +239,7 @@ def card(tmp_path):
 
 
 @pytest.mark.parametrize("headers", [False, True])
-def test_bin_file_whole_in_parts_and_cut_short(tmp_path, card, headers):
+def test_bin_file_whole_in_parts_and_cut_short(tmp_path, card, headers, caplog):
     raw, read = card
     content = radars.with_headers(radars.packets(raw)) if headers else raw
     (tmp_path / "whole.BIN").write_bytes(content)
@@ -246,6 +248,7 @@ def test_bin_file_whole_in_parts_and_cut_short(tmp_path, card, headers):
         (tmp_path / f"adc_Raw_{number}.bin").write_bytes(content[at : at + 35_007])
     assert read("whole.BIN") == read("adc_Raw_0.bin") == ([0, 1, 2], [])
     assert read("short.bin") == ([0, 1], [2])
+    assert headers or "holds 2.98 of the .cfg's frames" in caplog.text
     with pytest.raises(InputFileError, match=r"give the first part, adc_Raw_0\.bin"):
         read("adc_Raw_1.bin")
     (tmp_path / "adc_Raw_3.bin").unlink()
@@ -283,6 +286,19 @@ def test_bin_file_to_csv_and_a_picture_with_files_found_beside_the_configuration
     keys = "statistic", "range_m", "velocity_mps", "angle_deg"
     radars.assert_finds_both([{key: float(row[key]) for key in keys} for row in rows], "fmcw")
     assert (tmp_path / "a.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_output_that_fails_costs_no_picture_and_no_traceback(tmp_path):
+    np.save(tmp_path / "a.npy", [[oracle.frame(target=9)]] * 3)
+    reading, closed = os.pipe()
+    os.close(reading)
+    command = [THETAMLE, "detect", "a.npy", "--plot=a.svg"]
+    assert subprocess.run(command, stdout=closed, cwd=tmp_path).returncode == 0
+    os.close(closed)
+    assert "3 frame(s), with 3 target(s)" in (tmp_path / "a.svg").read_text()
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (1, b"error: [Errno 28] No space left on device\n")
 
 
 def test_given_waveform_is_as_good_as_the_chirp(tmp_path):

@@ -109,6 +109,11 @@ def test_wrong_iq_order_mirrors_everything_and_either_setting_cures_it(load):
         radars.assert_finds_both(targets(cure), "fmcw")
 
 
+def test_window_too_small_for_the_row_is_refused_at_the_start(load):
+    with pytest.raises(ValueError, match="must exceed the 8 channels"):
+        load(radars.CFG, "window.secondary=8")
+
+
 def test_two_transmitter_board_and_one_transmitter_have_their_rows(load):
     assert load(radars.CFG + "chirpCfg 1 1 0 0 0 0 0 2").frontend.build().channels == (*range(8),)
     assert load(radars.CFG + "frameCfg 1 1 32 0 100 1 0").frontend.build().channels == (0, 1, 2, 3)
@@ -147,10 +152,11 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("chirpCfg 1 1 1 0 0 0 0 4", "a frame must keep to one"),
         ("chirpCfg 1 1 0 1e6 0 0 0 4", "the four offsets must be 0"),
         ("chirpCfg 0 20 0 0 0 0 0 1\nframeCfg 0 20 32 0 100 1 0", "must have 2 to 32 channels"),
+        ("frameCfg 0 1 32 0 0 1 0", "as its period"),
         ("bpmCfg -1 1 0 1", "binary phase modulation"),
         ("profileCfg 0 77 30 7 62 0 0 0 1 128 2500 0 0 30", "as its slope"),
         ("profileCfg 0 77 30 7 62 0 0 60 1 127 2500 0 0 30", "odd number of samples"),
-        ("lvdsStreamCfg -1 1 1 0", "only ADC data without headers"),
+        ("lvdsStreamCfg -1 1 1 0", "only ADC data and no headers"),
         ("adcbufCfg 0 1 0 1", "list one in frontend.channels"),
         ("adcbufCfg 0 1 0 1\nframeCfg 0 0 32 0 100 1 0", "set frontend.iq_order"),
         ("% Platform:xWR68xx_AOP", "on xWR68xx_AOP; list one in frontend.channels"),

@@ -26,9 +26,9 @@ from thetamle.daemon.inputs.events import Lost, Received
 from thetamle.daemon.transport.sockets import Inlet
 
 VERSION_1 = """
-74686574616d6c65207265636f7264696e670a01000000d204000000000000040000004a00000000000000800981b463
-97d16c6d61737486a17601a373657107a56474797065a9636f6d706c65783634a57368617065920102aa66697273745f
-63656c6c00a9736e617073686f7473c4100000803f000000000000000000000040
+74686574616d6c65207265636f7264696e670a0100000000d204000000000000040000004a00000000000000800981b4
+6397d16c6d61737486a17601a373657107a56474797065a9636f6d706c65783634a57368617065920102aa6669727374
+5f63656c6c00a9736e617073686f7473c4100000803f000000000000000000000040
 """
 
 
@@ -59,7 +59,7 @@ def test_every_prefix_of_a_recording_has_all_its_whole_frames(tmp_path):
     whole = write_recording(
         path := tmp_path / "a", [Frame(n, np.ones((1, 2), complex)) for n in range(3)]
     )
-    header, record = 23, (len(whole) - 23) // 3
+    header, record = 24, (len(whole) - 24) // 3
     for size in range(header, len(whole) + 1):
         path.write_bytes(whole[:size])
         count, cut = divmod(size - header, record)
@@ -70,7 +70,7 @@ def test_no_changed_byte_goes_unnoticed(tmp_path):
     whole = write_recording(
         path := tmp_path / "a", [Frame(n, np.ones((1, 2), complex)) for n in range(2)]
     )
-    for place in range(len(whole)):
+    for place in set(range(len(whole))) - {23}:  # that one only decides a warning
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
         try:
             kinds = [*map(type, events_of(path))]
@@ -102,6 +102,7 @@ def test_recording_of_each_input_replays_to_identical_detections(
         for name in ("a.npy", "a.rec")
     )
     assert recorded == expected
+    assert "holds raw samples" in thetamle("detect", tmp_path / "a.rec").stderr
     daemon = start_daemon(*radar, f"input.endpoint={scheme}://127.0.0.1:0")
     reader = cleanup(Subscriber(daemon.output_endpoint))
     thetamle("replay", tmp_path / "a.rec", *overriding(*radar), *replay_to(daemon), check=True)
@@ -163,6 +164,13 @@ def test_killed_recorder_has_kept_what_came_with_its_extra_keys(tmp_path, start,
     assert [event.frame.seq for event in events_of(tmp_path / "a")] == list(range(5))
 
 
+def test_silent_front_end_leaves_an_old_recording_alone(tmp_path):
+    old = write_recording(tmp_path / "a", [Frame(0, oracle.frame())])
+    link = f"--set=input.endpoint={free_endpoint()}"
+    assert thetamle("record", tmp_path / "a", "--force", "--seconds=0.1", link).returncode == 1
+    assert (tmp_path / "a").read_bytes() == old
+
+
 def test_full_disk_costs_one_frame_and_exits_1(tmp_path, cleanup):
     front_end = cleanup(Publisher(ANY_PORT))
     command = [THETAMLE, "record", tmp_path / "a", f"--set=input.endpoint={front_end.endpoint}"]
@@ -191,7 +199,7 @@ def test_replay_that_is_waiting_stops_on_a_signal(tmp_path, start):
     ("arguments", "status", "message"),
     [
         ("record a.npy", 2, "a.npy exists already; --force replaces it"),
-        ("record absent/a", 2, "absent/a: No such file"),
+        ("record absent/a", 2, "there is no folder absent"),
         ("record b --seconds 0.2", 1, "no frame came"),
         ("replay absent.npy", 2, "absent.npy: No such file"),
         ("replay a.npy --set input.kind=gnuradio --set input.shape=9,8", 2, "must be input.shape"),

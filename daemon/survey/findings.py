@@ -1,0 +1,117 @@
+"""What a hearing shows: losses, rates, the channels' health, and whether this machine keeps up."""
+
+import statistics
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from thetamle.core.checks import SettingError
+from thetamle.core.frontend.health import inspect_channels
+from thetamle.core.learning import MIN_CELLS
+from thetamle.core.stream import WindowLimitError
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Pipeline, Processed
+from thetamle.daemon.survey.hearing import HeardStream, Hearing
+
+_INSPECTED_SNAPSHOTS = 2**17
+_PROCESSING_S = 3.0
+_HIGHEST_LOAD = 0.9
+
+
+class Finding(NamedTuple):
+    subject: str
+    text: str
+    is_problem: bool = False
+
+
+def findings(config: Config, hearing: Hearing) -> Iterator[Finding]:
+    names = "frames_dropped", "frames_missing", "packets_dropped"
+    losses = [hearing.ledger.metrics.total(name) for name in names]
+    text = "{} frame(s) dropped, {} missing, {} packet(s) dropped; the log says why"
+    yield Finding("Losses", text.format(*losses) if any(losses) else "none", any(losses))
+
+    load = 0.0
+    for topic, stream in hearing.streams.items():
+        rate_hz = stream.rate_hz if hearing.live else None
+        yield from _arrivals(config, topic, stream, rate_hz)
+        yield from _channels(config, stream)
+        try:
+            trial = _Trial(config, stream)
+        except (SettingError, WindowLimitError) as error:
+            yield Finding("Processing", str(error), is_problem=True)
+            continue
+        yield from trial.findings()
+        if trial.times_s and rate_hz:
+            frame_s = statistics.median(trial.times_s) + stream.decode_s / stream.frames
+            load += rate_hz * frame_s
+    if load:
+        too_slow = load > _HIGHEST_LOAD
+        verdict = "cannot keep up: send fewer frames or cells" if too_slow else "keeps up"
+        yield Finding("This machine", f"{verdict} (busy {load:.0%} of the time)", too_slow)
+
+
+def _arrivals(
+    config: Config, topic: str, stream: HeardStream, rate_hz: float | None
+) -> Iterator[Finding]:
+    profile = config.frontend.profile
+    rate = f", {rate_hz:.1f} a second" if rate_hz else ""
+    yield Finding("Stream", f"{topic!r:.80}: {stream.frames} frame(s){rate}")
+    shapes = dict.fromkeys(arrival.frame.snapshots.shape for arrival in stream.kept)
+    yield Finding("Shape", ", ".join(str(list(shape)) for shape in shapes))
+    if profile and rate_hz and stream.frames > 4 and abs(rate_hz * profile.period_s - 1) > 0.2:
+        text = f"the .cfg gives {1 / profile.period_s:.1f} a second: is it the radar's own?"
+        yield Finding("Frame rate", text, is_problem=True)
+
+
+def _channels(config: Config, stream: HeardStream) -> Iterator[Finding]:
+    frames = [each.frame.snapshots for each in stream.kept]
+    count = frames[0].shape[-1]
+    enough = frames[: 1 + _INSPECTED_SNAPSHOTS * count // frames[0].size]
+    samples = np.vstack([each.reshape(-1, count) for each in enough if each.shape[-1] == count])
+    used = config.frontend.build().channels or range(count)
+    for channel, (power_db, fault) in enumerate(inspect_channels(samples)):
+        notes = [f"{power_db:6.1f} dB", fault, None if channel in used else "not in the array"]
+        text = ", ".join(note for note in notes if note)
+        yield Finding(f"Channel {channel}", text, bool(fault) and channel in used)
+
+
+class _Trial:
+    """A stream's frames through a pipeline, for a few seconds at most."""
+
+    def __init__(self, config: Config, stream: HeardStream) -> None:
+        self._secondary, ledger = config.window.secondary, Ledger()
+        self._pipeline, self._metrics = Pipeline(config, ledger), ledger.metrics
+        self.times_s: list[float] = []
+        for arrival in stream.kept:
+            started_s = time.perf_counter()
+            self._last = self._pipeline.process(arrival.topic, arrival.frame, arrival.epoch)
+            if self._last.report.tested:
+                self.times_s.append(time.perf_counter() - started_s)
+            if len(self.times_s) > 2 and sum(self.times_s) > _PROCESSING_S:
+                break
+
+    def findings(self) -> Iterator[Finding]:
+        yield Finding("Cells", _described(self._last))
+        names = "detections", "cells_tested", "cells_skipped"
+        found, tested, skipped = map(self._metrics.total, names)
+        filling = self._metrics.value("cells_skipped_total", reason="window_filling")
+        text = f"{tested} tested, {skipped} skipped; {found} detection(s)"
+        yield Finding("Detector", text, is_problem=skipped > filling or not tested)
+        if tested >= MIN_CELLS:
+            effective = self._metrics.value("effective_secondary")
+            text = f"{effective:.0f} of window.secondary = {self._secondary}"
+            if too_low := self._pipeline.watch.warned:
+                text += ': use detector.threshold = "learned", or raise window.stride'
+            yield Finding("Effective K", text, too_low)
+
+
+def _described(processed: Processed) -> str:
+    *bins, cells, channels = processed.cells.snapshots.shape
+    metres, speed = processed.scales.range_step_m, processed.scales.velocity_step_mps
+    parts = [f"{cells} range cells" + (f" of {metres:.4g} m" if metres else "")]
+    if bins:
+        parts.append(f"{bins[0]} Doppler bins" + (f" of {abs(speed):.4g} m/s" if speed else ""))
+    return ", ".join([*parts, f"{channels} elements"])
