@@ -44,6 +44,13 @@ def require_secondary_fits(cuts: Complexes, secondary: Complexes) -> None:
         )
 
 
+def in_double(snapshots: Complexes) -> Complexes:
+    if snapshots.dtype == np.complex128:
+        return snapshots
+    with np.errstate(invalid="ignore"):  # a signalling NaN is just another untestable cell
+        return snapshots.astype(np.complex128)
+
+
 def read_only(array: Array) -> Array:
     """A read-only view. numba would compile a kernel again for each mix of writable inputs."""
     view = array.view()

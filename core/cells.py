@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Floats, Indices
+from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, in_double
 from thetamle.core.engines import direct, sdp
 from thetamle.core.estimator import EXACT, SCREEN, Estimator, diagnose, usable
 from thetamle.core.length import whitened_length
@@ -32,7 +32,7 @@ class Cells:
         estimator: Estimator,
         sectors: Sequence[Sector],
     ) -> None:
-        self._cuts, self._secondary, self._starts = cuts, secondary, starts
+        self._cuts, self._secondary, self._starts = in_double(cuts), secondary, starts
         self._estimator, self._sectors = estimator, sectors
         results = np.full((6, len(sectors), len(cuts)), np.nan)
         self.statistic, self.phase, self.length, self.threshold, self.snr_db, self.p_value = results
@@ -54,11 +54,12 @@ class Cells:
         """Work in float32."""
         starts = None if self._starts is None else self._starts[block]
         estimates = self._estimator.estimate(self._secondary.take(block), SCREEN, starts)
-        self._sound[block] = estimates.sound
+        self._sound[block] = sound = estimates.sound
         if self._starts is not None:
             self._starts[block] = estimates.as_starts()
         whiteners, cuts = estimates.whiteners, self._cuts.take(block, axis=0)
-        whiteners[~estimates.sound] = np.nan  # these are redone, and can be very slow to search
+        if not sound.all():
+            whiteners[~sound] = np.nan  # these are redone, and can be very slow to search
         for index, sector in enumerate(self._sectors):
             peaks = direct.maximise(whiteners, cuts, sector)
             self.statistic[index][block], self.phase[index][block] = peaks

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, read_only
+from thetamle.core.arrays import Complexes, Floats, in_double, read_only
 from thetamle.core.kernels import statistic
 from thetamle.core.sector import Sector, edges, steering
 
@@ -24,10 +24,9 @@ def maximise(whiteners: Complexes, cuts: Complexes, sector: Sector) -> tuple[Flo
     """Each cell's statistic and its phase. whiteners: (cells, N, N), cuts: (cells, N)."""
     statistics, phases = np.empty((2, len(cuts)))
     arcs = _arcs(sector, cuts.shape[-1])
-    with np.errstate(invalid="ignore"):  # a signalling NaN is just another untestable cell
-        cuts = cuts.astype(np.complex128, copy=False)
-    statistic.maximise(read_only(whiteners), read_only(cuts), *arcs, statistics, phases)
-    return statistics, phases.clip(*edges(sector))
+    statistic.maximise(read_only(whiteners), read_only(in_double(cuts)), *arcs, statistics, phases)
+    low, high = edges(sector)
+    return statistics, np.minimum(np.maximum(phases, low), high)
 
 
 @lru_cache(maxsize=32)

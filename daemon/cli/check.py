@@ -1,15 +1,14 @@
 """`thetamle check`."""
 
 import itertools
-import sys
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from thetamle.core.detector import compile_kernels
 from thetamle.daemon.cli import options, signals
+from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config, Input
 from thetamle.daemon.files import InputFileError, read_file
@@ -54,8 +53,7 @@ def check(
     print("The configuration is valid.", flush=True)
     if not (file or seconds > 0):
         return
-    print("Loading the kernels; the first run compiles them.", file=sys.stderr)
-    compile_kernels()
+    load_kernels()
     hearing = _hear_file(file, settings) if file else _hear_input(settings, seconds)
 
     problems = 0

@@ -1,7 +1,6 @@
 """`thetamle demo`: the simulator and the daemon over real sockets, with MLE-NMF beside them."""
 
 import dataclasses
-import sys
 from contextlib import ExitStack
 
 import typer
@@ -10,6 +9,7 @@ from thetamle.core.checks import require
 from thetamle.core.windows import fits_in_frame, require_enough_secondary
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo_view import DemoView
+from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.frontend import FrontEndSettings
@@ -54,7 +54,7 @@ def demo(
         reader = stack.enter_context(Subscriber(service.output.endpoint))
         if not all(end.wait_for_subscriber(_PATIENCE_S) for end in (front_end, service.output)):
             raise TimeoutError("the demo's sockets did not connect on 127.0.0.1")
-        print("Loading the kernels; the first run compiles them.", file=sys.stderr)
+        load_kernels()
         service.start()
         signals.on_stop(service.stopping.set)
 

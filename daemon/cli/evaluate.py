@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import math
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -13,10 +12,11 @@ from typing import Annotated
 import typer
 
 from thetamle.core.checks import SettingError, require
-from thetamle.core.detector import compile_kernels, usable_cores
+from thetamle.core.detector import usable_cores
 from thetamle.core.windows import require_enough_secondary
 from thetamle.daemon.cli import scene_options
 from thetamle.daemon.cli.evaluate_view import print_table
+from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.cli.progress import progress_bar
 from thetamle.daemon.config.loading import load_config
@@ -144,8 +144,7 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
 
 @contextmanager
 def _running(seed: int, threads: int) -> Iterator[Runner]:
-    print("Loading the kernels; the first run compiles them.", file=sys.stderr)
-    compile_kernels()
+    load_kernels()
     with progress_bar() as advance:
         yield Runner(seed, threads, advance)
 

@@ -1,11 +1,11 @@
 """`thetamle run`."""
 
 import logging
-import os
 
 import typer
 
 from thetamle.daemon.cli import signals
+from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.service import Service
@@ -17,9 +17,10 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     """Run the daemon until SIGINT or SIGTERM."""
     settings = load_config(config, overrides or ())
     # The compiler cannot be interrupted, and until it is done there is nothing to finish.
-    signals.on_stop(lambda: os._exit(0))
+    signals.on_stop(lambda: signals.exit_at_once(0))
     with Service(settings) as service:
-        _log.info("loading the kernels; the first start compiles them")
+        _log.info("loading the kernels")
+        load_kernels()
         service.start()
         signals.on_stop(service.stopping.set)
         addresses = service.input.endpoint, service.output.endpoint, service.url

@@ -29,8 +29,16 @@ def on_stop(callback: Callable[[], object]) -> None:
 
 
 def before_exit(act: Callable[[], object]) -> None:
-    """Have a signal that ends the process call this first, to leave the terminal in order."""
+    """Have a signal that ends the process call this first, to leave nothing in disorder."""
     _last_acts[:] = [act]
+
+
+def exit_at_once(status: int) -> None:
+    try:
+        for act in _last_acts:
+            act()
+    finally:
+        os._exit(status)
 
 
 def stop_event() -> threading.Event:
@@ -47,8 +55,4 @@ def _wait() -> None:
         _callbacks[0]()
         while time.monotonic() - asked_s < _SAME_REQUEST_S:
             number = signal.sigwait(_SIGNALS)
-    try:
-        for act in _last_acts:
-            act()
-    finally:
-        os._exit(128 + number)
+    exit_at_once(128 + number)

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from support import oracle
-from support.processes import ANY_PORT, PATIENCE_S, THETAMLE, overriding, thetamle, wait_for
+from support.processes import ANY_PORT, PATIENCE_S, THETAMLE, Daemon, overriding, thetamle, wait_for
 from thetamle.daemon.transport.sockets import Inlet
 
 ROOT = Path(__file__).parents[2]
@@ -153,6 +153,19 @@ def test_demo_shows_its_board_after_ctrl_c(start):
     demo.process.send_signal(signal.SIGINT)
     assert demo.wait() == 0
     assert "False alarms" in demo.output
+
+
+def test_daemon_stopped_while_compiling_leaves_no_process(tmp_path, monkeypatch, cleanup):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    daemon = cleanup(Daemon())
+    daemon.wait_for_log("compiling the kernels")
+    children = Path(f"/proc/{daemon.process.pid}/task/{daemon.process.pid}/children")
+    compiler = Path(f"/proc/{wait_for(children.read_text).strip()}/cmdline")
+    wait_for(lambda: "compile_kernels" in compiler.read_text())
+    daemon.process.terminate()
+    assert daemon.wait() == 0
+    wait_for(lambda: not (compiler.exists() and compiler.read_text()))
+    assert not list(tmp_path.rglob("statistic*.nbi")), "it was ended, and did not finish"
 
 
 def test_wheel_runs_outside_the_checkout(tmp_path):

@@ -72,8 +72,8 @@ def test_false_alarm_table_has_every_case_and_size(tmp_path):
 
 
 def test_ctrl_c_ends_a_study(start, tmp_path):
-    study = start("evaluate", "false-alarms", "--out", tmp_path)
-    wait_for(lambda: "Loading the kernels" in study.log)
+    study = start("evaluate", "false-alarms", "--out", tmp_path / "a")
+    wait_for((tmp_path / "a").exists)
     study.process.send_signal(signal.SIGINT)
     assert study.wait() == 130
     assert "Traceback" not in study.log
