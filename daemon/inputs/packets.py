@@ -1,6 +1,7 @@
 """Frames from the DCA1000's packets, which carry a byte count and no mark of where frames start."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ class Assembler:
         self._frame_bytes = layout.frame_bytes
         self._reorder_bytes = max(self._frame_bytes, _LEAST_REORDER_BYTES)
         self._strays: list[Packet] = []
-        self._open: dict[int, _Open] = {}
+        self._open: dict[int, _Open] = defaultdict(_Open)
         self._next = 0  # the frames before this one are delivered or given up
         self._reached: int | None = None  # the furthest byte so far
         self._first_payload: bytes | None = None
@@ -74,8 +75,7 @@ class Assembler:
         """The stream is silent, so what is late will not come. The last frame's tail still may."""
         self._paused = True
         yield from self._discard_strays()
-        whole = [index for index, frame in self._open.items() if frame.size >= self._frame_bytes]
-        yield from self._close_before(max(whole, default=-1) + 1)
+        yield from self._close_before((self._reached or 0) // self._frame_bytes)
 
     def finish(self) -> Iterator[Event]:
         yield from self._discard_strays()
@@ -98,7 +98,7 @@ class Assembler:
             piece, rest = rest[: self._frame_bytes - start], rest[self._frame_bytes - start :]
             offset += len(piece)
             if index >= self._next:
-                (self._open.get(index) or self._open.setdefault(index, _Open())).add(start, piece)
+                self._open[index].add(start, piece)
         self._reached = max(self._reached or 0, offset)
         if (expired := (self._reached - self._reorder_bytes) // self._frame_bytes) > self._next:
             yield from self._close_before(expired)
@@ -132,7 +132,6 @@ class Assembler:
         if (raw := frame.joined(self._frame_bytes)) is None:
             cause = "packets were lost, or the capture began or ended inside the frame"
             return Lost(self._topic, index, "incomplete", cause)
-        whole = Frame(
-            index, self._layout.decode(raw), time_ns=time.time_ns() if self._live else None
-        )
+        time_ns = time.time_ns() if self._live else None
+        whole = Frame(index, self._layout.decode(raw), time_ns=time_ns)
         return Received(self._topic, whole, time.perf_counter() - started_s)

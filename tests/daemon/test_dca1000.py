@@ -71,6 +71,12 @@ def test_silence_releases_whole_frames_but_waits_for_a_tail():
     assert [event.frame.seq for event in assembler.add(Packet(*packets[-1]))] == [2]
 
 
+def test_silence_counts_a_last_frame_that_lacks_a_packet():
+    assembler, (_, packets) = Assembler(LAYOUT, "a", live=False), capture(1)
+    assert not [event for each in packets[::2] for event in assembler.add(Packet(*each))]
+    assert [(type(event), event.seq) for event in assembler.pause()] == [(Lost, 0)]
+
+
 def test_late_start_keeps_the_alignment():
     raw, packets = capture(400)
     assert assemble(packets[1000:], raw) == (list(range(356, 400)), [355], 0)
