@@ -44,6 +44,11 @@ def require_secondary_fits(cuts: Complexes, secondary: Complexes) -> None:
         )
 
 
+def as_cube(frame: Complexes) -> Complexes:
+    """(Doppler bins or pulses, cells or samples, channels), adding the first axis if need be."""
+    return frame.reshape(-1, *frame.shape[-2:])
+
+
 def in_double(snapshots: Complexes) -> Complexes:
     if snapshots.dtype == np.complex128:
         return snapshots

@@ -42,7 +42,8 @@ class Bulk:
         self._counts = np.zeros((len(white_lengths), len(_LOGIT_EDGES) - 1))
         self._length_sums = np.zeros(len(white_lengths))
         self._cells = self._cells_since_fit = 0.0
-        self._effective, self._excess = float(secondary), 1.0
+        self._effective = float(secondary)
+        self._excess: float | None = None  # of the latest fit, once it has been asked for
 
     def add(self, statistics: Floats, lengths: Floats) -> None:
         """One frame's tested cells. Both are (sectors, cells)."""
@@ -65,14 +66,17 @@ class Bulk:
     def contradicts_window(self) -> bool:
         """Whether thresholds for the window's own K would clearly give too many alarms."""
         self._refit_if_stale()
-        return self._cells >= _CLEAR_CELLS and self._excess > _CLEAR_EXCESS
+        if self._cells < _CLEAR_CELLS:
+            return False
+        if self._excess is None:
+            self._excess = self._excess_of(self._effective)
+        return self._excess > _CLEAR_EXCESS
 
     def _refit_if_stale(self) -> None:
         if self._cells < MIN_CELLS or self._cells_since_fit < _STALE_SHARE * self._cells:
             return
         self._cells_since_fit = 0
-        self._effective = self._fit()
-        self._excess = self._excess_of(self._effective)
+        self._effective, self._excess = self._fit(), None
 
     def _fit(self) -> float:
         wanted = (1 - _TOP_SHARE) * self._cells

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from thetamle.core.arrays import as_cube
 from thetamle.core.frontend.scales import Scales
 from thetamle.core.messages import Detection, Frame, Report
 from thetamle.core.result import Result
@@ -18,7 +19,7 @@ def make_report(
     spacing_wavelengths: float,
     scales: Scales,
 ) -> Report:
-    cube = frame.snapshots.reshape(-1, *frame.snapshots.shape[-2:])
+    cube = as_cube(frame.snapshots)
     hits = result.detected
     sectors, bins, cells = np.nonzero(hits.reshape(len(sector_names), *cube.shape[:2]))
     columns = (

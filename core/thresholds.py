@@ -18,7 +18,6 @@ RULES_BY_LENGTH = ("cell", "learned")
 _LENGTHS = np.concatenate([[0.0], np.geomspace(1e-3, 400, 80)])  # longer than any at N = 32
 _LOGIT_RANGE = (-12.0, 36.0)  # up to the last threshold that float64 can hold below 1
 _HALVINGS = 12
-_P_VALUES_AT_ONCE = 1024  # each takes a few hundred quadrature nodes
 
 
 def require_rule(threshold: object) -> None:
@@ -45,11 +44,8 @@ class Thresholds:
         return np.full(len(lengths), float(self.rule))
 
     def p_values(self, statistics: Floats, lengths: Floats) -> Floats:
-        """Of detections. Under every rule, each is for the cell's own length."""
-        rates = np.empty(len(statistics))
-        for first in range(0, len(rates), _P_VALUES_AT_ONCE):
-            part = slice(first, first + _P_VALUES_AT_ONCE)
-            rates[part] = self.law.rate(statistics[part], lengths[part], self.white_length)
+        """Of one block's detections. Under every rule, each is for the cell's own length."""
+        rates = self.law.rate(statistics, lengths, self.white_length)
         # The table is interpolated, so a cell just over it may be up to 0.5% over `pfa`.
         return np.minimum(rates, self.pfa if self.rule in RULES_BY_LENGTH else 1.0)
 

@@ -7,10 +7,10 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.fft
 
-from thetamle.core.arrays import Array, Floats
+from thetamle.core.arrays import Array, Floats, as_cube
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.messages import Target
-from thetamle.core.sector import angle_of_phase, edges, steering
+from thetamle.core.sector import angle_of_phase, edges, phase_of_angle, steering
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.pipeline import Processed
 
@@ -28,7 +28,7 @@ class Picture:
 
     def __init__(self, config: Config) -> None:
         spacing = config.array.spacing_wavelengths
-        self._phases = 2 * np.pi * spacing * np.sin(np.radians(_ANGLES_DEG))
+        self._phases = [phase_of_angle(angle, spacing) for angle in _ANGLES_DEG]
         bounds = [edge for sector in config.build_sectors().values() for edge in edges(sector)]
         self._sector_edges_deg = angle_of_phase(bounds, spacing)
         self._first: tuple[str, Processed] | None = None
@@ -43,7 +43,7 @@ class Picture:
             self._left_out += 1
             return
         cells = processed.cells.snapshots
-        cube = np.where(np.isfinite(cells), cells, 0).reshape(-1, *cells.shape[-2:])
+        cube = as_cube(np.where(np.isfinite(cells), cells, 0))
         beams = steering(self._phases, cube.shape[-1]).conj().T / cube.shape[-1]
         power = (np.abs(cube).astype(float) ** 2).mean(axis=-1)
         self._by_doppler = np.maximum(self._by_doppler, power)

@@ -28,7 +28,7 @@ class Pipeline:
     def __init__(self, config: Config, ledger: Ledger) -> None:
         self._config, self._ledger = config, ledger
         self._detector = config.detector.build(config.build_sectors())
-        self._front_end = config.frontend.build()
+        self._front_end = config.frontend.built
         self.watch = AlarmWatch(config, ledger.metrics)
         self._streams: TopicTable[_Entry] = TopicTable()
         ledger.metrics.streams.set_function(self._streams.__len__)

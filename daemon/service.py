@@ -4,8 +4,8 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from typing import Self
 
 from thetamle.core.checks import SettingError
@@ -19,7 +19,7 @@ from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.transport.backlog import Arrival, Backlog
 from thetamle.daemon.transport.intake import Intake
-from thetamle.daemon.transport.sockets import EndpointError, Outlet
+from thetamle.daemon.transport.sockets import Outlet, blaming
 from thetamle.daemon.web import WebServer
 
 _log = logging.getLogger(__name__)
@@ -46,11 +46,11 @@ class Service:
         self._threads: list[threading.Thread] = []
 
         with ExitStack() as opened:
-            with _blaming("http.listen"):
+            with blaming("http.listen"):
                 checks = (lambda: not self.failed), self._is_ready
                 web = WebServer(config.http.listen, self._metrics.registry, *checks)
                 self.url = opened.enter_context(web).url
-            with _blaming("output.endpoint"):
+            with blaming("output.endpoint"):
                 self.output = opened.enter_context(
                     Outlet(config.output.endpoint, config.output.bind)
                 )
@@ -127,11 +127,3 @@ class Service:
         self._metrics.frame_latency_seconds.observe(time.monotonic() - arrival.received_s)
         if self._auditor:
             self._auditor.offer(topic, cells, result)
-
-
-@contextmanager
-def _blaming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except EndpointError as error:
-        raise EndpointError(f"{key}: {error}") from None

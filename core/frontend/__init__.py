@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from thetamle.core.arrays import MIN_CHANNELS, Complexes
+from thetamle.core.arrays import MIN_CHANNELS, Complexes, as_cube
 from thetamle.core.checks import require
 from thetamle.core.frontend.scales import Scales
 from thetamle.core.frontend.transforms import Transform
@@ -36,8 +36,7 @@ class FrontEnd:
             whole = frame.secondary is None and frame.first_cell == 0
             rule = "takes whole frames of raw samples, with no `secondary` or `first_cell`"
             require(whole, "frontend.kind", None, rule)
-            samples = snapshots.reshape(-1, *snapshots.shape[-2:])
-            cells = self.transform.apply(samples, self.taken(shape[-1]), shape[-1])
+            cells = self.transform.apply(as_cube(snapshots), self.taken(shape[-1]), shape[-1])
         return replace(frame, snapshots=cells)
 
     def taken(self, available: int) -> tuple[int, ...]:

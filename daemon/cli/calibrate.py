@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.arrays import Complexes, Floats, as_cube
 from thetamle.core.checks import require
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.reflector import correcting_gains, strongest_echo
@@ -53,7 +53,7 @@ def calibrate(
     uncalibrated = [*(overrides or ()), 'frontend.calibration=""']  # it need not exist yet
     settings = settings_for_a_file(config, uncalibrated, variable, reshape, axes)
     bare = dataclasses.replace(settings.frontend, gain_db=None, phase_deg=None, remove_static=None)
-    front_end = bare.build()
+    front_end = bare.built
 
     shapes: set[tuple[int, ...]] = set()
     power: Floats = np.zeros(())
@@ -99,7 +99,7 @@ def _cubes(
     for arrival in arrivals_of(file, settings, ledger):
         cells = front_end.process(arrival.frame).snapshots.astype(np.complex128)
         if np.isfinite(cells).all():
-            yield arrival.frame.snapshots.shape, cells.reshape(-1, *cells.shape[-2:])
+            yield arrival.frame.snapshots.shape, as_cube(cells)
         else:
             ledger.drop("malformed", arrival.topic, "it has NaN or infinite samples")
 

@@ -50,7 +50,7 @@ def simulate(
 ) -> None:
     """Publish a simulated array's frames, to a daemon's input.endpoint and around its sector."""
     settings = load_config(config, overrides or ())
-    sends_cells = settings.input.kind == "zmq" and settings.frontend.build().transform is None
+    sends_cells = settings.input.kind == "zmq" and settings.frontend.built.transform is None
     rule = 'sends range cells, so it needs input.kind = "zmq" and no FMCW or pulsed front end'
     require(sends_cells, "simulate", None, rule)
     sector = settings.build_sector()

@@ -85,7 +85,7 @@ class FrontEndSettings:
         require(alone, "calibration", self.calibration, "cannot go with gain_db or phase_deg")
         self._require_keys_in_use()
 
-    @property
+    @cached_property
     def _given(self) -> dict[str, float]:
         return {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
 
@@ -104,8 +104,9 @@ class FrontEndSettings:
             return None
         return read_profile(Path(self.mmwave_cfg), self.lanes, self.iq_order)
 
-    def build(self) -> FrontEnd:
-        """Reads the files that the settings name. Raises ConfigError or SettingError."""
+    @cached_property
+    def built(self) -> FrontEnd:
+        """Reads the files that the settings name, once. Raises ConfigError or SettingError."""
         doppler = Doppler(self.doppler_window or "hann", bool(self.remove_static))
         window = self.range_window or ("none" if self.kind == "pulsed" else "hann")
         built = FrontEnd(self.conjugate, self.channels)

@@ -194,7 +194,7 @@ class Config:
 
     def live_channels(self) -> int | None:
         """N, if the settings fix it. This reads, and so checks, the files that [frontend] names."""
-        if taken := self.frontend.build().channels:
+        if taken := self.frontend.built.channels:
             return len(taken)
         return self.input.shape[-1] if self.input.kind == "gnuradio" and self.input.shape else None
 

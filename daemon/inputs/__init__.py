@@ -9,14 +9,14 @@ from thetamle.daemon.inputs.dca1000 import Dca1000Source
 from thetamle.daemon.inputs.events import Event, Source
 from thetamle.daemon.inputs.gnuradio import GnuRadioSource
 from thetamle.daemon.inputs.wire import WireSource
-from thetamle.daemon.transport.sockets import EndpointError
+from thetamle.daemon.transport.sockets import blaming
 
 _POLL_S = 0.1
 
 
 def open_source(config: Config) -> Source:
     link = config.input
-    try:
+    with blaming("input.endpoint"):
         match link.kind:
             case "dca1000":
                 return Dca1000Source(link.endpoint, config.card_layout(), link.stream_name)
@@ -24,8 +24,6 @@ def open_source(config: Config) -> Source:
                 return GnuRadioSource(link)
             case _:
                 return WireSource(link)
-    except EndpointError as error:
-        raise EndpointError(f"input.endpoint: {error}") from None
 
 
 def listen(source: Source, seconds: float, stop: threading.Event) -> Iterator[Event]:

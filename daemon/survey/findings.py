@@ -71,7 +71,7 @@ def _channels(config: Config, stream: HeardStream) -> Iterator[Finding]:
     count = frames[0].shape[-1]
     enough = frames[: 1 + _INSPECTED_SNAPSHOTS * count // frames[0].size]
     samples = np.vstack([each.reshape(-1, count) for each in enough if each.shape[-1] == count])
-    used = config.frontend.build().channels or range(count)
+    used = config.frontend.built.channels or range(count)
     for channel, (power_db, fault) in enumerate(inspect_channels(samples)):
         notes = [f"{power_db:6.1f} dB", fault, None if channel in used else "not in the array"]
         text = ", ".join(note for note in notes if note)

@@ -42,7 +42,7 @@ class Hearing:
         self.ledger, self.live, self.anything = Ledger(), live, False
         intake, kept_bytes = Intake(self.ledger), 0
         for event in self._without_cut_ends(events) if live else events:
-            for arrival in intake.admit([event]):
+            if arrival := intake.admit_one(event):
                 stream = self.streams[arrival.topic]
                 stream.count(arrival, event.decode_s if isinstance(event, Received) else 0)
                 if kept_bytes < _KEPT_BYTES or not stream.kept:

@@ -26,19 +26,21 @@ class Intake:
 
     def admit(self, events: Iterable[Event]) -> Iterator[Arrival]:
         """The frames among these events that are to be processed."""
-        for event in events:
-            if isinstance(event, Discarded):
-                self._ledger.discard(*event)
-                continue
-            self._ledger.metrics.frames_received.inc()
-            if isinstance(event, Lost):
-                self._count_loss(event)
-            elif arrival := self._accept(event):
-                yield arrival
+        return filter(None, map(self.admit_one, events))
 
     def sift(self, events: Iterable[Event]) -> Iterator[Received]:
         """The same frames as they came, for passing on unchanged."""
-        return (each for each in events if [*self.admit([each])] and isinstance(each, Received))
+        return (each for each in events if self.admit_one(each) and isinstance(each, Received))
+
+    def admit_one(self, event: Event) -> Arrival | None:
+        if isinstance(event, Discarded):
+            self._ledger.discard(*event)
+            return None
+        self._ledger.metrics.frames_received.inc()
+        if isinstance(event, Lost):
+            self._count_loss(event)
+            return None
+        return self._accept(event)
 
     def _count_loss(self, lost: Lost) -> None:
         self._ledger.drop(lost.reason, lost.topic, lost.cause)

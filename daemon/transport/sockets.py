@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 import zmq
@@ -12,6 +14,15 @@ _LOSSLESS_FLUSH_MS = 60_000
 
 class EndpointError(OSError):
     """An address cannot be bound or connected to."""
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Put the setting's name in front of an EndpointError."""
+    try:
+        yield
+    except EndpointError as error:
+        raise EndpointError(f"{key}: {error}") from None
 
 
 class _End:

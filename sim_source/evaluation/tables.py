@@ -36,7 +36,7 @@ class Table:
 
     def series_of(self, keys: Keys) -> str:
         return ", ".join(
-            keys[key] if key in _SELF_NAMING else f"{key} = {keys[key]}" for key in self.series
+            keys[key] if key == "detector" else f"{key} = {keys[key]}" for key in self.series
         )
 
     def write_csv(self, folder: Path) -> Path:
@@ -47,9 +47,6 @@ class Table:
             for keys, estimate in self.entries:
                 writer.writerow([*keys.values(), *(f"{number:.5g}" for number in estimate)])
         return path
-
-
-_SELF_NAMING = ("detector", "sector")
 
 
 def detection_table(name: str, title: str, *series: str) -> Table:

@@ -69,7 +69,7 @@ def test_size_and_scales_are_those_worked_out_by_hand(load):
     config = load(
         radars.CFG + "profileCfg 0 77 100 6 60 0 0 30 1 256 5000 0 0 30\nframeCfg 0 1 64 0 50 1 0"
     )
-    scales = config.frontend.build().scales.for_frame(config.card_layout().shape)
+    scales = config.frontend.built.scales.for_frame(config.card_layout().shape)
     assert (config.card_layout().frame_bytes, config.frontend.profile.period_s) == (524_288, 0.05)
     assert scales.range_step_m == pytest.approx(0.09759, abs=1e-5)
     assert scales.velocity_step_mps == pytest.approx(0.09390, abs=1e-5)
@@ -115,10 +115,10 @@ def test_window_too_small_for_the_row_is_refused_at_the_start(load):
 
 
 def test_two_transmitter_board_and_one_transmitter_have_their_rows(load):
-    assert load(radars.CFG + "chirpCfg 1 1 0 0 0 0 0 2").frontend.build().channels == (*range(8),)
-    assert load(radars.CFG + "frameCfg 1 1 32 0 100 1 0").frontend.build().channels == (0, 1, 2, 3)
+    assert load(radars.CFG + "chirpCfg 1 1 0 0 0 0 0 2").frontend.built.channels == (*range(8),)
+    assert load(radars.CFG + "frameCfg 1 1 32 0 100 1 0").frontend.built.channels == (0, 1, 2, 3)
     unknown = "% Platform:xWR68xx_AOP\n" + radars.CFG
-    assert load(unknown, "frontend.channels=[3,1]").frontend.build().channels == (3, 1)
+    assert load(unknown, "frontend.channels=[3,1]").frontend.built.channels == (3, 1)
 
 
 @pytest.mark.parametrize(
