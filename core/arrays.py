@@ -13,6 +13,7 @@ Indices = NDArray[np.int64]
 
 MIN_CHANNELS = 2
 MAX_CHANNELS = 32
+LEAST_AMPLITUDE = float(np.finfo(float).tiny / np.finfo(float).eps)  # below it, a snapshot is zero
 
 
 def as_snapshots(values: ArrayLike, name: str, min_axes: int, in_place: bool = True) -> Complexes:

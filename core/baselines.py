@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import Booleans, Complexes, as_snapshots
+from thetamle.core.arrays import Booleans, Complexes, Indices, as_snapshots
 from thetamle.core.checks import require
 from thetamle.core.estimator import EXACT, Estimates, Precision, usable
 from thetamle.core.law import Law
@@ -15,6 +15,7 @@ _SAMPLES_AT_ONCE = 2**20  # windows that overlap are copied out, so this bounds 
 class SampleCovariance:
     """The mean of c cᴴ. It is the best estimate in Gaussian clutter, and a poor one in spiky."""
 
+    adapts = True
     law = staticmethod(Law.of_sample_covariance)
 
     def estimate(
@@ -24,12 +25,16 @@ class SampleCovariance:
         parts = np.array_split(
             np.arange(cells), 1 + cells * secondary.count * channels // _SAMPLES_AT_ONCE
         )
-        factors = np.concatenate([_factors(secondary.take(part).gather()) for part in parts])
-        return _inverted(factors, precision)
+        found = [_factors(secondary.take(part).gather()) for part in parts]
+        factors, left_out = map(np.concatenate, zip(*found, strict=True))
+        factors[secondary.count - left_out <= channels] = 0  # the law needs K > N
+        return _inverted(factors, precision)._replace(left_out=left_out)
 
 
 class KnownCovariance:
     """One matrix for every cell, which makes the detector the paper's NMF."""
+
+    adapts = False
 
     def __init__(self, covariance: ArrayLike) -> None:
         matrix = as_snapshots(covariance, "estimator", min_axes=2).astype(np.complex128)
@@ -56,16 +61,16 @@ class KnownCovariance:
         return Estimates._make(part.repeat(len(secondary.origins), axis=0) for part in one)
 
 
-def _factors(windows: Complexes) -> Complexes:
+def _factors(windows: Complexes) -> tuple[Complexes, Indices]:
     """Lower-triangular F with F Fᴴ ∝ Σ c cᴴ, by QR, which loses half the digits that the sum would.
 
-    It is zero for a window with a bad snapshot.
+    Also how many bad snapshots each window had, which the sum leaves out.
     """
-    whole = usable(windows)[..., None].all(axis=1, keepdims=True)
-    rows = np.where(whole, windows, 0).astype(np.complex128)
+    good = usable(windows)
+    rows = np.where(good[..., None], windows, 0).astype(np.complex128)
     largest = np.abs(rows.view(np.float64)).max(axis=(1, 2), keepdims=True, initial=1e-300)
     factors: Complexes = np.swapaxes(np.linalg.qr(rows / largest, mode="r"), 1, 2)
-    return factors
+    return factors, np.count_nonzero(~good, axis=1)
 
 
 def _inverted(factors: Complexes, precision: Precision) -> Estimates:
@@ -77,4 +82,4 @@ def _inverted(factors: Complexes, precision: Precision) -> Estimates:
     whiteners = np.tril(np.linalg.inv(factors / scales))
     conditions = (np.abs(whiteners) ** 2).sum(axis=(1, 2)) / channels
     fit = invertible & (conditions <= precision.max_condition)
-    return Estimates(whiteners, np.ones(cells, bool), fit, np.zeros(cells, np.int64))
+    return Estimates(whiteners, np.ones(cells, bool), fit, *np.zeros((2, cells), np.int64))

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thetamle.core.aperture import Aperture
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, in_double
 from thetamle.core.engines import direct, sdp
 from thetamle.core.estimator import EXACT, SCREEN, Estimator, diagnose, usable
 from thetamle.core.length import whitened_length
 from thetamle.core.result import TESTED, Skip, Skips, SolveCounts
 from thetamle.core.sector import Sector, steering
-from thetamle.core.thresholds import Thresholds
+from thetamle.core.thresholds import MatchedThresholds
 from thetamle.core.windows import Secondary
 
 
@@ -28,15 +29,18 @@ class Cells:
         self,
         cuts: Complexes,
         secondary: Secondary,
+        aperture: Aperture,
         starts: Complexes | None,
         estimator: Estimator,
         sectors: Sequence[Sector],
     ) -> None:
-        self._cuts, self._secondary, self._starts = in_double(cuts), secondary, starts
+        self._cuts, self._starts = in_double(aperture.silenced(cuts)), starts
+        self._secondary, self._aperture = secondary.on_channels(aperture.live), aperture
         self._estimator, self._sectors = estimator, sectors
         results = np.full((6, len(sectors), len(cuts)), np.nan)
         self.statistic, self.phase, self.length, self.threshold, self.snr_db, self.p_value = results
         self.skipped: Skips = secondary.skipped.copy()
+        self.left_out = np.zeros(len(cuts), np.int64)  # of each window's snapshots
         self._sound = np.zeros(len(cuts), bool)
 
     @property
@@ -55,9 +59,11 @@ class Cells:
         starts = None if self._starts is None else self._starts[block]
         estimates = self._estimator.estimate(self._secondary.take(block), SCREEN, starts)
         self._sound[block] = sound = estimates.sound
+        self.left_out[block] = estimates.left_out
         if self._starts is not None:
             self._starts[block] = estimates.as_starts()
-        whiteners, cuts = estimates.whiteners, self._cuts.take(block, axis=0)
+        whiteners = self._aperture.embedded(estimates.whiteners)
+        cuts = self._cuts.take(block, axis=0)
         if not sound.all():
             whiteners[~sound] = np.nan  # these are redone, and can be very slow to search
         for index, sector in enumerate(self._sectors):
@@ -77,7 +83,8 @@ class Cells:
         estimates = self._estimator.estimate(secondary, EXACT, None)
         skipped = np.where(usable(self._cuts[block]), diagnose(secondary, estimates), Skip.BAD_CUT)
         self.skipped[block] = skipped
-        block, whiteners = block[skipped == TESTED], estimates.whiteners[skipped == TESTED]
+        block = block[skipped == TESTED]
+        whiteners = self._aperture.embedded(estimates.whiteners[skipped == TESTED])
         for index, sector in enumerate(self._sectors):
             if solves is None:
                 peaks = direct.maximise(whiteners, self._cuts[block], sector)
@@ -90,24 +97,30 @@ class Cells:
         tested = self.skipped[block] == TESTED
         return block[tested], whiteners[tested]
 
-    def decide(self, block: Indices, engine: str, thresholds: Sequence[Thresholds]) -> Decided:
+    def decide(
+        self, block: Indices, engine: str, thresholds: Sequence[MatchedThresholds]
+    ) -> Decided:
         """Refine, and describe the detections. Only this declares one."""
         decided = Decided([], Counter())
         block, whiteners = self.refine(block, decided.solves if engine == "sdp" else None)
         for index, rule in enumerate(thresholds):
-            self.threshold[index, block] = rule.at(self.length[index, block])
+            self.threshold[index, block] = rule.at(self.length[index, block], self.left_out[block])
             over = self.statistic[index, block] > self.threshold[index, block]
             hits = index, block[over]
-            self.p_value[hits] = rule.p_values(self.statistic[hits], self.length[hits])
-            self.snr_db[hits] = _snr_db(whiteners[over], self.statistic[hits], self.phase[hits])
+            statistic, phase, left_out = (
+                self.statistic[hits],
+                self.phase[hits],
+                self.left_out[block[over]],
+            )
+            self.p_value[hits] = rule.p_values(statistic, self.length[hits], left_out)
+            self.snr_db[hits] = _snr_db(whiteners[over], statistic, phase, self._aperture.size)
             decided.whiteners.append(whiteners[over])
         return decided
 
 
-def _snr_db(whiteners: Complexes, statistic: Floats, phase: Floats) -> Floats:
+def _snr_db(whiteners: Complexes, statistic: Floats, phase: Floats, channels: int) -> Floats:
     """|α|² over the clutter power that is left beside the target: (N−1)·Λ/(1−Λ) / (pᴴM⁻¹p)."""
-    channels = whiteners.shape[-1]
-    whitened = np.einsum("cij,cj->ci", whiteners, steering(phase, channels))
+    whitened = np.einsum("cij,cj->ci", whiteners, steering(phase, whiteners.shape[-1]))
     gain = (np.abs(whitened) ** 2).sum(axis=1)
     residual = np.maximum(1 - statistic, np.finfo(float).eps)
     snr_db: Floats = 10 * np.log10((channels - 1) * statistic / residual / gain)

@@ -9,17 +9,18 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thetamle.core.aperture import Aperture
 from thetamle.core.arrays import Complexes, Indices, as_snapshots, require_secondary_fits
 from thetamle.core.baselines import KnownCovariance, SampleCovariance
 from thetamle.core.cells import Cells, Decided
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.engines import direct
 from thetamle.core.estimator import EXACT, SCREEN, Estimator, Tyler, estimate
-from thetamle.core.learning import Bulk
-from thetamle.core.length import white_length, whitened_length
+from thetamle.core.learning import Bulk, remaining_worth
+from thetamle.core.length import whitened_length
 from thetamle.core.result import Result
 from thetamle.core.sector import Sector, by_name
-from thetamle.core.thresholds import RULES_BY_LENGTH, Thresholds, require_rule
+from thetamle.core.thresholds import RULES_BY_LENGTH, MatchedThresholds, Thresholds, require_rule
 from thetamle.core.windows import Secondary, Window
 
 ENGINES = ("direct", "sdp")
@@ -27,6 +28,7 @@ ESTIMATORS: dict[str, Estimator] = {"tyler": Tyler(), "sample": SampleCovariance
 
 _SCREEN_MARGIN = 2e-3  # twice the screen's promised error
 _BLOCK_CELLS = 512  # not tied to the thread count, so that results are not either
+_SDP_BLOCK_CELLS = 16
 
 Outcome = TypeVar("Outcome")
 
@@ -68,12 +70,13 @@ class Detector:
         self.sector, self.pfa, self.engine, self.threshold = sector, pfa, engine, threshold
         self.threads, self.estimator = threads or usable_cores(), estimator
         self._pool = ThreadPoolExecutor(self.threads, "detector") if self.threads > 1 else None
+        self._blocks_done = 0  # shows a watchdog that a long frame is moving
 
     def test(self, cut: ArrayLike, secondary: ArrayLike | None = None) -> Result:
         """Test cells against their own secondary data. cut: (..., N). secondary: (..., K, N)."""
         cuts = as_snapshots(cut, "cut", min_axes=1)
         if secondary is None:
-            known = isinstance(self._estimator, KnownCovariance)
+            known = not self._estimator.adapts
             require(known, "secondary", None, "must be given, unless the covariance is known")
             return self._detect(cuts, Secondary.none(cuts[..., 0].size, cuts.shape[-1]))
         windows = as_snapshots(secondary, "secondary", min_axes=2)
@@ -92,47 +95,63 @@ class Detector:
         self,
         snapshots: Complexes,
         secondary: Secondary,
+        aperture: Aperture | None = None,
         starts: Complexes | None = None,
         bulk: Bulk | None = None,
     ) -> Result:
         """A stream brings its memory, which is updated: each cell's last whitener, and the bulk."""
         *shape, channels = snapshots.shape
-        law = self._estimator.law(channels, secondary.count)
-        sectors = list(self.sectors.values())
-        cells = Cells(snapshots.reshape(-1, channels), secondary, starts, self._estimator, sectors)
+        aperture, count = aperture or Aperture(channels), secondary.count
+        self._estimator.law(aperture.size, count)  # refuses a known covariance of another size
+        cuts, sectors = snapshots.reshape(-1, channels), list(self.sectors.values())
+        cells = Cells(cuts, secondary, aperture, starts, self._estimator, sectors)
         with_lengths = bulk is not None or self.threshold in RULES_BY_LENGTH
         self._in_blocks(lambda part: cells.screen(part, with_lengths), np.flatnonzero(cells.tested))
         self._in_blocks(cells.refine, np.flatnonzero(cells.doubtful))
 
-        tested, effective = cells.tested, float(secondary.count)
-        if bulk is None and self.threshold == "learned":
-            bulk = self._new_bulk(channels, secondary.count)
-        if bulk is not None:
-            bulk.add(cells.statistic[:, tested], cells.length[:, tested])
-            if self.threshold == "learned":
-                effective = bulk.effective_secondary
-                law = self._estimator.law(channels, effective)
-        rules = [Thresholds(self.threshold, self.pfa, law, each) for each in self._whites(channels)]
+        tested, learning = cells.tested, self.threshold == "learned"
+        bulk = bulk or (self._new_bulk(aperture, count) if learning else None)
+        if bulk:
+            left_out = int(cells.left_out.sum(where=tested))
+            bulk.add(cells.statistic[:, tested], cells.length[:, tested], left_out)
+        effective = bulk.effective_secondary if bulk and learning else float(count)
+        rules = [self._thresholds(sector, aperture, count, effective) for sector in sectors]
 
-        cells.threshold[:] = [rule.at(row) for rule, row in zip(rules, cells.length, strict=True)]
+        for rule, thresholds, lengths in zip(rules, cells.threshold, cells.length, strict=True):
+            thresholds[:] = rule.at(lengths, cells.left_out)
         close = (cells.statistic > cells.threshold - _SCREEN_MARGIN).any(axis=0)
-        pending = np.flatnonzero(tested if self.engine == "sdp" else tested & close)
-        decided = self._in_blocks(lambda block: cells.decide(block, self.engine, rules), pending)
+        decided = self._in_blocks(
+            lambda block: cells.decide(block, self.engine, rules),
+            np.flatnonzero(tested if self.engine == "sdp" else tested & close),
+            _SDP_BLOCK_CELLS if self.engine == "sdp" else _BLOCK_CELLS,
+        )
         if not isinstance(self.sector, Sector):
             shape.insert(0, len(sectors))
         return _result(cells, decided, shape, channels, effective)
 
-    def _new_bulk(self, channels: int, secondary: int) -> Bulk:
-        return Bulk(self._estimator.law, channels, secondary, self._whites(channels))
+    def _thresholds(
+        self, sector: Sector, aperture: Aperture, count: int, effective: float
+    ) -> MatchedThresholds:
+        def for_left_out(left_out: int) -> Thresholds:
+            worth = remaining_worth(effective, count, left_out, aperture.size)
+            law = self._estimator.law(aperture.size, worth)
+            return Thresholds(self.threshold, self.pfa, law, aperture.white_length(sector))
 
-    def _whites(self, channels: int) -> list[float]:
-        return [white_length(sector, channels) for sector in self.sectors.values()]
+        return MatchedThresholds(for_left_out)
 
-    def _in_blocks(self, work: Callable[[Indices], Outcome], cells: Indices) -> list[Outcome]:
-        blocks = [cells[i : i + _BLOCK_CELLS] for i in range(0, len(cells), _BLOCK_CELLS)]
-        if self._pool is None or len(blocks) < 2:
-            return [work(block) for block in blocks]
-        return list(self._pool.map(work, blocks))
+    def _new_bulk(self, aperture: Aperture, secondary: int, guess: float | None = None) -> Bulk:
+        white_lengths = [aperture.white_length(sector) for sector in self.sectors.values()]
+        return Bulk(self._estimator.law, aperture.size, secondary, white_lengths, guess)
+
+    def _in_blocks(
+        self, work: Callable[[Indices], Outcome], cells: Indices, size: int = _BLOCK_CELLS
+    ) -> list[Outcome]:
+        blocks = [cells[first : first + size] for first in range(0, len(cells), size)]
+        outcomes = []
+        for outcome in (self._pool.map if self._pool and len(blocks) > 1 else map)(work, blocks):
+            outcomes.append(outcome)
+            self._blocks_done += 1
+        return outcomes
 
 
 def _result(
@@ -154,6 +173,7 @@ def _result(
         effective_secondary=effective,
         _whiteners=np.concatenate([np.empty((0, channels, channels), np.complex128), *whiteners]),
         _solves=sum((block.solves for block in decided), Counter()),
+        _partial_windows=int(np.count_nonzero(cells.left_out[~untested])),
     )
 
 

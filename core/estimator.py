@@ -6,7 +6,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import Booleans, Complexes, Indices, as_snapshots, read_only
+from thetamle.core.arrays import (
+    LEAST_AMPLITUDE,
+    Booleans,
+    Complexes,
+    Indices,
+    as_snapshots,
+    read_only,
+)
 from thetamle.core.kernels.tyler import (
     COLD,
     FROM_GIVEN,
@@ -32,14 +39,13 @@ class Precision:
 SCREEN = Precision(np.float32, tolerance=1e-3, max_sweeps=24, max_condition=1e7)
 EXACT = Precision(np.float64, tolerance=1e-8, max_sweeps=1000, max_condition=1e12)
 
-_AMPLE_FREEDOM = 192  # N·(K − N) at N = 8 and K = 32; smaller windows get a tighter tolerance
-
 
 class Estimates(NamedTuple):
     whiteners: Complexes  # (cells, N, N): lower-triangular W with WᴴW = M⁻¹ and trace(M) = N
     converged: Booleans
     well_conditioned: Booleans
     sweeps: Indices
+    left_out: Indices  # how many of the window's snapshots have no direction
 
     @property
     def sound(self) -> Booleans:
@@ -53,6 +59,9 @@ class Estimates(NamedTuple):
 
 class Estimator(Protocol):
     """A way to find each cell's covariance. Tyler's is below, and the others are baselines."""
+
+    adapts: bool
+    """Whether it looks at the secondary data."""
 
     def law(self, channels: int, secondary: float) -> Law:
         """How the statistic is distributed in clutter, with this many independent snapshots."""
@@ -73,25 +82,25 @@ def estimate(
     else:
         start, whiteners = FROM_GIVEN, starts.astype(np.complex128)
     errors, conditions = np.empty(cells, precision.dtype), np.empty(cells)
-    sweeps = np.empty(cells, np.int64)
-    # The fewer the degrees of freedom, the likelier a slow direction hidden under the fast ones.
-    freedom = channels * (secondary.count - channels)
-    tolerance = precision.tolerance * min(1.0, freedom / _AMPLE_FREEDOM)
+    sweeps, left_out = np.empty((2, cells), np.int64)
     estimate_whiteners(
         read_only(secondary.pool),
         read_only(secondary.origins),
         read_only(secondary.offsets),
         start,
-        (tolerance, precision.max_sweeps, precision.max_condition),
+        (precision.tolerance, precision.max_sweeps, precision.max_condition),
         errors,
         conditions,
         sweeps,
+        left_out,
         whiteners,
     )
-    return Estimates(whiteners, errors <= tolerance, conditions <= precision.max_condition, sweeps)
+    verdicts = errors <= precision.tolerance, conditions <= precision.max_condition
+    return Estimates(whiteners, *verdicts, sweeps, left_out)
 
 
 class Tyler:
+    adapts = True
     law = staticmethod(Law.of_tyler)
     estimate = staticmethod(estimate)
 
@@ -99,24 +108,18 @@ class Tyler:
 def usable(snapshots: Complexes) -> Booleans:
     """Which snapshots have a direction: finite, and not zero to within float64's range."""
     largest = np.maximum(np.abs(snapshots.real), np.abs(snapshots.imag)).max(axis=-1)
-    limits = np.finfo(np.float64)
-    usable: Booleans = np.where(np.isfinite(largest), largest, 0) > limits.tiny / limits.eps
+    usable: Booleans = np.where(np.isfinite(largest), largest, 0) > LEAST_AMPLITUDE
     return usable
 
 
 def diagnose(secondary: Secondary, estimates: Estimates) -> Skips:
     """Why each cell has no sound estimate; TESTED where it has one."""
     skipped = np.full(len(estimates.whiteners), TESTED, np.uint8)
-    failed = np.flatnonzero(~estimates.sound)
-    if len(failed):
-        skipped[failed] = np.select(
-            [
-                ~usable(secondary.take(failed).gather()).all(axis=1),
-                ~estimates.well_conditioned[failed],
-            ],
-            [Skip.BAD_SECONDARY, Skip.SINGULAR],
-            Skip.UNCONVERGED,
-        )
+    if not estimates.sound.all():
+        too_few = secondary.count - estimates.left_out <= secondary.pool.shape[1]
+        skipped[~estimates.converged] = Skip.UNCONVERGED
+        skipped[~estimates.well_conditioned] = Skip.SINGULAR
+        skipped[too_few] = Skip.BAD_SECONDARY
     return skipped
 
 
@@ -130,10 +133,12 @@ def tyler(secondary: ArrayLike) -> Complexes:
     windows = Secondary.given(snapshots)
     estimates = estimate(windows, EXACT)
     skipped = diagnose(windows, estimates)
-    if skipped.any():
-        first = np.flatnonzero(skipped)[0]
+    if len(failed := np.flatnonzero(skipped | estimates.left_out)):
+        first = failed[0]
+        bad = "a snapshot in it is all zero, NaN or infinite"
+        cause = bad if estimates.left_out[first] else Skip(skipped[first]).cause
         index = [int(i) for i in np.unravel_index(first, sets)]
-        raise ValueError(f"secondary{index or ''} has no estimate: {Skip(skipped[first]).cause}")
+        raise ValueError(f"secondary{index or ''} has no estimate: {cause}")
     factors = np.linalg.inv(estimates.whiteners)
     covariances: Complexes = factors @ factors.conj().swapaxes(1, 2)
     return covariances.reshape(*sets, channels, channels)

@@ -27,6 +27,14 @@ _CLEAR_CELLS = 2000
 _CLEAR_PFA, _CLEAR_EXCESS = 1e-3, 2.0
 
 
+def remaining_worth(effective: float, secondary: int, left_out: float, channels: int) -> float:
+    """What a window is worth without some of its snapshots, if the whole is worth `effective`."""
+    if not left_out:
+        return effective
+    spare = max(effective * (1 - left_out / secondary) - channels, 1.0)
+    return channels + math.exp(_STEP * round(math.log(spare) / _STEP))
+
+
 class Bulk:
     """A fading histogram of the statistic in each sector, with the sector's mean length."""
 
@@ -36,17 +44,18 @@ class Bulk:
         channels: int,
         secondary: int,
         white_lengths: Sequence[float],
+        first_guess: float | None = None,
     ) -> None:
         self.channels, self.secondary = channels, secondary
         self._law_of, self._white_lengths = law_of, white_lengths
         self._counts = np.zeros((len(white_lengths), len(_LOGIT_EDGES) - 1))
         self._length_sums = np.zeros(len(white_lengths))
-        self._cells = self._cells_since_fit = 0.0
-        self._effective = float(secondary)
+        self._cells = self._cells_since_fit = self._left_out = 0.0
+        self._effective = float(max(first_guess or secondary, channels + 1))
         self._excess: float | None = None  # of the latest fit, once it has been asked for
 
-    def add(self, statistics: Floats, lengths: Floats) -> None:
-        """One frame's tested cells. Both are (sectors, cells)."""
+    def add(self, statistics: Floats, lengths: Floats, left_out: int = 0) -> None:
+        """One frame's tested cells, (sectors, cells), and the snapshots that their windows lack."""
         cells, bins = statistics.shape[1], self._counts.shape[1]
         kept = 1 - min(cells / _MEMORY_CELLS, 1 / _MEMORY_FRAMES)
         places = (logit(statistics) - _LOGIT_EDGES[0]) / (_LOGIT_EDGES[1] - _LOGIT_EDGES[0])
@@ -54,6 +63,7 @@ class Bulk:
             counts[:] = kept * counts + np.bincount(place.astype(np.intp), minlength=bins)
         self._length_sums = kept * self._length_sums + lengths.sum(axis=1)
         self._cells = kept * self._cells + cells
+        self._left_out = kept * self._left_out + left_out
         self._cells_since_fit += cells
 
     @property
@@ -83,7 +93,7 @@ class Bulk:
         levels = [expit(np.interp(wanted, row.cumsum(), _LOGIT_EDGES[1:])) for row in self._counts]
 
         def surplus(log_spare: float) -> float:
-            law = self._law_of(self.channels, self.channels + math.exp(log_spare))
+            law = self._typical_law(self.channels + math.exp(log_spare))
             return self._mean_rate(law, levels) - _TOP_SHARE
 
         most = math.log(self.secondary - self.channels)
@@ -94,12 +104,17 @@ class Bulk:
 
     def _excess_of(self, effective: float) -> float:
         """The false-alarm rate over the set one, if the window's own K is assumed."""
-        assumed, actual = (self._law_of(self.channels, k) for k in (self.secondary, effective))
+        assumed, actual = map(self._typical_law, (self.secondary, effective))
         levels = [
             Thresholds("cell", _CLEAR_PFA, assumed, white).at(np.array([length]))[0]
             for white, length in zip(self._white_lengths, self._mean_lengths, strict=True)
         ]
         return self._mean_rate(actual, levels) / _CLEAR_PFA
+
+    def _typical_law(self, effective: float) -> Law:
+        left_out = self._left_out / self._cells
+        worth = remaining_worth(effective, self.secondary, left_out, self.channels)
+        return self._law_of(self.channels, worth)
 
     def _mean_rate(self, law: Law, levels: Sequence[float]) -> float:
         sectors = zip(levels, self._mean_lengths, self._white_lengths, strict=True)

@@ -77,6 +77,7 @@ class Report(msgspec.Struct, frozen=True, kw_only=True):
     tested: int
     detections: list[Detection]
     targets: list[Target]
+    output_seq: int | None = None
 
 
 class _Versioned(msgspec.Struct):

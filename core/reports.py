@@ -18,6 +18,7 @@ def make_report(
     sector_names: Sequence[str],
     spacing_wavelengths: float,
     scales: Scales,
+    output_seq: int = 0,
 ) -> Report:
     cube = as_cube(frame.snapshots)
     hits = result.detected
@@ -57,4 +58,5 @@ def make_report(
         tested=int(np.count_nonzero(result.valid)) // len(sector_names),
         detections=sorted(detections, key=lambda each: (each.doppler, each.cell)),
         targets=targets,
+        output_seq=output_seq,
     )

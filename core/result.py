@@ -35,7 +35,7 @@ _CAUSES = {
     Skip.WINDOW_FILLING: "the window is not full yet",
     Skip.SHORT_FRAME: "the frame has too few range cells for window.secondary, guard and stride",
     Skip.BAD_CUT: "the snapshot under test is all zero, NaN or infinite",
-    Skip.BAD_SECONDARY: "a snapshot in the window is all zero, NaN or infinite",
+    Skip.BAD_SECONDARY: "too many of the window's snapshots are all zero, NaN or infinite",
     Skip.SINGULAR: "the covariance is singular: look for a dead or duplicated channel",
     Skip.UNCONVERGED: "Tyler's iteration did not converge: too many snapshots are alike",
     Skip.SDP_FAILED: "the SDP was not solved accurately, warm or cold",
@@ -69,3 +69,5 @@ class Result:
     _whiteners: Complexes
     """(detections, N, N), by sector and then by cell."""
     _solves: SolveCounts
+    _partial_windows: int
+    """The tested cells whose windows lacked a snapshot."""

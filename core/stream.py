@@ -1,22 +1,22 @@
-"""Sliding windows: what one stream of frames remembers from each frame to the next."""
+"""What one stream of frames remembers: its windows, its channels' health, and its bulk."""
 
 import math
-from collections import deque
+from collections.abc import Sequence
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import Array, Complexes, Indices, as_snapshots, require_secondary_fits
+from thetamle.core.aperture import Aperture
+from thetamle.core.arrays import MIN_CHANNELS, Complexes, as_snapshots, require_secondary_fits
+from thetamle.core.channels import ChannelWatch, Fault
 from thetamle.core.detector import Detector
 from thetamle.core.learning import Bulk
-from thetamle.core.result import Result, Skip
+from thetamle.core.memory import CellQueues, FrameHistory, WindowLimitError
+from thetamle.core.result import Result
 from thetamle.core.windows import Secondary, Window, require_enough_secondary
 
-MAX_WINDOW_BYTES = 2**30
+__all__ = ["Stream", "WindowLimitError"]
 
-
-class WindowLimitError(ValueError):
-    """A stream's windows would take too much memory. They are left as they were."""
+MAX_WINDOW_BYTES = 2**31
 
 
 class Stream:
@@ -24,12 +24,15 @@ class Stream:
 
     def __init__(self, detector: Detector, window: Window) -> None:
         self._detector, self._window = detector, window
-        self._layout: tuple[int, ...] | None = None
-        self._queues: _CellQueues | None = None
-        self._histories: dict[int, deque[Complexes]] = {}
+        self._room_bytes = MAX_WINDOW_BYTES
+        self._layout = (0, 0)  # Doppler bins and channels
+        self._queues, self._history = CellQueues(1, 0, 0), FrameHistory(window)
+        self._watch, self._aperture = ChannelWatch(), Aperture(0)
         self._bulk: Bulk | None = None
         self.resets = 0
         """How often a change in the frames' shape has emptied windows."""
+        self.faults: dict[int, Fault] = {}
+        """The channels that are left out, and why."""
 
     def feed(
         self, snapshots: ArrayLike, secondary: ArrayLike | None = None, first_cell: int = 0
@@ -45,106 +48,94 @@ class Stream:
             return self._feed_frame(cuts, first_cell)
         arrivals = as_snapshots(secondary, "secondary", min_axes=3, in_place=False)
         require_secondary_fits(cuts, arrivals)
-        return self._feed_cells(cuts, arrivals, first_cell)
+        return self._feed_cells(cuts, arrivals, range(first_cell, first_cell + cuts.shape[-2]))
+
+    @property
+    def _size_bytes(self) -> int:
+        return self._queues.size_bytes + self._history.size_bytes
+
+    def _use(self, detector: Detector) -> None:
+        """Go on with other sectors or another rate, and with the same windows."""
+        if detector is self._detector:
+            return
+        resectored, self._detector = detector.sectors != self._detector.sectors, detector
+        if resectored and self._bulk:
+            learned = self._bulk.effective_secondary
+            self._bulk = detector._new_bulk(self._aperture, self._window.secondary, learned)
+
+    def _feed_cells(self, cuts: Complexes, arrivals: Complexes, ranges: Sequence[int]) -> Result:
+        queues, history = self._stores_for(cuts)
+        windows = queues.push(ranges, arrivals, self._room_bytes - history.size_bytes)
+        self._adopt(cuts, queues, history)
+        self._judge_channels(arrivals if arrivals.size else cuts, queues)
+        if arrivals.shape[-2] >= self._window.secondary:
+            return self._detect(cuts, windows)  # all new: the last estimate is no help
+        in_use = queues.slots, slice(self._aperture.size), slice(self._aperture.size)
+        starts = queues.estimates[in_use]
+        result = self._detect(cuts, windows, starts)
+        queues.estimates[in_use] = starts
+        return result
+
+    def _feed_frame(self, frame: Complexes, first_cell: int) -> Result:
+        queues, history = self._stores_for(frame)
+        if self._window.frames == 1:
+            windows = Secondary.from_frames(frame[None], self._window)
+        else:
+            windows = history.push(first_cell, frame, self._room_bytes - queues.size_bytes)
+            self.resets += history.reshaped
+        self._adopt(frame, queues, history)
+        self._judge_channels(frame, history if self._window.frames > 1 else None)
+        return self._detect(frame, windows)
+
+    def _stores_for(self, cuts: Complexes) -> tuple[CellQueues, FrameHistory]:
+        """A new shape gets empty ones. They replace the old only once the frame has found room."""
+        bins, channels = layout = _layout_of(cuts)
+        if layout == self._layout:
+            return self._queues, self._history
+        return CellQueues(bins, self._window.secondary, channels), FrameHistory(self._window)
+
+    def _adopt(self, cuts: Complexes, queues: CellQueues, history: FrameHistory) -> None:
+        if queues is self._queues:
+            return
+        self.resets += self._size_bytes > 0
+        self._layout, self._queues, self._history = _layout_of(cuts), queues, history
+        if cuts.shape[-1] != self._aperture.channels:
+            self._watch, self.faults, self._bulk = ChannelWatch(), {}, None
+            self._look_through(Aperture(cuts.shape[-1]))
+
+    def _judge_channels(
+        self, snapshots: Complexes, store: CellQueues | FrameHistory | None
+    ) -> None:
+        """Leave a channel out at once, and take it back when its bad samples have left `store`."""
+        if not self._detector._estimator.adapts:
+            return
+        before = self._watch.faults
+        self._watch.observe(snapshots)
+        found = self._watch.faults
+        if before.keys() - found.keys():
+            self._queues.mark()
+            self._history.mark()
+        self.faults = self.faults | found
+        if self.faults.keys() != found.keys() and (store is None or store.renewed):
+            self._queues.forget()
+            self._history.forget()
+            self.faults = found
+        channels = self._aperture.channels
+        enough = channels - len(self.faults) >= MIN_CHANNELS
+        aperture = Aperture(channels, frozenset(self.faults if enough else ()))
+        if aperture != self._aperture:
+            self._look_through(aperture)
+
+    def _look_through(self, aperture: Aperture) -> None:
+        learned = self._bulk.effective_secondary if self._bulk else None
+        self._bulk = self._detector._new_bulk(aperture, self._window.secondary, learned)
+        self._aperture, self._queues.estimates[:] = aperture, 0
 
     def _detect(
         self, cuts: Complexes, windows: Secondary, starts: Complexes | None = None
     ) -> Result:
-        if self._bulk is None or self._bulk.channels != cuts.shape[-1]:
-            self._bulk = self._detector._new_bulk(cuts.shape[-1], self._window.secondary)
-        return self._detector._detect(cuts, windows, starts, self._bulk)
-
-    def _adopt_layout(self, cuts: Complexes) -> None:
-        layout = (math.prod(cuts.shape[:-2]), cuts.shape[-1])
-        if layout != self._layout:
-            self.resets += bool(self._queues or self._histories)
-            self._layout, self._queues, self._histories = layout, None, {}
-
-    def _feed_cells(self, cuts: Complexes, arrivals: Complexes, first_cell: int) -> Result:
-        *bins, ranges, channels = cuts.shape
-        # `push` checks too, but by then a frame of a new shape would have emptied the windows.
-        _require_room(cuts.size * self._window.secondary * arrivals.itemsize)
-        self._adopt_layout(cuts)
-        queues = self._queues or _CellQueues(math.prod(bins), self._window.secondary, channels)
-        slots = queues.push(range(first_cell, first_cell + ranges), arrivals)
-        self._queues = queues
-        filling = queues.received[slots] < self._window.secondary
-        windows = Secondary.given(queues.windows, slots).skip(filling, Skip.WINDOW_FILLING)
-        if arrivals.shape[-2] >= self._window.secondary:
-            return self._detect(cuts, windows)  # all new: the last estimate is no help
-        starts = queues.estimates[slots]
-        result = self._detect(cuts, windows, starts)
-        queues.estimates[slots] = starts
-        return result
-
-    def _feed_frame(self, frame: Complexes, first_cell: int) -> Result:
-        depth = self._window.frames
-        if depth == 1:
-            return self._detect(frame, Secondary.from_frames(frame[None], self._window))
-        others = (kept[0].nbytes for cell, kept in self._histories.items() if cell != first_cell)
-        _require_room(depth * (frame.nbytes + sum(others)))
-        self._adopt_layout(frame)
-        history = self._histories.setdefault(first_cell, deque(maxlen=depth))
-        if history and history[0].shape != frame.shape:
-            history.clear()
-            self.resets += 1
-        history.appendleft(frame.copy())
-        windows = Secondary.from_frames(np.stack(history), self._window)
-        filling = len(history) < depth  # then no cell is tested, so the absent frames are not read
-        return self._detect(frame, windows.skip(filling, Skip.WINDOW_FILLING))
+        return self._detector._detect(cuts, windows, self._aperture, starts, self._bulk)
 
 
-class _CellQueues:
-    """A first-in, first-out window and the last estimate for each cell seen so far.
-
-    A cell has a slot, given out on first sight, so a large range index costs nothing.
-    """
-
-    def __init__(self, bins: int, secondary: int, channels: int) -> None:
-        self._bins = bins
-        self._places: dict[int, int] = {}  # by range cell; each place has one slot per Doppler bin
-        self.windows: Complexes = np.zeros((0, secondary, channels), np.complex64)
-        self.estimates: Complexes = np.zeros((0, channels, channels), np.complex64)
-        self.received: Indices = np.zeros(0, np.int64)
-
-    def push(self, ranges: range, arrivals: Complexes) -> Indices:
-        """Add each cell's new snapshots to its window, and return the cells' slots."""
-        new = [cell for cell in ranges if cell not in self._places]
-        self._make_room((len(self._places) + len(new)) * self._bins, arrivals)
-        self._places.update((cell, place) for place, cell in enumerate(new, len(self._places)))
-        places = np.array([self._places[cell] for cell in ranges], np.int64)
-        slots = (np.arange(self._bins)[:, None] + places * self._bins).ravel()
-
-        size, count = self.windows.shape[1], arrivals.shape[-2]
-        arrivals = arrivals.reshape(len(slots), count, arrivals.shape[-1])
-        if count >= size:
-            self.windows[slots], self.received[slots] = arrivals[:, -size:], size
-        else:
-            positions = (self.received[slots, None] + np.arange(count)) % size
-            self.windows[slots[:, None], positions] = arrivals
-            self.received[slots] += count
-        return slots
-
-    def _make_room(self, slots: int, arrivals: Complexes) -> None:
-        dtype = np.promote_types(self.windows.dtype, arrivals.dtype)
-        slot_bytes = math.prod(self.windows.shape[1:]) * dtype.itemsize
-        _require_room(slots * slot_bytes)
-        self.windows = self.windows.astype(dtype, copy=False)
-        if slots > len(self.windows):
-            capacity = min(max(slots, 2 * len(self.windows)), MAX_WINDOW_BYTES // slot_bytes)
-            self.windows = _extended(self.windows, capacity)
-            self.estimates = _extended(self.estimates, capacity)
-            self.received = _extended(self.received, capacity)
-
-
-def _extended(array: Array, length: int) -> Array:
-    longer = np.zeros((length, *array.shape[1:]), array.dtype)
-    longer[: len(array)] = array
-    return longer
-
-
-def _require_room(window_bytes: int) -> None:
-    if window_bytes > MAX_WINDOW_BYTES:
-        raise WindowLimitError(
-            f"the windows would take {window_bytes} bytes, and a stream may have {MAX_WINDOW_BYTES}"
-        )
+def _layout_of(cuts: Complexes) -> tuple[int, int]:
+    return math.prod(cuts.shape[:-2]), cuts.shape[-1]

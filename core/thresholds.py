@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 from scipy.special import expit
 
-from thetamle.core.arrays import Floats
+from thetamle.core.arrays import Floats, Indices
 from thetamle.core.checks import require
 from thetamle.core.law import Law
 
@@ -50,7 +50,31 @@ class Thresholds:
         return np.minimum(rates, self.pfa if self.rule in RULES_BY_LENGTH else 1.0)
 
 
-@lru_cache(maxsize=1024)
+@dataclass(frozen=True)
+class MatchedThresholds:
+    """One sector's thresholds, each matched to the snapshots that remain in the cell's window."""
+
+    for_left_out: Callable[[int], Thresholds]
+
+    def at(self, lengths: Floats, left_out: Indices) -> Floats:
+        return self._by_window(Thresholds.at, left_out, lengths)
+
+    def p_values(self, statistics: Floats, lengths: Floats, left_out: Indices) -> Floats:
+        return self._by_window(Thresholds.p_values, left_out, statistics, lengths)
+
+    def _by_window(
+        self, method: Callable[..., Floats], left_out: Indices, *columns: Floats
+    ) -> Floats:
+        if not left_out.any():
+            return method(self.for_left_out(0), *columns)
+        values = np.empty(len(left_out))
+        for count in np.unique(left_out).tolist():
+            alike = left_out == count
+            values[alike] = method(self.for_left_out(count), *(each[alike] for each in columns))
+        return values
+
+
+@lru_cache(maxsize=4096)
 def _table(law: Law, white_length: float, pfa: float) -> tuple[Floats, Floats]:
     lengths = np.union1d(_LENGTHS, white_length)  # the rate has a corner there
     return lengths, _solve(lambda level: law.rate(level, lengths, white_length), pfa, len(lengths))

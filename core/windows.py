@@ -94,6 +94,15 @@ class Secondary:
         skipped[cells & (skipped == TESTED)] = reason
         return replace(self, skipped=skipped)
 
+    def on_channels(self, channels: list[int]) -> Self:
+        """A copy with only these channels."""
+        if len(channels) == self.pool.shape[1]:
+            return self
+        if self.overlapping:
+            return replace(self, pool=self.pool.take(channels, axis=1))
+        # The pool may hold the windows of many more cells than these.
+        return replace(self.given(self.gather().take(channels, axis=2)), skipped=self.skipped)
+
     def gather(self) -> Complexes:
         """The windows themselves, (cells, K, N)."""
         positions: Indices = self.origins[:, :1] + self.offsets[self.origins[:, 1]]

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Array, Complexes
+from thetamle.core.channels import Fault, find_faults
 
-_DEAD_DB = -25.0  # against the median channel
-_COPY_RESIDUE = 1e-9  # of its power; a real channel's own noise is far above this
 _LEAST_CLIPPED = 8  # samples
 
 
@@ -20,20 +19,14 @@ def inspect_channels(samples: Complexes) -> list[ChannelHealth]:
     """samples: (count, channels)."""
     finite = np.isfinite(samples)
     clean = np.where(finite, samples, 0).astype(np.complex128)
-    centred = clean - clean.mean(axis=0)
-    scatter = centred.T @ centred.conj() / len(centred)
-    powers = scatter.diagonal().real
-    alive = powers > np.median(powers[powers > 0] if powers.any() else 0) * 10 ** (_DEAD_DB / 10)
+    powers, faults = clean.var(axis=0), find_faults(samples) or {}
+    faults |= {channel: Fault("dead") for channel in np.flatnonzero(powers == 0).tolist()}
 
     def fault(channel: int) -> str | None:
         if not finite[:, channel].all():
             return f"NaN or infinite in {_percent(1 - finite[:, channel].mean())} of samples"
-        if not alive[channel]:
-            return "dead"
-        for other in np.flatnonzero(alive[:channel]):
-            alike = abs(scatter[channel, other]) / powers[channel] * abs(scatter[channel, other])
-            if alike > (1 - _COPY_RESIDUE) * powers[other]:
-                return f"a duplicate of channel {other}"
+        if channel in faults:
+            return str(faults[channel])
         column = clean[:, channel]
         share = (_clipped_share(column.real) + _clipped_share(column.imag)) / 2
         return f"clipped in {_percent(share)} of samples" if share else None

@@ -10,10 +10,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fast-math: a NaN has to reach the end of its lane, where it marks the cell as untestable.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+uncached: list[str] = []
+"""The kernels that every process has to compile for itself."""
+
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk with all that it calls."""
-    return cast(Function, njit(cache=True, **_OPTIONS)(function))
+    try:
+        return cast(Function, njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # numba found no folder that it can write to
+        uncached.append(function.__name__)
+        return cast(Function, njit(**_OPTIONS)(function))
 
 
 def subkernel(function: Function) -> Function:

@@ -338,10 +338,19 @@ def unless(_: Any, mask: Any, exception: Any) -> Typed:
     return mask(mask, exception), emit
 
 
-@_intrinsic
-def any_lane(_: Any, mask: Any) -> Typed:
+def _mask_test(mask: Any, relation: str, pattern: int) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.bitcast(values[0], ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.icmp_unsigned(relation, bits, bits.type(pattern))
 
     return types.boolean(mask), emit
+
+
+@_intrinsic
+def any_lane(_: Any, mask: Any) -> Typed:
+    return _mask_test(mask, "!=", 0)
+
+
+@_intrinsic
+def all_lanes(_: Any, mask: Any) -> Typed:
+    return _mask_test(mask, "==", -1)

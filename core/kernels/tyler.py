@@ -8,13 +8,14 @@ measures convergence in a way that no linear map of the data can fool.
 
 import numpy as np
 
-from thetamle.core.arrays import Array
+from thetamle.core.arrays import LEAST_AMPLITUDE, Array
 from thetamle.core.kernels.jit import kernel, subkernel
 from thetamle.core.kernels.lanes import (
     LANES,
     Lanes,
     absolute,
     add_power,
+    all_lanes,
     any_lane,
     conj,
     imag,
@@ -26,7 +27,6 @@ from thetamle.core.kernels.lanes import (
     spread,
     sqrt,
     store,
-    unless,
     where,
 )
 from thetamle.core.kernels.matrices import (
@@ -52,14 +52,28 @@ _GROUP = 4  # snapshots held in registers at once; K is padded to a multiple wit
 _FASTEST_RATE = 0.3  # the best contraction per sweep that the stopping rule will believe
 _SLOWEST_RATE = 0.9999
 _SWEEPS_BEFORE_LEAPS = 24
+_AMPLE_FREEDOM = 192  # N·(K − N) at N = 8 and K = 32; smaller windows get a tighter tolerance
 _WORST_START = 10.0  # mean eigenvalue of the first scatter's inverse; a perfect start gives 1
 
 
 @subkernel
-def _gather(pool: Array, origins: Array, offsets: Array, cells: Array, snapshots: Array) -> None:
+def _has_direction(snapshot: Array) -> bool:
+    largest = 0.0
+    for value in snapshot:
+        if not np.isfinite(value):
+            return False
+        largest = max(largest, abs(value.real), abs(value.imag))
+    return largest > LEAST_AMPLITUDE
+
+
+@subkernel
+def _gather(
+    pool: Array, origins: Array, offsets: Array, cells: Array, snapshots: Array, kept: Array
+) -> None:
     """Put each lane's window in `snapshots`, with each snapshot's largest part scaled to 1.
 
-    A snapshot that is zero, not finite, or too small for this precision becomes NaN.
+    A snapshot that is zero or not finite becomes zero, which leaves it out of every sum. One that
+    is only out of this precision's range becomes NaN. kept: (1, LANES), set to how many remain.
     """
     count, channels = offsets.shape[1], pool.shape[1]
     for lane in range(LANES):
@@ -70,14 +84,23 @@ def _gather(pool: Array, origins: Array, offsets: Array, cells: Array, snapshots
                 snapshots[k, n, 0, lane] = pool[source, n].real
                 snapshots[k, n, 1, lane] = pool[source, n].imag
     limits = np.finfo(snapshots.dtype)
+    kept[:] = count
     for k in range(count):
-        largest = spread(0.0, snapshots)
+        largest = total = spread(0.0, snapshots)
         for n in range(channels):
             parts = absolute(load(snapshots, (k, n)))
             largest = maximum(largest, maximum(real(parts), imag(parts)))
-        scale = where(largest > limits.tiny / limits.eps, 1.0 / largest, np.nan)
+            total += real(parts) + imag(parts)
+        in_range = largest > limits.tiny / limits.eps
+        scale = where(in_range, 1.0 / largest, np.nan)
         for n in range(channels):
             store(snapshots, (k, n), load(snapshots, (k, n)) * scale)
+        if not all_lanes(in_range & (total < np.inf)):
+            for lane in range(LANES):
+                origin, row = origins[cells[lane], 0], origins[cells[lane], 1]
+                if not _has_direction(pool[origin + offsets[row, k]]):
+                    snapshots[k, :, :, lane] = 0.0
+                    kept[0, lane] -= 1
     snapshots[count:] = 0.0
 
 
@@ -103,23 +126,23 @@ def _whiten_group(snapshots: Array, k: int, step: Array) -> None:
 
 
 @subkernel
-def _rescaling(power: Lanes, share: float, boost: float, leap: Lanes) -> Lanes:
+def _rescaling(power: Lanes, gain: Lanes, boost: Lanes, leap: Lanes) -> Lanes:
     """The factor for a whitened snapshot with |c|² = h, which the fixed point has at r = N/K.
 
         factor² = (r / h) · (1 − boost·h) / (1 − boost·r)
 
     Tyler's own step has boost = 0, and undershoots because each snapshot is part of the matrix
     that whitened it. boost = 1 would allow for that in full. `leap` takes the step that many
-    more times.
+    more times. `gain` is r / (1 − boost·r).
     """
-    allowance = (1.0 - boost * minimum(power, 1.0)) * (share / (1.0 - boost * share))
+    allowance = (1.0 - boost * minimum(power, 1.0)) * gain
     square = allowance / maximum(power, 1e-30)
     return sqrt(square * maximum(1.0 + leap * (square - 1.0), 0.25))
 
 
 @subkernel
 def _scatter_group(
-    snapshots: Array, k: int, share: float, boost: float, leap: Lanes, scatter: Array
+    snapshots: Array, k: int, gain: Lanes, boost: Lanes, leap: Lanes, scatter: Array
 ) -> None:
     """Rescale the four snapshots from k, and add their c cᴴ to `scatter`."""
     power_a = power_b = power_c = power_d = spread(0.0, snapshots)
@@ -128,10 +151,10 @@ def _scatter_group(
         power_b = add_power(power_b, load(snapshots, (k + 1, i)))
         power_c = add_power(power_c, load(snapshots, (k + 2, i)))
         power_d = add_power(power_d, load(snapshots, (k + 3, i)))
-    scale_a = _rescaling(power_a, share, boost, leap)
-    scale_b = _rescaling(power_b, share, boost, leap)
-    scale_c = _rescaling(power_c, share, boost, leap)
-    scale_d = _rescaling(power_d, share, boost, leap)
+    scale_a = _rescaling(power_a, gain, boost, leap)
+    scale_b = _rescaling(power_b, gain, boost, leap)
+    scale_c = _rescaling(power_c, gain, boost, leap)
+    scale_d = _rescaling(power_d, gain, boost, leap)
     for i in range(len(scatter)):
         a = load(snapshots, (k, i)) * scale_a
         b = load(snapshots, (k + 1, i)) * scale_b
@@ -166,19 +189,20 @@ def _distance_from_identity(scatter: Array) -> Lanes:
 
 
 @subkernel
-def _boost(sweeps: int, share: float) -> float:
+def _boost(sweeps: int, share: Lanes) -> Lanes:
     """How far to go beyond Tyler's own step, after this many sweeps."""
     if sweeps == 0:
-        return 0.0  # nothing has been whitened by its own scatter yet
+        return share * 0.0  # nothing has been whitened by its own scatter yet
     if sweeps < _SWEEPS_BEFORE_LEAPS:
         return 1.0 - 0.1 * (1.0 - share)  # short of 1, where the iteration can oscillate for ever
-    return max(2.0 * share - 1.0, 0.0) / share**2  # the most that never overshoots, as leaps need
+    # The most that never overshoots, as leaps need.
+    return maximum(2.0 * share - 1.0, 0.0) / (share * share)
 
 
 @subkernel
 def _iterate(
     snapshots: Array,
-    count: int,
+    count: Lanes,
     step: Array,
     warm: bool,
     limits: Limits,
@@ -192,7 +216,9 @@ def _iterate(
     errors: (1, LANES), set to each lane's estimated distance from the fixed point.
     """
     tolerance, max_sweeps, max_condition = limits
-    share = len(step) / count
+    share, freedom = len(step) / count, len(step) * (count - len(step))
+    # The fewer the degrees of freedom, the likelier a slow direction hidden under the fast ones.
+    caution = where(freedom > 0.0, maximum(_AMPLE_FREEDOM / freedom, 1.0), np.nan)
     # Lets a nearly singular first scatter be factored. It only shortens a step: once the scatter
     # is I, so is the loaded one up to scale, and the fixed point does not move.
     loading = 16.0 * len(step) * np.finfo(step.dtype).eps
@@ -210,10 +236,12 @@ def _iterate(
             leap = where(error > tolerance, minimum(rate / (1.0 - rate), 0.5 / last_change), 0.0)
             fastest = maximum(fastest, rate)
         set_identity(scatter, 0.0)
+        boost = _boost(sweeps, share)
+        gain = share / (1.0 - boost * share)
         for k in range(0, len(snapshots), _GROUP):
             if warm or sweeps:
                 _whiten_group(snapshots, k, step)
-            _scatter_group(snapshots, k, share, _boost(sweeps, share), leap, scatter)
+            _scatter_group(snapshots, k, gain, boost, leap, scatter)
         change = _distance_from_identity(scatter)
         cholesky(scatter, loading)
         invert(scatter, step)
@@ -223,7 +251,7 @@ def _iterate(
         # The changes still to come form a geometric series.
         rate = minimum(zero + _SLOWEST_RATE, change / last_change)
         believed = maximum(rate, fastest)
-        error = where(error > tolerance, change * believed / (1.0 - believed), error)
+        error = where(error > tolerance, caution * change * believed / (1.0 - believed), error)
         error = where(least_condition(whitener) > 10.0 * max_condition, np.nan, error)
         last_change = change
         sweeps += 1
@@ -234,8 +262,7 @@ def _iterate(
 @subkernel
 def _is_poor_start(first_step: Array) -> bool:
     """Whether any lane is far from white after its start. A NaN, from either side, counts."""
-    fit = mean_power(first_step) < _WORST_START
-    return bool(any_lane(unless(spread(1.0, first_step) > 0.0, fit)))
+    return not all_lanes(mean_power(first_step) < _WORST_START)
 
 
 @kernel
@@ -248,6 +275,7 @@ def estimate_whiteners(
     errors: Array,
     conditions: Array,
     sweeps_taken: Array,
+    left_out: Array,
     whiteners: Array,
 ) -> None:
     """Estimate each cell's whitener.
@@ -258,6 +286,7 @@ def estimate_whiteners(
     errors: (cells,), set to the estimated distance from the fixed point, or NaN. Its dtype
         selects the working precision.
     conditions: (cells,), set to trace(M)·trace(M⁻¹) / N². sweeps_taken: (cells,), set.
+    left_out: (cells,), set to the window's snapshots that are zero or not finite.
     whiteners: complex128 (cells, N, N). The lower triangles are set so that trace(M) = N.
     """
     total, count, channels = len(origins), offsets.shape[1], pool.shape[1]
@@ -266,8 +295,8 @@ def estimate_whiteners(
     scatter = complex_lanes(channels, channels, errors.dtype)
     whitener = complex_lanes(channels, channels, conditions.dtype)
     factor = complex_lanes(channels, channels, conditions.dtype)
-    lane_errors, traces = np.empty((1, LANES), errors.dtype), np.empty((2, LANES))
-    cells = np.empty(LANES, np.int64)
+    lane_errors, kept = np.empty((1, LANES), errors.dtype), np.empty((1, LANES), errors.dtype)
+    cells, traces = np.empty(LANES, np.int64), np.empty((2, LANES))
 
     # Each lane works through its own run of adjacent cells, so a cell's neighbour is done first.
     run = -(-total // LANES)
@@ -284,8 +313,10 @@ def estimate_whiteners(
                 fill_lane(step, lane, whiteners[min(lane * run + turn - 1, total - 1)])
         sweeps = 0
         while not sweeps:
-            _gather(pool, origins, offsets, cells, snapshots)
-            sweeps = _iterate(snapshots, count, step, warm, limits, scatter, whitener, lane_errors)
+            _gather(pool, origins, offsets, cells, snapshots, kept)
+            sweeps = _iterate(
+                snapshots, load(kept, (0,)), step, warm, limits, scatter, whitener, lane_errors
+            )
             warm = False
 
         invert(whitener, factor)
@@ -295,6 +326,7 @@ def estimate_whiteners(
             cell = lane * run + turn
             if cell < total:
                 sweeps_taken[cell] = sweeps
+                left_out[cell] = count - int(kept[0, lane])
                 errors[cell] = lane_errors[0, lane]
                 conditions[cell] = traces[0, lane] * traces[1, lane]
                 scale = np.sqrt(traces[0, lane])

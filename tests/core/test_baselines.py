@@ -49,7 +49,7 @@ def test_sample_covariance_holds_its_rate_in_gaussian_clutter_only():
 @pytest.mark.parametrize("scale", [1e-150, 1, 1e150])
 def test_sample_covariance_says_why_a_cell_is_untestable(scale):
     cuts, secondary = (scale * array for array in oracle.cells(3, 6))
-    secondary[0, 3], secondary[1, 9, 2], secondary[2, 0, 0] = 0, np.nan, np.inf
+    secondary[0, 8:], secondary[1, 8:, 2], secondary[2, 8:, 0] = 0, np.nan, np.inf
     secondary[3, :, 2], secondary[4, :, 1] = 0, secondary[4, :, 4]
     result = Detector(PAPER, estimator="sample").test(cuts, secondary)
     assert list(result.skipped) == [Skip.BAD_SECONDARY] * 3 + [Skip.SINGULAR] * 2 + [0]

@@ -74,7 +74,7 @@ def test_untestable_cells_say_why_and_spare_the_rest(engine, dtype):
     cuts, secondary = (array.astype(dtype) for array in oracle.cells(6, 12))
     clean = Detector(PAPER).test(cuts, secondary)
     cuts[0], cuts[1, 3], cuts[2, 0] = 0, np.nan, np.inf
-    secondary[3, 7], secondary[4, 31, 7], secondary[5, 0, 0] = 0, np.nan, -np.inf
+    secondary[3, 7:], secondary[4, 7:, 7], secondary[5, 7:, 0] = 0, np.nan, -np.inf
     if dtype == np.complex64:
         signalling_nan = np.array([0x7FA00000, 0], np.uint32).view(dtype)
         cuts[1, 3:4] = secondary[4, 31, 7:] = signalling_nan

@@ -95,7 +95,7 @@ def test_each_kind_of_channel_fault_is_named():
     samples[:, 6] = (samples[:, 6] / 10).round()
     health = inspect_channels(samples)
     assert [each.fault for each in health] == [
-        None,
+        "a duplicate of channel 3",
         "dead",
         None,
         "a duplicate of channel 0",

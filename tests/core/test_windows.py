@@ -45,16 +45,15 @@ def test_scan_is_test_on_the_neighbours():
     assert SCREENED.scan(cube, Window(17, 1, 2)).statistic == pytest.approx(expected, abs=1e-3)
 
 
-def test_bad_snapshot_costs_only_the_cells_that_use_it():
+def test_bad_snapshot_blinds_only_its_own_cell():
     frame = oracle.frame(2, ranges=600)
+    clean = SCREENED.scan(frame, Window(32, 2))
     frame[300] = np.nan
-    skipped = SCREENED.scan(frame, Window(32, 2)).skipped
-    assert skipped[300] == Skip.BAD_CUT
-    assert list(np.flatnonzero(skipped == Skip.BAD_SECONDARY)) == [
-        *range(282, 298),
-        *range(303, 319),
-    ]
-    assert np.count_nonzero(skipped) == 33
+    result = SCREENED.scan(frame, Window(32, 2))
+    assert (list(np.flatnonzero(result.skipped)), result.skipped[300]) == ([300], Skip.BAD_CUT)
+    assert result._partial_windows == 32
+    users = [*range(282, 298), *range(303, 319)]
+    assert (result.threshold[users] > clean.threshold[users]).all()
 
 
 def test_window_spread_over_frames_waits_for_them():
@@ -110,8 +109,9 @@ def test_bad_snapshot_leaves_the_window_in_its_turn():
     cuts, secondary = oracle.cells(7, 1, secondary=40)
     secondary[0, 3] = np.nan
     feed = Stream(SCREENED, Window(32)).feed
-    valid = [feed(cuts, secondary[:, [n]]).valid[0] for n in range(40)]
-    assert valid == [False] * 35 + [True] * 5
+    results = [feed(cuts, secondary[:, [n]]) for n in range(40)][31:]
+    assert all(result.valid[0] for result in results)
+    assert [result._partial_windows for result in results] == [1] * 4 + [0] * 5
 
 
 @pytest.mark.parametrize("given_per_cell", [True, False])
@@ -128,10 +128,10 @@ def test_new_shape_empties_the_windows(given_per_cell):
 
 
 def test_frame_over_the_memory_limit_leaves_the_windows_as_they_were(monkeypatch):
-    monkeypatch.setattr(stream, "MAX_WINDOW_BYTES", 10 * 32 * 8 * 16)
+    monkeypatch.setattr(stream, "MAX_WINDOW_BYTES", 50_000)
     cuts, secondary = oracle.cells(9, 8)
     feed = Stream(SCREENED, Window(32)).feed
     feed(cuts, secondary[:, :31])
-    with pytest.raises(stream.WindowLimitError, match="may have 40960"):
+    with pytest.raises(stream.WindowLimitError, match="may have 50000"):
         feed(cuts, secondary, first_cell=4)
     assert feed(cuts, secondary[:, 31:]).valid.all()

@@ -1,0 +1,102 @@
+"""Channels that are dead or copy one another, found from a sample of snapshots."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from thetamle.core.arrays import Complexes, Floats, Indices, in_double
+
+FAULT_KINDS = ("dead", "duplicate")
+
+_LEAST_SNAPSHOTS, _MOST_SNAPSHOTS = 48, 128  # behind one verdict; the least exceeds every N
+_DEAD_DB = -25.0  # against the median channel
+_MOST_NOT_FINITE = 0.25  # of a channel's samples; fewer are left out as bad snapshots
+_SUSPECT_RESIDUE = 1e-6  # the share of a channel's power that another does not explain
+_CERTAIN_RESIDUE = 1e-14
+_UNDER_THE_FLOOR = 1e-3
+
+
+class Fault(NamedTuple):
+    kind: str
+    twin: int | None = None  # the channel that a duplicate equals
+
+    def __str__(self) -> str:
+        return self.kind if self.twin is None else f"a duplicate of channel {self.twin}"
+
+
+class ChannelWatch:
+    """Judges a stream's channels afresh with each message, or each few if they are small."""
+
+    def __init__(self) -> None:
+        self.faults: dict[int, Fault] = {}
+        self._samples: list[Complexes] = []
+        self._sampled = 0
+
+    def observe(self, snapshots: Complexes) -> None:
+        rows = snapshots.reshape(-1, snapshots.shape[-1])
+        self._samples.append(rows[_spread_over(len(rows))])
+        self._sampled += len(self._samples[-1])
+        if self._sampled >= _LEAST_SNAPSHOTS:
+            found = find_faults(np.concatenate(self._samples))
+            self._samples, self._sampled = [], 0
+            self.faults = self.faults if found is None else found
+
+
+@lru_cache(maxsize=64)
+def _spread_over(count: int) -> Indices:
+    """Steps of the golden ratio, since even ones could take one range cell from every bin."""
+    if count <= _MOST_SNAPSHOTS:
+        return np.arange(count)
+    return (np.arange(_MOST_SNAPSHOTS) * 0.6180339887 % 1 * count).astype(np.int64)
+
+
+def find_faults(samples: Complexes) -> dict[int, Fault] | None:
+    """The faults by channel, or None if the samples, (count, N), are too empty to tell.
+
+    Both of a duplicated pair are at fault, since nothing shows which holds its own element's echo.
+    """
+    finite = np.isfinite(samples)
+    values = np.where(finite, in_double(samples), 0)
+    present = values.any(axis=1)
+    if np.count_nonzero(present) <= samples.shape[1]:
+        return None
+    values, finite = values[present], finite[present]
+    levels = _levels(values) * (finite.mean(axis=0) >= 1 - _MOST_NOT_FINITE)
+    if not levels.any():
+        return None
+    alive = levels > np.median(levels[levels > 0]) * 10 ** (_DEAD_DB / 20)
+    faults = {channel: Fault("dead") for channel in np.flatnonzero(~alive).tolist()}
+    live = np.flatnonzero(alive).tolist()
+    for copy, original in _copies(values[:, live]).items():
+        faults[live[copy]] = Fault("duplicate", live[original])
+        faults.setdefault(live[original], Fault("duplicate", live[copy]))
+    return faults
+
+
+def _levels(values: Complexes) -> Floats:
+    """The upper quartile of each channel's steps, which neither an offset nor a spike moves."""
+    steps = np.abs(np.diff(values / 4, axis=0))
+    quartile = 3 * len(steps) // 4
+    levels: Floats = np.partition(steps, quartile, axis=0)[quartile]
+    return levels
+
+
+def _copies(values: Complexes) -> dict[int, int]:
+    """Each channel that is a multiple of an earlier one, and that one.
+
+    A strong interferer makes channels alike too, but only down to the floor of the others' noise.
+    """
+    with np.errstate(all="ignore"):
+        rows = np.nan_to_num(values / np.abs(values).max(axis=1, keepdims=True))
+        rows = np.nan_to_num(rows / np.linalg.norm(rows, axis=0))
+    correlation = rows.T @ rows.conj()
+    residues = 1 - np.abs(np.tril(correlation, -1)) ** 2
+    least, originals = residues.min(axis=1), residues.argmin(axis=1)
+    order = np.argsort(least)
+    for count in range(np.count_nonzero(least < _SUSPECT_RESIDUE), 0, -1):
+        copies, rest = order[:count], order[count:]
+        floor = np.linalg.eigvalsh(correlation[np.ix_(rest, rest)])[0] if len(rest) > 1 else 0
+        if least[copies[-1]] < max(_UNDER_THE_FLOOR * floor, _CERTAIN_RESIDUE):
+            return {int(copy): int(originals[copy]) for copy in sorted(copies)}
+    return {}
