@@ -25,20 +25,22 @@ class AlarmWatch:
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self._metrics, self._secondary = metrics, config.window.secondary
-        self._memory_tests = _ALARMS_REMEMBERED / config.detector.pfa
         self._learning, self.warned = config.detector.threshold == "learned", False
-        self._tests = self._alarms = 0.0
         self._effective: dict[str, float] = {}
-        metrics.pfa.set(config.detector.pfa)
         metrics.effective_secondary.set(self._secondary)
 
+    def expect(self, pfa: float) -> None:
+        """Start the observed rate afresh."""
+        self._memory_tests, self._tests, self._alarms = _ALARMS_REMEMBERED / pfa, 0.0, 0.0
+        self._metrics.pfa.set(pfa)
+
     def observe(self, topic: str, stream: Stream, result: Result) -> None:
-        if stream._bulk is None or not (tests := int(np.count_nonzero(result.valid))):
+        if stream._bulk is None or not (tests := float(np.count_nonzero(result.valid))):
             return
         kept = math.exp(-tests / self._memory_tests)
-        self._tests = kept * self._tests + tests
+        self._tests = tests = kept * self._tests + tests
         self._alarms = kept * self._alarms + int(np.count_nonzero(result.detected))
-        self._metrics.alarm_rate.set(self._alarms / self._tests)
+        self._metrics.alarm_rate.set(self._alarms / tests)
 
         effective = stream._bulk.effective_secondary
         if effective != self._effective.get(topic):

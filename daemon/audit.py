@@ -6,17 +6,17 @@ import random
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core import Result, Sector
+from thetamle.core import Sector
 from thetamle.core.arrays import Complexes
 from thetamle.core.engines import sdp
-from thetamle.core.messages import Frame
 from thetamle.core.result import SolveCounts
 from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Processed
 
 _TOLERANCE = 2e-6  # each engine is good to 1e-6
 _POLL_S = 0.1
@@ -36,24 +36,25 @@ class Auditor:
 
     def __init__(
         self,
-        sectors: Sequence[Sector],
         cpu_share: float,
         ledger: Ledger,
         cpu_clock: Callable[[], float] = time.thread_time,
     ) -> None:
-        self._sectors, self._cpu_share, self._ledger = sectors, cpu_share, ledger
+        self._cpu_share, self._ledger = cpu_share, ledger
         self._samples: queue.SimpleQueue[Sample] = queue.SimpleQueue()
         self._cpu_clock, self._idle = cpu_clock, True
 
-    def offer(self, topic: str, frame: Frame, result: Result) -> None:
+    def offer(self, topic: str, processed: Processed) -> None:
         """Called on the hot path, so it never waits."""
+        frame, result = processed.cells, processed.result
         if not (self._idle and len(result._whiteners)):
             return
         self._idle = False
         pick = random.randrange(len(result._whiteners))
         place = tuple(np.argwhere(result.detected)[pick])  # the sector, then the cell
         whitener, cut = result._whiteners[[pick]], frame.snapshots[place[1:]][None].copy()
-        sector, statistic = self._sectors[place[0]], float(result.statistic[place])
+        sector = list(processed.detector.sectors.values())[place[0]]
+        statistic = float(result.statistic[place])
         self._samples.put(Sample(topic, frame.seq, sector, whitener, cut, statistic))
 
     def run(self, stop: threading.Event) -> None:
@@ -72,7 +73,8 @@ class Auditor:
         (statistic,), _ = sdp.maximise(sample.whitener, sample.cut, sample.sector, solves)
         self._ledger.solves(solves)
         if math.isnan(statistic):
-            return  # no verdict; the failed solves are counted
+            self._ledger.no_verdict(sample.topic)
+            return
         self._ledger.metrics.sdp_audits.inc()
         if abs(statistic - sample.statistic) > _TOLERANCE:
             detail = f"{statistic:.7f} against {sample.statistic:.7f} at seq {sample.seq}"

@@ -3,6 +3,7 @@
 import operator
 import time
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -20,13 +21,18 @@ from thetamle.core.messages import (
     encode_frame,
     split_message,
 )
+from thetamle.daemon.config.operation import Limits
 from thetamle.daemon.config.schema import Input, Output
+from thetamle.daemon.topics import TopicTable
+from thetamle.daemon.transport.curve import read_client_keys
 from thetamle.daemon.transport.sockets import Deadline, Inlet, Outlet
 
 __all__ = ["Detection", "Publisher", "Report", "Subscriber", "Target"]
 
 
 class _Client:
+    """For CURVE, `key` is this program's secret key file, and `daemon_key` the daemon's .key."""
+
     _end: Inlet | Outlet
 
     @property
@@ -61,9 +67,12 @@ class Publisher(_Client):
         *,
         bind: bool = True,
         queue_frames: int = 10_000,
+        key: str | Path | None = None,
+        daemon_key: str | Path | None = None,
     ) -> None:
         require_count("queue_frames", queue_frames, 1, 2**31 - 1)
-        self._end, self._topic, self._next_seq = Outlet(endpoint, bind, queue_frames), topic, 0
+        self._end = Outlet(endpoint, bind, queue_frames, keys=read_client_keys(key, daemon_key))
+        self._topic, self._next_seq = topic, 0
 
     def wait_for_subscriber(self, timeout_s: float | None = None) -> bool:
         """Wait until the daemon, or anyone, listens. Returns False if the time runs out first."""
@@ -113,9 +122,19 @@ class Subscriber(_Client):
     _end: Inlet
 
     def __init__(
-        self, endpoint: str = Output.endpoint, topic: str | None = None, *, bind: bool = False
+        self,
+        endpoint: str = Output.endpoint,
+        topic: str | None = None,
+        *,
+        bind: bool = False,
+        key: str | Path | None = None,
+        daemon_key: str | Path | None = None,
     ) -> None:
-        self._end, self._topic = Inlet(endpoint, bind), topic
+        self._end = Inlet(endpoint, bind, keys=read_client_keys(key, daemon_key))
+        self._topic = topic
+        self._last_seqs: TopicTable[int] = TopicTable(Limits.streams)
+        self.lost = 0
+        """The reports that never came, going by the gaps in each topic's `output_seq`."""
 
     def receive(self, timeout_s: float | None = None) -> tuple[str, Report]:
         """The next report. Raises TimeoutError, or ValueError for a message that is not one."""
@@ -123,7 +142,9 @@ class Subscriber(_Client):
         while (parts := self._end.receive(deadline.left_ms)) is not None:
             topic, payload = split_message(parts)
             if self._topic in (None, topic):
-                return topic, decode_report(payload)
+                report = decode_report(payload)
+                self._count_gap(topic, report.output_seq or 0)
+                return topic, report
             if deadline.left_ms == 0:
                 break
         raise TimeoutError(f"no report from {self.endpoint} in {timeout_s} s")
@@ -131,3 +152,8 @@ class Subscriber(_Client):
     def __iter__(self) -> Iterator[tuple[str, Report]]:
         while True:
             yield self.receive()
+
+    def _count_gap(self, topic: str, output_seq: int) -> None:
+        if (last := self._last_seqs.get(topic)) is not None:
+            self.lost += max(0, output_seq - last - 1)
+        self._last_seqs.put(topic, output_seq)

@@ -3,11 +3,12 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from thetamle.core import Result, Skip
+from thetamle.core.channels import Fault
 from thetamle.core.result import SolveCounts
 from thetamle.daemon.metrics import Metrics
 
@@ -42,6 +43,41 @@ class Ledger:
         self.metrics.window_resets[reason].inc()
         self._say(reason, topic, "emptied the windows", cause)
 
+    def incident(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
+        self.metrics.incidents[reason].inc()
+        self._say(reason, topic, event, cause)
+
+    def relief(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
+        """The end of a fault."""
+        self._say(reason, topic, event, cause, logging.INFO)
+
+    def failure(self, reason: str, event: str, cause: str, error: BaseException | None) -> None:
+        self.metrics.incidents[reason].inc()
+        _log.error("%s: %s", event, cause, exc_info=error, extra={"reason": reason})
+
+    def connection_ended(self, link: str, reason: str, cause: str) -> None:
+        self.metrics.connections_ended[link, reason].inc()
+        if (link, reason) != ("output", "closed"):  # readers come and go
+            self._say(reason, None, f"a connection of the {link} ended ({reason})", cause)
+
+    def channels(
+        self,
+        topic: str,
+        before: Mapping[int, Fault],
+        after: Mapping[int, Fault],
+        quietly: bool = False,
+    ) -> None:
+        for channel in sorted(after.keys() - before.keys()):
+            fault = after[channel]
+            self.metrics.channel_faults[fault.kind].inc()
+            self.metrics.channel_excluded.labels(channel).inc()
+            self._say(fault.kind, topic, "left a channel out", f"channel {channel} is {fault}")
+        for channel in sorted(before.keys() - after.keys()):
+            self.metrics.channel_excluded.labels(channel).dec()
+            if not quietly:
+                cause = f"channel {channel} has recovered"
+                self.relief(before[channel].kind, "took a channel back", cause, topic)
+
     def cells(self, topic: str, result: Result) -> None:
         """`result` has an axis of sectors, which all test and skip the same cells."""
         counts = np.bincount(result.skipped[0].ravel())
@@ -53,11 +89,18 @@ class Ledger:
             self.metrics.cells_skipped[reason].inc(count)
             level = logging.INFO if skip is Skip.WINDOW_FILLING else logging.WARNING
             self._say(reason, topic, f"skipped {count} cell(s) ({reason})", skip.cause, level)
+        if count := result._partial_windows:
+            self.metrics.partial_windows.inc(count)
+            event = f"tested {count} cell(s) with a smaller window and a higher threshold"
+            self._say("partial_window", topic, event, "snapshots are all zero, NaN or infinite")
         self.solves(result._solves)
 
     def solves(self, counts: SolveCounts) -> None:
         for key, count in counts.items():
             self.metrics.sdp_solves[key].inc(count)
+
+    def no_verdict(self, topic: str) -> None:
+        self._say("sdp_failed", topic, "the audit has no verdict", Skip.SDP_FAILED.cause)
 
     def disagreement(self, topic: str, detail: str) -> None:
         self.metrics.sdp_audit_disagreements.inc()
@@ -75,4 +118,5 @@ class Ledger:
             if (topic, cause) in said or len(said) >= _LINES_PER_REASON:
                 return
             said.add((topic, cause))
-        _log.log(level, "%s%s: %s", "" if topic is None else f"{topic!r:.80}: ", event, cause)
+        about = "" if topic is None else f"{topic!r:.80}: "
+        _log.log(level, "%s%s: %s", about, event, cause, extra={"reason": reason, "topic": topic})

@@ -6,11 +6,15 @@ from collections.abc import Iterable
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from thetamle.core import Skip
+from thetamle.core.arrays import MAX_CHANNELS
+from thetamle.core.channels import FAULT_KINDS
 from thetamle.core.engines.sdp import STARTS, STATUSES
+from thetamle.daemon.transport.connections import END_REASONS
 
 DROP_REASONS = ("malformed", "incomplete", "stale", "overload", "unsupported", "limit", "shutdown")
-PACKET_DROP_REASONS = ("malformed", "stray")
+PACKET_DROP_REASONS = ("malformed", "stray", "limit")
 RESET_REASONS = ("restart", "shape", "evicted")
+INCIDENTS = ("silence", "shape", "thread_failed", "thread_hung", "no_cache", "blas_threads")
 STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")
 
 _BUCKETS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
@@ -37,6 +41,24 @@ class Metrics:
         )
         self.detections = self._counter("detections", "Cells over their threshold, in each sector")
         self.window_resets = self._by_reason("window_resets", "Windows emptied", RESET_REASONS)
+        self.partial_windows = self._counter(
+            "partial_windows", "Cells tested with bad snapshots left out of their windows"
+        )
+
+        self.incidents = self._by_reason(
+            "incidents", "Faults that lose no frame by themselves", INCIDENTS
+        )
+        self.channel_faults = self._by_reason("channel_faults", "Channels left out", FAULT_KINDS)
+        self.channel_excluded = self._gauge(
+            "channel_excluded", "Streams in which this channel is dead or a duplicate", "channel"
+        )
+        for channel in range(MAX_CHANNELS):
+            self.channel_excluded.labels(channel)
+        ended = self._counter("connections_ended", "Connections that ended", "link", "reason")
+        kinds = itertools.product(("input", "output"), END_REASONS)
+        self.connections_ended = {key: ended.labels(*key) for key in kinds}
+        reloads = self._counter("reloads", "Reloads of the configuration", "status")
+        self.reloads = {status: reloads.labels(status) for status in ("applied", "refused")}
 
         solves = self._counter(
             "sdp_solves", "Solves of the semidefinite program", "start", "status"
@@ -53,6 +75,9 @@ class Metrics:
             "effective_secondary", "Independent snapshots that a window is worth; the lowest stream"
         )
         self.streams = self._gauge("streams", "Topics with windows")
+        self.streams_active = self._gauge("streams_active", "Topics heard within input.silence_s")
+        self.data_age_seconds = self._gauge("data_age_seconds", "Time since the last good frame")
+        self.window_bytes = self._gauge("window_bytes", "Memory of all streams' windows")
         self.queue_bytes = self._gauge("queue_bytes", "Input waiting")
         self.frame_latency_seconds = self._histogram("frame_latency", "From receipt to publication")
         stages = self._histogram("stage", "Time that a frame spends in each stage", "stage")
@@ -61,8 +86,8 @@ class Metrics:
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"thetamle_{name}_total", meaning, labels, registry=self.registry)
 
-    def _gauge(self, name: str, meaning: str) -> Gauge:
-        return Gauge(f"thetamle_{name}", meaning, registry=self.registry)
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"thetamle_{name}", meaning, labels, registry=self.registry)
 
     def _by_reason(self, name: str, meaning: str, reasons: Iterable[str]) -> dict[str, Counter]:
         counter = self._counter(name, meaning, "reason")

@@ -60,7 +60,7 @@ class Picture:
         assert self._first, "a file without frames is an error by now"
         if self._left_out:
             _log.warning("the picture omits %d frame(s) unlike the first", self._left_out)
-        _, (_, _, cells, scales) = self._first
+        cells, scales = self._first[1].cells, self._first[1].scales
         bins, count = self._by_doppler.shape
         range_step, velocity_step = scales.range_step_m or 1, scales.velocity_step_mps or 1
         range_start = scales.range_start_m if scales.range_step_m else 0

@@ -1,66 +1,129 @@
 """Frames to reports, for any number of streams. It has no sockets, and serves files too."""
 
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from thetamle.core import Result, Stream
+from thetamle.core import Detector, Result, Stream
+from thetamle.core.channels import Fault
 from thetamle.core.frontend.scales import Scales
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import make_report
+from thetamle.core.stream import WindowLimitError
 from thetamle.daemon.alarm_watch import AlarmWatch
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.ledger import Ledger
-from thetamle.daemon.topics import MAX_STREAMS, TopicTable
+from thetamle.daemon.topics import Evicted, TopicTable
 
 
-class _Entry(NamedTuple):
+@dataclass
+class _Entry:
     epoch: int
     stream: Stream
+    reports: int = 0
+    last_block: tuple[int, tuple[int, ...]] | None = None  # its first cell and its shape
+    faults: dict[int, Fault] = field(default_factory=dict)
 
 
 class Processed(NamedTuple):
     report: Report
     result: Result  # its first axis is the sectors
-    cells: Frame  # the frame after front-end processing
+    cells: Frame  # after front-end processing, and with zeros in the channels left out
     scales: Scales
+    detector: Detector
+    faults: dict[int, Fault]  # by the input's own channel numbers
 
 
 class Pipeline:
     def __init__(self, config: Config, ledger: Ledger) -> None:
         self._config, self._ledger = config, ledger
-        self._detector = config.detector.build(config.build_sectors())
         self._front_end = config.frontend.built
         self.watch = AlarmWatch(config, ledger.metrics)
-        self._streams: TopicTable[_Entry] = TopicTable()
+        self._streams: TopicTable[_Entry] = TopicTable(config.limits.streams)
+        self._window_bytes = 0
         ledger.metrics.streams.set_function(self._streams.__len__)
+        ledger.metrics.window_bytes.set_function(lambda: self._window_bytes)
+        self.retune(config)
+
+    def retune(self, config: Config) -> None:
+        """Take these sectors and this `pfa` from the next frame on. Any thread may call it."""
+        self.detector = config.detector.build(config.build_sectors())
+        self.watch.expect(config.detector.pfa)
 
     def process(self, topic: str, frame: Frame, epoch: int = 0) -> Processed:
         """Raises SettingError or WindowLimitError for a frame that the settings cannot serve."""
-        stream, stages = self._stream(topic, epoch), self._ledger.metrics.stage_seconds
-        resets = stream.resets
+        detector, stages = self.detector, self._ledger.metrics.stage_seconds
+        entry = self._entry(topic, epoch)
+        entry.stream._use(detector)
         with stages["frontend"].time():
             scales = self._front_end.scales.for_frame(frame.snapshots.shape)
             frame = self._front_end.process(frame)
         with stages["detect"].time():
-            result = stream.feed(frame.snapshots, frame.secondary, frame.first_cell)
+            result = self._feed(topic, entry, frame)
+        with stages["report"].time():
+            self._note_shape(topic, entry, frame)
+            self._note_faults(topic, entry, entry.stream.faults)
+            self._ledger.cells(topic, result)
+            self.watch.observe(topic, entry.stream, result)
+            frame = replace(frame, snapshots=entry.stream._aperture.silenced(frame.snapshots))
+            names, spacing = list(detector.sectors), self._config.array.spacing_wavelengths
+            report = make_report(frame, result, names, spacing, scales, entry.reports)
+        entry.reports += 1
+        return Processed(report, result, frame, scales, detector, entry.faults)
+
+    def _entry(self, topic: str, epoch: int) -> _Entry:
+        entry = self._streams.get(topic)
+        if entry is None:
+            entry = _Entry(epoch, Stream(self.detector, self._config.window))
+            if evicted := self._streams.put(topic, entry):
+                self._forget(evicted, f"there are more than {self._streams.capacity} topics")
+        elif entry.epoch != epoch:
+            self._ledger.reset("restart", topic, "the front end has restarted")
+            self._window_bytes -= entry.stream._size_bytes
+            entry.epoch, entry.stream = epoch, Stream(self.detector, self._config.window)
+        return entry
+
+    def _feed(self, topic: str, entry: _Entry, frame: Frame) -> Result:
+        """All streams share one limit on their windows. The silent ones make way."""
+        stream, limit_bytes = entry.stream, self._config.limits.window_bytes
+        while True:
+            others_bytes, resets = self._window_bytes - stream._size_bytes, stream.resets
+            stream._room_bytes = limit_bytes - others_bytes
+            try:
+                result = stream.feed(frame.snapshots, frame.secondary, frame.first_cell)
+                break
+            except WindowLimitError as error:
+                silent = self._streams.longest_silence_s >= self._config.input.silence_s
+                if not (others_bytes and silent and error.needed_bytes <= limit_bytes):
+                    raise
+                self._forget(self._streams.evict(), "it is silent, and others need the memory")
+        self._window_bytes = others_bytes + stream._size_bytes
         if stream.resets > resets:
             self._ledger.reset("shape", topic, f"the shape is now {list(frame.snapshots.shape)}")
-        with stages["report"].time():
-            self._ledger.cells(topic, result)
-            self.watch.observe(topic, stream, result)
-            names, spacing = list(self._detector.sectors), self._config.array.spacing_wavelengths
-            report = make_report(frame, result, names, spacing, scales)
-        return Processed(report, result, frame, scales)
+        return result
 
-    def _stream(self, topic: str, epoch: int) -> Stream:
-        entry = self._streams.get(topic)
-        if entry and entry.epoch == epoch:
-            return entry.stream
-        if entry:
-            self._ledger.reset("restart", topic, "seq went back, so the front end has restarted")
-        stream = Stream(self._detector, self._config.window)
-        if evicted := self._streams.put(topic, _Entry(epoch, stream)):
-            self._ledger.reset(
-                "evicted", evicted.topic, f"there are more than {MAX_STREAMS} topics"
-            )
-            self.watch.forget(evicted.topic)
-        return stream
+    def _forget(self, evicted: Evicted[_Entry], cause: str) -> None:
+        self._ledger.reset("evicted", evicted.topic, cause)
+        self._ledger.channels(evicted.topic, evicted.state.faults, {}, quietly=True)
+        self._window_bytes -= evicted.state.stream._size_bytes
+        self.watch.forget(evicted.topic)
+
+    def _note_shape(self, topic: str, entry: _Entry, frame: Frame) -> None:
+        shape = frame.snapshots.shape
+        first_cell, before = entry.last_block or (frame.first_cell, shape)
+        entry.last_block = frame.first_cell, shape
+        # Blocks of a frame may differ in length, and in nothing else.
+        other_block = first_cell != frame.first_cell and before[:-2] == shape[:-2]
+        if before != shape and not (other_block and before[-1] == shape[-1]):
+            change = f"from {list(before)} to {list(shape)}"
+            self._ledger.incident("shape", "the shape has changed", change, topic)
+
+    def _note_faults(self, topic: str, entry: _Entry, faults: dict[int, Fault]) -> None:
+        if not (faults or entry.faults):
+            return
+        if numbers := self._front_end.channels:
+            faults = {
+                numbers[channel]: Fault(kind, None if twin is None else numbers[twin])
+                for channel, (kind, twin) in faults.items()
+            }
+        self._ledger.channels(topic, entry.faults, faults)
+        entry.faults = faults

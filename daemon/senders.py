@@ -1,6 +1,5 @@
 """The sending end of each kind of input, so that a file can stand in for the front end."""
 
-import ipaddress
 import logging
 import socket
 import threading
@@ -13,11 +12,13 @@ from thetamle.core.arrays import Complexes
 from thetamle.core.checks import require
 from thetamle.core.messages import encode_frame
 from thetamle.daemon.config.schema import SAMPLE, Config, Input
-from thetamle.daemon.inputs.dca1000 import datagram, family_of, udp_address
+from thetamle.daemon.inputs.dca1000 import datagram, udp_address
 from thetamle.daemon.inputs.events import Received
 from thetamle.daemon.inputs.packets import PAYLOAD_BYTES
 from thetamle.daemon.inputs.tag_header import header_without_tags
 from thetamle.daemon.mmwave.samples import Layout
+from thetamle.daemon.transport.addresses import family_of, is_loopback
+from thetamle.daemon.transport.curve import Keys
 from thetamle.daemon.transport.sockets import Outlet
 
 _log = logging.getLogger(__name__)
@@ -36,22 +37,24 @@ class Sender(Protocol):
     def close(self) -> None: ...
 
 
-def open_sender(config: Config, stop: threading.Event) -> Sender:
+def open_sender(config: Config, stop: threading.Event, keys: Keys | None = None) -> Sender:
     match config.input.kind:
         case "dca1000":
             return _CardSender(config.input.endpoint, config.card_layout())
         case "gnuradio":
             return _GnuRadioSender(config.input, stop)
         case _:
-            return _WireSender(config.input, stop)
+            return _WireSender(config.input, stop, keys)
 
 
 class _WireSender:
     """It waits for a subscriber, and for a slow one, so that it loses nothing."""
 
-    def __init__(self, link: Input, stop: threading.Event) -> None:
+    def __init__(self, link: Input, stop: threading.Event, keys: Keys | None = None) -> None:
         self._link, self._stop = link, stop
-        self._outlet = Outlet(link.peer_endpoint, not link.bind, _QUEUE_FRAMES, lossless=True)
+        self._outlet = Outlet(
+            link.peer_endpoint, not link.bind, _QUEUE_FRAMES, lossless=True, keys=keys
+        )
 
     def send(self, received: Received) -> bool:
         payload = self._payload(received)
@@ -92,7 +95,7 @@ class _CardSender:
             "::": "::1",
         }.get(host, host)
         rule = "must be on loopback for replay, such as udp://127.0.0.1:4098"
-        require(_is_loopback(host) and port > 0, "input.endpoint", endpoint, rule)
+        require(is_loopback(host) and port > 0, "input.endpoint", endpoint, rule)
         self._socket, self._address = (
             socket.socket(family_of(host), socket.SOCK_DGRAM),
             (host, port),
@@ -127,10 +130,3 @@ def _bare_samples(received: Received) -> Complexes:
     if received.frame.secondary is not None or received.frame.first_cell:
         raise ValueError('its frames have `secondary` or `first_cell`, and need input.kind = "zmq"')
     return received.frame.snapshots
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False

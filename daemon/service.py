@@ -1,10 +1,8 @@
 """The daemon itself: its sockets, its threads, and their start and stop."""
 
-import logging
+import functools
 import math
-import threading
 import time
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Self
 
@@ -12,17 +10,19 @@ from thetamle.core.checks import SettingError
 from thetamle.core.detector import compile_kernels
 from thetamle.core.messages import encode_report
 from thetamle.core.stream import WindowLimitError
+from thetamle.daemon import systemd
 from thetamle.daemon.audit import Auditor
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.inputs import listen, open_source
+from thetamle.daemon.inputs import open_source
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
+from thetamle.daemon.silence import Silence
+from thetamle.daemon.supervisor import Supervisor
+from thetamle.daemon.transport.addresses import blaming
 from thetamle.daemon.transport.backlog import Arrival, Backlog
 from thetamle.daemon.transport.intake import Intake
-from thetamle.daemon.transport.sockets import Outlet, blaming
+from thetamle.daemon.transport.sockets import Outlet
 from thetamle.daemon.web import WebServer
-
-_log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
 
@@ -31,99 +31,134 @@ class Service:
     """Making one opens its ports. `start` makes it ready, and leaving its `with` block stops it."""
 
     def __init__(self, config: Config) -> None:
-        self.stopping = threading.Event()
-        """Set it to ask for a stop. A thread that fails sets it, and `failed`, too."""
-        self.failed = False
+        link = config.input
         self.ledger = Ledger()
-        self._metrics = self.ledger.metrics
-        self._pipeline = Pipeline(config, self.ledger)
-        self._backlog = Backlog(config.input.queue_bytes)
-        self._waits_for_room = config.input.overload == "wait"
+        self.pipeline = Pipeline(config, self.ledger)
+        self._metrics, self._supervisor = self.ledger.metrics, Supervisor(self.ledger)
+        self.stopping = self._supervisor.stopping
+        """Set it to ask for a stop. A thread that fails sets it, and `failed`, too."""
+        self._intake = Intake(self.ledger, config.limits, link.silence_s)
+        self._silence = Silence(link.endpoint, link.silence_s, self.ledger)
+        self._waits_for_room = link.overload == "wait"
+        patience_s = math.inf if self._waits_for_room else link.max_wait_s
+        self._backlog = Backlog(link.queue_bytes, self._count_overload, patience_s)
         self._metrics.queue_bytes.set_function(lambda: self._backlog.size_bytes)
+        self._metrics.streams_active.set_function(
+            lambda: self._intake.positions.heard_within(link.silence_s)
+        )
         share = config.detector.audit_cpu_share if config.detector.engine == "direct" else 0
-        sectors = list(config.build_sectors().values())
-        self._auditor = Auditor(sectors, share, self.ledger) if share else None
-        self._threads: list[threading.Thread] = []
+        self._auditor = Auditor(share, self.ledger) if share else None
+        self._started = False
+        self._receive_turns = self._detect_turns = 0
+        self._open_ports(config)
 
-        with ExitStack() as opened:
-            with blaming("http.listen"):
-                checks = (lambda: not self.failed), self._is_ready
-                web = WebServer(config.http.listen, self._metrics.registry, *checks)
-                self.url = opened.enter_context(web).url
-            with blaming("output.endpoint"):
-                self.output = opened.enter_context(
-                    Outlet(config.output.endpoint, config.output.bind)
-                )
-            self.input = opened.enter_context(closing(open_source(config)))
-            self._opened = opened.pop_all()
+    @property
+    def failed(self) -> bool:
+        return self._supervisor.failed
 
     def start(self) -> None:
         compile_kernels()
-        self._spawn("receive", self._receive)
-        self._spawn("detect", self._detect)
-        if auditor := self._auditor:
-            self._spawn("audit", lambda: auditor.run(self.stopping))
+        self._silence.last_frame_s = time.monotonic()
+        self._supervisor.spawn("receive", self._receive, lambda: self._receive_turns)
+        self._supervisor.spawn(
+            "detect",
+            self._detect,
+            lambda: (self._detect_turns, self.pipeline.detector._blocks_done),
+        )
+        if self._auditor:
+            self._supervisor.spawn("audit", functools.partial(self._auditor.run, self.stopping))
+        self._supervisor.watch(self._on_tick)
+        self._started = True
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         """Finish the frame in hand, and count the waiting ones as dropped."""
-        self.stopping.set()
-        for thread in self._threads:
-            thread.join()
+        if not self._supervisor.join():
+            return  # a hung thread may be using a socket, and closing that could hang too
         while (left := self._backlog.get(timeout_s=0)) is not None:
             self.ledger.drop("shutdown", left.topic, "the daemon is stopping")
         self._opened.close()
 
-    def _is_ready(self) -> bool:
-        return bool(self._threads) and not self.stopping.is_set()
+    def _open_ports(self, config: Config) -> None:
+        output, ended = config.output, self.ledger.connection_ended
+        with ExitStack() as opened:
+            with blaming("http.listen"):
+                checks = {"/healthz": self._why_unhealthy, "/readyz": self._why_not_ready}
+                web = WebServer(config.http.listen, self._metrics.registry, checks)
+                self.url = opened.enter_context(closing(web)).url
+            with blaming("output.endpoint"):
+                keys = config.security.for_output
+                outlet = Outlet(
+                    output.endpoint, output.bind, queue_bytes=output.queue_bytes, keys=keys
+                )
+                self.output = opened.enter_context(outlet)
+                self.output.on_ended = functools.partial(ended, "output")
+            source = open_source(config, functools.partial(ended, "input"))
+            self.input = opened.enter_context(closing(source))
+            self._opened = opened.pop_all()
+        self._supervisor.guard("http", web.serve)
 
-    def _spawn(self, name: str, work: Callable[[], None]) -> None:
-        def guarded() -> None:
-            try:
-                work()
-            except BaseException:
-                _log.exception("the %s thread failed, so the daemon stops", name)
-                self.failed = True
-                self.stopping.set()
+    def _why_unhealthy(self) -> str | None:
+        return "failed" if self.failed else None
 
-        thread = threading.Thread(target=guarded, name=name)
-        thread.start()
-        self._threads.append(thread)
+    def _why_not_ready(self) -> str | None:
+        if not self._started or self.stopping.is_set():
+            return "not ready"
+        return f"no frame for {self._silence.age_s:.0f} s" if self._silence.too_long else None
+
+    def _on_tick(self, progressing: bool) -> None:
+        if progressing:
+            systemd.notify("WATCHDOG=1")
+        self._silence.report_change()
 
     def _receive(self) -> None:
-        for arrival in Intake(self.ledger).admit(listen(self.input, math.inf, self.stopping)):
+        while not self.stopping.is_set():
+            self._receive_turns += 1
+            for arrival in self._intake.admit(self.input.read(_POLL_S)):
+                self._enqueue(arrival)
+        for arrival in self._intake.admit(self.input.finish()):
             self._enqueue(arrival)
 
     def _enqueue(self, arrival: Arrival) -> None:
+        self._silence.last_frame_s = arrival.received_s
         while self._waits_for_room and not self._backlog.wait_for_room(arrival, _POLL_S):
+            self._receive_turns += 1
+            self._silence.last_frame_s = (
+                time.monotonic()
+            )  # the front end is not the one who is late
             if self.stopping.is_set():
                 self.ledger.drop("shutdown", arrival.topic, "the daemon is stopping")
                 return
-        for lost in self._backlog.put(arrival):
-            self.ledger.drop("overload", lost.topic, "frames come faster than they are processed")
+        self._backlog.put(arrival)
+
+    def _count_overload(self, lost: Arrival) -> None:
+        self.ledger.drop("overload", lost.topic, "frames come faster than they are processed")
 
     def _detect(self) -> None:
         while not self.stopping.is_set():
-            if (arrival := self._backlog.get(_POLL_S)) is not None:
+            self._detect_turns += 1
+            if (arrival := self._backlog.get(_POLL_S)) is None:
+                self.output.tend()
+            else:
                 self._answer(arrival)
 
     def _answer(self, arrival: Arrival) -> None:
         topic, stages = arrival.topic, self._metrics.stage_seconds
         stages["queue"].observe(time.monotonic() - arrival.received_s)
         try:
-            report, result, cells, _ = self._pipeline.process(topic, arrival.frame, arrival.epoch)
+            processed = self.pipeline.process(topic, arrival.frame, arrival.epoch)
         except SettingError as error:
             self.ledger.drop("unsupported", topic, str(error))
             return
         except WindowLimitError as error:
-            self.ledger.drop("limit", topic, str(error))
+            self.ledger.drop("limit", topic, f"{error} of limits.window_bytes")
             return
         # Counted first, so that whoever has the report finds it in the metrics.
         self._metrics.frames_processed.inc()
         with stages["publish"].time():
-            self.output.send(topic, encode_report(report))
+            self.output.send(topic, encode_report(processed.report))
         self._metrics.frame_latency_seconds.observe(time.monotonic() - arrival.received_s)
         if self._auditor:
-            self._auditor.offer(topic, cells, result)
+            self._auditor.offer(topic, processed)

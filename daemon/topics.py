@@ -1,9 +1,8 @@
 """State kept per topic, bounded however many topics a front end invents."""
 
+import time
 from collections import OrderedDict
 from typing import Generic, NamedTuple, TypeVar
-
-MAX_STREAMS = 1024
 
 State = TypeVar("State")
 
@@ -14,8 +13,12 @@ class Evicted(NamedTuple, Generic[State]):
 
 
 class TopicTable(Generic[State]):
-    def __init__(self) -> None:
-        self._states: OrderedDict[str, State] = OrderedDict()
+    """A topic counts as heard whenever its state is asked for or put."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._states: OrderedDict[str, State] = OrderedDict()  # the longest silent first
+        self._heard_s: dict[str, float] = {}
 
     def __len__(self) -> int:
         return len(self._states)
@@ -23,12 +26,27 @@ class TopicTable(Generic[State]):
     def get(self, topic: str) -> State | None:
         if topic in self._states:
             self._states.move_to_end(topic)
+            self._heard_s[topic] = time.monotonic()
         return self._states.get(topic)
 
     def put(self, topic: str, state: State) -> Evicted[State] | None:
         """Keep `state`. If the table overflows, forget the longest-silent topic and return it."""
-        self._states[topic] = state
-        return Evicted(*self._states.popitem(last=False)) if len(self) > MAX_STREAMS else None
+        self._states[topic], self._heard_s[topic] = state, time.monotonic()
+        return self.evict() if len(self) > self.capacity else None
+
+    def evict(self) -> Evicted[State]:
+        topic, state = self._states.popitem(last=False)
+        del self._heard_s[topic]
+        return Evicted(topic, state)
+
+    @property
+    def longest_silence_s(self) -> float:
+        return time.monotonic() - self._heard_s[next(iter(self._states))] if self._states else 0
+
+    def heard_within(self, seconds: float) -> int:
+        """Any thread may ask."""
+        since_s = time.monotonic() - seconds
+        return sum(heard_s >= since_s for heard_s in list(self._heard_s.values()))
 
     def states(self) -> list[State]:
         return list(self._states.values())

@@ -1,60 +1,69 @@
 """The read-only HTTP side: /metrics, /healthz and /readyz."""
 
+import logging
+import os
 import socket
-import socketserver
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
-from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from prometheus_client import CollectorRegistry, make_wsgi_app
+from waitress import wasyncore
+from waitress.server import create_server
 
-from thetamle.daemon.config.schema import split_address
-from thetamle.daemon.transport.sockets import EndpointError
+from thetamle.daemon.transport.addresses import (
+    EndpointError,
+    family_of,
+    split_address,
+    warn_if_exposed,
+)
 
-Check = Callable[[], bool]
+Check = Callable[[], str | None]  # gives the complaint, if there is one
+
+_POLL_S = 0.1
+_CLIENT_PATIENCE_S = 10
+_SETTINGS: dict[str, Any] = {
+    "threads": 4,
+    "connection_limit": 200,
+    "channel_timeout": _CLIENT_PATIENCE_S,
+    "cleanup_interval": 2,
+    "max_request_header_size": 2**15,
+    "max_request_body_size": 2**15,
+    "outbuf_overflow": 2**24,  # beyond this it would need a folder to write to
+    "outbuf_high_watermark": 2**21,
+    "log_socket_errors": False,
+    "ident": "thetamle",
+}
 
 
-class _Handler(WSGIRequestHandler):
-    timeout = 10  # seconds; frees the thread of a client that stalls
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """A line for every scrape would bury the log."""
-
-
-class WebServer(socketserver.ThreadingMixIn, WSGIServer):
-    """Serves from its own threads as soon as it is made."""
-
-    daemon_threads = True
+class WebServer:
+    """One thread does all the waiting, so a slow client occupies only its own connection."""
 
     def __init__(
-        self, listen: str, registry: CollectorRegistry, healthy: Check, ready: Check
+        self, listen: str, registry: CollectorRegistry, checks: Mapping[str, Check]
     ) -> None:
-        host, port = split_address(listen) or ("", -1)
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        try:
-            super().__init__(("" if host == "*" else host, port), _Handler)
-        except OSError as error:
-            raise EndpointError(f"cannot bind {listen}: {error.strerror}") from None
-        self.url = f"http://{listen.rpartition(':')[0]}:{self.server_port}"
-        self._metrics = make_wsgi_app(registry)
-        self._checks = {"/healthz": (healthy, "failed"), "/readyz": (ready, "not ready")}
-        self.set_app(self._respond)
-        threading.Thread(target=self.serve_forever, args=[0.1], name="http", daemon=True).start()
+        listener = _listener(listen)
+        self.url = f"http://{listen.rpartition(':')[0]}:{listener.getsockname()[1]}"
+        self._metrics, self._checks = make_wsgi_app(registry), checks
+        self._channels: dict[int, Any] = {}
+        logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a line a request when busy
+        self._server: Any = create_server(
+            self._respond, self._channels, sockets=[listener], **_SETTINGS
+        )
+        self._closing, self._serving = threading.Event(), threading.Lock()
 
-    def __exit__(self, *_: object) -> None:
-        self.shutdown()
-        self.server_close()
+    def serve(self) -> None:
+        """Until it is closed."""
+        with self._serving:
+            while not self._closing.is_set():
+                wasyncore.loop(_POLL_S, use_poll=True, map=self._channels, count=1)
 
-    def server_bind(self) -> None:
-        """As the base class does, less a reverse DNS look-up that can stall an isolated host."""
-        socketserver.TCPServer.server_bind(self)
-        self.server_name, self.server_port = self.socket.getsockname()[:2]
-        self.setup_environ()
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        """A client that stalls or hangs up is its own problem."""
+    def close(self) -> None:
+        self._closing.set()
+        with self._serving:
+            self._server.task_dispatcher.shutdown(timeout=1)
+            wasyncore.close_all(self._channels)
 
     def _respond(self, environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
         path, method = environ["PATH_INFO"], environ["REQUEST_METHOD"]
@@ -63,10 +72,25 @@ class WebServer(socketserver.ThreadingMixIn, WSGIServer):
         elif path == "/metrics":
             return self._metrics(environ, start)  # type: ignore[no-any-return]
         elif path in self._checks:
-            check, complaint = self._checks[path]
-            status, text = ("200 OK", "ok") if check() else ("503 Service Unavailable", complaint)
+            complaint = self._checks[path]()
+            status, text = ("503 Service Unavailable", complaint) if complaint else ("200 OK", "ok")
         else:
             status = "200 OK" if path == "/" else "404 Not Found"
             text = "thetamle serves /metrics, /healthz and /readyz"
         start(status, [("Content-Type", "text/plain; charset=utf-8")])
         return [] if method == "HEAD" else [f"{text}\n".encode()]
+
+
+def _listener(listen: str) -> socket.socket:
+    host, port = split_address(listen) or ("", -1)
+    try:
+        found = socket.getaddrinfo(host.strip("*") or "0.0.0.0", port, family_of(host))[0][4]
+        listener = socket.create_server(found, family=family_of(host), dualstack_ipv6=host == "::")
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise EndpointError(f"cannot bind {listen}: {cause}") from None
+    if hasattr(socket, "TCP_USER_TIMEOUT"):  # ends the connection of a client that stops reading
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * _CLIENT_PATIENCE_S)
+    host, port = listener.getsockname()[:2]
+    warn_if_exposed(f"http://{host}:{port}", "read the metrics and the console")
+    return listener

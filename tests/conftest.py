@@ -1,11 +1,10 @@
-import os
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from support.processes import Command, Daemon
+from support.processes import Command, Daemon, lacking
 from thetamle.core.detector import compile_kernels
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -22,8 +21,7 @@ def _kernels():
 def recordings():
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():
-        complain = pytest.fail if os.environ.get("CI") else pytest.skip
-        complain("needs the real recordings in ../shared/data, which are not part of the project")
+        lacking("the real recordings in ../shared/data, which are not part of the project")
     return folder
 
 
@@ -41,4 +39,4 @@ def start(cleanup):
 
 @pytest.fixture
 def start_daemon(cleanup):
-    return lambda *settings: cleanup(Daemon(*settings)).ready()
+    return lambda *settings, **options: cleanup(Daemon(*settings, **options)).ready()

@@ -2,7 +2,6 @@
 
 import functools
 import importlib.metadata
-import logging
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -12,11 +11,13 @@ import typer
 
 from thetamle.core.checks import SettingError
 from thetamle.core.stream import WindowLimitError
+from thetamle.daemon.cli import logs
 from thetamle.daemon.cli.calibrate import calibrate
 from thetamle.daemon.cli.check import check
 from thetamle.daemon.cli.demo import demo
 from thetamle.daemon.cli.detect import detect
 from thetamle.daemon.cli.evaluate import evaluate
+from thetamle.daemon.cli.keygen import keygen
 from thetamle.daemon.cli.printing import discard_output
 from thetamle.daemon.cli.reading import OutputPathError
 from thetamle.daemon.cli.record import record
@@ -37,14 +38,6 @@ app = typer.Typer(
 )
 
 
-class _CurrentStderr:
-    """A progress bar replaces `sys.stderr` for a while, so that lines appear above it."""
-
-    def write(self, text: str) -> None:
-        sys.stderr.write(text)
-        sys.stderr.flush()
-
-
 def _print_version(wanted: bool) -> None:
     if wanted:
         print("thetamle", importlib.metadata.version("thetamle"))
@@ -58,8 +51,7 @@ def _prepare(
     ] = False,
 ) -> None:
     """Radar detection of a target known only to lie in a sector, in spiky clutter."""
-    logging.basicConfig(stream=_CurrentStderr(), format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("thetamle").setLevel(logging.INFO)
+    logs.start()
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
@@ -72,15 +64,17 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
         except BrokenPipeError:
             discard_output()  # the reader has what it wanted, as `head` does
         except _BAD_INPUT as error:
-            print(f"error: {error}", file=sys.stderr)
+            logs.report_error(error)
             raise typer.Exit(2) from None
         except OSError as error:
-            print(f"error: {error}", file=sys.stderr)
+            logs.report_error(error)
             discard_output()  # in case it is what failed
             raise typer.Exit(1) from None
 
     return guarded
 
 
-for _command in (demo, run, simulate, watch, detect, check, record, replay, calibrate, evaluate):
+_LIVE = demo, run, simulate, watch, check, keygen
+_OFFLINE = detect, record, replay, calibrate, evaluate
+for _command in (*_LIVE, *_OFFLINE):
     app.command()(_reporting_errors(_command))

@@ -50,6 +50,7 @@ def check(
 ) -> None:
     """Check a configuration, then listen to the input and report what arrives."""
     settings = load_config(config, overrides or ())
+    _ = settings.security.for_input, settings.security.for_output  # reading them checks them
     print("The configuration is valid.", flush=True)
     if not (file or seconds > 0):
         return

@@ -8,6 +8,7 @@ from typing import Any
 from numba.core import event
 
 from thetamle.core.detector import compile_kernels
+from thetamle.core.kernels import jit
 from thetamle.daemon.cli import signals
 
 _log = logging.getLogger(__name__)
@@ -29,6 +30,10 @@ class _RefuseToCompile(event.Listener):  # type: ignore[misc]
 
 def load_kernels() -> None:
     """A child process fills an empty cache, since the compiler never gives its 90 MB back."""
+    if jit.uncached:
+        _log.info("compiling the kernels, which takes under half a minute, with no cache to keep")
+        compile_kernels()
+        return
     try:
         with event.install_listener("numba:compile", _RefuseToCompile()):
             compile_kernels()

@@ -32,6 +32,12 @@ Rate = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same frames.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+Key = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="For CURVE: this program's .key_secret file.")
+]
+DaemonKey = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="For CURVE: the daemon's .key file.")
+]
 
 _FILE_HELP = ".npy, .npz, .mat, SigMF, a DCA1000 .bin, or what `thetamle record` wrote."
 _RESHAPE_HELP = "Reshape it in C order, such as 16,403,14; one length may be -1."

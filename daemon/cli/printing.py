@@ -10,6 +10,7 @@ import msgspec
 
 from thetamle.core.checks import require
 from thetamle.core.messages import Detection, Report, Target
+from thetamle.daemon.cli.logs import plain
 
 _COLUMNS = {  # of the table: each one's width and format
     "seq": (7, "d"),
@@ -54,7 +55,7 @@ class Printer:
         if not self._heading:
             self._heading = list(writer.fieldnames)
             writer.writeheader()
-        writer.writerows(rows)
+        writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
 
     def _print_table(self, rows: list[dict[str, Any]]) -> None:
         """It has the columns that have values, and a new heading if those change."""
@@ -82,5 +83,10 @@ def _line(values: dict[str, Any]) -> str:
 
 
 def _escaped(row: dict[str, Any]) -> dict[str, Any]:
-    """Text comes from the network, so control characters are shown and not obeyed."""
-    return {key: repr(v)[1:-1] if isinstance(v, str) else v for key, v in row.items()}
+    return {key: plain(v) if isinstance(v, str) else v for key, v in row.items()}
+
+
+def _inert(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value

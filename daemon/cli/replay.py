@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from thetamle.core.checks import SettingError
+from thetamle.core.checks import SettingError, require
 from thetamle.daemon.cli import options, signals
 from thetamle.daemon.cli.reading import settings_for_a_file
 from thetamle.daemon.config.schema import Config
@@ -21,6 +21,7 @@ from thetamle.daemon.files import InputFileError, read_file
 from thetamle.daemon.inputs.events import Received
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.senders import Sender, open_sender
+from thetamle.daemon.transport.curve import read_client_keys
 from thetamle.daemon.transport.intake import Intake
 
 _log = logging.getLogger(__name__)
@@ -42,6 +43,8 @@ def replay(
     variable: options.Variable = None,
     reshape: options.Reshape = None,
     axes: options.Axes = None,
+    key: options.Key = None,
+    daemon_key: options.DaemonKey = None,
 ) -> None:
     """Send a file to a daemon as its front end would, by input.kind and input.endpoint."""
     settings, stop = (
@@ -49,7 +52,9 @@ def replay(
         signals.stop_event(),
     )
     paced = itertools.islice(_frames(file, settings, loop), frames)
-    with closing(open_sender(settings, stop)) as sender:
+    keys = read_client_keys(key, daemon_key)
+    require(not keys or settings.input.kind == "zmq", "--key", None, 'needs input.kind = "zmq"')
+    with closing(open_sender(settings, stop, keys)) as sender:
         try:
             sent = _send(paced, sender, rate_hz, stop)
         except (InputFileError, ConfigError, SettingError):

@@ -1,34 +1,80 @@
 """`thetamle run`."""
 
+import gc
 import logging
+import os
+from collections.abc import Callable
 
-import typer
-
-from thetamle.daemon.cli import signals
+from thetamle.core.checks import SettingError
+from thetamle.core.kernels import jit
+from thetamle.daemon import systemd
+from thetamle.daemon.cli import entry, logs, signals
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.config.reloading import retuned
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.config.text import ConfigError
+from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.service import Service
 
 _log = logging.getLogger(__name__)
 
+_POLL_S = 0.1
+
 
 def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
-    """Run the daemon until SIGINT or SIGTERM."""
+    """Run the daemon until SIGINT or SIGTERM. SIGHUP reloads the sectors and detector.pfa."""
+    hangup = signals.hangup_event()
     settings = load_config(config, overrides or ())
+    logs.start(settings.log.format)
     # The compiler cannot be interrupted, and until it is done there is nothing to finish.
     signals.on_stop(lambda: signals.exit_at_once(0))
     with Service(settings) as service:
+        _report_surroundings(service.ledger)
         _log.info("loading the kernels")
         load_kernels()
+        gc.collect()
+        gc.freeze()  # later collections, which pause every thread, skip all that is loaded by now
         service.start()
         signals.on_stop(service.stopping.set)
         addresses = service.input.endpoint, service.output.endpoint, service.url
         _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)
-        service.stopping.wait()
+        systemd.notify("READY=1")
+        while not service.stopping.wait(_POLL_S):
+            if hangup.is_set():
+                hangup.clear()
+                _reload(service, settings, lambda: load_config(config, overrides or ()))
+        systemd.notify("STOPPING=1")
+        if service.failed:
+            signals.exit_soon(1)  # whatever a hung thread holds, the log included
     totals = map(
         service.ledger.metrics.total, ("frames_received", "frames_processed", "frames_dropped")
     )
     _log.info("stopped: %d frames received, %d processed, %d dropped", *totals)
     if service.failed:
-        raise typer.Exit(1)
+        os._exit(1)  # an orderly exit would wait for the detector's pool
+
+
+def _report_surroundings(ledger: Ledger) -> None:
+    if entry.overruled:
+        cause = f"{', '.join(entry.overruled)} is ignored; detector.threads sets the parallel work"
+        ledger.incident("blas_threads", "the BLAS is kept to one thread", cause)
+    if jit.uncached:
+        cause = "the install and the home folder are read-only; set NUMBA_CACHE_DIR to another"
+        ledger.incident("no_cache", "every start compiles the kernels", cause)
+
+
+def _reload(service: Service, running: Config, load: Callable[[], Config]) -> None:
+    try:
+        settings, ignored = retuned(running, load())
+    except (ConfigError, SettingError) as error:
+        service.ledger.metrics.reloads["refused"].inc()
+        _log.error("the old settings stay in force: %s", error)
+        return
+    service.pipeline.retune(settings)
+    service.ledger.metrics.reloads["applied"].inc()
+    if ignored:
+        _log.warning("these changes wait for a restart: %s", ", ".join(ignored))
+    sectors = ", ".join(settings.build_sectors())
+    _log.info("reloaded: detector.pfa = %g, and the sectors %s", settings.detector.pfa, sectors)

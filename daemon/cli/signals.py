@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM, taken by one waiting thread and blocked in all the others.
+"""SIGINT, SIGTERM and SIGHUP, taken by one waiting thread and blocked in all the others.
 
 A handler would not do: SCS installs its own for the length of each solve, and discards whatever
 arrives meanwhile.
@@ -10,11 +10,13 @@ import threading
 import time
 from collections.abc import Callable
 
-_SIGNALS = {signal.SIGINT, signal.SIGTERM}
+_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+_LAST_CHANCE_S = 10.0
 _SAME_REQUEST_S = 1.0  # a terminal and a supervisor may both pass on one Ctrl-C
 
 _callbacks: list[Callable[[], object]] = []
 _last_acts: list[Callable[[], object]] = []
+_hangups: list[threading.Event] = []
 
 
 def take_over() -> None:
@@ -41,6 +43,19 @@ def exit_at_once(status: int) -> None:
         os._exit(status)
 
 
+def exit_soon(status: int) -> None:
+    """In case the orderly way out hangs."""
+    timer = threading.Timer(_LAST_CHANCE_S, os._exit, [status])
+    timer.daemon = True
+    timer.start()
+
+
+def hangup_event() -> threading.Event:
+    """An event that each SIGHUP sets, where it would otherwise end the process."""
+    _hangups[:] = [threading.Event()]
+    return _hangups[0]
+
+
 def stop_event() -> threading.Event:
     """An event that the first signal sets."""
     event = threading.Event()
@@ -48,11 +63,20 @@ def stop_event() -> threading.Event:
     return event
 
 
+def _next_request_to_stop() -> int:
+    while (number := signal.sigwait(_SIGNALS)) == signal.SIGHUP:
+        if _hangups:
+            _hangups[0].set()
+        elif signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+            exit_at_once(128 + number)
+    return number
+
+
 def _wait() -> None:
-    number = signal.sigwait(_SIGNALS)
+    number = _next_request_to_stop()
     if _callbacks:
         asked_s = time.monotonic()
         _callbacks[0]()
         while time.monotonic() - asked_s < _SAME_REQUEST_S:
-            number = signal.sigwait(_SIGNALS)
+            number = _next_request_to_stop()
     exit_at_once(128 + number)

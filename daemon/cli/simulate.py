@@ -7,7 +7,7 @@ import typer
 
 from thetamle.core.checks import require
 from thetamle.daemon.cli import scene_options, signals
-from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
+from thetamle.daemon.cli.options import ConfigFile, DaemonKey, Frames, Key, Overrides, Rate, Seed
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
 from thetamle.sim_source.publisher import publish
@@ -47,6 +47,8 @@ def simulate(
     noise_db: scene_options.NoiseDb = Scene.noise_db,
     interferer: scene_options.Interferers = None,
     target: Annotated[list[str] | None, typer.Option(help=_TARGET_HELP)] = None,
+    key: Key = None,
+    daemon_key: DaemonKey = None,
 ) -> None:
     """Publish a simulated array's frames, to a daemon's input.endpoint and around its sector."""
     settings = load_config(config, overrides or ())
@@ -71,7 +73,12 @@ def simulate(
     stop = signals.stop_event()
     link, queue_frames = settings.input, max(2, _QUEUE_BYTES // scene.frame_bytes)
     with Publisher(
-        link.peer_endpoint, topic, bind=not link.bind, queue_frames=queue_frames
+        link.peer_endpoint,
+        topic,
+        bind=not link.bind,
+        queue_frames=queue_frames,
+        key=key,
+        daemon_key=daemon_key,
     ) as sink:
         _log.info("publishing %r on %s with seed %d", topic, sink.endpoint, seed)
         if not sink.wait_for_subscriber(_CONNECT_WAIT_S):

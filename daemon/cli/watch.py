@@ -7,7 +7,16 @@ import typer
 
 from thetamle.core.messages import MessageError
 from thetamle.daemon.cli import signals
-from thetamle.daemon.cli.options import ConfigFile, Csv, Frames, JsonLines, Overrides, Targets
+from thetamle.daemon.cli.options import (
+    ConfigFile,
+    Csv,
+    DaemonKey,
+    Frames,
+    JsonLines,
+    Key,
+    Overrides,
+    Targets,
+)
 from thetamle.daemon.cli.printing import Printer
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
@@ -26,12 +35,16 @@ def watch(
     as_json: JsonLines = False,
     as_csv: Csv = False,
     targets: Targets = False,
+    key: Key = None,
+    daemon_key: DaemonKey = None,
 ) -> None:
     """Print a daemon's detections, from its output.endpoint."""
     output = load_config(config, overrides or ()).output
     printer, stop = Printer(as_json, as_csv, targets), signals.stop_event()
-    seen = silent_polls = unreadable = 0
-    with Subscriber(output.peer_endpoint, topic, bind=not output.bind) as subscriber:
+    seen = silent_polls = unreadable = lost = 0
+    with Subscriber(
+        output.peer_endpoint, topic, bind=not output.bind, key=key, daemon_key=daemon_key
+    ) as subscriber:
         _log.info("watching %s", subscriber.endpoint)
         while seen != frames and not stop.is_set():
             try:
@@ -48,5 +61,8 @@ def watch(
                     complaint = "%d message(s) from %s were not reports; the last: %s"
                     _log.warning(complaint, unreadable, subscriber.endpoint, error)
                 continue
+            if subscriber.lost > lost:
+                _log.warning("lost %d report(s): this reader fell behind", subscriber.lost - lost)
+                lost = subscriber.lost
             printer.print(report, stream)
             seen, silent_polls = seen + 1, 0

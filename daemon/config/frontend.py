@@ -23,8 +23,6 @@ from thetamle.daemon.config.text import ConfigError
 from thetamle.daemon.mmwave.profile import Profile, read_profile
 from thetamle.daemon.npy import map_npy
 
-PATH_KEYS = ("mmwave_cfg", "waveform", "calibration")
-
 _MAX_PULSE_SAMPLES = 2**22
 _POSITIVE = ("sample_rate_hz", "pulse_s", "carrier_hz", "pri_s", "range_step_m")
 _SIGNED = ("bandwidth_hz", "first_sample_s", "range_start_m", "velocity_step_mps")

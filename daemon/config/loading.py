@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from thetamle.core.checks import SettingError, require
-from thetamle.daemon.config.frontend import PATH_KEYS
 from thetamle.daemon.config.records import build, parse_value, suggest
 from thetamle.daemon.config.schema import FORMAT_VERSION, Config, SectorSettings
 from thetamle.daemon.config.text import UNDECODABLE, ConfigError, read_toml
@@ -15,6 +14,10 @@ Tables = dict[str, dict[str, Any]]  # by section; a named sector's is "sectors.N
 
 _SECTIONS = typing.get_type_hints(Config)
 _SECTOR_PAIRS = ({"theta_rad", "beta_rad"}, {"centre_deg", "half_width_deg"})
+_PATH_KEYS = {
+    "frontend": ("mmwave_cfg", "waveform", "calibration"),
+    "security": ("secret_key", "input_keys", "output_keys"),
+}
 _NAMED = "sectors."
 _SEVERAL = "for several sectors, give each a [sectors.NAME] table"
 
@@ -51,10 +54,16 @@ def _named_sector(section: str, values: dict[str, Any]) -> SectorSettings:
 def _read_file(path: Path) -> Tables:
     """The files that it names are found beside it."""
     tables = _as_tables(read_toml(path))
-    for key, value in tables.get("frontend", {}).items():
-        if key in PATH_KEYS and isinstance(value, str) and value:
-            tables["frontend"][key] = str(path.parent / value)
+    for section, keys in _PATH_KEYS.items():
+        for key in tables.get(section, {}).keys() & keys:
+            tables[section][key] = _within(path.parent, tables[section][key])
     return tables
+
+
+def _within(folder: Path, value: object) -> object:
+    if isinstance(value, list):
+        return [_within(folder, each) for each in value]
+    return str(folder / value) if isinstance(value, str) and value else value
 
 
 def _parse_overrides(overrides: Iterable[str]) -> Tables:

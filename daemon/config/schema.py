@@ -1,7 +1,6 @@
 """Every setting, with its type, its default and its limits."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -15,22 +14,15 @@ from thetamle.core.sector import DEFAULT_NAME, by_name, require_spacing
 from thetamle.core.windows import require_enough_secondary
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
+from thetamle.daemon.config.operation import Limits, Log, Security
 from thetamle.daemon.config.text import ConfigError
 from thetamle.daemon.mmwave.samples import Layout
+from thetamle.daemon.transport.addresses import split_address
 
 FORMAT_VERSION = 1
 SAMPLE = np.dtype("<c8")  # of GNU Radio's stream
 
 _MAX_FRAME_SAMPLES = 2**25
-_ADDRESS = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5})", re.ASCII)
-
-
-def split_address(address: str) -> tuple[str, int] | None:
-    """The host and port of HOST:PORT, or None if it is not of that form."""
-    match = _ADDRESS.fullmatch(address)
-    if match is None or int(match["port"]) > 65_535:
-        return None
-    return match["host"].strip("[]"), int(match["port"])
 
 
 @dataclass(frozen=True)
@@ -65,11 +57,16 @@ class Input(_Link):
     topic: str | None = None
     shape: tuple[int, ...] | None = None
     vlen: int | None = None
+    max_wait_s: float = 5.0
+    silence_s: float = 5.0
 
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, ["zmq", "gnuradio", "dca1000"])
         require_count("queue_bytes", self.queue_bytes, 1, 2**40)
         require_choice("overload", self.overload, ["drop", "wait"])
+        for key in ("max_wait_s", "silence_s"):
+            seconds = getattr(self, key)
+            require(seconds >= 0.1, key, seconds, "must be at least 0.1, or inf for no limit")
         short = len(self.stream_name.encode(errors="replace")) <= MAX_TOPIC_BYTES
         rule = f"must be printable, and at most {MAX_TOPIC_BYTES} bytes"
         require(short and self.stream_name.isprintable(), "topic", self.topic, rule)
@@ -110,6 +107,11 @@ class Input(_Link):
 class Output(_Link):
     endpoint: str = "tcp://127.0.0.1:5556"
     bind: bool = True
+    queue_bytes: int = 256 * 2**20
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("queue_bytes", self.queue_bytes, 1, 2**40)
 
 
 @dataclass(frozen=True)
@@ -181,11 +183,17 @@ class Config:
     sectors: Mapping[str, SectorSettings] = field(default_factory=dict)  # these replace `sector`
     window: Window = field(default_factory=Window)
     detector: DetectorSettings = field(default_factory=DetectorSettings)
+    limits: Limits = field(default_factory=Limits)
+    security: Security = field(default_factory=Security)
+    log: Log = field(default_factory=Log)
 
     def __post_init__(self) -> None:
         endpoint = self.output.endpoint
         apart = endpoint != self.input.endpoint or endpoint.endswith(":0")
         require(apart, "output.endpoint", endpoint, "must differ from input.endpoint")
+        plain_only = self.input.kind != "zmq" and self.security.input_keys is not None
+        rule = f'needs input.kind = "zmq", since a {self.input.kind} front end has no CURVE'
+        require(not plain_only, "security.input_keys", None, rule)
         self.build_sectors()
         if channels := self.live_channels():
             require_enough_secondary(self.window.secondary, channels)

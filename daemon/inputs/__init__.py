@@ -9,21 +9,33 @@ from thetamle.daemon.inputs.dca1000 import Dca1000Source
 from thetamle.daemon.inputs.events import Event, Source
 from thetamle.daemon.inputs.gnuradio import GnuRadioSource
 from thetamle.daemon.inputs.wire import WireSource
-from thetamle.daemon.transport.sockets import blaming
+from thetamle.daemon.transport.addresses import blaming
+from thetamle.daemon.transport.connections import OnEnded
+from thetamle.daemon.transport.sockets import Inlet
 
 _POLL_S = 0.1
+# ZeroMQ counts messages of any size, so its queue is short and the real one is the backlog.
+_FRAME_MESSAGES, _SAMPLE_MESSAGES = 2, 16
 
 
-def open_source(config: Config) -> Source:
-    link = config.input
+def open_source(config: Config, on_ended: OnEnded | None = None) -> Source:
+    """`on_ended` hears of each connection that ends."""
+    link, limits = config.input, config.limits
+
+    def inlet(queue_messages: int) -> Inlet:
+        most, keys = limits.message_bytes, config.security.for_input
+        opened = Inlet(link.endpoint, link.bind, queue_messages, message_bytes=most, keys=keys)
+        opened.on_ended = on_ended or opened.on_ended
+        return opened
+
     with blaming("input.endpoint"):
         match link.kind:
             case "dca1000":
                 return Dca1000Source(link.endpoint, config.card_layout(), link.stream_name)
             case "gnuradio":
-                return GnuRadioSource(link)
+                return GnuRadioSource(inlet(_SAMPLE_MESSAGES), link, limits)
             case _:
-                return WireSource(link)
+                return WireSource(inlet(_FRAME_MESSAGES), limits.message_bytes)
 
 
 def listen(source: Source, seconds: float, stop: threading.Event) -> Iterator[Event]:

@@ -7,11 +7,15 @@ import struct
 import time
 from collections.abc import Iterable
 
-from thetamle.daemon.config.schema import split_address
 from thetamle.daemon.inputs.events import Discarded, Event
 from thetamle.daemon.inputs.packets import PAYLOAD_BYTES, Assembler, Packet
 from thetamle.daemon.mmwave.samples import Layout
-from thetamle.daemon.transport.sockets import EndpointError
+from thetamle.daemon.transport.addresses import (
+    EndpointError,
+    family_of,
+    split_address,
+    warn_if_exposed,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -34,7 +38,9 @@ class Dca1000Source:
             raise EndpointError(f"cannot bind {endpoint}: {error.strerror}") from None
         self._socket.setblocking(False)
         self._enlarge_buffer(2 * layout.frame_bytes)
-        self.endpoint = f"{endpoint.rpartition(':')[0]}:{self._socket.getsockname()[1]}"
+        host, port = self._socket.getsockname()[:2]
+        self.endpoint = f"{endpoint.rpartition(':')[0]}:{port}"
+        warn_if_exposed(f"udp://{host}:{port}", "send to it; keep the card on a link of its own")
 
     def _enlarge_buffer(self, needed_bytes: int) -> None:
         wanted = max(2 * needed_bytes, _LEAST_BUFFER_BYTES)
@@ -74,10 +80,6 @@ def udp_address(endpoint: str) -> tuple[str, int]:
     address = split_address(endpoint.removeprefix("udp://"))
     assert address, "the settings have checked it"
     return address
-
-
-def family_of(host: str) -> socket.AddressFamily:
-    return socket.AF_INET6 if ":" in host else socket.AF_INET
 
 
 def datagram(offset: int, payload: bytes) -> bytes:

@@ -13,6 +13,7 @@ class Received(NamedTuple):
     frame: Frame
     decode_s: float = 0.0
     message: memoryview | None = None  # the frame in the wire format, if it came that way
+    connection: int = 0  # changes when the input has made a new connection
 
 
 class Lost(NamedTuple):
@@ -20,7 +21,7 @@ class Lost(NamedTuple):
 
     topic: str | None
     seq: int | None
-    reason: str  # "incomplete" or "malformed"
+    reason: str  # "incomplete", "malformed" or "limit"
     cause: str
 
 
@@ -28,7 +29,7 @@ class Discarded(NamedTuple):
     """Pieces of a stream that belong to no frame."""
 
     packets: int
-    reason: str  # "malformed" or "stray"
+    reason: str  # "malformed", "stray" or "limit"
     cause: str
 
 

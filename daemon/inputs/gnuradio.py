@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from thetamle.core.messages import MAX_TOPIC_BYTES, Frame, MessageError
+from thetamle.daemon.config.operation import Limits
 from thetamle.daemon.config.schema import SAMPLE, Input
 from thetamle.daemon.inputs.events import Discarded, Event, Lost, Received
 from thetamle.daemon.inputs.tag_header import has_header, split_header
@@ -16,16 +17,16 @@ from thetamle.daemon.transport.sockets import Inlet
 
 _log = logging.getLogger(__name__)
 
-_SOCKET_QUEUE_MESSAGES = 16
-
 
 class GnuRadioSource:
     """Each key is a stream of its own."""
 
-    def __init__(self, link: Input) -> None:
-        self._link, self._inlet = link, Inlet(link.endpoint, link.bind, _SOCKET_QUEUE_MESSAGES)
-        self._framers: TopicTable[Framer] = TopicTable()
-        self.endpoint = self._inlet.endpoint
+    def __init__(self, inlet: Inlet, link: Input, limits: Limits) -> None:
+        self._inlet, self._link, self._message_bytes = inlet, link, limits.message_bytes
+        # Each key holds a frame that has begun, and together they keep to one message's limit.
+        fitting = limits.message_bytes // (math.prod(link.shape or ()) * SAMPLE.itemsize)
+        self._framers: TopicTable[Framer] = TopicTable(min(limits.streams, max(fitting, 4)))
+        self._connection, self.endpoint = 0, inlet.endpoint
 
     def read(self, timeout_s: float) -> Iterable[Event]:
         if (parts := self._inlet.receive(round(1000 * timeout_s))) is None:
@@ -33,6 +34,13 @@ class GnuRadioSource:
         if len(parts) > 2 or (len(parts) == 2 and len(parts[0]) > MAX_TOPIC_BYTES):
             yield Discarded(1, "malformed", "a message must be samples, or a short key and samples")
             return
+        if len(parts[-1]) > self._message_bytes:
+            yield Discarded(1, "limit", f"it is over limits.message_bytes = {self._message_bytes}")
+            return
+        if self._connection != self._inlet.connections_made and not self._link.bind:
+            self._connection = self._inlet.connections_made
+            for each in self._framers.states():
+                yield from each.reconnect(self._connection)
         topic = str(parts[0], "utf-8", "replace") if len(parts) == 2 else self._link.stream_name
         if (framer := self._framers.get(topic)) is None:
             framer = Framer(topic, self._link.shape or (), self._link.item_samples)
@@ -56,7 +64,14 @@ class Framer:
         self._position, self._kept = 0, bytearray()  # the next byte, and its frame so far
         self._tagged: bool | None = None
         self._last_message = 0, 0  # its first item, and its bytes
-        self._warned = False
+        self._warned, self._connection = False, 0
+
+    def reconnect(self, connection: int) -> Iterator[Event]:
+        """Without tags, a new connection is the only sign that the flowgraph has restarted."""
+        self._connection = connection
+        if not self._tagged:
+            yield from self.finish()
+            self._position = 0
 
     def add(self, message: memoryview) -> Iterator[Event]:
         try:
@@ -113,7 +128,8 @@ class Framer:
             cause = "messages were lost, or the stream began or ended inside the frame"
             return Lost(self._topic, seq, "incomplete", cause)
         snapshots = np.frombuffer(raw, SAMPLE).reshape(self._shape)
-        return Received(self._topic, Frame(seq, snapshots, time_ns=time.time_ns()))
+        frame = Frame(seq, snapshots, time_ns=time.time_ns())
+        return Received(self._topic, frame, connection=self._connection)
 
     def _warn_if_unaligned(self, size_bytes: int) -> None:
         if size_bytes % self._frame_bytes:

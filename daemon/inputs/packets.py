@@ -31,6 +31,11 @@ class _Open:
         self.size += len(piece) - len(self.pieces.get(start, b""))
         self.pieces[start] = piece
 
+    def forget_if_hopeless(self, frame_bytes: int) -> None:
+        """Pieces that overlap, or are mere crumbs, could otherwise fill the memory."""
+        if self.size > frame_bytes or len(self.pieces) > 256 + frame_bytes // 64:
+            self.pieces, self.size = {}, frame_bytes + 1
+
     def joined(self, frame_bytes: int) -> bytes | None:
         """The frame, if its pieces tile it."""
         if self.size != frame_bytes:
@@ -99,6 +104,7 @@ class Assembler:
             offset += len(piece)
             if index >= self._next:
                 self._open[index].add(start, piece)
+                self._open[index].forget_if_hopeless(self._frame_bytes)
         self._reached = max(self._reached or 0, offset)
         if (expired := (self._reached - self._reorder_bytes) // self._frame_bytes) > self._next:
             yield from self._close_before(expired)

@@ -1,24 +1,23 @@
 """Frames in our own wire format, over ZeroMQ."""
 
+import math
 import time
 from collections.abc import Iterable
 
 from thetamle.core.messages import MessageError, decode_frame, split_message
-from thetamle.daemon.config.schema import Input
 from thetamle.daemon.inputs.events import Event, Lost, Received
 from thetamle.daemon.transport.sockets import Inlet
 
-_SOCKET_QUEUE_MESSAGES = 2  # ZeroMQ counts messages of any size, so the real queue is the backlog
-
 
 class WireSource:
-    def __init__(self, link: Input) -> None:
-        self._inlet = Inlet(link.endpoint, link.bind, _SOCKET_QUEUE_MESSAGES)
-        self.endpoint = self._inlet.endpoint
+    def __init__(self, inlet: Inlet, message_bytes: int) -> None:
+        self._inlet, self._message_bytes = inlet, message_bytes
+        self.endpoint = inlet.endpoint
 
     def read(self, timeout_s: float) -> Iterable[Event]:
-        parts = self._inlet.receive(round(1000 * timeout_s))
-        return [] if parts is None else [decode_message(parts)]
+        if (parts := self._inlet.receive(round(1000 * timeout_s))) is None:
+            return []
+        return [decode_message(parts, self._message_bytes, self._inlet.connections_made)]
 
     def finish(self) -> Iterable[Event]:
         return []
@@ -27,10 +26,16 @@ class WireSource:
         self._inlet.close()
 
 
-def decode_message(parts: list[memoryview]) -> Received | Lost:
+def decode_message(
+    parts: list[memoryview], limit_bytes: float = math.inf, connection: int = 0
+) -> Received | Lost:
     started_s, topic = time.perf_counter(), None
     try:
         topic, payload = split_message(parts)
-        return Received(topic, decode_frame(payload), time.perf_counter() - started_s, payload)
+        if len(payload) > limit_bytes:
+            cause = f"it has {len(payload)} bytes, and limits.message_bytes = {limit_bytes}"
+            return Lost(topic, None, "limit", cause)
+        frame = decode_frame(payload)
     except MessageError as error:
         return Lost(topic, None, "malformed", str(error))
+    return Received(topic, frame, time.perf_counter() - started_s, payload, connection)

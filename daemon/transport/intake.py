@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from thetamle.daemon.config.operation import Limits
 from thetamle.daemon.inputs.events import Discarded, Event, Lost, Received
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.topics import TopicTable
@@ -15,13 +16,16 @@ from thetamle.daemon.transport.backlog import Arrival
 class _Position:
     seq: int
     epoch: int
+    connection: int
     unnumbered: int = 0  # lost since `seq`; they used up numbers, and are counted already
 
 
 class Intake:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self._positions: TopicTable[_Position] = TopicTable()
+    """With `limits`, a new topic takes the place only of one that has been silent `silence_s`."""
+
+    def __init__(self, ledger: Ledger, limits: Limits | None = None, silence_s: float = 0) -> None:
+        self._ledger, self._limits, self._silence_s = ledger, limits, silence_s
+        self.positions: TopicTable[_Position] = TopicTable((limits or Limits()).streams)
         self._epochs = itertools.count()
 
     def admit(self, events: Iterable[Event]) -> Iterator[Arrival]:
@@ -46,30 +50,46 @@ class Intake:
         self._ledger.drop(lost.reason, lost.topic, lost.cause)
         if lost.topic is None:
             return
-        if lost.seq is not None:
-            self._advance(lost.topic, lost.seq)
-        elif position := self._positions.get(lost.topic):
+        position = self.positions.get(lost.topic)
+        if lost.seq is not None and (position or self._has_room()):
+            self._advance(lost.topic, position, lost.seq, position.connection if position else 0)
+        elif position:
             position.unnumbered += 1
 
     def _accept(self, received: Received) -> Arrival | None:
-        topic, frame, decode_s, _ = received
+        topic, frame, decode_s, message, connection = received
         self._ledger.metrics.stage_seconds["decode"].observe(decode_s)
-        position = self._positions.get(topic)
+        position = self.positions.get(topic)
+        if not (position or self._has_room()):
+            cause = f"limits.streams = {self.positions.capacity} other topics are active"
+            self._ledger.drop("limit", topic, cause)
+            return None
         # A repeated 0 is a front end that sends one frame each time it is run.
-        if position and frame.seq == position.seq > 0:
+        if position and frame.seq == position.seq > 0 and connection == position.connection:
             self._ledger.drop("stale", topic, "its seq repeats the one before")
             return None
-        size_bytes = len(received.message or b"") or frame.snapshots.nbytes
-        epoch = self._advance(topic, frame.seq)
+        epoch = self._advance(topic, position, frame.seq, connection)
+        cells = frame.snapshots.size // frame.snapshots.shape[-1]
+        if self._limits and cells > self._limits.cells:
+            cause = f"it has {cells} cells, and limits.cells = {self._limits.cells}"
+            self._ledger.drop("limit", topic, cause)
+            return None
+        size_bytes = len(message or b"") or frame.snapshots.nbytes
         return Arrival(topic, frame, epoch, size_bytes, time.monotonic() - decode_s)
 
-    def _advance(self, topic: str, seq: int) -> int:
+    def _has_room(self) -> bool:
+        table = self.positions
+        return len(table) < table.capacity or table.longest_silence_s >= self._silence_s
+
+    def _advance(self, topic: str, last: _Position | None, seq: int, connection: int) -> int:
         """Count any gap before `seq`, and return the epoch that it belongs to."""
-        position = self._positions.get(topic)
-        if position and seq > position.seq:
-            epoch = position.epoch
-            self._ledger.miss(topic, max(0, seq - position.seq - 1 - position.unnumbered))
-        else:
-            epoch = next(self._epochs)
-        self._positions.put(topic, _Position(seq, epoch))
+        epoch = None
+        if last and seq > last.seq:
+            missing = max(0, seq - last.seq - 1 - last.unnumbered)
+            self._ledger.miss(topic, missing)
+            # A gap across two connections may be a restart whose first frames never came.
+            if not missing or connection == last.connection:
+                epoch = last.epoch
+        epoch = next(self._epochs) if epoch is None else epoch
+        self.positions.put(topic, _Position(seq, epoch, connection))
         return epoch

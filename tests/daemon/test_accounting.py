@@ -7,18 +7,16 @@ import pytest
 
 from support import oracle
 from support.wire import message
-from thetamle.core import Detector, Sector, Window
 from thetamle.core.messages import Frame
-from thetamle.daemon import topics
 from thetamle.daemon.audit import Auditor
-from thetamle.daemon.config.schema import Config, DetectorSettings
+from thetamle.daemon.config.operation import Limits
+from thetamle.daemon.config.schema import Config, DetectorSettings, SectorSettings
+from thetamle.daemon.inputs.events import Received
 from thetamle.daemon.inputs.wire import decode_message
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.transport.backlog import Backlog
 from thetamle.daemon.transport.intake import Intake
-
-SECTOR = Sector(np.pi / 3, np.pi / 6)
 
 
 def value(ledger, name, **labels):
@@ -55,18 +53,51 @@ def test_gaps_repeats_and_restarts(seqs, missing, dropped, epochs):
 
 @pytest.mark.parametrize(("limit_bytes", "kept"), [(250_000, [7, 8, 9]), (1, [9])])
 def test_overload_drops_the_oldest(limit_bytes, kept):
-    backlog, (_, arrivals) = Backlog(limit_bytes), admit(range(10), ranges=1024)
-    lost = [old.frame.seq for arrival in arrivals for old in backlog.put(arrival)]
+    lost, (_, arrivals) = [], admit(range(10), ranges=1024)
+    backlog = Backlog(limit_bytes, lambda old: lost.append(old.frame.seq), clock=lambda: 0)
+    for arrival in arrivals:
+        backlog.put(arrival)
     assert not backlog.wait_for_room(arrivals[0], timeout_s=0)
     assert [arrival.frame.seq for arrival in iter(lambda: backlog.get(0), None)] == kept
     assert lost + kept == list(range(10))
     assert backlog.wait_for_room(arrivals[0], timeout_s=0)
 
 
-def test_the_longest_silent_topic_makes_way(monkeypatch):
-    monkeypatch.setattr(topics, "MAX_STREAMS", 2)
+def test_burst_is_served_whole_and_lasting_overload_only_fresh():
+    now_s, lost, (_, (first,)) = [0.0], [], admit([0])
+    backlog = Backlog(2**30, lost.append, patience_s=5, clock=lambda: now_s[0])
+
+    def put_at(*times_s):
+        for time_s in times_s:
+            now_s[0] = time_s
+            backlog.put(first._replace(received_s=time_s))
+
+    def get_all_at(time_s):
+        now_s[0] = time_s
+        return [arrival.received_s for arrival in iter(lambda: backlog.get(0), None)]
+
+    put_at(0, 1, 4)
+    assert (get_all_at(60), lost) == ([0, 1, 4], [])
+    put_at(60, 63, 65.9, 66, 66.1)
+    assert (get_all_at(66.2), len(lost)) == ([66, 66.1], 3)
+    put_at(70, 71)
+    assert get_all_at(80) == [70, 71], "the overload ended when the queue ran empty"
+
+
+@pytest.mark.parametrize(
+    ("seq", "missing", "restarted"), [(6, 0, False), (9, 3, True), (5, 0, True), (0, 0, True)]
+)
+def test_new_connection_is_a_restart_unless_seq_runs_on(seq, missing, restarted):
+    ledger, frame = Ledger(), oracle.frame(ranges=4)
+    events = [Received("a", Frame(5, frame)), Received("a", Frame(seq, frame), connection=1)]
+    before, after = Intake(ledger).admit(events)
+    assert (before.epoch != after.epoch) == restarted
+    assert ledger.metrics.total("frames_missing") == missing
+
+
+def test_the_longest_silent_topic_makes_way():
     ledger, (cuts, secondary) = Ledger(), oracle.cells(0, 1)
-    pipeline = Pipeline(Config(), ledger)
+    pipeline = Pipeline(Config(limits=Limits(streams=2)), ledger)
     halves = [Frame(0, cuts, half) for half in np.split(secondary, 2, axis=1)]
     visits = zip("abacab", (0, 0, 1, 0, 0, 1), strict=True)
     assert [pipeline.process(t, halves[n])[0].tested for t, n in visits] == [0, 0, 1, 0, 1, 0]
@@ -98,12 +129,12 @@ def test_audit_notices_a_wrong_statistic_and_keeps_to_its_budget(error, disagree
             self.set()
 
     frame, ledger, rests_s = Frame(0, oracle.frame(target=9)), Ledger(), []
-    sectors = {"empty": Sector(-1, 0.1), "occupied": SECTOR}
-    result = Detector(sectors).scan(frame.snapshots, Window())
-    result.statistic[1, 9] += error
-    auditor = Auditor(list(sectors.values()), 0.02, ledger, cpu_clock=iter([5.0, 5.5]).__next__)
+    sectors = {"empty": SectorSettings(-1, 0.1), "occupied": SectorSettings()}
+    processed = Pipeline(Config(sectors=sectors), Ledger()).process("a", frame)
+    processed.result.statistic[1, 9] += error
+    auditor = Auditor(0.02, ledger, cpu_clock=iter([5.0, 5.5]).__next__)
     for _ in range(3):
-        auditor.offer("a", frame, result)
+        auditor.offer("a", processed)
     auditor.run(Stop())
     assert auditor._samples.empty(), "a busy auditor takes no more"
     assert rests_s == [pytest.approx(24.5)]
@@ -111,10 +142,9 @@ def test_audit_notices_a_wrong_statistic_and_keeps_to_its_budget(error, disagree
     assert value(ledger, "sdp_audit_disagreements_total") == disagreements
 
 
-def test_effective_k_is_the_lowest_streams_until_that_one_is_forgotten(monkeypatch):
-    monkeypatch.setattr(topics, "MAX_STREAMS", 2)
+def test_effective_k_is_the_lowest_streams_until_that_one_is_forgotten():
     ledger, clutter = Ledger(), oracle.frame(ranges=4000)
-    pipeline = Pipeline(Config(), ledger)
+    pipeline = Pipeline(Config(limits=Limits(streams=2)), ledger)
     assert value(ledger, "effective_secondary") == 32
     pipeline.process("correlated", Frame(0, clutter.repeat(2, axis=0)))
     pipeline.process("good", Frame(0, clutter))

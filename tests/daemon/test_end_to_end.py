@@ -98,7 +98,7 @@ def test_output_follows_the_wire_format(peer):
     cube = np.stack([oracle.frame(1), oracle.frame(2, target=slice(20, 22))])
     report = peer.ask(cube, seq=41, time_ns=1234, first_cell=1000)
     detections, (target,) = report.pop("detections"), report.pop("targets")
-    assert report == {"v": 1, "seq": 41, "time_ns": 1234, "tested": 128}
+    assert report == {"v": 1, "seq": 41, "time_ns": 1234, "tested": 128, "output_seq": 0}
     assert [(each["doppler"], each["cell"]) for each in detections] == [(1, 1020), (1, 1021)]
     assert detections[0].keys() == KEYS
     assert (detections[0]["sector"], 0 < detections[0]["p_value"] < 1e-6) == ("main", True)
@@ -107,7 +107,7 @@ def test_output_follows_the_wire_format(peer):
     assert (target["phase_rad"], target["angle_deg"]) == pytest.approx((1.2, 22.5), rel=0.02)
 
     nothing = {"v": 1, "seq": 42, "time_ns": None, "tested": 64, "detections": [], "targets": []}
-    assert peer.ask(cube[0], seq=42) == nothing
+    assert peer.ask(cube[0], seq=42) == nothing | {"output_seq": 1}
 
 
 def test_each_topic_has_its_own_windows_and_seq(peer, daemon):
@@ -143,7 +143,7 @@ def test_bad_input_is_counted_and_logged_and_the_stream_goes_on(peer, daemon):
     for parts in malformed.values():
         peer.front_end.send_multipart(parts)
     peer.send(oracle.frame(channels=32), seq=0)
-    peer.send(np.ones((2**21 + 1, 2), np.complex64), b"", topic="huge")  # its windows: over 1 GiB
+    peer.send(np.ones((2**21 + 1, 2), np.complex64), b"", topic="huge")  # over limits.cells
     wait_for(lambda: daemon.metric("frames_dropped_total", reason="limit"))
     good[60] = np.nan
     report = peer.ask(good, seq=3)

@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import shutil
 import struct
 import subprocess
 from pathlib import Path
@@ -15,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import radars
-from support.processes import PATIENCE_S, free_endpoint
+from support.processes import PATIENCE_S, free_endpoint, program
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.inputs.events import Discarded, Lost, Received
 from thetamle.daemon.inputs.gnuradio import Framer
@@ -152,9 +151,7 @@ def test_targets_keep_their_signs_through_a_socket(start_daemon, cleanup, key):
 @pytest.fixture(scope="module")
 def system_python():
     """The interpreter that GNU Radio is installed for."""
-    if not (compiler := shutil.which("grcc")):
-        complain = pytest.fail if os.environ.get("CI") else pytest.skip
-        complain("needs GNU Radio, such as Debian's package gnuradio")
+    compiler = program("grcc", "gnuradio")
     return Path(compiler).read_text().splitlines()[0].removeprefix("#!").split()
 
 

@@ -1,6 +1,8 @@
 """Real `thetamle` processes on loopback."""
 
+import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 THETAMLE = str(Path(sys.executable).with_name("thetamle"))
@@ -17,13 +20,22 @@ PATIENCE_S = 60  # only a failing test waits this long
 ANY_PORT = "tcp://127.0.0.1:0"
 
 
+def lacking(what):
+    """Skip the test. In CI, which installs everything, fail it."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def program(name, package):
+    return shutil.which(name) or lacking(f"{name}, from the package {package}")
+
+
 def thetamle(*arguments, **options):
     command = [THETAMLE, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, **options)
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE_S
+def wait_for(condition, patience_s=PATIENCE_S):
+    deadline = time.monotonic() + patience_s
     while not (outcome := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
@@ -53,12 +65,12 @@ def get(url, method="GET"):
 
 
 class Command:
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, program=(THETAMLE,), **options):
         self._folder = tempfile.TemporaryDirectory()
         self._out, self._err = (Path(self._folder.name, name) for name in ("out", "err"))
         with self._out.open("w") as out, self._err.open("w") as err:
             self.process = subprocess.Popen(
-                [THETAMLE, *map(str, arguments)], stdout=out, stderr=err
+                [*program, *map(str, arguments)], stdout=out, stderr=err, **options
             )
 
     @property
@@ -69,8 +81,10 @@ class Command:
     def log(self):
         return self._err.read_text()
 
-    def wait_for_log(self, pattern):
-        wait_for(lambda: re.search(pattern, self.log) or self.process.poll() is not None)
+    def wait_for_log(self, pattern, patience_s=PATIENCE_S):
+        wait_for(
+            lambda: re.search(pattern, self.log) or self.process.poll() is not None, patience_s
+        )
         match = re.search(pattern, self.log)
         assert match, self.log
         return match
@@ -90,17 +104,18 @@ class Command:
 class Daemon(Command):
     """`thetamle run` on free ports. It binds its input, unless the settings say otherwise."""
 
-    def __init__(self, *settings):
+    def __init__(self, *settings, config=None, **options):
         ports = (
             f"input.endpoint={ANY_PORT}",
             f"output.endpoint={ANY_PORT}",
             "http.listen=127.0.0.1:0",
         )
-        super().__init__("run", *overriding(*ports, "input.bind=true", *settings))
+        file = ["--config", config] if config else []
+        super().__init__("run", *file, *overriding(*ports, "input.bind=true", *settings), **options)
 
-    def ready(self):
+    def ready(self, patience_s=PATIENCE_S):
         found = self.wait_for_log(
-            r"ready: frames from (\S+), detections to (\S+), .* (\S+)/metrics"
+            r"ready: frames from (\S+), detections to (\S+), .* (\S+)/metrics", patience_s
         )
         self.input_endpoint, self.output_endpoint, self.url = found.groups()
         return self

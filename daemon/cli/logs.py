@@ -1,0 +1,57 @@
+"""The log on standard error, as text or as JSON lines."""
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+
+_log = logging.getLogger(__name__)
+
+
+def plain(text: str) -> str:
+    """Topics and file names come from outside, so control characters are shown and not obeyed."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+class _Text(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return f"{self.formatTime(record)} {record.levelname} {plain(record.message)}"
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        keys = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "message": record.getMessage(),
+            "reason": getattr(record, "reason", None),
+            "topic": getattr(record, "topic", None),
+            "traceback": self.formatException(record.exc_info) if record.exc_info else None,
+        }
+        return json.dumps({key: value for key, value in keys.items() if value is not None})
+
+
+class _CurrentStderr:
+    """A progress bar replaces `sys.stderr` for a while, so that lines appear above it."""
+
+    def write(self, text: str) -> None:
+        sys.stderr.write(text)
+        sys.stderr.flush()
+
+
+_handler = logging.StreamHandler(_CurrentStderr())
+
+
+def start(form: str = "text") -> None:
+    _handler.setFormatter(_Json() if form == "json" else _Text())
+    logging.basicConfig(handlers=[_handler])
+    logging.getLogger("thetamle").setLevel(logging.INFO)
+    logging.captureWarnings(form == "json")
+
+
+def report_error(error: Exception) -> None:
+    """The last line of a command that fails."""
+    if isinstance(_handler.formatter, _Json):
+        _log.error("%s", error)
+    else:
+        print(f"error: {plain(str(error))}", file=sys.stderr)

@@ -1,0 +1,66 @@
+"""The settings for running unattended: [limits], [security] and [log]."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from thetamle.core.checks import require, require_choice, require_count
+from thetamle.core.stream import MAX_WINDOW_BYTES
+from thetamle.daemon.transport.curve import ServerKeys, read_allowed_keys, read_key_pair
+
+
+@dataclass(frozen=True)
+class Limits:
+    message_bytes: int = 2**28
+    cells: int = 2**21
+    streams: int = 1024
+    window_bytes: int = MAX_WINDOW_BYTES
+
+    def __post_init__(self) -> None:
+        require_count("message_bytes", self.message_bytes, 1, 2**40)
+        require_count("cells", self.cells, 1, 2**40)
+        require_count("streams", self.streams, 1, 2**20)
+        require_count("window_bytes", self.window_bytes, 0, 2**50)
+
+
+@dataclass(frozen=True)
+class Security:
+    """A link that has a list of allowed keys uses CURVE, with the daemon as the server."""
+
+    secret_key: str | None = None
+    input_keys: tuple[str, ...] | None = None
+    output_keys: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("input_keys", "output_keys"):
+            if (paths := getattr(self, name)) is not None:
+                require(all(paths) and bool(paths), name, list(paths), "must name a file or more")
+                rule = "needs security.secret_key, the daemon's own; `thetamle keygen` makes one"
+                require(bool(self.secret_key), name, list(paths), rule)
+        used = self.secret_key is None or bool(self.input_keys or self.output_keys)
+        rule = "protects nothing without security.input_keys or security.output_keys"
+        require(used, "secret_key", self.secret_key, rule)
+
+    # Read on first use: a peer shares the daemon's configuration, but may not read its secret.
+    @cached_property
+    def for_input(self) -> ServerKeys | None:
+        return self._keys(self.input_keys)
+
+    @cached_property
+    def for_output(self) -> ServerKeys | None:
+        return self._keys(self.output_keys)
+
+    def _keys(self, allowed: tuple[str, ...] | None) -> ServerKeys | None:
+        if not (allowed and self.secret_key):
+            return None
+        return ServerKeys(
+            read_key_pair(Path(self.secret_key)), read_allowed_keys(map(Path, allowed))
+        )
+
+
+@dataclass(frozen=True)
+class Log:
+    format: str = "text"
+
+    def __post_init__(self) -> None:
+        require_choice("format", self.format, ["text", "json"])
