@@ -1,9 +1,15 @@
 """What the benchmarks share."""
 
 import math
+import re
+import subprocess
+import sys
+import threading
 import time
+import urllib.request
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 from thetamle.core import Sector
 from thetamle.core.messages import Frame
@@ -11,6 +17,7 @@ from thetamle.sim_source.scene import Scene
 from thetamle.sim_source.simulator import simulate
 
 SECTOR = Sector(math.pi / 3, math.pi / 6)
+THETAMLE = Path(sys.executable).with_name("thetamle")
 
 
 def frame_of(seq: int = 0, **scene: Any) -> Frame:
@@ -22,3 +29,36 @@ def seconds(work: Callable[..., object], *arguments: object) -> float:
     started = time.perf_counter()
     work(*arguments)
     return time.perf_counter() - started
+
+
+class Daemon:
+    """`thetamle run`, ready, with its output and its metrics on free ports. Linux only."""
+
+    def __init__(
+        self, endpoint: str, *settings: str, config: Path | None = None, **options: Any
+    ) -> None:
+        ports = "output.endpoint=tcp://127.0.0.1:0", "http.listen=127.0.0.1:0"
+        overrides = [f"--set={each}" for each in (*ports, f"input.endpoint={endpoint}", *settings)]
+        command = [THETAMLE, "run", *overrides, *(["--config", config] if config else [])]
+        self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options)
+        ready = next(line for line in self.process.stderr if "ready:" in line)
+        addresses = re.search(r"from (\S+), .* to (\S+), .* (\S+)/metrics", ready)
+        self.input, self.output, self.url = addresses.groups()
+        threading.Thread(target=self.process.stderr.read, daemon=True).start()
+
+    def metric(self, name: str) -> float:
+        """Summed over its labels."""
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        text = direct.open(f"{self.url}/metrics").read().decode()
+        return sum(map(float, re.findall(rf"^thetamle_{name}(?:{{.*}})? (.+)", text, re.MULTILINE)))
+
+    def megabytes(self, field: str = "VmRSS") -> float:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(rf"{field}:\s+(\d+)", status)[1]) * 1024 / 1e6
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.wait()

@@ -1,22 +1,18 @@
 """A 128 × 128 × 8 mmWave frame from UDP packets to detections: the rates that a daemon sustains."""
 
-import re
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
-from common import seconds
+from common import THETAMLE, Daemon, seconds
 from thetamle.core import Detector, Sector, Window
 from thetamle.daemon.client import Subscriber
 
-THETAMLE = Path(sys.executable).with_name("thetamle")
 CONFIG = Path(__file__).parents[1] / "deploy/examples/dca1000.toml"
 RATES_HZ, SECONDS = (10, 15, 20, 25, 40), 10
-ANY_PORT = "127.0.0.1:0"
 
 
 def adc_frames() -> np.ndarray:
@@ -29,17 +25,13 @@ def adc_frames() -> np.ndarray:
 
 def measure(file: Path, rate_hz: int) -> tuple[int, float, float]:
     """The frames answered, their rate, and the median seconds from last packet to report."""
-    ports = [f"input.endpoint=udp://{ANY_PORT}", f"output.endpoint=tcp://{ANY_PORT}"]
-    options = [f"--set={each}" for each in (*ports, f"http.listen={ANY_PORT}")]
-    run = [THETAMLE, "run", "--config", CONFIG, *options]
-    with subprocess.Popen(run, stderr=subprocess.PIPE, text=True) as daemon:
-        ready = next(line for line in daemon.stderr if "ready" in line)
-        source, output = re.findall(r"\w+://[\d.:]+", ready)[:2]
+    with Daemon("udp://127.0.0.1:0", config=CONFIG) as daemon:
+        source = daemon.input
         pace = [f"--rate={rate_hz}", f"--frames={rate_hz * SECONDS}", "--loop"]
         replay = [THETAMLE, "replay", file, "--config", CONFIG, f"--set=input.endpoint={source}"]
         times_s, delays_s = [], []
         with (
-            Subscriber(output) as reader,
+            Subscriber(daemon.output) as reader,
             subprocess.Popen([*replay, *pace], stderr=subprocess.DEVNULL),
         ):
             try:
@@ -48,7 +40,7 @@ def measure(file: Path, rate_hz: int) -> tuple[int, float, float]:
                     times_s.append(time.monotonic())
                     delays_s.append((time.time_ns() - report.time_ns) / 1e9)
             except TimeoutError:
-                daemon.terminate()
+                pass
     return len(times_s), (len(times_s) - 1) / np.ptp(times_s), float(np.median(delays_s))
 
 
