@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+FUZZ_S ?= 180
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SOURCES := $(sort $(shell find core daemon sim_source -name '*.py'))
@@ -7,7 +8,7 @@ SOURCES := $(sort $(shell find core daemon sim_source -name '*.py'))
 # A strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test lint benchmarks install constraints clean
+.PHONY: demo test lint benchmarks soak fuzz install constraints clean
 
 demo: install
 	$(BIN)/thetamle demo --frames 100
@@ -23,8 +24,16 @@ lint: install $(VENV)/dev-tools
 	$(BIN)/mypy
 
 benchmarks: install
-	for name in detector thresholds sdp daemon mmwave; do \
+	for name in detector thresholds sdp daemon overload mmwave; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
+
+soak: install
+	$(BIN)/python benchmarks/soak.py 30
+
+fuzz: install $(VENV)/dev-tools
+	$(PIP) atheris
+	for name in message packets capture tags cfg recording configuration key; do \
+		$(BIN)/python tests/fuzz/run.py $$name $(FUZZ_S) || exit; done
 
 install: $(INSTALLED) $(VENV)/kernels-current
 
