@@ -121,8 +121,8 @@ def test_check_marks_bad_channels_and_exits_1(tmp_path, start):
     start("replay", tmp_path / "a.npy", "--loop", *link).wait_for_log("waiting for")
     done = thetamle("check", "--seconds=1", *link)
     marked = dict(re.findall(r"^! Channel (\d) .* dB, (\w+)", done.stdout, re.MULTILINE))
-    assert (done.returncode, marked) == (1, {"2": "dead", "5": "a", "7": "clipped"})
-    assert re.search(r"! Detector +0 tested", done.stdout)
+    assert (done.returncode, marked) == (1, {"2": "dead", "4": "a", "5": "a", "7": "clipped"})
+    assert re.search(r"  Detector +\d+ tested, 0 skipped", done.stdout), "on the other channels"
     assert re.search(r"! Channel 2 .* dead", thetamle("check", tmp_path / "a.npy").stdout)
 
 

@@ -1,0 +1,1 @@
+- targets: ["thetamle:9555"]
