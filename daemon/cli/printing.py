@@ -39,13 +39,14 @@ class Printer:
         self._heading: list[str] = []
 
     def print(self, report: Report, topic: str | None = None) -> None:
-        named = {} if topic is None else {"topic": topic}
         if self._as_json:
-            print(json.dumps(named | msgspec.to_builtins(report)))
+            print(
+                json.dumps(
+                    ({} if topic is None else {"topic": topic}) | msgspec.to_builtins(report)
+                )
+            )
         else:
-            found = report.targets if self._of_targets else report.detections
-            shared = {"seq": report.seq, "time_ns": report.time_ns, **named}
-            rows = [_escaped(shared | msgspec.structs.asdict(each)) for each in found]
+            rows = rows_of(report, topic, self._of_targets)
             (self._print_csv if self._as_csv else self._print_table)(rows)
         sys.stdout.flush()
 
@@ -59,14 +60,28 @@ class Printer:
 
     def _print_table(self, rows: list[dict[str, Any]]) -> None:
         """It has the columns that have values, and a new heading if those change."""
-        for row in rows:
-            for key in ("doppler", "cell"):
-                row[key] = str(row[key]) if row.get(f"fine_{key}") is None else row[f"fine_{key}"]
-            keys = [key for key in _COLUMNS if row.get(key) is not None]
-            if keys != self._heading:
-                self._heading = keys
-                print(_line({key: key for key in keys}))
-            print(_line({key: row[key] for key in keys}))
+        for texts in map(texts_of, rows):
+            if list(texts) != self._heading:
+                self._heading = list(texts)
+                print(_line({key: key for key in texts}))
+            print(_line(texts))
+
+
+def rows_of(report: Report, topic: str | None, of_targets: bool) -> list[dict[str, Any]]:
+    shared = {"seq": report.seq, "time_ns": report.time_ns, "topic": topic}
+    found = report.targets if of_targets else report.detections
+    return [_escaped(shared | msgspec.structs.asdict(each)) for each in found]
+
+
+def texts_of(row: dict[str, Any]) -> dict[str, str]:
+    """The table's columns that this row has values for."""
+    for key in ("doppler", "cell"):
+        row = row | {key: str(row[key]) if row.get(f"fine_{key}") is None else row[f"fine_{key}"]}
+    return {
+        key: value if isinstance(value, str) else format(value, form)
+        for key, (_, form) in _COLUMNS.items()
+        if (value := row.get(key)) is not None
+    }
 
 
 def discard_output() -> None:
@@ -74,11 +89,7 @@ def discard_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _line(values: dict[str, Any]) -> str:
-    texts = {
-        key: value if isinstance(value, str) else format(value, _COLUMNS[key][1])
-        for key, value in values.items()
-    }
+def _line(texts: dict[str, str]) -> str:
     return " ".join(text.rjust(_COLUMNS[key][0]) for key, text in texts.items())
 
 

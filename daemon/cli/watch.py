@@ -1,11 +1,15 @@
 """`thetamle watch`."""
 
+import itertools
 import logging
+from collections.abc import Iterator
+from threading import Event
 from typing import Annotated
 
 import typer
+from rich.console import Console
 
-from thetamle.core.messages import MessageError
+from thetamle.core.messages import MessageError, Report
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.options import (
     ConfigFile,
@@ -18,6 +22,7 @@ from thetamle.daemon.cli.options import (
     Targets,
 )
 from thetamle.daemon.cli.printing import Printer
+from thetamle.daemon.cli.watch_view import LiveTable
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
 
@@ -38,31 +43,45 @@ def watch(
     key: Key = None,
     daemon_key: DaemonKey = None,
 ) -> None:
-    """Print a daemon's detections, from its output.endpoint."""
+    """Print a daemon's detections, from its output.endpoint: on a terminal, as a live table."""
     output = load_config(config, overrides or ()).output
     printer, stop = Printer(as_json, as_csv, targets), signals.stop_event()
-    seen = silent_polls = unreadable = lost = 0
     with Subscriber(
         output.peer_endpoint, topic, bind=not output.bind, key=key, daemon_key=daemon_key
     ) as subscriber:
         _log.info("watching %s", subscriber.endpoint)
-        while seen != frames and not stop.is_set():
-            try:
-                stream, report = subscriber.receive(_POLL_S)
-            except TimeoutError:
-                silent_polls += 1
-                if silent_polls == _POLLS_BEFORE_HINT:
-                    hint = "no reports%s from %s: are the daemon and its front end running?"
-                    _log.warning(hint, f" on topic {topic!r}" if topic else "", subscriber.endpoint)
-                continue
-            except MessageError as error:
-                unreadable += 1
-                if unreadable.bit_count() == 1:  # ever more rarely
-                    complaint = "%d message(s) from %s were not reports; the last: %s"
-                    _log.warning(complaint, unreadable, subscriber.endpoint, error)
-                continue
-            if subscriber.lost > lost:
-                _log.warning("lost %d report(s): this reader fell behind", subscriber.lost - lost)
-                lost = subscriber.lost
-            printer.print(report, stream)
-            seen, silent_polls = seen + 1, 0
+        reports = itertools.islice(_reports(subscriber, topic, stop), frames)
+        screen = Console(highlight=False, markup=False, emoji=False)
+        if as_json or as_csv or not (screen.file.isatty() and screen.is_interactive):
+            for stream, report in reports:
+                printer.print(report, stream)
+        else:
+            with LiveTable(screen, targets) as table:
+                for stream, report in reports:
+                    table.add(report, stream)
+
+
+def _reports(
+    subscriber: Subscriber, topic: str | None, stop: Event
+) -> Iterator[tuple[str, Report]]:
+    """Silence, losses and unreadable messages go to the log."""
+    silent_polls = unreadable = lost = 0
+    while not stop.is_set():
+        try:
+            received = subscriber.receive(_POLL_S)
+        except TimeoutError:
+            silent_polls += 1
+            if silent_polls == _POLLS_BEFORE_HINT:
+                hint = "no reports%s from %s: are the daemon and its front end running?"
+                _log.warning(hint, f" on topic {topic!r}" if topic else "", subscriber.endpoint)
+            continue
+        except MessageError as error:
+            unreadable += 1
+            if unreadable.bit_count() == 1:  # ever more rarely
+                complaint = "%d message(s) from %s were not reports; the last: %s"
+                _log.warning(complaint, unreadable, subscriber.endpoint, error)
+            continue
+        if subscriber.lost > lost:
+            _log.warning("lost %d report(s): this reader fell behind", subscriber.lost - lost)
+        silent_polls, lost = 0, subscriber.lost
+        yield received

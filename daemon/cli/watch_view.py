@@ -1,0 +1,65 @@
+"""`watch` on a terminal: the latest rows that fit, under a heading that stays."""
+
+import threading
+import time
+from collections import deque
+from typing import Any, Self
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from thetamle.core.messages import Report
+from thetamle.daemon.cli import signals
+from thetamle.daemon.cli.printing import rows_of, texts_of
+
+_MOST_ROWS = 200
+_LEAST_NEEDED = ("phase_rad", "threshold", "size", "sector", "doppler", "p_value", "statistic")
+
+
+class LiveTable:
+    def __init__(self, screen: Console, of_targets: bool) -> None:
+        self._screen, self._of_targets = screen, of_targets
+        self._rows: deque[dict[str, Any]] = deque(maxlen=_MOST_ROWS)
+        self._frames = self._found = 0
+        self._heard_s, self._changing = time.monotonic(), threading.Lock()
+        self._live = Live(console=screen, refresh_per_second=5, get_renderable=self._draw)
+
+    def __enter__(self) -> Self:
+        signals.before_exit(lambda: self._screen.show_cursor(True))
+        self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._live.stop()
+
+    def add(self, report: Report, topic: str) -> None:
+        rows = rows_of(report, topic, self._of_targets)
+        with self._changing:
+            self._rows += rows
+            self._frames, self._found = self._frames + 1, self._found + len(rows)
+            self._heard_s = time.monotonic()
+
+    def _draw(self) -> Group:
+        """Called from the thread that redraws."""
+        width, height = self._screen.size
+        with self._changing:
+            rows = [texts_of(row) for row in self._rows][-max(height - 4, 1) :]
+            kind = "targets" if self._of_targets else "detections"
+            status = f"{self._frames} frames, {self._found} {kind}; the newest is last"
+        if (silence_s := time.monotonic() - self._heard_s) > 2:
+            status += f". No report for {silence_s:.0f} s"
+        keys = dict.fromkeys(key for row in rows for key in row)
+        widths = {
+            key: 2 + max(len(row.get(key, "")) for row in [{key: key}, *rows]) for key in keys
+        }
+        for key in _LEAST_NEEDED:
+            if sum(widths.values()) > width:
+                widths.pop(key, None)
+        table = Table(box=None, pad_edge=False)
+        for key in widths:
+            table.add_column(key, justify="right", no_wrap=True)
+        for row in rows:
+            table.add_row(*(Text(row.get(key, "")) for key in widths))
+        return Group(table, Text(status, "bold"))
