@@ -3,7 +3,7 @@ VENV ?= .venv
 FUZZ_S ?= 180
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-SOURCES := $(sort $(shell find core daemon sim_source -name '*.py'))
+SOURCES := $(sort $(shell find core daemon sim_source -name '*.py' -o -path '*/static/*'))
 
 # A strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
@@ -11,7 +11,7 @@ INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 .PHONY: demo test lint benchmarks soak fuzz install constraints clean
 
 demo: install
-	$(BIN)/thetamle demo --frames 100
+	$(BIN)/thetamle demo --frames 300
 
 # The kernels are compiled first, since two workers would race to write their cache.
 test: install $(VENV)/dev-tools

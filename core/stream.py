@@ -42,13 +42,24 @@ class Stream:
         `secondary`, (..., cells, k, N), brings k new snapshots for each cell's own window.
         Without it, the windows are taken from this frame and those before it.
         """
+        return self._feed(snapshots, secondary, first_cell)
+
+    def _feed(
+        self,
+        snapshots: ArrayLike,
+        secondary: ArrayLike | None,
+        first_cell: int,
+        ranges: Sequence[int] | None = None,
+    ) -> Result:
+        """Cells that bring `secondary` need not be adjacent: `ranges` can number them."""
         cuts = as_snapshots(snapshots, "snapshots", min_axes=2)
         require_enough_secondary(self._window.secondary, cuts.shape[-1])
         if secondary is None:
             return self._feed_frame(cuts, first_cell)
         arrivals = as_snapshots(secondary, "secondary", min_axes=3, in_place=False)
         require_secondary_fits(cuts, arrivals)
-        return self._feed_cells(cuts, arrivals, range(first_cell, first_cell + cuts.shape[-2]))
+        ranges = ranges or range(first_cell, first_cell + cuts.shape[-2])
+        return self._feed_cells(cuts, arrivals, ranges)
 
     @property
     def _size_bytes(self) -> int:

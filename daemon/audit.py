@@ -46,16 +46,17 @@ class Auditor:
 
     def offer(self, topic: str, processed: Processed) -> None:
         """Called on the hot path, so it never waits."""
-        frame, result = processed.cells, processed.result
+        result, reports = processed.result, processed.reports
         if not (self._idle and len(result._whiteners)):
             return
         self._idle = False
         pick = random.randrange(len(result._whiteners))
         place = tuple(np.argwhere(result.detected)[pick])  # the sector, then the cell
-        whitener, cut = result._whiteners[[pick]], frame.snapshots[place[1:]][None].copy()
+        whitener, cut = result._whiteners[[pick]], processed.snapshots[place[1:]][None].copy()
         sector = list(processed.detector.sectors.values())[place[0]]
         statistic = float(result.statistic[place])
-        self._samples.put(Sample(topic, frame.seq, sector, whitener, cut, statistic))
+        seq = reports[place[-1] * len(reports) // len(processed.ranges)].seq
+        self._samples.put(Sample(topic, seq, sector, whitener, cut, statistic))
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():

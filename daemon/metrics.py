@@ -1,14 +1,16 @@
 """Every Prometheus metric. docs/metrics.md explains them."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 
 from thetamle.core import Skip
 from thetamle.core.arrays import MAX_CHANNELS
 from thetamle.core.channels import FAULT_KINDS
 from thetamle.core.engines.sdp import STARTS, STATUSES
+from thetamle.daemon.timings import Timings, TimingsFamily
 from thetamle.daemon.transport.connections import END_REASONS
 
 DROP_REASONS = ("malformed", "incomplete", "stale", "overload", "unsupported", "limit", "shutdown")
@@ -16,8 +18,6 @@ PACKET_DROP_REASONS = ("malformed", "stray", "limit")
 RESET_REASONS = ("restart", "shape", "evicted")
 INCIDENTS = ("silence", "shape", "thread_failed", "thread_hung", "no_cache", "blas_threads")
 STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")
-
-_BUCKETS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
 
 
 class Metrics:
@@ -79,9 +79,12 @@ class Metrics:
         self.data_age_seconds = self._gauge("data_age_seconds", "Time since the last good frame")
         self.window_bytes = self._gauge("window_bytes", "Memory of all streams' windows")
         self.queue_bytes = self._gauge("queue_bytes", "Input waiting")
-        self.frame_latency_seconds = self._histogram("frame_latency", "From receipt to publication")
-        stages = self._histogram("stage", "Time that a frame spends in each stage", "stage")
-        self.stage_seconds = {stage: stages.labels(stage) for stage in STAGES}
+        self.frame_latency_seconds = Timings()
+        self.stage_seconds = {stage: Timings() for stage in STAGES}
+        latencies = {(): self.frame_latency_seconds}
+        self._histogram("frame_latency", "From receipt to publication", [], latencies)
+        stages = {(stage,): timings for stage, timings in self.stage_seconds.items()}
+        self._histogram("stage", "Time that a frame spends in each stage", ["stage"], stages)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"thetamle_{name}_total", meaning, labels, registry=self.registry)
@@ -93,9 +96,10 @@ class Metrics:
         counter = self._counter(name, meaning, "reason")
         return {reason: counter.labels(reason) for reason in reasons}
 
-    def _histogram(self, name: str, meaning: str, *labels: str) -> Histogram:
-        name = f"thetamle_{name}_seconds"
-        return Histogram(name, meaning, labels, registry=self.registry, buckets=_BUCKETS_S)
+    def _histogram(
+        self, name: str, meaning: str, labels: list[str], series: Mapping[Any, Timings]
+    ) -> None:
+        self.registry.register(TimingsFamily(f"thetamle_{name}_seconds", meaning, labels, series))
 
     def value(self, name: str, **labels: str) -> float:
         return self.registry.get_sample_value(f"thetamle_{name}", labels) or 0.0
@@ -104,3 +108,8 @@ class Metrics:
         """A counter's value, summed over its labels."""
         samples = (sample for family in self.registry.collect() for sample in family.samples)
         return int(sum(each.value for each in samples if each.name == f"thetamle_{name}_total"))
+
+
+def count_of(counter: Counter) -> int:
+    """One series' value, without collecting the whole registry."""
+    return int(next(iter(counter.collect())).samples[0].value)

@@ -42,7 +42,7 @@ class Picture:
         if _kind(topic, processed) != _kind(*self._first):
             self._left_out += 1
             return
-        cells = processed.cells.snapshots
+        cells = processed.snapshots
         cube = as_cube(np.where(np.isfinite(cells), cells, 0))
         beams = steering(self._phases, cube.shape[-1]).conj().T / cube.shape[-1]
         power = (np.abs(cube).astype(float) ** 2).mean(axis=-1)
@@ -60,11 +60,10 @@ class Picture:
         assert self._first, "a file without frames is an error by now"
         if self._left_out:
             _log.warning("the picture omits %d frame(s) unlike the first", self._left_out)
-        cells, scales = self._first[1].cells, self._first[1].scales
-        bins, count = self._by_doppler.shape
+        cells, scales, bins = self._first[1].ranges, self._first[1].scales, len(self._by_doppler)
         range_step, velocity_step = scales.range_step_m or 1, scales.velocity_step_mps or 1
         range_start = scales.range_start_m if scales.range_step_m else 0
-        ranges = range_start + range_step * (cells.first_cell + np.arange(count))
+        ranges = range_start + range_step * cells
         target_ranges = [range_start + range_step * (t.fine_cell or 0) for t in self._targets]
 
         figure = Figure(figsize=(12 if bins > 1 else 7, 6), layout="constrained")
@@ -118,4 +117,4 @@ class Picture:
 
 
 def _kind(topic: str, processed: Processed) -> tuple[object, ...]:
-    return topic, processed.cells.snapshots.shape, processed.cells.first_cell
+    return topic, processed.snapshots.shape, int(processed.ranges[0])

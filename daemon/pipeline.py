@@ -1,9 +1,12 @@
 """Frames to reports, for any number of streams. It has no sockets, and serves files too."""
 
+import time
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from thetamle.core import Detector, Result, Stream
+from thetamle.core.arrays import Complexes, Indices
+from thetamle.core.batches import join, ranges_of, split_reports
 from thetamle.core.channels import Fault
 from thetamle.core.frontend.scales import Scales
 from thetamle.core.messages import Frame, Report
@@ -25,12 +28,18 @@ class _Entry:
 
 
 class Processed(NamedTuple):
-    report: Report
+    reports: list[Report]  # one for each frame
     result: Result  # its first axis is the sectors
-    cells: Frame  # after front-end processing, and with zeros in the channels left out
+    snapshots: Complexes  # after front-end processing, and with zeros in the channels left out
+    ranges: Indices  # the index of each range cell
     scales: Scales
     detector: Detector
     faults: dict[int, Fault]  # by the input's own channel numbers
+
+    @property
+    def report(self) -> Report:
+        """The first frame's."""
+        return self.reports[0]
 
 
 class Pipeline:
@@ -49,26 +58,36 @@ class Pipeline:
         self.detector = config.detector.build(config.build_sectors())
         self.watch.expect(config.detector.pfa)
 
-    def process(self, topic: str, frame: Frame, epoch: int = 0) -> Processed:
-        """Raises SettingError or WindowLimitError for a frame that the settings cannot serve."""
-        detector, stages = self.detector, self._ledger.metrics.stage_seconds
-        entry = self._entry(topic, epoch)
+    def process(self, topic: str, *frames: Frame, epoch: int = 0) -> Processed:
+        """One frame, or a batch of small ones.
+
+        Raises SettingError or WindowLimitError for frames that the settings cannot serve.
+        """
+        detector, entry, began_s = self.detector, self._entry(topic, epoch), time.perf_counter()
         entry.stream._use(detector)
-        with stages["frontend"].time():
-            scales = self._front_end.scales.for_frame(frame.snapshots.shape)
-            frame = self._front_end.process(frame)
-        with stages["detect"].time():
-            result = self._feed(topic, entry, frame)
-        with stages["report"].time():
-            self._note_shape(topic, entry, frame)
-            self._note_faults(topic, entry, entry.stream.faults)
-            self._ledger.cells(topic, result)
-            self.watch.observe(topic, entry.stream, result)
-            frame = replace(frame, snapshots=entry.stream._aperture.silenced(frame.snapshots))
-            names, spacing = list(detector.sectors), self._config.array.spacing_wavelengths
-            report = make_report(frame, result, names, spacing, scales, entry.reports)
-        entry.reports += 1
-        return Processed(report, result, frame, scales, detector, entry.faults)
+        scales = self._front_end.scales.for_frame(frames[0].snapshots.shape)
+        cells = self._front_end.process(join(frames))
+        ranges, shaped_s = ranges_of(frames, cells), time.perf_counter()
+        result = self._feed(topic, entry, cells, ranges.tolist() if len(frames) > 1 else None)
+        tested_s = time.perf_counter()
+
+        self._note_shape(topic, entry, frames[0] if len(frames) > 1 else cells)
+        self._note_faults(topic, entry, entry.stream.faults)
+        self._ledger.cells(topic, result)
+        self.watch.observe(topic, entry.stream, result)
+        cells = replace(cells, snapshots=entry.stream._aperture.silenced(cells.snapshots))
+        names, spacing = list(detector.sectors), self._config.array.spacing_wavelengths
+
+        def report_on(frame: Frame, its_result: Result, output_seq: int) -> Report:
+            return make_report(frame, its_result, names, spacing, scales, output_seq)
+
+        reports = split_reports(frames, cells, result, entry.reports, report_on)
+        entry.reports += len(frames)
+        stages = self._ledger.metrics.stage_seconds
+        stages["frontend"].observe(shaped_s - began_s, len(frames))
+        stages["detect"].observe(tested_s - shaped_s, len(frames))
+        stages["report"].observe(time.perf_counter() - tested_s, len(frames))
+        return Processed(reports, result, cells.snapshots, ranges, scales, detector, entry.faults)
 
     def _entry(self, topic: str, epoch: int) -> _Entry:
         entry = self._streams.get(topic)
@@ -82,14 +101,14 @@ class Pipeline:
             entry.epoch, entry.stream = epoch, Stream(self.detector, self._config.window)
         return entry
 
-    def _feed(self, topic: str, entry: _Entry, frame: Frame) -> Result:
+    def _feed(self, topic: str, entry: _Entry, frame: Frame, ranges: list[int] | None) -> Result:
         """All streams share one limit on their windows. The silent ones make way."""
         stream, limit_bytes = entry.stream, self._config.limits.window_bytes
         while True:
             others_bytes, resets = self._window_bytes - stream._size_bytes, stream.resets
             stream._room_bytes = limit_bytes - others_bytes
             try:
-                result = stream.feed(frame.snapshots, frame.secondary, frame.first_cell)
+                result = stream._feed(frame.snapshots, frame.secondary, frame.first_cell, ranges)
                 break
             except WindowLimitError as error:
                 silent = self._streams.longest_silence_s >= self._config.input.silence_s

@@ -6,13 +6,13 @@ import time
 from contextlib import ExitStack, closing
 from typing import Self
 
-from thetamle.core.checks import SettingError
 from thetamle.core.detector import compile_kernels
-from thetamle.core.messages import encode_report
-from thetamle.core.stream import WindowLimitError
 from thetamle.daemon import systemd
+from thetamle.daemon.answering import Answerer
 from thetamle.daemon.audit import Auditor
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.console import Console
+from thetamle.daemon.console.routes import Routes
 from thetamle.daemon.inputs import open_source
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
@@ -43,9 +43,11 @@ class Service:
         patience_s = math.inf if self._waits_for_room else link.max_wait_s
         self._backlog = Backlog(link.queue_bytes, self._count_overload, patience_s)
         self._metrics.queue_bytes.set_function(lambda: self._backlog.size_bytes)
+        silences_s = self._intake.positions.silences_s
         self._metrics.streams_active.set_function(
-            lambda: self._intake.positions.heard_within(link.silence_s)
+            lambda: sum(each <= link.silence_s for each in silences_s().values())
         )
+        self.console = Console(config, self._metrics, silences_s)
         share = config.detector.audit_cpu_share if config.detector.engine == "direct" else 0
         self._auditor = Auditor(share, self.ledger) if share else None
         self._started = False
@@ -77,8 +79,9 @@ class Service:
         """Finish the frame in hand, and count the waiting ones as dropped."""
         if not self._supervisor.join():
             return  # a hung thread may be using a socket, and closing that could hang too
-        while (left := self._backlog.get(timeout_s=0)) is not None:
-            self.ledger.drop("shutdown", left.topic, "the daemon is stopping")
+        while left := self._backlog.get(timeout_s=0):
+            for arrival in left:
+                self._count_shutdown(arrival)
         self._opened.close()
 
     def _open_ports(self, config: Config) -> None:
@@ -86,7 +89,9 @@ class Service:
         with ExitStack() as opened:
             with blaming("http.listen"):
                 checks = {"/healthz": self._why_unhealthy, "/readyz": self._why_not_ready}
-                web = WebServer(config.http.listen, self._metrics.registry, checks)
+                web = WebServer(
+                    config.http.listen, self._metrics.registry, checks, Routes(self.console)
+                )
                 self.url = opened.enter_context(closing(web)).url
             with blaming("output.endpoint"):
                 keys = config.security.for_output
@@ -116,49 +121,41 @@ class Service:
     def _receive(self) -> None:
         while not self.stopping.is_set():
             self._receive_turns += 1
-            for arrival in self._intake.admit(self.input.read(_POLL_S)):
-                self._enqueue(arrival)
-        for arrival in self._intake.admit(self.input.finish()):
-            self._enqueue(arrival)
+            self._enqueue(list(self._intake.admit(self.input.read(_POLL_S))))
+        self._enqueue(list(self._intake.admit(self.input.finish())))
 
-    def _enqueue(self, arrival: Arrival) -> None:
-        self._silence.last_frame_s = arrival.received_s
-        while self._waits_for_room and not self._backlog.wait_for_room(arrival, _POLL_S):
-            self._receive_turns += 1
-            self._silence.last_frame_s = (
-                time.monotonic()
-            )  # the front end is not the one who is late
+    def _enqueue(self, arrivals: list[Arrival]) -> None:
+        if not arrivals:
+            return
+        self._silence.last_frame_s = arrivals[-1].received_s
+        if not self._waits_for_room:
+            self._backlog.put(arrivals)
+            return
+        for arrival in arrivals:
+            if self._wait_for_room(arrival):
+                self._backlog.put([arrival])
+            else:
+                self._count_shutdown(arrival)
+
+    def _wait_for_room(self, arrival: Arrival) -> bool:
+        while not self._backlog.wait_for_room(arrival, 0 if self.stopping.is_set() else _POLL_S):
             if self.stopping.is_set():
-                self.ledger.drop("shutdown", arrival.topic, "the daemon is stopping")
-                return
-        self._backlog.put(arrival)
+                return False
+            self._receive_turns += 1
+            self._silence.last_frame_s = time.monotonic()  # it is not the front end that is late
+        return True
 
     def _count_overload(self, lost: Arrival) -> None:
         self.ledger.drop("overload", lost.topic, "frames come faster than they are processed")
 
+    def _count_shutdown(self, lost: Arrival) -> None:
+        self.ledger.drop("shutdown", lost.topic, "the daemon is stopping")
+
     def _detect(self) -> None:
+        answerer = Answerer(self.pipeline, self.output, self.ledger, self.console, self._auditor)
         while not self.stopping.is_set():
             self._detect_turns += 1
-            if (arrival := self._backlog.get(_POLL_S)) is None:
-                self.output.tend()
+            if arrivals := self._backlog.get(_POLL_S):
+                answerer.answer(arrivals)
             else:
-                self._answer(arrival)
-
-    def _answer(self, arrival: Arrival) -> None:
-        topic, stages = arrival.topic, self._metrics.stage_seconds
-        stages["queue"].observe(time.monotonic() - arrival.received_s)
-        try:
-            processed = self.pipeline.process(topic, arrival.frame, arrival.epoch)
-        except SettingError as error:
-            self.ledger.drop("unsupported", topic, str(error))
-            return
-        except WindowLimitError as error:
-            self.ledger.drop("limit", topic, f"{error} of limits.window_bytes")
-            return
-        # Counted first, so that whoever has the report finds it in the metrics.
-        self._metrics.frames_processed.inc()
-        with stages["publish"].time():
-            self.output.send(topic, encode_report(processed.report))
-        self._metrics.frame_latency_seconds.observe(time.monotonic() - arrival.received_s)
-        if self._auditor:
-            self._auditor.offer(topic, processed)
+                self.output.tend()

@@ -43,10 +43,10 @@ class TopicTable(Generic[State]):
     def longest_silence_s(self) -> float:
         return time.monotonic() - self._heard_s[next(iter(self._states))] if self._states else 0
 
-    def heard_within(self, seconds: float) -> int:
+    def silences_s(self) -> dict[str, float]:
         """Any thread may ask."""
-        since_s = time.monotonic() - seconds
-        return sum(heard_s >= since_s for heard_s in list(self._heard_s.values()))
+        now_s = time.monotonic()
+        return {topic: now_s - heard_s for topic, heard_s in self._heard_s.copy().items()}
 
     def states(self) -> list[State]:
         return list(self._states.values())

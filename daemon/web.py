@@ -1,4 +1,4 @@
-"""The read-only HTTP side: /metrics, /healthz and /readyz."""
+"""The read-only HTTP side: /metrics, /healthz, /readyz and the console."""
 
 import logging
 import os
@@ -12,6 +12,7 @@ from prometheus_client import CollectorRegistry, make_wsgi_app
 from waitress import wasyncore
 from waitress.server import create_server
 
+from thetamle.daemon.console.routes import Reply, Routes
 from thetamle.daemon.transport.addresses import (
     EndpointError,
     family_of,
@@ -35,17 +36,23 @@ _SETTINGS: dict[str, Any] = {
     "log_socket_errors": False,
     "ident": "thetamle",
 }
+_HEADERS = [
+    ("Content-Security-Policy", "default-src 'self'"),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Cache-Control", "no-store"),
+]
+_NOT_FOUND = Reply("404 Not Found", b"thetamle serves /, /metrics, /healthz and /readyz\n")
 
 
 class WebServer:
     """One thread does all the waiting, so a slow client occupies only its own connection."""
 
     def __init__(
-        self, listen: str, registry: CollectorRegistry, checks: Mapping[str, Check]
+        self, listen: str, registry: CollectorRegistry, checks: Mapping[str, Check], console: Routes
     ) -> None:
         listener = _listener(listen)
         self.url = f"http://{listen.rpartition(':')[0]}:{listener.getsockname()[1]}"
-        self._metrics, self._checks = make_wsgi_app(registry), checks
+        self._metrics, self._checks, self._console = make_wsgi_app(registry), checks, console
         self._channels: dict[int, Any] = {}
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a line a request when busy
         self._server: Any = create_server(
@@ -68,17 +75,17 @@ class WebServer:
     def _respond(self, environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
         path, method = environ["PATH_INFO"], environ["REQUEST_METHOD"]
         if method not in ("GET", "HEAD"):
-            status, text = "405 Method Not Allowed", "this server is read-only"
+            reply = Reply("405 Method Not Allowed", b"this server is read-only\n")
         elif path == "/metrics":
             return self._metrics(environ, start)  # type: ignore[no-any-return]
         elif path in self._checks:
             complaint = self._checks[path]()
-            status, text = ("503 Service Unavailable", complaint) if complaint else ("200 OK", "ok")
+            status = "503 Service Unavailable" if complaint else "200 OK"
+            reply = Reply(status, f"{complaint or 'ok'}\n".encode())
         else:
-            status = "200 OK" if path == "/" else "404 Not Found"
-            text = "thetamle serves /metrics, /healthz and /readyz"
-        start(status, [("Content-Type", "text/plain; charset=utf-8")])
-        return [] if method == "HEAD" else [f"{text}\n".encode()]
+            reply = self._console.answer(path, environ.get("QUERY_STRING", "")) or _NOT_FOUND
+        start(reply.status, [("Content-Type", reply.content_type), *_HEADERS])
+        return [] if method == "HEAD" else [reply.body]
 
 
 def _listener(listen: str) -> socket.socket:

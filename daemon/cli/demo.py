@@ -2,6 +2,7 @@
 
 import dataclasses
 from contextlib import ExitStack
+from typing import Annotated
 
 import typer
 
@@ -14,6 +15,7 @@ from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, See
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.config.operation import Security
 from thetamle.daemon.config.schema import (
     Config,
     Http,
@@ -21,6 +23,7 @@ from thetamle.daemon.config.schema import (
     Output,
     SectorSettings,
 )
+from thetamle.daemon.console.scope import Mark
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.service import Service
@@ -29,6 +32,7 @@ from thetamle.sim_source.scene import Scene, default_targets
 
 _ANY_PORT = "127.0.0.1:0"  # so that a demo can run beside a real daemon
 _PATIENCE_S = 60
+_HOLD_HELP = "After the last frame, keep the daemon and its console up until Ctrl-C."
 
 
 def demo(
@@ -37,10 +41,12 @@ def demo(
     seed: Seed = 0,
     config: ConfigFile = None,
     overrides: Overrides = None,
+    hold: Annotated[bool, typer.Option("--hold", help=_HOLD_HELP)] = False,
 ) -> None:
     """See the detector find targets that the classic one, MLE-NMF, misses."""
     given = load_config(config, overrides or ())
-    settings = dataclasses.replace(given, input=Input(), frontend=FrontEndSettings())
+    link, plain = Input(silence_s=given.input.silence_s), FrontEndSettings()
+    settings = dataclasses.replace(given, input=link, frontend=plain, security=Security())
     rule = "the demo compares two detectors in one sector, so give only one"
     require(len(settings.sectors) < 2, "sectors", None, rule)
     sector, spacing = settings.build_sector(), settings.array.spacing_wavelengths
@@ -61,7 +67,15 @@ def demo(
         view = stack.enter_context(DemoView(scene, settings, service.url, service.output.endpoint))
         for frame, truths in publish(scene, seed, front_end, rate_hz, frames, service.stopping):
             _, report = reader.receive(_PATIENCE_S)
-            view.add(truths, report, baseline.process("demo", frame).report)
+            classic = baseline.process("demo", frame).report
+            view.add(truths, report, classic)
+            service.console.annotate(
+                "demo",
+                [Mark(each.cell, each.angle_deg) for each in truths],
+                [Mark(each.cell, each.angle_deg) for each in classic.targets],
+            )
+        if hold:
+            service.stopping.wait()
     if service.failed:
         raise typer.Exit(1)
 
@@ -76,8 +90,13 @@ def _require_fair_contest(settings: Config, scene: Scene) -> None:
 
 
 def _on_free_ports(settings: Config, front_end: str) -> Config:
-    output, http = Output(f"tcp://{_ANY_PORT}"), Http(_ANY_PORT)
-    return dataclasses.replace(settings, input=Input(front_end), output=output, http=http)
+    """An `http.listen` that was chosen is kept."""
+    link, output = (
+        dataclasses.replace(settings.input, endpoint=front_end),
+        Output(f"tcp://{_ANY_PORT}"),
+    )
+    http = Http(_ANY_PORT) if settings.http == Http() else settings.http
+    return dataclasses.replace(settings, input=link, output=output, http=http)
 
 
 def _as_baseline(settings: Config) -> Config:

@@ -22,7 +22,7 @@ _BAR_WIDTH = 10
 class DemoView:
     def __init__(self, scene: Scene, settings: Config, url: str, output: str) -> None:
         self._scene, self._pfa = scene, settings.detector.pfa
-        self._footer = f"Metrics: {url}/metrics   Detections: {output}"
+        self._footer = f"Live console: {url}/\nMetrics: {url}/metrics   Detections: {output}"
         self._scores = (Score(), Score())
         self._truths: list[Truth] = []
         self._latest: Report | None = None
@@ -53,7 +53,7 @@ class DemoView:
             for score, each in zip(self._scores, (report, baseline), strict=True)
         ]
         if self._console.is_interactive:
-            self._live.update(Group(self._board(), Text(self._footer, "dim")), refresh=True)
+            self._live.update(Group(self._board(), Text(self._footer)), refresh=True)
         else:
             counts = (
                 f"{name} hit {n}/{len(truths)}" for name, n in zip(_DETECTORS, found, strict=True)

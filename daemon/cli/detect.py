@@ -46,7 +46,7 @@ def detect(
     printer = Printer(as_json, as_csv, targets)
     with closing(arrivals_of(file, settings, ledger)) as arrivals:
         for arrival in arrivals:
-            processed = pipeline.process(arrival.topic, arrival.frame, arrival.epoch)
+            processed = pipeline.process(arrival.topic, arrival.frame, epoch=arrival.epoch)
             topic = None if arrival.topic == file.name else arrival.topic
             try:
                 printer.print(processed.report, topic)

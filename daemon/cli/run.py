@@ -40,6 +40,7 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
         signals.on_stop(service.stopping.set)
         addresses = service.input.endpoint, service.output.endpoint, service.url
         _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)
+        _log.info("the console is at %s/", service.url)
         systemd.notify("READY=1")
         while not service.stopping.wait(_POLL_S):
             if hangup.is_set():

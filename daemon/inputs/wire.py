@@ -15,9 +15,9 @@ class WireSource:
         self.endpoint = inlet.endpoint
 
     def read(self, timeout_s: float) -> Iterable[Event]:
-        if (parts := self._inlet.receive(round(1000 * timeout_s))) is None:
-            return []
-        return [decode_message(parts, self._message_bytes, self._inlet.connections_made)]
+        messages = self._inlet.receive_burst(round(1000 * timeout_s))
+        connection = self._inlet.connections_made
+        return [decode_message(parts, self._message_bytes, connection) for parts in messages]
 
     def finish(self) -> Iterable[Event]:
         return []

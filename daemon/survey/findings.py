@@ -87,7 +87,7 @@ class _Trial:
         self.times_s: list[float] = []
         for arrival in stream.kept:
             started_s = time.perf_counter()
-            self._last = self._pipeline.process(arrival.topic, arrival.frame, arrival.epoch)
+            self._last = self._pipeline.process(arrival.topic, arrival.frame, epoch=arrival.epoch)
             if self._last.report.tested:
                 self.times_s.append(time.perf_counter() - started_s)
             if len(self.times_s) > 2 and sum(self.times_s) > _PROCESSING_S:
@@ -109,7 +109,7 @@ class _Trial:
 
 
 def _described(processed: Processed) -> str:
-    *bins, cells, channels = processed.cells.snapshots.shape
+    *bins, cells, channels = processed.snapshots.shape
     metres, speed = processed.scales.range_step_m, processed.scales.velocity_step_mps
     parts = [f"{cells} range cells" + (f" of {metres:.4g} m" if metres else "")]
     if bins:

@@ -8,7 +8,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from thetamle.core.messages import Frame
@@ -16,6 +16,7 @@ from thetamle.core.messages import Frame
 FRESH_S = 0.25
 
 _OVERHEAD_BYTES = 4096  # charged for each frame, so that tiny ones are bounded in number too
+_BATCH_CELLS = 1024
 
 
 class Arrival(NamedTuple):
@@ -44,11 +45,11 @@ class Backlog:
     def __len__(self) -> int:
         return len(self._arrivals)
 
-    def put(self, arrival: Arrival) -> None:
-        """Add a frame, which may push out older ones."""
+    def put(self, arrivals: Sequence[Arrival]) -> None:
+        """Add one frame or more, which may push out older ones."""
         with self._changed:
-            self._arrivals.append(arrival)
-            self.size_bytes += arrival.size_bytes + _OVERHEAD_BYTES
+            self._arrivals.extend(arrivals)
+            self.size_bytes += sum(each.size_bytes + _OVERHEAD_BYTES for each in arrivals)
             behind = self._oldest_wait_s > self._patience_s
             self._overloaded |= len(self) > 1 and (behind or self.size_bytes > self._limit_bytes)
             self._shed()
@@ -60,14 +61,21 @@ class Backlog:
         with self._changed:
             return self._changed.wait_for(lambda: self.size_bytes <= max(most, 0), timeout_s)
 
-    def get(self, timeout_s: float) -> Arrival | None:
+    def get(self, timeout_s: float) -> list[Arrival]:
+        """The oldest frame; with those behind it, if they are small and bring their windows."""
         with self._changed:
             self._overloaded &= bool(self._arrivals)
             if not self._changed.wait_for(self.__len__, timeout_s):
-                return None
+                return []
             self._shed()
             self._changed.notify_all()
-            return self._take_oldest()
+            taken = [self._take_oldest()]
+            cells = _cells_in_a_batch(taken[0].frame)
+            while self._arrivals:
+                if (cells := cells + _cells_in_a_batch(self._arrivals[0].frame)) > _BATCH_CELLS:
+                    break
+                taken.append(self._take_oldest())
+            return taken
 
     @property
     def _oldest_wait_s(self) -> float:
@@ -86,3 +94,9 @@ class Backlog:
         arrival = self._arrivals.popleft()
         self.size_bytes -= arrival.size_bytes + _OVERHEAD_BYTES
         return arrival
+
+
+def _cells_in_a_batch(frame: Frame) -> int:
+    if frame.secondary is None:
+        return _BATCH_CELLS
+    return math.prod(frame.snapshots.shape[:-1])

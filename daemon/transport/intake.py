@@ -83,6 +83,9 @@ class Intake:
 
     def _advance(self, topic: str, last: _Position | None, seq: int, connection: int) -> int:
         """Count any gap before `seq`, and return the epoch that it belongs to."""
+        if last and seq == last.seq + 1:
+            last.seq, last.connection, last.unnumbered = seq, connection, 0
+            return last.epoch
         epoch = None
         if last and seq > last.seq:
             missing = max(0, seq - last.seq - 1 - last.unnumbered)

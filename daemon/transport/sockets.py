@@ -3,7 +3,8 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Self
 
 import zmq
@@ -18,6 +19,9 @@ _FLUSH_ON_CLOSE_MS = 2000
 _LOSSLESS_FLUSH_MS = 60_000
 _TEND_MS = 100
 _LEAST_CUT_OFF_BYTES = 2**26
+_BURST_MESSAGES, _BURST_BYTES = 256, 2**16
+# As plain numbers, since combining pyzmq's enums takes as long as a send.
+_DONTWAIT, _DONTWAIT_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 
 # The kernel notices a peer that lost power. ZeroMQ's heartbeats would abort a SUB that lags.
 _KEEPALIVE: dict[int, int] = {
@@ -136,18 +140,22 @@ class Outlet(_End):
         super().__init__(zmq.XPUB, endpoint, bind, options, keys)
 
     def send(self, topic: str, payload: bytes | memoryview) -> bool:
+        return self.send_all(topic, [payload])
+
+    def send_all(self, topic: str, payloads: Iterable[bytes | memoryview]) -> bool:
         self.tend()
-        # Smaller messages are copied and cannot be followed, but their count bounds them.
-        followed = self._queue_bytes is not None and len(payload) >= zmq.COPY_THRESHOLD
-        if followed:
-            self._keep_to_the_byte_limit()
+        name = topic.encode()
         try:
-            self._socket.send(topic.encode(), zmq.DONTWAIT | zmq.SNDMORE)
-            tracker = self._socket.send(payload, zmq.DONTWAIT, copy=False, track=followed)
+            for payload in payloads:
+                # Small messages are copied and cannot be followed, but their count bounds them.
+                small = len(payload) < zmq.COPY_THRESHOLD
+                if followed := not (small or self._queue_bytes is None):
+                    self._keep_to_the_byte_limit()
+                self._socket.send(name, _DONTWAIT_MORE)
+                if (tracker := self._socket.send(payload, _DONTWAIT, small, followed)) and followed:
+                    self._unsent.append((tracker, len(payload)))
         except zmq.Again:
             return False
-        if tracker and followed:
-            self._unsent.append((tracker, len(payload)))
         return True
 
     def wait_for_subscriber(self, timeout_s: float | None = None) -> bool:
@@ -204,7 +212,25 @@ class Inlet(_End):
         """The next message's parts, not copied, or None if none comes in time."""
         if not self._wait_for_input(Deadline(None if timeout_ms is None else timeout_ms / 1000)):
             return None
-        return [part.buffer for part in self._socket.recv_multipart(copy=False)]
+        return self._next_message()
+
+    def receive_burst(self, timeout_ms: int) -> list[list[memoryview]]:
+        """The next message, and the small ones that are waiting behind it."""
+        messages: list[list[memoryview]] = []
+        if first := self.receive(timeout_ms):
+            messages, size_bytes = [first], len(first[-1])
+            with suppress(zmq.Again):
+                while size_bytes < _BURST_BYTES and len(messages) < _BURST_MESSAGES:
+                    messages.append(self._next_message())
+                    size_bytes += len(messages[-1][-1])
+            self._connections.update()
+        return messages
+
+    def _next_message(self) -> list[memoryview]:
+        parts = [(part := self._socket.recv(_DONTWAIT, False)).buffer]
+        while part.more:
+            parts.append((part := self._socket.recv(_DONTWAIT, False)).buffer)
+        return parts
 
     def _open(self, connections_made: int) -> None:
         super()._open(connections_made)

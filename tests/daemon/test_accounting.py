@@ -56,9 +56,9 @@ def test_overload_drops_the_oldest(limit_bytes, kept):
     lost, (_, arrivals) = [], admit(range(10), ranges=1024)
     backlog = Backlog(limit_bytes, lambda old: lost.append(old.frame.seq), clock=lambda: 0)
     for arrival in arrivals:
-        backlog.put(arrival)
+        backlog.put([arrival])
     assert not backlog.wait_for_room(arrivals[0], timeout_s=0)
-    assert [arrival.frame.seq for arrival in iter(lambda: backlog.get(0), None)] == kept
+    assert [arrival.frame.seq for (arrival,) in iter(lambda: backlog.get(0), [])] == kept
     assert lost + kept == list(range(10))
     assert backlog.wait_for_room(arrivals[0], timeout_s=0)
 
@@ -70,11 +70,11 @@ def test_burst_is_served_whole_and_lasting_overload_only_fresh():
     def put_at(*times_s):
         for time_s in times_s:
             now_s[0] = time_s
-            backlog.put(first._replace(received_s=time_s))
+            backlog.put([first._replace(received_s=time_s)])
 
     def get_all_at(time_s):
         now_s[0] = time_s
-        return [arrival.received_s for arrival in iter(lambda: backlog.get(0), None)]
+        return [arrival.received_s for (arrival,) in iter(lambda: backlog.get(0), [])]
 
     put_at(0, 1, 4)
     assert (get_all_at(60), lost) == ([0, 1, 4], [])
@@ -100,7 +100,7 @@ def test_the_longest_silent_topic_makes_way():
     pipeline = Pipeline(Config(limits=Limits(streams=2)), ledger)
     halves = [Frame(0, cuts, half) for half in np.split(secondary, 2, axis=1)]
     visits = zip("abacab", (0, 0, 1, 0, 0, 1), strict=True)
-    assert [pipeline.process(t, halves[n])[0].tested for t, n in visits] == [0, 0, 1, 0, 1, 0]
+    assert [pipeline.process(t, halves[n]).report.tested for t, n in visits] == [0, 0, 1, 0, 1, 0]
     assert value(ledger, "window_resets_total", reason="evicted") == 2
     assert value(ledger, "streams") == 2
 

@@ -119,22 +119,37 @@ def test_demo_in_a_pipe_that_lacks_unicode():
     assert_shows_the_contrast(done.stdout)
 
 
-def test_demo_on_a_terminal():
+def on_a_terminal(*arguments):
+    """All that a command writes to one of 80 columns, without the escape codes."""
     screen, terminal = pty.openpty()
-    command, environment = (
-        [THETAMLE, "demo", "--frames=20", "--rate=0"],
-        os.environ | {"TERM": "xterm"},
-    )
-    with subprocess.Popen(command, stdout=terminal, env=environment) as demo:
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
+    with subprocess.Popen([THETAMLE, *arguments], stdout=terminal, env=environment) as command:
         os.close(terminal)
         shown = b""
         with suppress(OSError):  # how Linux reports the end of a terminal
             while chunk := os.read(screen, 65_536):
                 shown += chunk
     os.close(screen)
-    assert demo.returncode == 0
-    assert shown.count(b"False alarms") >= 20, "the board is redrawn for each frame"
-    assert_shows_the_contrast(re.sub(r"\x1b\[[0-9;?]*\w", "", shown.decode()))
+    assert command.returncode == 0
+    return re.sub(r"\x1b\[[0-9;?]*\w", "", shown.decode())
+
+
+def test_demo_on_a_terminal():
+    shown = on_a_terminal("demo", "--frames=20", "--rate=0")
+    assert shown.count("False alarms") >= 20, "the board is redrawn for each frame"
+    assert_shows_the_contrast(shown)
+
+
+def test_watch_on_a_terminal_keeps_its_heading_and_fits(start_daemon, start):
+    daemon = start_daemon("frontend.range_step_m=15")
+    link = f"--set=input.endpoint={daemon.input_endpoint}", "--set=input.bind=true"
+    start("simulate", *link, "--topic=[b]sim")
+    shown = on_a_terminal("watch", "--frames=10", f"--set=output.endpoint={daemon.output_endpoint}")
+    heading, *rows, status = shown[shown.rindex("seq") :].splitlines()
+    assert {"range_m", "angle_deg", "snr_db", "topic"} <= set(heading.split())
+    assert [row.split()[-1] for row in rows] == ["[b]sim"] * 20
+    assert status.startswith("10 frames")
+    assert "…" not in shown
 
 
 def test_reader_that_leaves_the_pipe_is_no_failure():
@@ -187,6 +202,9 @@ def test_wheel_runs_outside_the_checkout(tmp_path):
     for package in ("core", "daemon", "sim_source"):
         assert {path.relative_to(ROOT) for path in ROOT.glob(f"{package}/**/*.py")} <= shipped
         assert (target / "thetamle" / package / "py.typed").exists()
+    console = {path.relative_to(ROOT) for path in ROOT.glob("daemon/console/static/**/*")}
+    assert [path for path in console if not (target / "thetamle" / path).exists()] == []
+    assert Path("daemon/console/static/uplot/LICENSE") in console
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}, "text": True}
     assert_shows_the_contrast(
         subprocess.check_output([target / "bin/thetamle", "demo", "--frames=20"], **options)

@@ -1,0 +1,63 @@
+"""The detect thread's work: frames through the pipeline, and out to all who want the results."""
+
+import time
+
+from thetamle.core.checks import SettingError
+from thetamle.core.messages import encode_report
+from thetamle.core.stream import WindowLimitError
+from thetamle.daemon.audit import Auditor
+from thetamle.daemon.batching import in_batches
+from thetamle.daemon.console import Console
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Pipeline, Processed
+from thetamle.daemon.transport.backlog import Arrival
+from thetamle.daemon.transport.sockets import Outlet
+
+
+class Answerer:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        output: Outlet,
+        ledger: Ledger,
+        console: Console,
+        auditor: Auditor | None,
+    ) -> None:
+        self._pipeline, self._output, self._ledger = pipeline, output, ledger
+        self._console, self._auditor = console, auditor
+
+    def answer(self, arrivals: list[Arrival]) -> None:
+        for batch in in_batches(arrivals) if len(arrivals) > 1 else [arrivals]:
+            self._answer(batch)
+
+    def _answer(self, batch: list[Arrival]) -> None:
+        topic, frames, started_s = batch[0].topic, [each.frame for each in batch], time.monotonic()
+        try:
+            processed = self._pipeline.process(topic, *frames, epoch=batch[0].epoch)
+        except (SettingError, WindowLimitError) as error:
+            if len(batch) > 1:  # some of them may fit
+                for arrival in batch:
+                    self._answer([arrival])
+            elif isinstance(error, SettingError):
+                self._ledger.drop("unsupported", topic, str(error))
+            else:
+                self._ledger.drop("limit", topic, f"{error} of limits.window_bytes")
+        else:
+            self._publish(topic, batch, processed, started_s)
+
+    def _publish(
+        self, topic: str, batch: list[Arrival], processed: Processed, started_s: float
+    ) -> None:
+        metrics, processed_s = self._ledger.metrics, time.monotonic()
+        # Counted first, so that whoever has a report finds it in the metrics.
+        metrics.frames_processed.inc(len(batch))
+        self._output.send_all(topic, map(encode_report, processed.reports))
+        sent_s = time.monotonic()
+        metrics.stage_seconds["publish"].observe(sent_s - processed_s, len(batch))
+        waits, latencies = metrics.stage_seconds["queue"], metrics.frame_latency_seconds
+        for arrival in batch:
+            waits.observe(started_s - arrival.received_s)
+            latencies.observe(sent_s - arrival.received_s)
+        self._console.offer(topic, processed, sent_s - batch[0].received_s)
+        if self._auditor:
+            self._auditor.offer(topic, processed)

@@ -1,0 +1,65 @@
+"""The live page. It asks for what it shows, and a stream that nobody asks about costs nothing."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.console.health import DaemonHealth
+from thetamle.daemon.console.scope import Mark, Scope
+from thetamle.daemon.metrics import Metrics
+from thetamle.daemon.pipeline import Processed
+
+_MOST_WATCHED, _MOST_LISTED = 8, 200
+
+
+class Console:
+    """The detect thread offers its results, and HTTP threads ask for them."""
+
+    def __init__(
+        self, config: Config, metrics: Metrics, silences_s: Callable[[], dict[str, float]]
+    ) -> None:
+        self._config, self._silences_s = config, silences_s
+        self._health = DaemonHealth(metrics)
+        self._scopes: dict[str, Scope] = {}
+        self._asking = threading.Lock()  # the detect thread never takes it
+
+    def offer(self, topic: str, processed: Processed, latency_s: float) -> None:
+        if (scope := self._scopes.get(topic)) and scope.is_watched:
+            scope.add(processed, latency_s)
+
+    def annotate(self, topic: str, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:
+        """For the demo: where the targets are, and what MLE-NMF found."""
+        if (scope := self._scopes.get(topic)) and scope.is_watched:
+            scope.annotate(truth, baseline)
+
+    def state(self, topic: str | None, after: int) -> dict[str, Any]:
+        """All that the page shows of this stream, or of any, with the ticks since `after`."""
+        silences_s, link = self._silences_s(), self._config.input
+        freshest = sorted(silences_s, key=silences_s.__getitem__)[:_MOST_LISTED]
+        topic = topic if topic in silences_s else next(iter(freshest), None)
+        with self._asking:
+            health, notices = self._health.read()
+            view = None if topic is None else self._scope(topic).look(after)
+        if topic is None:
+            notices.insert(0, f"No data: no frame has come from {link.endpoint} yet.")
+        elif silences_s[topic] > link.silence_s:
+            stopped = f"The front end has stopped: no data for {silences_s[topic]:.0f} s."
+            notices.insert(0, stopped)
+        elif view:
+            notices += view["notices"]
+        streams = sorted({*freshest, topic} - {None}, key=str)
+        return {"streams": streams, "stream": topic, "notices": notices, "view": view, **health}
+
+    def explanation(self, topic: str, number: int) -> dict[str, Any] | None:
+        """The statistic over angle, for a target that is still remembered."""
+        with self._asking:
+            sighting = self._scopes[topic].sightings.get(number) if topic in self._scopes else None
+        return sighting and sighting.explain(self._config.array.spacing_wavelengths)
+
+    def _scope(self, topic: str) -> Scope:
+        if topic not in self._scopes:
+            if len(self._scopes) >= _MOST_WATCHED:
+                del self._scopes[min(self._scopes, key=lambda each: self._scopes[each].asked_s)]
+            self._scopes[topic] = Scope(self._config)
+        return self._scopes[topic]

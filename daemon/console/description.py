@@ -1,0 +1,73 @@
+"""What the page needs of a stream's latest frame: its axes, sectors, channels and troubles."""
+
+from typing import Any
+
+import numpy as np
+
+from thetamle.core import Skip
+from thetamle.core.sector import angle_of_phase
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.console.raster import Raster
+from thetamle.daemon.console.sightings import spans_deg
+from thetamle.daemon.pipeline import Processed
+
+_SAMPLED_CELLS = 1021  # a prime, so that even steps do not keep to one range in every bin
+
+
+def describe(last: Processed, raster: Raster, config: Config) -> dict[str, Any]:
+    grid, spacing = raster.grid, config.array.spacing_wavelengths
+    statistic, threshold = (each.round(4).tolist() for each in raster.profile())
+    return {
+        "grid": {
+            **grid._asdict(),
+            "cells_per_column": grid.cells_per_column,
+            "bins_per_row": grid.bins_per_row,
+        },
+        "scales": last.scales,
+        "map": raster.levels() if grid.bins > 1 else None,
+        "statistic": statistic,
+        "threshold": threshold,
+        "sectors": [
+            {
+                "name": name,
+                "nominal_deg": float(angle_of_phase(sector.theta, spacing)),
+                "spans_deg": spans_deg(sector, spacing),
+            }
+            for name, sector in last.detector.sectors.items()
+        ],
+        "pfa": last.detector.pfa if isinstance(last.detector.threshold, str) else None,
+        "channels": _channels(last, config.frontend.built.channels),
+        "notices": _notices(last),
+    }
+
+
+def _channels(last: Processed, numbers: tuple[int, ...] | None) -> list[dict[str, Any]]:
+    rows = last.snapshots.reshape(-1, last.snapshots.shape[-1])
+    sample = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLED_CELLS), dtype=int)]
+    with np.errstate(all="ignore"):
+        powers = np.abs(sample).astype(float) ** 2
+        levels_db = 10 * np.log10(np.where(np.isfinite(powers), powers, 0).mean(axis=0))
+    return [
+        {
+            "number": number,
+            "power_db": level_db,
+            "fault": last.faults[number].kind if number in last.faults else None,
+        }
+        for number, level_db in zip(
+            numbers or range(len(levels_db)), levels_db.tolist(), strict=True
+        )
+    ]
+
+
+def _notices(last: Processed) -> list[str]:
+    notices = [
+        f"Channel {number} is {fault}, and is left out." for number, fault in last.faults.items()
+    ]
+    skipped = last.result.skipped[0].ravel()
+    for code, count in enumerate(np.bincount(skipped)[1:].tolist(), 1):
+        share = f"{count} of {len(skipped)} cells"
+        if count and code == Skip.WINDOW_FILLING:
+            notices.append(f"Windows are still filling: {share} wait for more data.")
+        elif count:
+            notices.append(f"{share} cannot be tested: {Skip(code).cause}.")
+    return notices

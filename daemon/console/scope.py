@@ -1,0 +1,171 @@
+"""One stream while it is watched. Its results pile up cheaply, and each tick makes a picture."""
+
+import heapq
+import itertools
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thetamle.core.arrays import Floats, Indices
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.console.description import describe
+from thetamle.daemon.console.health import RECENT_S
+from thetamle.daemon.console.raster import Grid, Raster
+from thetamle.daemon.console.sightings import Finds, Sighting
+from thetamle.daemon.pipeline import Processed
+
+_TICK_S = 0.15  # at least; so more browsers make no more pictures
+_WATCHED_FOR_S = 2.0
+_TICKS_KEPT = 50
+_TARGETS_PER_TICK, _TARGETS_KEPT = 200, 4000
+
+_numbers = itertools.count(1)  # of ticks and of targets
+
+
+class Mark(NamedTuple):
+    cell: float
+    angle_deg: float
+
+
+class _Block(NamedTuple):
+    """Each array but the first is (sectors, bins, cells)."""
+
+    ranges: Indices
+    highest: Floats
+    latest: Floats
+    thresholds: Floats
+
+
+@dataclass
+class _Pile:
+    blocks: dict[object, _Block] = field(default_factory=dict)
+    finds: list[Finds] = field(default_factory=list)
+    last: Processed | None = None
+    frames: int = 0
+    tests: int = 0
+    detections: int = 0
+    latencies_s: list[float] = field(default_factory=list)
+    truth: list[Mark] = field(default_factory=list)
+    baseline: list[Mark] = field(default_factory=list)
+
+
+class _Tick(NamedTuple):
+    shown: dict[str, Any]
+    cells: range
+    frames: int
+    latency_s: float  # the longest
+
+
+class Scope:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._pile, self._piling = _Pile(), threading.Lock()
+        self._raster = Raster(Grid(0, 1, 1))
+        self._ticks: deque[_Tick] = deque(maxlen=_TICKS_KEPT)
+        self._picture: dict[str, Any] = {}
+        self._tests = self._detections = 0
+        self._ticked_s = self._watched_since_s = self.asked_s = time.monotonic()
+        self.sightings: dict[int, Sighting] = {}
+
+    @property
+    def is_watched(self) -> bool:
+        return time.monotonic() - self.asked_s < _WATCHED_FOR_S
+
+    def add(self, processed: Processed, latency_s: float) -> None:
+        """On the detect thread, so it does only what cannot be put off."""
+        result, ranges = processed.result, processed.ranges
+        shape = len(result.statistic), -1, len(ranges)
+        highest = latest = result.statistic.reshape(shape)
+        key = *latest.shape, ranges.tobytes() if len(processed.reports) > 1 else ranges[0]
+        finds = [Finds.of(processed)] if len(result._whiteners) else []
+        with self._piling:
+            pile = self._pile
+            if key in pile.blocks:
+                highest = np.fmax(pile.blocks[key].highest, latest)
+            pile.blocks[key] = _Block(ranges, highest, latest, result.threshold.reshape(shape))
+            pile.finds += finds
+            pile.last = processed
+            pile.frames += len(processed.reports)
+            pile.tests += int(np.count_nonzero(result.valid))
+            pile.detections += len(result._whiteners)
+            pile.latencies_s.append(latency_s)
+
+    def annotate(self, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:
+        with self._piling:
+            self._pile.truth[:] = truth
+            self._pile.baseline += baseline
+
+    def look(self, after: int) -> dict[str, Any] | None:
+        """One thread at a time. None until a frame has come while it was watched."""
+        now_s, lapsed = time.monotonic(), not self.is_watched
+        if lapsed or now_s - self._ticked_s >= _TICK_S:
+            with self._piling:
+                pile, self._pile = self._pile, _Pile()
+            if pile.last:
+                self._tick(pile, pile.last, min(now_s, self.asked_s + _WATCHED_FOR_S))
+            self._ticked_s = now_s
+        self._watched_since_s, self.asked_s = now_s if lapsed else self._watched_since_s, now_s
+        if not self._ticks:
+            return None
+        since_s = max(now_s - RECENT_S, self._watched_since_s)
+        recent = [tick for tick in self._ticks if tick.shown["time_s"] > since_s]
+        span_s = self._ticked_s - since_s
+        return self._picture | {
+            "ticks": [tick.shown for tick in self._ticks if tick.shown["number"] > after],
+            "frames_per_s": sum(tick.frames for tick in recent) / span_s if span_s > 1 else None,
+            "latency_s": max((tick.latency_s for tick in recent), default=None),
+            "alarm_rate": self._detections / self._tests if self._tests else None,
+        }
+
+    def _tick(self, pile: _Pile, last: Processed, time_s: float) -> None:
+        bins = last.snapshots[..., 0, 0].size
+        blocks = [block for block in pile.blocks.values() if block.latest.shape[1] == bins]
+        ranges = np.concatenate([block.ranges for block in blocks])
+        cells = range(ranges.min(), ranges.max() + 1)
+        spans = [cells, *(tick.cells for tick in self._ticks)]
+        first = min(span.start for span in spans)
+        grid = Grid(first, max(span.stop for span in spans) - first, bins)
+        raster = self._raster = self._raster if grid == self._raster.grid else Raster(grid)
+        raster.renew()
+        for block in blocks:
+            raster.draw(*block)
+
+        picture = describe(last, raster, self._config)
+        if picture["pfa"] != self._picture.get("pfa"):
+            self._tests = self._detections = 0
+        self._picture = picture
+        self._tests += pile.tests
+        self._detections += pile.detections
+        targets, left_out = self._keep(pile.finds)
+        shown = {
+            "number": next(_numbers),
+            "time_s": time_s,
+            "row": raster.levels() if bins == 1 else None,
+            "targets": targets,
+            "left_out": left_out,
+            "truth": pile.truth,
+            "baseline": pile.baseline,
+        }
+        self._ticks.append(_Tick(shown, cells, pile.frames, max(pile.latencies_s)))
+
+    def _keep(self, finds: list[Finds]) -> tuple[list[dict[str, Any]], int]:
+        """The targets for the page, and how many weaker ones there were."""
+        found = [sighting for each in finds for sighting in each.sightings()]
+        best = heapq.nsmallest(
+            _TARGETS_PER_TICK, range(len(found)), key=lambda n: found[n].target.p_value or 0
+        )
+        shown = []
+        for each in (found[index] for index in sorted(best)):
+            number = next(_numbers)
+            kept = each._replace(whitener=each.whitener.copy(), cut=each.cut.copy())
+            self.sightings[number] = kept
+            shown.append({"number": number, "seq": each.seq, "target": each.target})
+        excess = max(len(self.sightings) - _TARGETS_KEPT, 0)
+        for number in list(itertools.islice(self.sightings, excess)):
+            del self.sightings[number]
+        return shown, len(found) - len(best)

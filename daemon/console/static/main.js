@@ -1,0 +1,114 @@
+// Asks the daemon what is new, five times a second, and hands that to the panels.
+
+import { showHealth, showNotices } from "./health.js";
+import { WATERFALL_S, showMap } from "./map.js";
+import { byId, element } from "./page.js";
+import { showPlan } from "./plan.js";
+import { showProfile } from "./profile.js";
+import { showTable } from "./table.js";
+import { showWhy } from "./why.js";
+
+const POLL_MS = 200;
+const RETRY_MS = 1000;
+const PATIENCE_MS = 5000;
+
+let stream = new URLSearchParams(location.search).get("stream");
+let state = null; // the latest answer
+let ticks = []; // the daemon sends each one once
+let chosen = null;
+let paused = false;
+
+async function ask(question, number) {
+  const query = new URLSearchParams(stream === null ? { number } : { stream, number });
+  const reply = await fetch(`console/${question}?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  return reply.json();
+}
+
+function forget() {
+  [state, ticks, chosen] = [null, [], null];
+  showWhy();
+}
+
+function take(answer) {
+  if (answer.stream !== state?.stream) forget();
+  const [before, after] = [state, answer].map((each) => JSON.stringify(each?.view?.grid));
+  const fresh = answer.view?.ticks ?? [];
+  // Rows that were made on another grid would be drawn at the wrong ranges.
+  ticks = before === after ? [...ticks, ...fresh] : fresh.slice(-1);
+  ticks = ticks.filter((tick) => tick === ticks.at(-1) || answer.now_s - tick.time_s < WATERFALL_S);
+  state = answer;
+  stream = answer.stream ?? stream;
+
+  const menu = byId("stream");
+  if (JSON.stringify([...menu.options].map((each) => each.value)) !== JSON.stringify(answer.streams)) {
+    menu.replaceChildren(...answer.streams.map((name) => element("option", { value: name }, name)));
+    menu.value = stream;
+  }
+  showNotices(answer.notices, answer.view ? "Live" : "Waiting for the next frame");
+  showHealth(answer);
+  draw();
+  if (!chosen) choose(surest(ticks.at(-1)?.targets ?? [])?.number);
+}
+
+const surest = (sightings) => sightings.toSorted((a, b) => a.target.p_value - b.target.p_value)[0];
+
+function draw() {
+  document.querySelector("main").classList.toggle("empty", !state?.view);
+  if (!state?.view) return;
+  showPlan(state.view, ticks, state.now_s, chosen);
+  showMap(state.view, ticks, state.now_s);
+  showProfile(state.view);
+  showTable(state.view, ticks, chosen);
+}
+
+async function choose(number) {
+  if (!number) return;
+  const sighting = ticks.flatMap((tick) => tick.targets).find((each) => each.number === number);
+  const wanted = (chosen = sighting ?? chosen);
+  draw();
+  const curve = sighting && (await ask("why", number).catch(() => null));
+  if (chosen === wanted) showWhy(state.view, wanted, curve);
+}
+
+async function poll() {
+  const asked = stream;
+  let answer = null;
+  if (!paused) {
+    // A daemon that has restarted numbers its ticks from 1 again, so a failure starts afresh.
+    answer = await ask("state", state ? (ticks.at(-1)?.number ?? 0) : 0).catch(() => null);
+    if (!answer) {
+      state = null;
+      showNotices(["The connection to the daemon is lost. Trying again."]);
+    }
+  }
+  setTimeout(poll, answer || paused ? POLL_MS : RETRY_MS);
+  if (answer && !paused && asked === stream) take(answer);
+}
+
+function chooseFrom(event) {
+  if (event.type === "pointerdown" || event.key === "Enter") {
+    choose(Number(event.target.closest("[data-number]")?.dataset.number));
+  }
+}
+
+function setPaused(wanted) {
+  paused = wanted;
+  byId("pause").textContent = paused ? "Resume" : "Pause";
+  if (paused) showNotices(["Paused. The daemon goes on detecting."]);
+}
+
+byId("pause").addEventListener("click", () => setPaused(!paused));
+byId("stream").addEventListener("change", (event) => {
+  stream = event.target.value;
+  history.replaceState(null, "", `?${new URLSearchParams({ stream })}`);
+  setPaused(false);
+});
+// The marks are replaced too often for a click, which needs one element from press to release.
+byId("plan").addEventListener("pointerdown", chooseFrom);
+byId("targets").addEventListener("pointerdown", chooseFrom);
+byId("targets").addEventListener("keydown", chooseFrom);
+addEventListener("resize", draw);
+
+forget();
+draw();
+poll();

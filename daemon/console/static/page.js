@@ -1,0 +1,36 @@
+// What the panels share: elements, colours, numbers and units.
+
+export const byId = (id) => document.getElementById(id);
+
+export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+
+// Content is only ever added as text or as elements, so a topic cannot become markup.
+export function element(tag, attributes = {}, ...content) {
+  const made = tag.startsWith("svg:")
+    ? document.createElementNS("http://www.w3.org/2000/svg", tag.slice(4))
+    : document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...content);
+  return made;
+}
+
+export const signed = (value, digits) => (value < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
+
+export const degrees = (angle) => `${signed(angle, 1)}°`;
+
+// The range axis of a view, in the best unit that is known.
+export function rangeAxis({ grid, scales }) {
+  const [step, start] = [scales.range_step_m, scales.range_start_m];
+  const far = start + step * (grid.first_cell + grid.cells) > 10_000;
+  const [unit, size] = step === null ? ["cells", 1] : far ? ["km", 1000] : ["m", 1];
+  const of = (cell) => (step === null ? cell : (start + cell * step) / size);
+  const digits = Math.max(0, Math.ceil(1 - Math.log10(Math.abs(of(1) - of(0)))));
+  return {
+    of,
+    unit,
+    label: `Range (${unit})`,
+    text: (cell) => of(cell).toFixed(Math.min(digits, 6)),
+    low: of(grid.first_cell - 0.5),
+    high: of(grid.first_cell + grid.cells - 0.5),
+  };
+}

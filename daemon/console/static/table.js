@@ -1,0 +1,51 @@
+// The latest targets. The rows stand still under the pointer or the keyboard's focus.
+
+import { byId, element, rangeAxis, signed } from "./page.js";
+
+const MOST_ROWS = 40;
+
+const table = byId("targets");
+
+function columnsOf(view) {
+  const { grid, scales, sectors } = view;
+  const range = rangeAxis(view);
+  const signedBin = (bin) => bin - grid.bins * (bin >= Math.ceil(grid.bins / 2) - 0.5);
+  const doppler = scales.velocity_step_mps
+    ? ["Velocity (m/s)", (each) => signed(each.velocity_mps ?? 0, 2)]
+    : ["Doppler bin", (each) => signed(signedBin(each.fine_doppler), 1)];
+  return [
+    ["Frame", (each) => each.seq],
+    [range.label, (each) => range.text(each.fine_cell)],
+    ["Angle (°)", (each) => signed(each.angle_deg, 1)],
+    grid.bins > 1 && doppler,
+    ["SNR (dB)", (each) => signed(each.snr_db, 1)],
+    ["Statistic", (each) => each.statistic.toFixed(3)],
+    ["p-value", (each) => each.p_value.toExponential(0)],
+    sectors.length > 1 && ["Sector", (each) => each.sector],
+  ].filter(Boolean);
+}
+
+export function showTable(view, ticks, chosen) {
+  const held = table.matches(":hover") && matchMedia("(hover: hover)").matches;
+  if ((held || table.querySelector(":focus-visible")) && table.tBodies[0].rows.length) {
+    byId("table-note").textContent = "held while you choose";
+  } else {
+    const columns = columnsOf(view);
+    const rows = ticks
+      .flatMap((tick) => tick.targets.map((sighting) => ({ ...sighting, tick: tick.number })))
+      .sort((a, b) => b.tick - a.tick || b.seq - a.seq || a.target.p_value - b.target.p_value)
+      .slice(0, MOST_ROWS)
+      .map(({ number, seq, target }) => {
+        const cells = columns.map(([, text]) => element("td", {}, text({ seq, ...target })));
+        return element("tr", { "data-number": number, tabindex: 0 }, ...cells);
+      });
+    table.tHead.replaceChildren(element("tr", {}, ...columns.map(([name]) => element("th", {}, name))));
+    table.tBodies[0].replaceChildren(...rows);
+    const weaker = ticks.at(-1)?.left_out;
+    const note = weaker ? `${weaker} weaker ones are not shown` : "newest first, then surest";
+    byId("table-note").textContent = rows.length ? note : "none lately";
+  }
+  for (const row of table.tBodies[0].rows) {
+    row.classList.toggle("chosen", Number(row.dataset.number) === chosen?.number);
+  }
+}

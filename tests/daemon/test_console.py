@@ -1,0 +1,151 @@
+"""What the console is told, without a browser."""
+
+import base64
+import json
+import math
+import time
+
+import numpy as np
+import pytest
+
+from support import oracle
+from support.processes import get
+from thetamle.core import Sector, tyler
+from thetamle.core.messages import Frame
+from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.console import Console, scope
+from thetamle.daemon.console.routes import Routes
+from thetamle.daemon.console.sightings import spans_deg
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Pipeline
+
+
+class Watcher:
+    def __init__(self, *settings):
+        config, self.ledger = load_config(None, settings), Ledger()
+        self.console = Console(config, self.ledger.metrics, lambda: {"a": 0.0})
+        self._pipeline, self._routes = Pipeline(config, self.ledger), Routes(self.console)
+        self.ask()
+
+    def feed(self, *frames):
+        self.console.offer("a", processed := self._pipeline.process("a", *frames), latency_s=0.01)
+        return processed
+
+    def ask(self, question="state", number=0):
+        reply = self._routes.answer(f"/console/{question}", f"stream=a&number={number}")
+        return json.loads(reply.body)
+
+
+@pytest.fixture(autouse=True)
+def _every_question_is_a_tick(monkeypatch):
+    monkeypatch.setattr(scope, "_TICK_S", 0)
+    monkeypatch.setattr(scope, "_WATCHED_FOR_S", math.inf)
+
+
+def decoded(text):
+    return (np.frombuffer(base64.b64decode(text), np.uint8) - 1.0) / 254
+
+
+def over_threshold(view):
+    return np.flatnonzero(np.array(view["statistic"], float) > np.array(view["threshold"], float))
+
+
+def test_large_frame_is_reduced_by_its_maximum():
+    watcher, cube = (
+        Watcher("detector.pfa=1e-9"),
+        oracle.frame(ranges=300 * 1100).reshape(300, -1, 8),
+    )
+    cube[299, 1001] += 100 * np.exp(1j * np.arange(8))
+    statistic = watcher.feed(Frame(0, cube)).result.statistic[0]
+    view = watcher.ask()["view"]
+    assert (view["grid"]["bins_per_row"], view["grid"]["cells_per_column"]) == (3, 3)
+    padded = np.pad(np.fft.fftshift(statistic, axes=0), [(0, 0), (0, 1)])
+    highest = padded.reshape(100, 3, 367, 3).max(axis=(1, 3))
+    assert decoded(view["map"]).reshape(100, 367) == pytest.approx(highest, abs=0.002)
+    assert over_threshold(view).tolist() == [333]
+
+
+def test_waterfall_keeps_a_target_of_one_frame_and_the_profile_is_the_latest():
+    watcher = Watcher("detector.pfa=1e-6")
+    watcher.feed(Frame(0, oracle.frame(target=9)))
+    last = watcher.feed(Frame(1, oracle.frame(1))).result
+    view = watcher.ask()["view"]
+    (tick,) = view["ticks"]
+    assert decoded(tick["row"])[9] > 0.95
+    assert [(each["seq"], each["target"]["cell"]) for each in tick["targets"]] == [(0, 9)]
+    assert view["statistic"] == pytest.approx(last.statistic[0], abs=1e-4)
+    assert view["threshold"] == pytest.approx(last.threshold[0], abs=1e-4)
+    assert watcher.ask(number=tick["number"])["view"]["ticks"] == []
+
+
+def test_messages_of_one_cell_make_one_picture():
+    watcher, (cuts, secondary) = Watcher("detector.pfa=1e-6"), oracle.cells(0, 40)
+    cuts[7] += 100 * np.exp(1j * np.arange(8))
+    frames = [Frame(n, cuts[[n]], secondary[[n]], first_cell=10**12 + n) for n in range(40)]
+    watcher.feed(*frames[::-2])
+    watcher.feed(*frames[::2])
+    view = watcher.ask()["view"]
+    assert (view["grid"]["first_cell"], view["grid"]["cells"]) == (10**12, 40)
+    assert None not in view["statistic"]
+    assert over_threshold(view).tolist() == [7]
+
+
+def test_curve_over_angle_is_the_statistic_and_peaks_at_the_detection():
+    watcher, (cuts, secondary) = Watcher(), oracle.cells(0, 1)
+    cuts += 10 * np.exp(1.4j * np.arange(8))
+    watcher.feed(Frame(0, cuts, secondary))
+    (sighting,) = watcher.ask()["view"]["ticks"][0]["targets"]
+    curve = watcher.ask("why", sighting["number"])
+    p = np.exp(1j * np.pi * np.outer(np.arange(8), np.sin(np.radians(curve["angles_deg"]))))
+    z, inverse = cuts[0], np.linalg.inv(tyler(secondary[0]))
+    gains = (p.conj() * (inverse @ p)).sum(axis=0).real * np.vdot(z, inverse @ z).real
+    assert curve["statistic"] == pytest.approx(
+        np.abs(z.conj() @ inverse @ p) ** 2 / gains, abs=1e-6
+    )
+    assert max(curve["statistic"]) == pytest.approx(sighting["target"]["statistic"], abs=1e-6)
+    assert curve["nominal_deg"] == pytest.approx(19.47, abs=0.01)
+    assert watcher.ask("why", sighting["number"] + 1) is None
+
+
+@pytest.mark.parametrize(
+    ("sector", "spacing", "spans"),
+    [
+        (Sector.from_degrees(20, 10), 0.5, [[10, 30]]),
+        (Sector(0, math.pi), 0.5, [[-90, 90]]),
+        (Sector(math.pi, math.pi / 2), 0.5, [[-90, -30], [30, 90]]),
+        (Sector(math.pi, 0), 1.0, [[-30, -30], [30, 30]]),
+    ],
+)
+def test_sector_is_drawn_at_every_angle_that_it_takes_in(sector, spacing, spans):
+    assert np.array(spans_deg(sector, spacing)) == pytest.approx(np.array(spans))
+
+
+def test_troubles_are_said_in_words():
+    watcher, (cuts, secondary) = Watcher("frontend.channels=7,6,5,4,3,2,1,0"), oracle.cells(0, 50)
+    cuts[..., 2] = secondary[..., 2] = 0
+    watcher.feed(Frame(0, cuts, secondary[:, :8]))
+    watcher.ledger.drop("malformed", "a", "")
+    state = watcher.ask()
+    assert state["notices"] == [
+        "Frames are being dropped as malformed; the daemon's log says why.",
+        "Channel 2 is dead, and is left out.",
+        "Windows are still filling: 50 of 50 cells wait for more data.",
+    ]
+    assert state["view"]["channels"][5] == {"number": 2, "power_db": None, "fault": "dead"}
+
+
+def test_nothing_is_kept_once_the_browser_stops_asking(monkeypatch):
+    watcher = Watcher()
+    monkeypatch.setattr(scope, "_WATCHED_FOR_S", 0.01)
+    time.sleep(0.02)
+    watcher.feed(Frame(0, oracle.frame(target=9)))
+    assert watcher.ask()["view"] is None
+
+
+def test_only_its_own_files_are_served(start_daemon):
+    url = start_daemon().url
+    assert "<title>thetamle</title>" in get(f"{url}/")[1]
+    assert "No data" in json.loads(get(f"{url}/console/state?stream=%ff")[1])["notices"][0]
+    paths = "console/../routes.py", "console/%2e%2e/routes.py", "console/state?number=x"
+    assert [get(f"{url}/{path}")[0] for path in paths] == [404, 404, 400]
+    assert get(f"{url}/console/state", "POST")[0] == 405
