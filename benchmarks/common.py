@@ -1,18 +1,23 @@
 """What the benchmarks share."""
 
 import math
+import os
 import re
+import statistics
 import subprocess
 import sys
 import threading
 import time
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 from thetamle.core import Sector
 from thetamle.core.messages import Frame
+from thetamle.daemon.bench.trials import Trials
+from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.sim_source.scene import Scene
 from thetamle.sim_source.simulator import simulate
 
@@ -29,6 +34,12 @@ def seconds(work: Callable[..., object], *arguments: object) -> float:
     started = time.perf_counter()
     work(*arguments)
     return time.perf_counter() - started
+
+
+def spread(ratios: list[float]) -> str:
+    """The median of interleaved rounds, and their quartiles."""
+    low, median, high = statistics.quantiles(ratios)
+    return f"{median:.2f} ({low:.2f} to {high:.2f})"
 
 
 class Daemon:
@@ -48,9 +59,17 @@ class Daemon:
 
     def metric(self, name: str) -> float:
         """Summed over its labels."""
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        text = direct.open(f"{self.url}/metrics").read().decode()
+        text = self.get("/metrics")
         return sum(map(float, re.findall(rf"^thetamle_{name}(?:{{.*}})? (.+)", text, re.MULTILINE)))
+
+    def cpu_s(self) -> float:
+        """Of all its threads."""
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def get(self, path: str) -> str:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        return direct.open(self.url + path).read().decode()
 
     def megabytes(self, field: str = "VmRSS") -> float:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
@@ -62,3 +81,18 @@ class Daemon:
     def __exit__(self, *_: object) -> None:
         self.process.kill()
         self.process.wait()
+
+
+@contextmanager
+def on_trial(
+    frames: list[Frame], *settings: str, **options: Any
+) -> Iterator[tuple[Daemon, Trials]]:
+    """A daemon whose windows are full of these frames."""
+    with (
+        Publisher("tcp://127.0.0.1:0") as front_end,
+        Daemon(front_end.endpoint, *settings, **options) as daemon,
+        Subscriber(daemon.output) as reader,
+    ):
+        trials = Trials(frames, front_end, reader)
+        trials.warm_up(len(frames))
+        yield daemon, trials

@@ -1,78 +1,135 @@
-"""A real daemon's peak memory and rate while a front end floods it, on Linux."""
+"""A real daemon over TCP against the library, in interleaved rounds. Linux only.
 
-import itertools
+python benchmarks/daemon.py [throughput | latency | small_messages | console | start]...
+"""
+
+import json
 import os
-import re
-import subprocess
+import statistics
 import sys
 import tempfile
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 
-from common import SECTOR, frame_of, seconds
+from common import SECTOR, Daemon, frame_of, on_trial, seconds, spread
 from thetamle.core import Detector, Window
 from thetamle.core.detector import compile_kernels
-from thetamle.daemon.client import Publisher
+from thetamle.core.messages import Frame, encode_frame
+from thetamle.daemon.client import Subscriber
+from thetamle.daemon.transport.sockets import Outlet
+from thetamle.sim_source.rivals import batched_numpy
 
-CELLS, SECONDARY, FLOOD_S, FRAMES_PER_S = 4096, 32, 15, 120
-
-
-@contextmanager
-def daemon_on(endpoint: str, cold_cache: bool) -> Iterator[subprocess.Popen[str]]:
-    ports = "output.endpoint=tcp://127.0.0.1:0", "http.listen=127.0.0.1:0"
-    settings = [f"--set={each}" for each in (*ports, f"input.endpoint={endpoint}")]
-    command = [Path(sys.executable).with_name("thetamle"), "run", *settings]
-    with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | ({"NUMBA_CACHE_DIR": empty} if cold_cache else {})
-        with subprocess.Popen(
-            command, stderr=subprocess.PIPE, text=True, env=environment
-        ) as daemon:
-            try:
-                next(line for line in daemon.stderr if "ready:" in line)
-                yield daemon
-            finally:
-                daemon.kill()
+CELLS, ROUNDS, ROUND_S = 4096, 15, 0.5
 
 
-def flood(secondary: int, dtype: type = np.complex64, cold_cache: bool = False) -> None:
-    count = 4 if secondary == SECONDARY else 2 * SECONDARY  # enough that no window has a repeat
-    frames = [frame_of(seq, cells=CELLS, secondary=secondary) for seq in range(count)]
-    messages = [(frame.snapshots.astype(dtype), frame.secondary) for frame in frames]
-    scan_s = min(seconds(Detector(SECTOR).scan, cuts, Window()) for cuts, _ in messages * 5)
+def scans_s(frames: list[Frame], threads: int) -> float:
+    detector = Detector(SECTOR, threads=threads)
+    return statistics.mean(seconds(detector.scan, each.snapshots, Window()) for each in frames)
 
-    started = time.monotonic()
+
+def throughput() -> None:
+    for secondary, threads in (0, 1), (0, 2), (1, 1), (32, 1):
+        count = 6 if secondary == 32 else 40
+        frames = [frame_of(seq, cells=CELLS, secondary=secondary) for seq in range(count)]
+        with on_trial(frames, f"detector.threads={threads}") as (daemon, trials):
+            rounds = [
+                (trials.flat_out_hz(ROUND_S), scans_s(frames, threads)) for _ in range(ROUNDS)
+            ]
+            print(
+                f"k = {secondary}, {threads} thread(s):",
+                f"{CELLS * statistics.median(rate for rate, _ in rounds):,.0f} cells/s,",
+                f"{spread([rate * scan_s for rate, scan_s in rounds])} of scan on as many,",
+                f"peak {daemon.megabytes('VmHWM'):.0f} MB",
+            )
+
+
+def latency() -> None:
+    """The compute time is that of `scan` on as many threads."""
+    frames = [frame_of(seq, cells=CELLS) for seq in range(40)]
+    for threads in 1, 2:
+        with on_trial(frames, f"detector.threads={threads}") as (_, trials):
+            half_hz, latencies_s, computes_s = trials.flat_out_hz(3) / 2, [], []
+            for _ in range(ROUNDS):
+                latencies_s.extend(trials.paced(half_hz, 2).latencies_s)
+                computes_s.append(scans_s(frames, threads))
+        median_ms, most_ms = 1e3 * np.percentile(latencies_s, [50, 99])
+        compute_ms = 1e3 * statistics.mean(computes_s)
+        print(
+            f"{threads} thread(s), {half_hz:.0f} frames/s: compute {compute_ms:.1f} ms, median",
+            f"{median_ms:.1f} ms, p99 {most_ms:.1f} ms of {len(latencies_s)}:",
+            f"{most_ms / (2 * compute_ms + 2):.2f} of twice the compute time plus 2 ms",
+        )
+
+
+def small_messages() -> None:
+    """One cell and one new snapshot in each message, sent as fast as they can be."""
+    cells, sweeps, windows = 512, 16, frame_of(cells=512, secondary=32)
+    frames = [frame_of(seq, cells=cells, secondary=1) for seq in range(3 * sweeps)]
     with (
-        Publisher("tcp://127.0.0.1:0", queue_frames=8) as front_end,
-        daemon_on(front_end.endpoint, cold_cache) as daemon,
+        Outlet("tcp://127.0.0.1:0", bind=True, queue_messages=0) as front_end,
+        Daemon(front_end.endpoint) as daemon,
+        Subscriber(daemon.output) as reader,
     ):
-        ready = time.monotonic()
-        for sent, message in zip(range(FLOOD_S * FRAMES_PER_S), itertools.cycle(messages)):
-            time.sleep(max(0, ready + sent / FRAMES_PER_S - time.monotonic()))
-            front_end.send(*message)
-        elapsed_s, status = time.monotonic() - ready, Path(f"/proc/{daemon.pid}/status").read_text()
-        daemon.terminate()
-        processed, dropped = re.search(
-            r"(\d+) processed, (\d+) dropped", daemon.stderr.read()
-        ).groups()
-
-    peak_mb = int(re.search(r"VmHWM:\s+(\d+)", status)[1]) * 1024 / 1e6
-    rate = int(processed) / elapsed_s
+        front_end.wait_for_subscriber()
+        rounds = []
+        for turn in range(3 + ROUNDS):
+            payloads = [
+                encode_frame(Frame(seq, frame.snapshots[[cell]], frame.secondary[[cell]], cell))
+                for seq, (frame, cell) in enumerate(
+                    ((each, cell) for each in frames[turn % 3 :: 3] for cell in range(cells)),
+                    turn * sweeps * cells,
+                )
+            ]
+            cpu_s, started_s = daemon.cpu_s(), time.monotonic()
+            front_end.send_all("radar", payloads)
+            while reader.receive(10)[1].seq < (turn + 1) * len(payloads) - 1:
+                pass
+            times_s = daemon.cpu_s() - cpu_s, time.monotonic() - started_s
+            numpy_s = seconds(batched_numpy, windows.snapshots, windows.secondary, SECTOR) / cells
+            rounds.append([*np.divide(times_s, len(payloads)), numpy_s])
+        lost = daemon.metric("frames_dropped_total") + daemon.metric("frames_missing_total")
+    cpu_s, wall_s, numpy_s = np.transpose(rounds[3:])
     print(
-        f"k = {secondary:2} {dtype.__name__:10} {'cold' if cold_cache else 'warm'} cache:",
-        f"ready in {ready - started:4.1f} s, peak {peak_mb:3.0f} MB, {rate * CELLS:6.0f} cells/s",
-        f"({rate * scan_s:.2f}x one thread's scan), {dropped} frames dropped",
+        f"one cell a message: {1 / np.median(wall_s):,.0f} a second, {lost:.0f} lost;",
+        f"{1e6 * np.median(cpu_s):.1f} µs of processor each, {spread(cpu_s / numpy_s)} of NumPy's",
     )
+
+
+def console() -> None:
+    """The daemon's side of one open page: its questions, at its pace."""
+
+    def page(daemon: Daemon, closed: threading.Event) -> None:
+        number = 0
+        while not closed.wait(0.2):
+            view = json.loads(daemon.get(f"/console/state?number={number}"))["view"]
+            number = view["ticks"][-1]["number"] if view and view["ticks"] else number
+
+    for bins in 0, 32:
+        frames = [
+            frame_of(seq, cells=CELLS // max(bins, 1), doppler_bins=bins) for seq in range(40)
+        ]
+        with on_trial(frames) as (watched, trials), on_trial(frames) as (_, others):
+            closed, ratios = threading.Event(), []
+            threading.Thread(target=page, args=(watched, closed)).start()
+            for _ in range(4 * ROUNDS):
+                ratios.append(trials.flat_out_hz(0.4) / others.flat_out_hz(0.4))
+            closed.set()
+            time.sleep(0.3)
+        print(f"with a page open, {bins} Doppler bins: {spread(ratios)} of the throughput")
+
+
+def start() -> None:
+    with tempfile.TemporaryDirectory() as empty:
+        for name, environment in [("full", {})] * 5 + [("empty", {"NUMBA_CACHE_DIR": empty})]:
+            started_s = time.monotonic()
+            with Daemon("tcp://127.0.0.1:0", "input.bind=true", env=os.environ | environment):
+                print(f"ready in {time.monotonic() - started_s:.1f} s, with the cache {name}")
 
 
 if __name__ == "__main__":
     compile_kernels()
-    flood(0)
-    flood(1)
-    flood(SECONDARY)
-    flood(SECONDARY, cold_cache=True)
-    flood(SECONDARY, np.complex128)
-    flood(SECONDARY, np.complex128, cold_cache=True)
+    for part in throughput, latency, small_messages, console, start:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

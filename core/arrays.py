@@ -10,6 +10,7 @@ Booleans = NDArray[np.bool_]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Selection = Indices | slice
 
 MIN_CHANNELS = 2
 MAX_CHANNELS = 32

@@ -1,25 +1,31 @@
 """The θ-MLE detector: a float32 screen of every cell, and a float64 decision on a few."""
 
-import os
-from collections import Counter
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from thetamle.core.aperture import Aperture
-from thetamle.core.arrays import Complexes, Indices, as_snapshots, require_secondary_fits
+from thetamle.core.arrays import (
+    Booleans,
+    Complexes,
+    Selection,
+    as_snapshots,
+    require_secondary_fits,
+)
 from thetamle.core.baselines import KnownCovariance, SampleCovariance
-from thetamle.core.cells import Cells, Decided
+from thetamle.core.cells import Cells
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.engines import direct
 from thetamle.core.estimator import EXACT, SCREEN, Estimator, Tyler, estimate
+from thetamle.core.jobs import Job, Refined
+from thetamle.core.kernels.tyler import UNIT_CELLS
 from thetamle.core.learning import Bulk, remaining_worth
 from thetamle.core.length import whitened_length
 from thetamle.core.result import Result
 from thetamle.core.sector import Sector, by_name
+from thetamle.core.sharing import Outcome, Threads, Workers, block_size, blocks_of, usable_cores
 from thetamle.core.thresholds import RULES_BY_LENGTH, MatchedThresholds, Thresholds, require_rule
 from thetamle.core.windows import Secondary, Window
 
@@ -27,10 +33,7 @@ ENGINES = ("direct", "sdp")
 ESTIMATORS: dict[str, Estimator] = {"tyler": Tyler(), "sample": SampleCovariance()}
 
 _SCREEN_MARGIN = 2e-3  # twice the screen's promised error
-_BLOCK_CELLS = 512  # not tied to the thread count, so that results are not either
 _SDP_BLOCK_CELLS = 16
-
-Outcome = TypeVar("Outcome")
 
 
 class Detector:
@@ -69,7 +72,8 @@ class Detector:
             self._estimator = KnownCovariance(estimator)
         self.sector, self.pfa, self.engine, self.threshold = sector, pfa, engine, threshold
         self.threads, self.estimator = threads or usable_cores(), estimator
-        self._pool = ThreadPoolExecutor(self.threads, "detector") if self.threads > 1 else None
+        self._threads = Threads(self.threads)
+        self._workers: Workers = self._threads  # the daemon may put a cluster here
         self._blocks_done = 0  # shows a watchdog that a long frame is moving
 
     def test(self, cut: ArrayLike, secondary: ArrayLike | None = None) -> Result:
@@ -103,31 +107,38 @@ class Detector:
         *shape, channels = snapshots.shape
         aperture, count = aperture or Aperture(channels), secondary.count
         self._estimator.law(aperture.size, count)  # refuses a known covariance of another size
-        cuts, sectors = snapshots.reshape(-1, channels), list(self.sectors.values())
-        cells = Cells(cuts, secondary, aperture, starts, self._estimator, sectors)
-        with_lengths = bulk is not None or self.threshold in RULES_BY_LENGTH
-        self._in_blocks(lambda part: cells.screen(part, with_lengths), np.flatnonzero(cells.tested))
-        self._in_blocks(cells.refine, np.flatnonzero(cells.doubtful))
+        cuts, sectors = (
+            aperture.silenced(snapshots).reshape(-1, channels),
+            (*self.sectors.values(),),
+        )
+        job = Job(
+            cuts, secondary.on_channels(aperture.live), starts, aperture, self._estimator, sectors
+        )
+        cells = Cells(job)
+        screen = partial(Job.screen, with_lengths=bool(bulk) or self.threshold in RULES_BY_LENGTH)
+        for block, screened in self._in_blocks(self._workers, screen, job, cells.tested):
+            cells.take_screened(block, screened)
+        for block, refined in self._refine(job, cells.doubtful, "direct"):
+            cells.take_refined(block, refined)
 
         tested, learning = cells.tested, self.threshold == "learned"
         bulk = bulk or (self._new_bulk(aperture, count) if learning else None)
         if bulk:
-            left_out = int(cells.left_out.sum(where=tested))
-            bulk.add(cells.statistic[:, tested], cells.length[:, tested], left_out)
+            some = slice(None) if tested.all() else tested
+            bulk.add(
+                cells.statistic[:, some], cells.length[:, some], int(cells.left_out[some].sum())
+            )
         effective = bulk.effective_secondary if bulk and learning else float(count)
         rules = [self._thresholds(sector, aperture, count, effective) for sector in sectors]
-
         for rule, thresholds, lengths in zip(rules, cells.threshold, cells.length, strict=True):
             thresholds[:] = rule.at(lengths, cells.left_out)
+
         close = (cells.statistic > cells.threshold - _SCREEN_MARGIN).any(axis=0)
-        decided = self._in_blocks(
-            lambda block: cells.decide(block, self.engine, rules),
-            np.flatnonzero(tested if self.engine == "sdp" else tested & close),
-            _SDP_BLOCK_CELLS if self.engine == "sdp" else _BLOCK_CELLS,
-        )
-        if not isinstance(self.sector, Sector):
-            shape.insert(0, len(sectors))
-        return _result(cells, decided, shape, channels, effective)
+        deciding = tested if self.engine == "sdp" else tested & close
+        for block, refined in self._refine(job, deciding, self.engine):
+            cells.decide(block, refined, rules)
+        named = [] if isinstance(self.sector, Sector) else [len(sectors)]
+        return cells.result([*named, *shape], effective)
 
     def _thresholds(
         self, sector: Sector, aperture: Aperture, count: int, effective: float
@@ -143,42 +154,30 @@ class Detector:
         white_lengths = [aperture.white_length(sector) for sector in self.sectors.values()]
         return Bulk(self._estimator.law, aperture.size, secondary, white_lengths, guess)
 
+    def _refine(
+        self, job: Job, wanted: Booleans, engine: str
+    ) -> Iterator[tuple[Selection, Refined]]:
+        work = partial(Job.refine, engine=engine)
+        if engine == "sdp":
+            return self._in_blocks(self._workers, work, job, wanted, _SDP_BLOCK_CELLS)
+        few = np.count_nonzero(wanted) <= UNIT_CELLS  # not worth a trip to another machine
+        return self._in_blocks(self._threads if few else self._workers, work, job, wanted)
+
     def _in_blocks(
-        self, work: Callable[[Indices], Outcome], cells: Indices, size: int = _BLOCK_CELLS
-    ) -> list[Outcome]:
-        blocks = [cells[first : first + size] for first in range(0, len(cells), size)]
-        outcomes = []
-        for outcome in (self._pool.map if self._pool and len(blocks) > 1 else map)(work, blocks):
-            outcomes.append(outcome)
-            self._blocks_done += 1
-        return outcomes
-
-
-def _result(
-    cells: Cells, decided: list[Decided], shape: list[int], channels: int, effective: float
-) -> Result:
-    sectors, untested = len(cells.statistic), ~cells.tested
-    for numbers in (cells.statistic, cells.phase, cells.threshold):
-        numbers[:, untested] = np.nan
-    whiteners = [block.whiteners[index] for index in range(sectors) for block in decided]
-    return Result(
-        statistic=cells.statistic.reshape(shape),
-        phase=cells.phase.reshape(shape),
-        threshold=cells.threshold.reshape(shape),
-        snr_db=cells.snr_db.reshape(shape),
-        p_value=cells.p_value.reshape(shape),
-        detected=(cells.statistic > cells.threshold).reshape(shape),
-        valid=np.tile(~untested, sectors).reshape(shape),
-        skipped=np.tile(cells.skipped, sectors).reshape(shape),
-        effective_secondary=effective,
-        _whiteners=np.concatenate([np.empty((0, channels, channels), np.complex128), *whiteners]),
-        _solves=sum((block.solves for block in decided), Counter()),
-        _partial_windows=int(np.count_nonzero(cells.left_out[~untested])),
-    )
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self,
+        workers: Workers,
+        work: Callable[[Job], Outcome],
+        job: Job,
+        wanted: Booleans,
+        size: int | None = None,
+    ) -> Iterator[tuple[Selection, Outcome]]:
+        if len(cells := np.flatnonzero(wanted)):
+            size = size or block_size(len(cells), job.cuts.shape[1], workers.count)
+            for each in zip(
+                blocks_of(cells, size), workers.map(work, job, cells, size), strict=True
+            ):
+                self._blocks_done += 1
+                yield each
 
 
 def compile_kernels() -> None:

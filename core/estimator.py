@@ -54,7 +54,10 @@ class Estimates(NamedTuple):
     def as_starts(self) -> Complexes:
         """The whiteners that are fit to start from; zero, which starts cold, for the others."""
         fit = self.sound & (self.sweeps <= MAX_SWEEPS_OF_A_START)
-        return np.where(fit[:, None, None], self.whiteners, 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            starts = self.whiteners.astype(np.complex64)
+        starts[~fit] = 0
+        return starts
 
 
 class Estimator(Protocol):
@@ -76,13 +79,12 @@ def estimate(
 ) -> Estimates:
     """Estimate every cell: from its whitener in `starts`, else from an overlapping neighbour's."""
     cells, channels = len(secondary.origins), secondary.pool.shape[1]
-    if starts is None:
-        start = FROM_NEIGHBOUR if secondary.overlapping else COLD
-        whiteners = np.zeros((cells, channels, channels), np.complex128)
-    else:
-        start, whiteners = FROM_GIVEN, starts.astype(np.complex128)
-    errors, conditions = np.empty(cells, precision.dtype), np.empty(cells)
-    sweeps, left_out = np.empty((2, cells), np.int64)
+    start = FROM_NEIGHBOUR if secondary.overlapping else COLD
+    whiteners = np.zeros((cells + 1, channels, channels), np.complex128)
+    if starts is not None:
+        start, whiteners[:-1] = FROM_GIVEN, starts
+    errors, conditions = np.empty(cells + 1, precision.dtype), np.empty(cells + 1)
+    sweeps, left_out = np.empty((2, cells + 1), np.int64)
     estimate_whiteners(
         read_only(secondary.pool),
         read_only(secondary.origins),
@@ -96,7 +98,7 @@ def estimate(
         whiteners,
     )
     verdicts = errors <= precision.tolerance, conditions <= precision.max_condition
-    return Estimates(whiteners, *verdicts, sweeps, left_out)
+    return Estimates._make(each[:-1] for each in (whiteners, *verdicts, sweeps, left_out))
 
 
 class Tyler:

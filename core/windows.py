@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from thetamle.core.arrays import MIN_CHANNELS, Booleans, Complexes, Indices
+from thetamle.core.arrays import MIN_CHANNELS, Booleans, Complexes, Indices, Selection
 from thetamle.core.checks import require, require_count
 from thetamle.core.result import TESTED, Skip, Skips
 
@@ -50,6 +50,7 @@ class Secondary:
     offsets: Indices  # (patterns, K)
     skipped: Skips  # (cells,); a skipped cell has no window
     overlapping: bool = False  # whether adjacent cells share most of their windows
+    ages: Indices | None = None  # (K,): if the pool is frames, the one that each offset points into
 
     @classmethod
     def given(cls, windows: Complexes, slots: Indices | None = None) -> Self:
@@ -73,20 +74,40 @@ class Secondary:
         """Windows for the cells of frames[0]. frames: (age, ..., range, N), newest first."""
         *_, ranges, channels = frames.shape
         require_enough_secondary(window.secondary, channels)
-        cells = np.arange(frames[0].size // channels)
-        offsets, patterns, complete = _patterns(window, ranges, len(cells))
-        in_range = cells % max(ranges, 1)
-        origins = np.column_stack([cells, patterns[in_range]])
-        skipped = np.where(complete[in_range], TESTED, Skip.SHORT_FRAME).astype(np.uint8)
-        return cls(frames.reshape(-1, channels), origins, offsets, skipped, overlapping=True)
+        bins = frames[0].size // channels // max(ranges, 1)
+        offsets, patterns, complete, ages = _patterns(window, ranges, bins * ranges)
+        origins = np.empty((bins, ranges, 2), np.int64)
+        origins[..., 0], origins[..., 1] = np.arange(bins * ranges).reshape(bins, ranges), patterns
+        skipped = np.tile(~complete * np.uint8(Skip.SHORT_FRAME), bins)
+        return cls(
+            frames.reshape(-1, channels), origins.reshape(-1, 2), offsets, skipped, True, ages
+        )
 
     @property
     def count(self) -> int:
         """K, the snapshots in each window."""
         return int(self.offsets.shape[1])
 
-    def take(self, cells: Indices) -> Self:
-        return replace(self, origins=self.origins.take(cells, axis=0), skipped=self.skipped[cells])
+    def take(self, cells: Selection) -> Self:
+        return replace(self, origins=self.origins[cells], skipped=self.skipped[cells])
+
+    def trimmed(self) -> Self:
+        """The same windows, from a pool that holds little else. No cell may be skipped."""
+        if not self.count:
+            return self
+        if self.ages is not None:
+            frames = self.pool.reshape(self.ages[-1] + 1, -1, self.pool.shape[1])
+            in_frame = self.offsets - self.ages * frames.shape[1]
+            rows = self.origins[:, 1]
+            first = (self.origins[:, 0] + in_frame.min(axis=1)[rows]).min()
+            near = frames[:, first : (self.origins[:, 0] + in_frame.max(axis=1)[rows]).max() + 1]
+            if near[..., 0].size < len(rows) * self.count:
+                pool, offsets = (
+                    near.reshape(-1, near.shape[2]),
+                    in_frame + self.ages * near.shape[1],
+                )
+                return replace(self, pool=pool, origins=self.origins - [first, 0], offsets=offsets)
+        return replace(self.given(self.gather()), overlapping=self.overlapping)
 
     def skip(self, cells: Booleans | bool, reason: Skip) -> Self:
         """A copy in which these cells are skipped too."""
@@ -111,13 +132,15 @@ class Secondary:
 
 def fits_in_frame(window: Window, ranges: int) -> bool:
     """Whether every cell of a frame this long has a whole window."""
-    *_, complete = _patterns(window, ranges, ranges)
+    _, _, complete, _ = _patterns(window, ranges, ranges)
     return bool(complete.all())
 
 
 @lru_cache(maxsize=8)
-def _patterns(window: Window, ranges: int, frame_cells: int) -> tuple[Indices, Indices, Booleans]:
-    """The distinct windows, as offsets from the cell; each range cell's one; and whether it fits.
+def _patterns(
+    window: Window, ranges: int, frame_cells: int
+) -> tuple[Indices, Indices, Booleans, Indices]:
+    """The distinct windows, as offsets from the cell; each range cell's one; whether it fits; ages.
 
     Only cells near an end differ from the rest, so a long frame has no more patterns than a short.
     """
@@ -141,4 +164,4 @@ def _patterns(window: Window, ranges: int, frame_cells: int) -> tuple[Indices, I
         rank = np.arange(count) - taken_below(count)[examples, None]
         beyond_guard = np.where(rank < 0, window.stride - nearest, nearest)
         columns.append(age * frame_cells + rank * window.stride + beyond_guard)
-    return np.hstack(columns), patterns, complete
+    return np.hstack(columns), patterns, complete, np.repeat(np.arange(window.frames), counts)

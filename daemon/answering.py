@@ -12,6 +12,7 @@ from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline, Processed
 from thetamle.daemon.transport.backlog import Arrival
 from thetamle.daemon.transport.sockets import Outlet
+from thetamle.daemon.workers import ClusterError
 
 
 class Answerer:
@@ -42,6 +43,9 @@ class Answerer:
                 self._ledger.drop("unsupported", topic, str(error))
             else:
                 self._ledger.drop("limit", topic, f"{error} of limits.window_bytes")
+        except ClusterError as error:
+            for _ in batch:
+                self._ledger.drop("cluster", topic, str(error))
         else:
             self._publish(topic, batch, processed, started_s)
 

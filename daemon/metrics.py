@@ -13,7 +13,16 @@ from thetamle.core.engines.sdp import STARTS, STATUSES
 from thetamle.daemon.timings import Timings, TimingsFamily
 from thetamle.daemon.transport.connections import END_REASONS
 
-DROP_REASONS = ("malformed", "incomplete", "stale", "overload", "unsupported", "limit", "shutdown")
+DROP_REASONS = (
+    "malformed",
+    "incomplete",
+    "stale",
+    "overload",
+    "unsupported",
+    "limit",
+    "cluster",
+    "shutdown",
+)
 PACKET_DROP_REASONS = ("malformed", "stray", "limit")
 RESET_REASONS = ("restart", "shape", "evicted")
 INCIDENTS = ("silence", "shape", "thread_failed", "thread_hung", "no_cache", "blas_threads")

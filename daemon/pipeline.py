@@ -11,6 +11,7 @@ from thetamle.core.channels import Fault
 from thetamle.core.frontend.scales import Scales
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import make_report
+from thetamle.core.sharing import Workers
 from thetamle.core.stream import WindowLimitError
 from thetamle.daemon.alarm_watch import AlarmWatch
 from thetamle.daemon.config.schema import Config
@@ -43,8 +44,8 @@ class Processed(NamedTuple):
 
 
 class Pipeline:
-    def __init__(self, config: Config, ledger: Ledger) -> None:
-        self._config, self._ledger = config, ledger
+    def __init__(self, config: Config, ledger: Ledger, cluster: Workers | None = None) -> None:
+        self._config, self._ledger, self._cluster = config, ledger, cluster
         self._front_end = config.frontend.built
         self.watch = AlarmWatch(config, ledger.metrics)
         self._streams: TopicTable[_Entry] = TopicTable(config.limits.streams)
@@ -55,13 +56,16 @@ class Pipeline:
 
     def retune(self, config: Config) -> None:
         """Take these sectors and this `pfa` from the next frame on. Any thread may call it."""
-        self.detector = config.detector.build(config.build_sectors())
+        detector = config.detector.build(config.build_sectors())
+        detector._workers = self._cluster or detector._workers
+        self.detector = detector
         self.watch.expect(config.detector.pfa)
 
     def process(self, topic: str, *frames: Frame, epoch: int = 0) -> Processed:
         """One frame, or a batch of small ones.
 
-        Raises SettingError or WindowLimitError for frames that the settings cannot serve.
+        Raises SettingError or WindowLimitError for frames that the settings cannot serve, and
+        passes on a cluster's errors.
         """
         detector, entry, began_s = self.detector, self._entry(topic, epoch), time.perf_counter()
         entry.stream._use(detector)
@@ -114,8 +118,9 @@ class Pipeline:
                 silent = self._streams.longest_silence_s >= self._config.input.silence_s
                 if not (others_bytes and silent and error.needed_bytes <= limit_bytes):
                     raise
-                self._forget(self._streams.evict(), "it is silent, and others need the memory")
-        self._window_bytes = others_bytes + stream._size_bytes
+            finally:
+                self._window_bytes = others_bytes + stream._size_bytes
+            self._forget(self._streams.evict(), "it is silent, and others need the memory")
         if stream.resets > resets:
             self._ledger.reset("shape", topic, f"the shape is now {list(frame.snapshots.shape)}")
         return result

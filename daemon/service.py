@@ -1,8 +1,10 @@
 """The daemon itself: its sockets, its threads, and their start and stop."""
 
 import functools
+import logging
 import math
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Self
 
@@ -23,6 +25,9 @@ from thetamle.daemon.transport.backlog import Arrival, Backlog
 from thetamle.daemon.transport.intake import Intake
 from thetamle.daemon.transport.sockets import Outlet
 from thetamle.daemon.web import WebServer
+from thetamle.daemon.workers import ClusterError, open_cluster
+
+_log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
 
@@ -32,8 +37,9 @@ class Service:
 
     def __init__(self, config: Config) -> None:
         link = config.input
-        self.ledger = Ledger()
-        self.pipeline = Pipeline(config, self.ledger)
+        self.ledger, self._opened = Ledger(), ExitStack()
+        self._cluster = self._opened.enter_context(open_cluster(config.cluster))
+        self.pipeline = Pipeline(config, self.ledger, self._cluster)
         self._metrics, self._supervisor = self.ledger.metrics, Supervisor(self.ledger)
         self.stopping = self._supervisor.stopping
         """Set it to ask for a stop. A thread that fails sets it, and `failed`, too."""
@@ -58,15 +64,17 @@ class Service:
     def failed(self) -> bool:
         return self._supervisor.failed
 
-    def start(self) -> None:
-        compile_kernels()
-        self._silence.last_frame_s = time.monotonic()
+    def start(self, load_kernels: Callable[[], None] = compile_kernels) -> None:
+        # Receiving comes first, since ZeroMQ's own queue has no limit in bytes.
         self._supervisor.spawn("receive", self._receive, lambda: self._receive_turns)
-        self._supervisor.spawn(
-            "detect",
-            self._detect,
-            lambda: (self._detect_turns, self.pipeline.detector._blocks_done),
-        )
+        load_kernels()
+        if self._cluster:
+            try:
+                _log.info("the cluster has %d worker thread(s)", self._cluster.count)
+            except ClusterError as error:
+                _log.warning("frames are dropped until the cluster works: %s", error)
+        self._silence.last_frame_s = time.monotonic()
+        self._supervisor.spawn("detect", self._detect, self._detect_progress)
         if self._auditor:
             self._supervisor.spawn("audit", functools.partial(self._auditor.run, self.stopping))
         self._supervisor.watch(self._on_tick)
@@ -100,9 +108,11 @@ class Service:
                 )
                 self.output = opened.enter_context(outlet)
                 self.output.on_ended = functools.partial(ended, "output")
-            source = open_source(config, functools.partial(ended, "input"))
+            source = open_source(
+                config, functools.partial(ended, "input"), not self._waits_for_room
+            )
             self.input = opened.enter_context(closing(source))
-            self._opened = opened.pop_all()
+            self._opened.enter_context(opened.pop_all())
         self._supervisor.guard("http", web.serve)
 
     def _why_unhealthy(self) -> str | None:
@@ -112,6 +122,10 @@ class Service:
         if not self._started or self.stopping.is_set():
             return "not ready"
         return f"no frame for {self._silence.age_s:.0f} s" if self._silence.too_long else None
+
+    def _detect_progress(self) -> object:
+        waits = self._cluster.polls if self._cluster else 0
+        return self._detect_turns, self.pipeline.detector._blocks_done, waits
 
     def _on_tick(self, progressing: bool) -> None:
         if progressing:

@@ -10,7 +10,7 @@ from thetamle.core.arrays import Complexes, Floats, in_double, read_only
 from thetamle.core.kernels import statistic
 from thetamle.core.sector import Sector, edges, steering
 
-_ARC_HALF_WIDTH_TIMES_N_RAD = 2.2  # narrow enough that most arcs need no halving
+_ARC_HALF_WIDTH_TIMES_N_RAD = 4.5  # narrow enough that most arcs need no halving
 
 
 class _Arcs(NamedTuple):
@@ -22,9 +22,10 @@ class _Arcs(NamedTuple):
 
 def maximise(whiteners: Complexes, cuts: Complexes, sector: Sector) -> tuple[Floats, Floats]:
     """Each cell's statistic and its phase. whiteners: (cells, N, N), cuts: (cells, N)."""
-    statistics, phases = np.empty((2, len(cuts)))
+    statistics, phases, slopes = found = np.empty((3, len(cuts)))
     arcs = _arcs(sector, cuts.shape[-1])
-    statistic.maximise(read_only(whiteners), read_only(in_double(cuts)), *arcs, statistics, phases)
+    statistic.maximise(read_only(whiteners), read_only(in_double(cuts)), *arcs, *found)
+    phases += 2 * np.arctan(slopes)  # NumPy's is several times as fast as a kernel's
     low, high = edges(sector)
     return statistics, np.minimum(np.maximum(phases, low), high)
 

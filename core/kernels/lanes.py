@@ -204,6 +204,73 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Typed:
     return types.void(array, index, value), emit
 
 
+def _pair_addresses(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """For each lane, a pointer to two adjacent numbers of an ordinary complex array."""
+    if kinds[0].layout != "C":
+        raise TypeError("an array that is moved to or from lanes must be in C order")
+    array, starts = (context.make_array(kinds[n])(context, builder, values[n]) for n in range(2))
+    first = builder.gep(array.data, [context.cast(builder, values[2], kinds[2], types.intp)])
+    parts = ir.VectorType(_vector(kinds[0].dtype.underlying_float).element, 4)
+    places = (builder.load(cgutils.gep(builder, starts.data, lane)) for lane in range(LANES))
+    return [builder.bitcast(builder.gep(first, [place]), parts.as_pointer()) for place in places]
+
+
+def _picked(builder: Any, vector: Any, places: range | list[int], other: Any = None) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+    return builder.shuffle_vector(vector, other or vector, mask)
+
+
+def _concatenated(builder: Any, vectors: list[Any]) -> Any:
+    while len(vectors) > 1:
+        both = range(2 * vectors[0].type.count)
+        halves = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [_picked(builder, low, both, high) for low, high in halves]
+    return vectors[0]
+
+
+def _converted(builder: Any, vector: Any, dtype: Any) -> Any:
+    wanted = _vector(dtype)
+    if vector.type == wanted:
+        return vector
+    return (builder.fpext if dtype == types.float64 else builder.fptrunc)(vector, wanted)
+
+
+@_intrinsic
+def gather_pair(_: Any, array: Any, starts: Any, offset: Any, like: Any) -> Typed:
+    """array.flat[starts + offset] and the numbers after them, in the precision of `like`.
+
+    starts: int64 (LANES,). Moving two complex numbers at a time lets shuffles do the transposing.
+    """
+    result = types.UniTuple(_Complex(like.dtype), 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _pair_addresses(context, builder, signature.args, values)
+        whole = _concatenated(builder, [builder.load(each, align=4) for each in addresses])
+        picked = (_picked(builder, whole, range(part, 4 * LANES, 4)) for part in range(4))
+        parts = [_converted(builder, each, like.dtype) for each in picked]
+        pair = _joined(builder, parts[:2]), _joined(builder, parts[2:])
+        return context.make_tuple(builder, result, pair)
+
+    return result(array, starts, offset, like), emit
+
+
+@_intrinsic
+def scatter_pair(_: Any, array: Any, starts: Any, offset: Any, first: Any, second: Any) -> Typed:
+    """The inverse of `gather_pair`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        parts = _parts(builder, first, values[3]) + _parts(builder, second, values[4])
+        dtype = array.dtype.underlying_float
+        whole = _concatenated(builder, [_converted(builder, part, dtype) for part in parts])
+        by_lane = _picked(builder, whole, [n // 4 + n % 4 * LANES for n in range(4 * LANES)])
+        for lane, address in enumerate(_pair_addresses(context, builder, signature.args, values)):
+            builder.store(
+                _picked(builder, by_lane, range(4 * lane, 4 * lane + 4)), address, align=4
+            )
+
+    return types.void(array, starts, offset, first, second), emit
+
+
 # Functions
 
 
@@ -228,14 +295,14 @@ def spread(_: Any, scalar: Any, array: Any) -> Typed:
 
 
 @_intrinsic
-def widen(_: Any, value: Any) -> Typed:
-    """`value` in float64."""
-    wide = _vector(types.float64)
-    return _function(
-        type(value)(types.float64),
-        (value,),
-        lambda builder, parts: [p if p.type == wide else builder.fpext(p, wide) for p in parts],
-    )
+def cast(_: Any, value: Any, array: Any) -> Typed:
+    """`value` in the precision of `array`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = _parts(builder, value, values[0])
+        return _joined(builder, [_converted(builder, part, array.dtype) for part in parts])
+
+    return type(value)(array.dtype)(value, array), emit
 
 
 @_intrinsic

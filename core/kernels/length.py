@@ -25,7 +25,7 @@ from thetamle.core.kernels.lanes import (
     sqrt,
     store,
 )
-from thetamle.core.kernels.matrices import complex_lanes, fill_lane, mean_power
+from thetamle.core.kernels.matrices import complex_lanes, gather_lower, mean_power
 
 _STEP_SHARE = 0.4  # of the distance to the nearest null
 _LONGEST_STEP_RAD = 0.5
@@ -94,9 +94,11 @@ def measure(whiteners: Array, start_rad: float, width_rad: float, lengths: Array
     whitener = complex_lanes(channels, channels, lengths.dtype)
     steering = complex_lanes(2, channels, lengths.dtype)
     found = np.empty((1, LANES), lengths.dtype)
+    cells, starts = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
     for first in range(0, total, LANES):
         for lane in range(LANES):
-            fill_lane(whitener, lane, whiteners[min(first + lane, total - 1)])
+            cells[lane] = min(first + lane, total - 1)
+        gather_lower(whiteners, cells, whitener, starts)
         store(found, (0,), _length(whitener, start_rad, width_rad, steering))
         for lane in range(min(LANES, total - first)):
             lengths[first + lane] = found[0, lane]

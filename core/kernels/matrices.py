@@ -12,27 +12,31 @@ from thetamle.core.kernels.jit import subkernel
 from thetamle.core.kernels.lanes import (
     LANES,
     Lanes,
+    absolute,
     add_power,
+    cast,
     compose,
     conj,
+    gather_pair,
+    imag,
     load,
     maximum,
     minimum,
     mul_add,
     real,
+    scatter_pair,
     spread,
     sqrt,
     store,
-    widen,
 )
 
 _CACHE_LINE_BYTES = 64
 
 
 @subkernel
-def aligned_zeros(size: int, dtype: Any) -> Array:
+def aligned_empty(size: int, dtype: Any) -> Array:
     """A flat array that starts on a cache line, so that no vector straddles two."""
-    spare = np.zeros(size + LANES, dtype)
+    spare = np.empty(size + LANES, dtype)
     skip = (-np.int64(spare.ctypes.data) % _CACHE_LINE_BYTES) // spare.itemsize
     return spare[skip : skip + size]
 
@@ -40,7 +44,9 @@ def aligned_zeros(size: int, dtype: Any) -> Array:
 @subkernel
 def complex_lanes(rows: int, columns: int, dtype: Any) -> Array:
     """A zeroed complex lane array, (rows, columns, 2, LANES)."""
-    return aligned_zeros(rows * columns * 2 * LANES, dtype).reshape((rows, columns, 2, LANES))
+    flat = aligned_empty(rows * columns * 2 * LANES, dtype)
+    flat[:] = 0.0
+    return flat.reshape((rows, columns, 2, LANES))
 
 
 @subkernel
@@ -85,13 +91,13 @@ def invert(lower: Array, inverse: Array) -> None:
 
 @subkernel
 def premultiply(left: Array, product: Array) -> None:
-    """product ← left · product, in float64 whatever the precision of `left`."""
+    """product ← left · product, in the precision of `product`."""
     for i in range(len(left) - 1, -1, -1):
-        diagonal = widen(real(load(left, (i, i))))
+        diagonal = cast(real(load(left, (i, i))), product)
         for j in range(i + 1):
             total = load(product, (i, j)) * diagonal
             for m in range(j, i):
-                total = mul_add(total, widen(load(left, (i, m))), load(product, (m, j)))
+                total = mul_add(total, cast(load(left, (i, m)), product), load(product, (m, j)))
             store(product, (i, j), total)
 
 
@@ -117,9 +123,59 @@ def least_condition(lower: Array) -> Lanes:
 
 
 @subkernel
-def fill_lane(lower: Array, lane: int, matrix: Array) -> None:
-    """Copy the lower triangle of an ordinary complex (N, N) matrix into one lane."""
-    for i in range(len(lower)):
+def gather_rows(source: Array, starts: Array, rows: Array, row: int, length: int) -> None:
+    """rows[row, :length] ← the numbers from source.flat[starts], and at most one more."""
+    for wanted in range(0, length, 2):
+        n = min(wanted, rows.shape[1] - 2)
+        first, second = gather_pair(source, starts, n, rows)
+        store(rows, (row, n), first)
+        store(rows, (row, n + 1), second)
+
+
+@subkernel
+def gather_lower(matrices: Array, cells: Array, lower: Array, starts: Array) -> None:
+    """lower ← matrices[cells]. matrices: complex (cells, N, N). starts: (LANES,), scratch."""
+    size = len(lower)
+    for i in range(size):
+        for lane in range(LANES):
+            starts[lane] = (cells[lane] * size + i) * size
+        gather_rows(matrices, starts, lower, i, i + 1)
+
+
+@subkernel
+def scatter_lower(lower: Array, matrices: Array, cells: Array, starts: Array) -> None:
+    """matrices[cells] ← lower, which must be zero above its diagonal."""
+    size = len(lower)
+    for lane in range(LANES):
+        starts[lane] = cells[lane] * size * size
+    for i in range(size):
+        for wanted in range(0, i + 1, 2):
+            j = min(wanted, size - 2)
+            scatter_pair(
+                matrices, starts, i * size + j, load(lower, (i, j)), load(lower, (i, j + 1))
+            )
+
+
+@subkernel
+def copy_scaled(source: Array, scale: Lanes, target: Array) -> None:
+    """target ← scale · source, in the precision of `target`."""
+    for i in range(len(source)):
         for j in range(i + 1):
-            lower[i, j, 0, lane] = matrix[i, j].real
-            lower[i, j, 1, lane] = matrix[i, j].imag
+            store(target, (i, j), cast(load(source, (i, j)) * scale, target))
+
+
+@subkernel
+def largest_part(rows: Array, row: int) -> Lanes:
+    """The largest |real or imaginary part| in a row; NaN if one of them is not finite."""
+    largest = poison = spread(0.0, rows)
+    for n in range(rows.shape[1]):
+        parts = absolute(load(rows, (row, n)))
+        largest = maximum(largest, maximum(real(parts), imag(parts)))
+        poison += real(parts) * 0.0 + imag(parts) * 0.0
+    return largest + poison
+
+
+@subkernel
+def scale_row(rows: Array, row: int, scale: Lanes) -> None:
+    for n in range(rows.shape[1]):
+        store(rows, (row, n), load(rows, (row, n)) * scale)

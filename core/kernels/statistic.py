@@ -23,7 +23,14 @@ from thetamle.core.kernels.lanes import (
     store,
     where,
 )
-from thetamle.core.kernels.matrices import aligned_zeros, complex_lanes, fill_lane
+from thetamle.core.kernels.matrices import (
+    aligned_empty,
+    complex_lanes,
+    gather_lower,
+    gather_rows,
+    largest_part,
+    scale_row,
+)
 from thetamle.core.kernels.peak import MAX_DEPTH, raise_peak
 
 _CUT, _FILTER, _STEERING = range(3)  # the rows of the scratch array of vectors
@@ -111,33 +118,32 @@ def maximise(
     binomials: Array,
     statistics: Array,
     phases: Array,
+    slopes: Array,
 ) -> None:
     """Find Λ and its φ for each cell, over arcs φ = centre + 2·atan(tangent·(2s − 1)), 0 ≤ s ≤ 1.
 
     whiteners: complex128 (cells, N, N), lower triangular. cuts: complex128 (cells, N).
     centres: (arcs,). bases: (arcs, 2N − 1, 2N), from a series to Bernstein coefficients in s.
-    binomials: of degree 2N − 4. statistics, phases: (cells,), set; Λ is NaN for a bad cell,
-    or one with a null too deep to search.
+    binomials: of degree 2N − 4. statistics, phases, slopes: (cells,), set, with
+    φ = phase + 2·atan(slope). Λ is NaN for a bad cell, or one with a null too deep to search.
     """
     total, channels = cuts.shape
     terms = 2 * channels - 1
     whitener = complex_lanes(channels, channels, phases.dtype)
     vectors = complex_lanes(3, channels, phases.dtype)
-    series = aligned_zeros(4 * channels * LANES, phases.dtype).reshape((2, 2 * channels, LANES))
-    xs = aligned_zeros(MAX_DEPTH * terms * LANES, phases.dtype).reshape((MAX_DEPTH, terms, LANES))
-    ys = aligned_zeros(MAX_DEPTH * terms * LANES, phases.dtype).reshape((MAX_DEPTH, terms, LANES))
+    series = aligned_empty(4 * channels * LANES, phases.dtype).reshape((2, 2 * channels, LANES))
+    xs = aligned_empty(MAX_DEPTH * terms * LANES, phases.dtype).reshape((MAX_DEPTH, terms, LANES))
+    ys = aligned_empty(MAX_DEPTH * terms * LANES, phases.dtype).reshape((MAX_DEPTH, terms, LANES))
     spans, found = np.empty((MAX_DEPTH, 2)), np.empty((3, LANES))
+    cells, starts = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
 
     for first in range(0, total, LANES):
         for lane in range(LANES):
-            cell = min(first + lane, total - 1)
-            fill_lane(whitener, lane, whiteners[cell])
-            largest = 0.0
-            for n in range(channels):
-                largest = max(largest, abs(cuts[cell, n].real), abs(cuts[cell, n].imag))
-            for n in range(channels):
-                vectors[_CUT, n, 0, lane] = cuts[cell, n].real / largest
-                vectors[_CUT, n, 1, lane] = cuts[cell, n].imag / largest
+            cells[lane] = min(first + lane, total - 1)
+            starts[lane] = cells[lane] * channels
+        gather_rows(cuts, starts, vectors, _CUT, channels)
+        scale_row(vectors, _CUT, 1.0 / largest_part(vectors, _CUT))
+        gather_lower(whiteners, cells, whitener, starts)
         _match_filter(whitener, vectors)
         _series(whitener, vectors, series)
 
@@ -159,4 +165,4 @@ def maximise(
         store(found, (2,), slope)
         for lane in range(min(LANES, total - first)):
             statistics[first + lane] = found[0, lane]
-            phases[first + lane] = found[1, lane] + 2.0 * np.arctan(found[2, lane])
+            phases[first + lane], slopes[first + lane] = found[1, lane], found[2, lane]

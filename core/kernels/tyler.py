@@ -13,12 +13,10 @@ from thetamle.core.kernels.jit import kernel, subkernel
 from thetamle.core.kernels.lanes import (
     LANES,
     Lanes,
-    absolute,
     add_power,
     all_lanes,
     any_lane,
     conj,
-    imag,
     load,
     maximum,
     minimum,
@@ -32,17 +30,27 @@ from thetamle.core.kernels.lanes import (
 from thetamle.core.kernels.matrices import (
     cholesky,
     complex_lanes,
-    fill_lane,
+    copy_scaled,
+    gather_lower,
+    gather_rows,
     invert,
+    largest_part,
     least_condition,
     mean_power,
     premultiply,
+    scale_row,
+    scatter_lower,
     set_identity,
 )
 
 COLD, FROM_NEIGHBOUR, FROM_GIVEN = range(3)
 
+# Each this many cells are done as if by a call of their own, so that splitting a call at a multiple
+# changes no bit of the results.
+UNIT_CELLS = 512
+
 Limits = tuple[float, int, float]  # the tolerance, and the sweeps and condition at which to give up
+Pace = tuple[Lanes, Lanes, Lanes, Lanes]  # r / (1 − boost·r), boost, leap and inertia
 
 # An estimate that took longer has a nearly flat direction, as when K/N snapshots hold one target.
 # Starting from it would hide that direction from the stopping rule, so it starts no other cell.
@@ -52,6 +60,7 @@ _GROUP = 4  # snapshots held in registers at once; K is padded to a multiple wit
 _FASTEST_RATE = 0.3  # the best contraction per sweep that the stopping rule will believe
 _SLOWEST_RATE = 0.9999
 _SWEEPS_BEFORE_LEAPS = 24
+_FEWEST_FOR_INERTIA = 11.5  # snapshots
 _AMPLE_FREEDOM = 192  # N·(K − N) at N = 8 and K = 32; smaller windows get a tighter tolerance
 _WORST_START = 10.0  # mean eigenvalue of the first scatter's inverse; a perfect start gives 1
 
@@ -68,37 +77,32 @@ def _has_direction(snapshot: Array) -> bool:
 
 @subkernel
 def _gather(
-    pool: Array, origins: Array, offsets: Array, cells: Array, snapshots: Array, kept: Array
+    pool: Array,
+    origins: Array,
+    offsets: Array,
+    cells: Array,
+    snapshots: Array,
+    kept: Array,
+    starts: Array,
 ) -> None:
     """Put each lane's window in `snapshots`, with each snapshot's largest part scaled to 1.
 
     A snapshot that is zero or not finite becomes zero, which leaves it out of every sum. One that
     is only out of this precision's range becomes NaN. kept: (1, LANES), set to how many remain.
     """
-    count, channels = offsets.shape[1], pool.shape[1]
-    for lane in range(LANES):
-        origin, row = origins[cells[lane], 0], origins[cells[lane], 1]
-        for k in range(count):
-            source = np.uint64(origin + offsets[row, k])
-            for n in range(channels):
-                snapshots[k, n, 0, lane] = pool[source, n].real
-                snapshots[k, n, 1, lane] = pool[source, n].imag
-    limits = np.finfo(snapshots.dtype)
+    count, channels, limits = offsets.shape[1], pool.shape[1], np.finfo(snapshots.dtype)
     kept[:] = count
     for k in range(count):
-        largest = total = spread(0.0, snapshots)
-        for n in range(channels):
-            parts = absolute(load(snapshots, (k, n)))
-            largest = maximum(largest, maximum(real(parts), imag(parts)))
-            total += real(parts) + imag(parts)
+        for lane in range(LANES):
+            cell = np.uint64(cells[lane])  # unsigned, so that numba does not test for wrapping
+            starts[lane] = (origins[cell, 0] + offsets[np.uint64(origins[cell, 1]), k]) * channels
+        gather_rows(pool, starts, snapshots, k, channels)
+        largest = largest_part(snapshots, k)
         in_range = largest > limits.tiny / limits.eps
-        scale = where(in_range, 1.0 / largest, np.nan)
-        for n in range(channels):
-            store(snapshots, (k, n), load(snapshots, (k, n)) * scale)
-        if not all_lanes(in_range & (total < np.inf)):
+        scale_row(snapshots, k, where(in_range, 1.0 / largest, np.nan))
+        if not all_lanes(in_range):
             for lane in range(LANES):
-                origin, row = origins[cells[lane], 0], origins[cells[lane], 1]
-                if not _has_direction(pool[origin + offsets[row, k]]):
+                if not _has_direction(pool[starts[lane] // channels]):
                     snapshots[k, :, :, lane] = 0.0
                     kept[0, lane] -= 1
     snapshots[count:] = 0.0
@@ -126,24 +130,25 @@ def _whiten_group(snapshots: Array, k: int, step: Array) -> None:
 
 
 @subkernel
-def _rescaling(power: Lanes, gain: Lanes, boost: Lanes, leap: Lanes) -> Lanes:
-    """The factor for a whitened snapshot with |c|² = h, which the fixed point has at r = N/K.
+def _rescaling(power: Lanes, pace: Pace, moves: Array, k: int) -> Lanes:
+    """The factor for whitened snapshot k, with |c|² = h, which the fixed point has at r = N/K.
 
         factor² = (r / h) · (1 − boost·h) / (1 − boost·r)
 
     Tyler's own step has boost = 0, and undershoots because each snapshot is part of the matrix
     that whitened it. boost = 1 would allow for that in full. `leap` takes the step that many
-    more times. `gain` is r / (1 − boost·r).
+    more times, and `inertia` adds that share of the last one. moves: (K, LANES), factor² − 1.
     """
-    allowance = (1.0 - boost * minimum(power, 1.0)) * gain
-    square = allowance / maximum(power, 1e-30)
-    return sqrt(square * maximum(1.0 + leap * (square - 1.0), 0.25))
+    gain, boost, leap, inertia = pace
+    square = (1.0 - boost * minimum(power, 1.0)) * gain / maximum(power, 1e-30)
+    further = leap * minimum(square - 1.0, 1.0) + inertia * load(moves, (k,))
+    square *= maximum(1.0 + further, 0.25)
+    store(moves, (k,), minimum(square - 1.0, 1.0))
+    return sqrt(square)
 
 
 @subkernel
-def _scatter_group(
-    snapshots: Array, k: int, gain: Lanes, boost: Lanes, leap: Lanes, scatter: Array
-) -> None:
+def _scatter_group(snapshots: Array, k: int, pace: Pace, moves: Array, scatter: Array) -> None:
     """Rescale the four snapshots from k, and add their c cᴴ to `scatter`."""
     power_a = power_b = power_c = power_d = spread(0.0, snapshots)
     for i in range(len(scatter)):
@@ -151,10 +156,10 @@ def _scatter_group(
         power_b = add_power(power_b, load(snapshots, (k + 1, i)))
         power_c = add_power(power_c, load(snapshots, (k + 2, i)))
         power_d = add_power(power_d, load(snapshots, (k + 3, i)))
-    scale_a = _rescaling(power_a, gain, boost, leap)
-    scale_b = _rescaling(power_b, gain, boost, leap)
-    scale_c = _rescaling(power_c, gain, boost, leap)
-    scale_d = _rescaling(power_d, gain, boost, leap)
+    scale_a = _rescaling(power_a, pace, moves, k)
+    scale_b = _rescaling(power_b, pace, moves, k + 1)
+    scale_c = _rescaling(power_c, pace, moves, k + 2)
+    scale_d = _rescaling(power_d, pace, moves, k + 3)
     for i in range(len(scatter)):
         a = load(snapshots, (k, i)) * scale_a
         b = load(snapshots, (k + 1, i)) * scale_b
@@ -189,14 +194,20 @@ def _distance_from_identity(scatter: Array) -> Lanes:
 
 
 @subkernel
-def _boost(sweeps: int, share: Lanes) -> Lanes:
+def _pace(sweeps: int, count: Lanes, channels: int, leap: Lanes) -> Pace:
     """How far to go beyond Tyler's own step, after this many sweeps."""
+    share, inertia = channels / count, count * 0.0
     if sweeps == 0:
-        return share * 0.0  # nothing has been whitened by its own scatter yet
-    if sweeps < _SWEEPS_BEFORE_LEAPS:
-        return 1.0 - 0.1 * (1.0 - share)  # short of 1, where the iteration can oscillate for ever
-    # The most that never overshoots, as leaps need.
-    return maximum(2.0 * share - 1.0, 0.0) / (share * share)
+        boost = inertia  # nothing has been whitened by its own scatter yet
+    elif sweeps < _SWEEPS_BEFORE_LEAPS:
+        boost = 1.0 - 0.1 * (1.0 - share)  # short of 1, where the iteration can oscillate for ever
+        # The snapshots' pull on one another leaves rates within ±2/√K. These are the heavy-ball
+        # constants for that range, and halve it.
+        best = where(count > _FEWEST_FOR_INERTIA, 1.1 / count, 0.0)
+        leap, inertia = 2.0 * best, best * min(sweeps - 1, 1)
+    else:
+        boost = maximum(2.0 * share - 1.0, 0.0) / (share * share)  # never overshoots, as leaps need
+    return share / (1.0 - boost * share), boost, leap, inertia
 
 
 @subkernel
@@ -207,6 +218,7 @@ def _iterate(
     warm: bool,
     limits: Limits,
     scatter: Array,
+    moves: Array,
     whitener: Array,
     errors: Array,
 ) -> int:
@@ -216,12 +228,13 @@ def _iterate(
     errors: (1, LANES), set to each lane's estimated distance from the fixed point.
     """
     tolerance, max_sweeps, max_condition = limits
-    share, freedom = len(step) / count, len(step) * (count - len(step))
+    freedom = len(step) * (count - len(step))
     # The fewer the degrees of freedom, the likelier a slow direction hidden under the fast ones.
     caution = where(freedom > 0.0, maximum(_AMPLE_FREEDOM / freedom, 1.0), np.nan)
     # Lets a nearly singular first scatter be factored. It only shortens a step: once the scatter
     # is I, so is the loaded one up to scale, and the fixed point does not move.
     loading = 16.0 * len(step) * np.finfo(step.dtype).eps
+    moves[:] = 0.0
     set_identity(whitener, 1.0)
     if warm:
         premultiply(step, whitener)
@@ -236,12 +249,11 @@ def _iterate(
             leap = where(error > tolerance, minimum(rate / (1.0 - rate), 0.5 / last_change), 0.0)
             fastest = maximum(fastest, rate)
         set_identity(scatter, 0.0)
-        boost = _boost(sweeps, share)
-        gain = share / (1.0 - boost * share)
+        pace = _pace(sweeps, count, len(step), leap)
         for k in range(0, len(snapshots), _GROUP):
             if warm or sweeps:
                 _whiten_group(snapshots, k, step)
-            _scatter_group(snapshots, k, gain, boost, leap, scatter)
+            _scatter_group(snapshots, k, pace, moves, scatter)
         change = _distance_from_identity(scatter)
         cholesky(scatter, loading)
         invert(scatter, step)
@@ -288,6 +300,7 @@ def estimate_whiteners(
     conditions: (cells,), set to trace(M)·trace(M⁻¹) / N². sweeps_taken: (cells,), set.
     left_out: (cells,), set to the window's snapshots that are zero or not finite.
     whiteners: complex128 (cells, N, N). The lower triangles are set so that trace(M) = N.
+    Each array that is set has one spare entry at its end, for the lanes that have no cell.
     """
     total, count, channels = len(origins), offsets.shape[1], pool.shape[1]
     snapshots = complex_lanes(-(-count // _GROUP) * _GROUP, channels, errors.dtype)
@@ -295,43 +308,49 @@ def estimate_whiteners(
     scatter = complex_lanes(channels, channels, errors.dtype)
     whitener = complex_lanes(channels, channels, conditions.dtype)
     factor = complex_lanes(channels, channels, conditions.dtype)
+    moves = np.empty((len(snapshots), LANES), errors.dtype)
     lane_errors, kept = np.empty((1, LANES), errors.dtype), np.empty((1, LANES), errors.dtype)
-    cells, traces = np.empty(LANES, np.int64), np.empty((2, LANES))
+    cells, places = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    starts, lane_conditions = np.empty(LANES, np.int64), np.empty((1, LANES))
 
     # Each lane works through its own run of adjacent cells, so a cell's neighbour is done first.
-    run = -(-total // LANES)
     sweeps = 0
-    for turn in range(run):
+    for done in range(0, total, LANES):
+        first, turn = done - done % UNIT_CELLS, done % UNIT_CELLS // LANES
+        run = -(-min(total - first, UNIT_CELLS) // LANES)
         warm = start == FROM_GIVEN or (
-            start == FROM_NEIGHBOUR and 0 < sweeps <= MAX_SWEEPS_OF_A_START
+            start == FROM_NEIGHBOUR and turn > 0 and sweeps <= MAX_SWEEPS_OF_A_START
         )
         for lane in range(LANES):
-            cells[lane] = min(lane * run + turn, total - 1)
-            if start == FROM_GIVEN:
-                fill_lane(step, lane, whiteners[cells[lane]])
-            elif warm:
-                fill_lane(step, lane, whiteners[min(lane * run + turn - 1, total - 1)])
+            places[lane] = min(first + lane * run + turn, total)
+            cells[lane] = min(places[lane], total - 1)
+        if start == FROM_GIVEN:
+            gather_lower(whiteners, cells, step, starts)
+        elif warm:
+            copy_scaled(whitener, spread(1.0, whitener), step)
         sweeps = 0
         while not sweeps:
-            _gather(pool, origins, offsets, cells, snapshots, kept)
+            _gather(pool, origins, offsets, cells, snapshots, kept, starts)
             sweeps = _iterate(
-                snapshots, load(kept, (0,)), step, warm, limits, scatter, whitener, lane_errors
+                snapshots,
+                load(kept, (0,)),
+                step,
+                warm,
+                limits,
+                scatter,
+                moves,
+                whitener,
+                lane_errors,
             )
             warm = False
 
         invert(whitener, factor)
-        store(traces, (0,), mean_power(factor))
-        store(traces, (1,), mean_power(whitener))
+        trace = mean_power(factor)
+        store(lane_conditions, (0,), trace * mean_power(whitener))
+        copy_scaled(whitener, sqrt(trace), whitener)
+        scatter_lower(whitener, whiteners, places, starts)
         for lane in range(LANES):
-            cell = lane * run + turn
-            if cell < total:
-                sweeps_taken[cell] = sweeps
-                left_out[cell] = count - int(kept[0, lane])
-                errors[cell] = lane_errors[0, lane]
-                conditions[cell] = traces[0, lane] * traces[1, lane]
-                scale = np.sqrt(traces[0, lane])
-                for i in range(channels):
-                    for j in range(i + 1):
-                        whiteners[cell, i, j] = complex(
-                            whitener[i, j, 0, lane] * scale, whitener[i, j, 1, lane] * scale
-                        )
+            sweeps_taken[places[lane]] = sweeps
+            left_out[places[lane]] = count - int(kept[0, lane])
+            errors[places[lane]] = lane_errors[0, lane]
+            conditions[places[lane]] = lane_conditions[0, lane]

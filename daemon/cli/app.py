@@ -12,6 +12,7 @@ import typer
 from thetamle.core.checks import SettingError
 from thetamle.core.stream import WindowLimitError
 from thetamle.daemon.cli import logs
+from thetamle.daemon.cli.bench import bench
 from thetamle.daemon.cli.calibrate import calibrate
 from thetamle.daemon.cli.check import check
 from thetamle.daemon.cli.demo import demo
@@ -75,6 +76,6 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
 
 
 _LIVE = demo, run, simulate, watch, check, keygen
-_OFFLINE = detect, record, replay, calibrate, evaluate
+_OFFLINE = detect, record, replay, calibrate, evaluate, bench
 for _command in (*_LIVE, *_OFFLINE):
     app.command()(_reporting_errors(_command))

@@ -60,8 +60,7 @@ def demo(
         reader = stack.enter_context(Subscriber(service.output.endpoint))
         if not all(end.wait_for_subscriber(_PATIENCE_S) for end in (front_end, service.output)):
             raise TimeoutError("the demo's sockets did not connect on 127.0.0.1")
-        load_kernels()
-        service.start()
+        service.start(load_kernels)
         signals.on_stop(service.stopping.set)
 
         view = stack.enter_context(DemoView(scene, settings, service.url, service.output.endpoint))

@@ -20,6 +20,7 @@ from thetamle.daemon.files import InputFileError
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.picture import FORMATS, Picture
 from thetamle.daemon.pipeline import Pipeline
+from thetamle.daemon.workers import open_cluster
 
 _PLOT_HELP = "Draw the range-Doppler and range-angle maps, with the targets, to this file."
 
@@ -38,13 +39,17 @@ def detect(
 ) -> None:
     """Run the daemon's pipeline on a file."""
     settings, ledger = settings_for_a_file(config, overrides, variable, reshape, axes), Ledger()
-    pipeline, picture = Pipeline(settings, ledger), Picture(settings)
+    picture = Picture(settings)
     if plot:
         rule = f"must end in {' or '.join(FORMATS)}"
         require(plot.suffix.lower() in FORMATS, "--plot", str(plot), rule)
         require_creatable(plot, overwrite=True)
     printer = Printer(as_json, as_csv, targets)
-    with closing(arrivals_of(file, settings, ledger)) as arrivals:
+    with (
+        open_cluster(settings.cluster) as cluster,
+        closing(arrivals_of(file, settings, ledger)) as arrivals,
+    ):
+        pipeline = Pipeline(settings, ledger, cluster)
         for arrival in arrivals:
             processed = pipeline.process(arrival.topic, arrival.frame, epoch=arrival.epoch)
             topic = None if arrival.topic == file.name else arrival.topic

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from thetamle.core.checks import SettingError, require
-from thetamle.core.detector import usable_cores
+from thetamle.core.sharing import usable_cores
 from thetamle.core.windows import require_enough_secondary
 from thetamle.daemon.cli import scene_options
 from thetamle.daemon.cli.evaluate_view import print_table
@@ -21,6 +21,7 @@ from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.cli.progress import progress_bar
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config, DetectorSettings
+from thetamle.daemon.workers import open_cluster
 from thetamle.sim_source.evaluation import hard_clutter, own_array, paper
 from thetamle.sim_source.evaluation.runner import Runner
 from thetamle.sim_source.evaluation.tables import Table
@@ -43,8 +44,8 @@ class Study(StrEnum):
     FALSE_ALARMS = "false-alarms"
 
 
-_COMMON_OPTIONS = {"study", "out", "seed", "trials"}
-_OPTIONS_OF = {Study.PAPER: set(), Study.FALSE_ALARMS: {"config", "overrides", "pfa"}}
+_COMMON_OPTIONS = {"study", "out", "seed", "trials", "config", "overrides"}
+_OPTIONS_OF = {Study.PAPER: set(), Study.FALSE_ALARMS: {"pfa"}}
 
 
 def evaluate(
@@ -68,6 +69,8 @@ def evaluate(
     """Measure the detector by Monte Carlo, and write plots and CSV."""
     _refuse_unused_options(context, study)
     settings = load_config(config, overrides or ())
+    if study is Study.PAPER:
+        _require_the_papers_setting(settings)
     quick, sector = _for_trials(settings.detector), settings.build_sector()
     rates = dict.fromkeys(pfa or hard_clutter.PFAS)
     detectors = [dataclasses.replace(quick, pfa=each).build(sector) for each in rates]
@@ -89,7 +92,7 @@ def evaluate(
 
     with _writing_to(out):
         out.mkdir(parents=True, exist_ok=True)
-    with _running(seed, settings.detector.threads or usable_cores()) as runner:
+    with _running(seed, settings) as runner:
         if study is Study.PAPER:
             tables = paper.reproduce(runner, trials or paper.TRIALS)
         elif study is Study.FALSE_ALARMS:
@@ -110,6 +113,13 @@ def _refuse_unused_options(context: typer.Context, study: Study | None) -> None:
         if source is not None and source.name != "DEFAULT" and not used:
             rule = f"has no effect on the study {study}" if study else "use --set detector.pfa=..."
             raise SettingError(option.opts[0], None, rule)
+
+
+def _require_the_papers_setting(settings: Config) -> None:
+    detector = DetectorSettings(threads=settings.detector.threads)
+    if settings != Config(detector=detector, cluster=settings.cluster):
+        rule = "has no effect on the study paper, but for [cluster] and detector.threads"
+        raise SettingError("--config or --set", None, rule)
 
 
 def _for_trials(settings: DetectorSettings) -> DetectorSettings:
@@ -143,10 +153,11 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
 
 
 @contextmanager
-def _running(seed: int, threads: int) -> Iterator[Runner]:
+def _running(seed: int, settings: Config) -> Iterator[Runner]:
     load_kernels()
-    with progress_bar() as advance:
-        yield Runner(seed, threads, advance)
+    with open_cluster(settings.cluster) as cluster, progress_bar() as advance:
+        threads = settings.detector.threads or usable_cores()
+        yield Runner(seed, threads, advance, elsewhere=cluster.run if cluster else None)
 
 
 def _report(tables: list[Table], out: Path) -> None:

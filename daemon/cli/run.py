@@ -33,10 +33,9 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     with Service(settings) as service:
         _report_surroundings(service.ledger)
         _log.info("loading the kernels")
-        load_kernels()
+        service.start(load_kernels)
         gc.collect()
         gc.freeze()  # later collections, which pause every thread, skip all that is loaded by now
-        service.start()
         signals.on_stop(service.stopping.set)
         addresses = service.input.endpoint, service.output.endpoint, service.url
         _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)

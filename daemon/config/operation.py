@@ -1,4 +1,4 @@
-"""The settings for running unattended: [limits], [security] and [log]."""
+"""The settings for running unattended: [limits], [security], [log] and [cluster]."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,6 +6,7 @@ from pathlib import Path
 
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.stream import MAX_WINDOW_BYTES
+from thetamle.daemon.transport.addresses import split_address
 from thetamle.daemon.transport.curve import ServerKeys, read_allowed_keys, read_key_pair
 
 
@@ -64,3 +65,17 @@ class Log:
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, ["text", "json"])
+
+
+@dataclass(frozen=True)
+class ClusterSettings:
+    scheduler: str | None = None  # an empty one is none, so that --set can turn it off
+    timeout_s: float = 10.0
+
+    def __post_init__(self) -> None:
+        scheme, _, address = (self.scheduler or "").partition("://")
+        known = not self.scheduler or (scheme in ("tcp", "tls") and bool(split_address(address)))
+        require(known, "scheduler", self.scheduler, "must be tcp://HOST:PORT or tls://HOST:PORT")
+        require(
+            0.1 <= self.timeout_s <= 3600, "timeout_s", self.timeout_s, "must be from 0.1 to 3600"
+        )

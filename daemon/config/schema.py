@@ -14,7 +14,7 @@ from thetamle.core.sector import DEFAULT_NAME, by_name, require_spacing
 from thetamle.core.windows import require_enough_secondary
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
-from thetamle.daemon.config.operation import Limits, Log, Security
+from thetamle.daemon.config.operation import ClusterSettings, Limits, Log, Security
 from thetamle.daemon.config.text import ConfigError
 from thetamle.daemon.mmwave.samples import Layout
 from thetamle.daemon.transport.addresses import split_address
@@ -186,6 +186,7 @@ class Config:
     limits: Limits = field(default_factory=Limits)
     security: Security = field(default_factory=Security)
     log: Log = field(default_factory=Log)
+    cluster: ClusterSettings = field(default_factory=ClusterSettings)
 
     def __post_init__(self) -> None:
         endpoint = self.output.endpoint

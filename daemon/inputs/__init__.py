@@ -16,10 +16,11 @@ from thetamle.daemon.transport.sockets import Inlet
 _POLL_S = 0.1
 # ZeroMQ counts messages of any size, so its queue is short and the real one is the backlog.
 _FRAME_MESSAGES, _SAMPLE_MESSAGES = 2, 16
+_PROMPT_FRAME_MESSAGES = 64  # never full of large frames, and lets small ones come in bursts
 
 
-def open_source(config: Config, on_ended: OnEnded | None = None) -> Source:
-    """`on_ended` hears of each connection that ends."""
+def open_source(config: Config, on_ended: OnEnded | None = None, prompt: bool = False) -> Source:
+    """`on_ended` hears of each connection that ends. A `prompt` caller never stops reading."""
     link, limits = config.input, config.limits
 
     def inlet(queue_messages: int) -> Inlet:
@@ -35,7 +36,8 @@ def open_source(config: Config, on_ended: OnEnded | None = None) -> Source:
             case "gnuradio":
                 return GnuRadioSource(inlet(_SAMPLE_MESSAGES), link, limits)
             case _:
-                return WireSource(inlet(_FRAME_MESSAGES), limits.message_bytes)
+                queue_messages = _PROMPT_FRAME_MESSAGES if prompt else _FRAME_MESSAGES
+                return WireSource(inlet(queue_messages), limits.message_bytes)
 
 
 def listen(source: Source, seconds: float, stop: threading.Event) -> Iterator[Event]:

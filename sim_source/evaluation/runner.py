@@ -1,10 +1,11 @@
 """Seeded trials, in batches that share the cores."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class Runner:
     threads: int = 1
     on_progress: Callable[[str, float], None] = lambda label, share_done: None
     runs_expected: int = 1
+    elsewhere: Callable[..., Iterable[Any]] | None = None  # a `map` to use in place of threads
     _runs_done: int = 0
 
     def run(
@@ -29,15 +31,11 @@ class Runner:
         work: Callable[[np.random.Generator, int], Outcome],
     ) -> list[Outcome]:
         """Call `work(rng, count)` with counts of at most `batch` that add up to `trials`."""
-
-        def one(first: int) -> Outcome:
-            rng = np.random.default_rng([self.seed, zlib.crc32(label.encode()), first])
-            return work(rng, min(batch, trials - first))
-
+        one = partial(_run_batch, work, [self.seed, zlib.crc32(label.encode())], trials, batch)
         firsts, outcomes = range(0, trials, batch), []
         pool = ThreadPoolExecutor(self.threads, "trials")
         try:
-            for outcome in pool.map(one, firsts):
+            for outcome in (self.elsewhere or pool.map)(one, firsts):
                 outcomes.append(outcome)
                 runs_done = self._runs_done + len(outcomes) / len(firsts)
                 self.on_progress(label, runs_done / self.runs_expected)
@@ -45,3 +43,13 @@ class Runner:
             pool.shutdown(cancel_futures=True)
         self._runs_done += 1
         return outcomes
+
+
+def _run_batch(
+    work: Callable[[np.random.Generator, int], Outcome],
+    seeds: list[int],
+    trials: int,
+    batch: int,
+    first: int,
+) -> Outcome:
+    return work(np.random.default_rng([*seeds, first]), min(batch, trials - first))

@@ -184,12 +184,12 @@ def test_sdp_that_does_not_converge_declares_nothing(start_daemon, cleanup, engi
     ("thread", "module", "victim"),
     [
         ("receive", "daemon.transport.intake", "Intake._accept"),
-        ("detect", "core.cells", "Cells.screen"),  # in a thread of the pool
+        ("detect", "core.jobs", "Job.screen"),  # in a thread of the pool
         ("audit", "daemon.audit", "Auditor._check"),
     ],
 )
 def test_dead_thread_ends_the_process(start_daemon, cleanup, thread, module, victim):
-    code = f"from thetamle.{module} import *; {victim} = lambda *_: 1 / 0"
+    code = f"from thetamle.{module} import *; {victim} = lambda *_, **__: 1 / 0"
     daemon = start_daemon("detector.threads=2", **sabotaged(code))
     cleanup(Peer(daemon)).send(oracle.frame(ranges=2000, target=9))
     assert daemon.wait() == 1
@@ -201,9 +201,9 @@ def test_hung_thread_starves_the_watchdog_and_ends_the_process(start_daemon, cle
     manager.bind(str(tmp_path / "notify"))
     manager.settimeout(PATIENCE_S)
     hang = sabotaged(
-        "import threading; from thetamle.core.cells import Cells\n"
+        "import threading; from thetamle.core.jobs import Job\n"
         "from thetamle.daemon import supervisor\n"
-        "Cells.screen = lambda *_: threading.Event().wait(); supervisor.STALL_TICKS = 12"
+        "Job.screen = lambda *_, **__: threading.Event().wait(); supervisor.STALL_TICKS = 12"
     )
     environment = os.environ | {"NOTIFY_SOCKET": str(tmp_path / "notify")}
     daemon = start_daemon("detector.threads=2", env=environment, **hang)

@@ -1,0 +1,84 @@
+"""The two passes over some cells. Each is a pure function of its job, so it can run anywhere."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from thetamle.core.aperture import Aperture
+from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, in_double
+from thetamle.core.engines import direct, sdp
+from thetamle.core.estimator import EXACT, SCREEN, Estimator, diagnose, usable
+from thetamle.core.length import whitened_length
+from thetamle.core.result import TESTED, Skip, Skips, SolveCounts
+from thetamle.core.sector import Sector
+from thetamle.core.windows import Secondary
+
+
+class Screened(NamedTuple):
+    measures: Floats  # (3, sectors, cells): the statistic, its phase, and the sector's length
+    sound: Booleans
+    left_out: Indices
+    starts: Complexes | None
+
+
+class Refined(NamedTuple):
+    measures: Floats
+    skipped: Skips
+    whiteners: Complexes
+    solves: SolveCounts
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    cuts: Complexes  # (cells, N)
+    secondary: Secondary  # on the aperture's channels alone
+    starts: Complexes | None
+    aperture: Aperture
+    estimator: Estimator
+    sectors: tuple[Sector, ...]
+
+    def take(self, cells: Selection, portable: bool = False) -> "Job":
+        """If `portable`, it keeps only the snapshots that these cells' windows need."""
+        secondary = self.secondary.take(cells)
+        return Job(
+            self.cuts[cells],
+            secondary.trimmed() if portable else secondary,
+            None if self.starts is None else self.starts[cells],
+            self.aperture,
+            self.estimator,
+            self.sectors,
+        )
+
+    def screen(self, with_lengths: bool) -> Screened:
+        """Estimate in float32."""
+        estimates = self.estimator.estimate(self.secondary, SCREEN, self.starts)
+        starts, sound = None if self.starts is None else estimates.as_starts(), estimates.sound
+        whiteners, cuts = self.aperture.embedded(estimates.whiteners), in_double(self.cuts)
+        if not sound.all():
+            whiteners[~sound] = np.nan  # these are redone, and can be very slow to search
+        measures = np.full((3, len(self.sectors), len(cuts)), np.nan)
+        for index, sector in enumerate(self.sectors):
+            measures[0, index], measures[1, index] = direct.maximise(whiteners, cuts, sector)
+            if with_lengths:
+                measures[2, index] = whitened_length(whiteners, sector, SCREEN.dtype)
+        return Screened(measures, sound, estimates.left_out, starts)
+
+    def refine(self, engine: str) -> Refined:
+        """Work in float64. Only this skips a cell."""
+        estimates, cuts = self.estimator.estimate(self.secondary, EXACT, None), in_double(self.cuts)
+        skipped = diagnose(self.secondary, estimates)
+        skipped[~usable(cuts)] = Skip.BAD_CUT
+        whiteners, fit = self.aperture.embedded(estimates.whiteners), skipped == TESTED
+        measures = np.full((3, len(self.sectors), len(cuts)), np.nan)
+        cells, solves = (whiteners[fit], cuts[fit]), Counter[tuple[str, str]]()
+        for index, sector in enumerate(self.sectors):
+            if engine == "sdp":
+                peaks = sdp.maximise(*cells, sector, solves)
+            else:
+                peaks = direct.maximise(*cells, sector)
+            measures[:, index, fit] = *peaks, whitened_length(cells[0], sector)
+        failure = Skip.SDP_FAILED if engine == "sdp" else Skip.SINGULAR
+        skipped[fit & np.isnan(measures[0]).any(axis=0)] = failure
+        return Refined(measures, skipped, whiteners, solves)

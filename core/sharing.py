@@ -1,0 +1,61 @@
+"""Sharing a job out in blocks, among threads or whoever else can do them."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol, TypeVar
+
+from thetamle.core.arrays import Indices, Selection
+from thetamle.core.jobs import Job
+from thetamle.core.kernels.tyler import UNIT_CELLS
+
+Outcome = TypeVar("Outcome")
+
+_BLOCK_BYTES = 2**20  # of whiteners, to stay in the cache
+
+
+class Workers(Protocol):
+    @property
+    def count(self) -> int:
+        """How many blocks they can work on at once."""
+
+    def map(
+        self, work: Callable[[Job], Outcome], job: Job, cells: Indices, size: int, /
+    ) -> Iterator[Outcome]:
+        """The outcome of each of `blocks_of(cells, size)`, in order."""
+
+
+class Threads:
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(count, "detector") if count > 1 else None
+
+    def map(
+        self, work: Callable[[Job], Outcome], job: Job, cells: Indices, size: int
+    ) -> Iterator[Outcome]:
+        blocks = blocks_of(cells, size)
+        if self._pool and len(blocks) > 1:
+            return self._pool.map(lambda block: work(job.take(block)), blocks)
+        return (work(job.take(block)) for block in blocks)
+
+
+def block_size(cells: int, channels: int, workers: int) -> int:
+    """Large, since each has a fixed cost, but two for each of several workers. Any is exact."""
+    most = _BLOCK_BYTES // (16 * channels**2)
+    return (
+        max(min(cells // (2 * workers) if workers > 1 else most, most) // UNIT_CELLS, 1)
+        * UNIT_CELLS
+    )
+
+
+def blocks_of(cells: Indices, size: int) -> list[Selection]:
+    """`cells` ascend. A block without gaps is a slice, which copies nothing."""
+    blocks = (cells[first : first + size] for first in range(0, len(cells), size))
+    return [
+        slice(block[0], block[-1] + 1) if block[-1] - block[0] < len(block) else block
+        for block in blocks
+    ]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,170 @@
+"""`thetamle bench`."""
+
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.checks import require
+from thetamle.core.messages import Frame, encode_frame
+from thetamle.core.windows import Secondary
+from thetamle.daemon.bench.child import Child
+from thetamle.daemon.bench.trials import Trials
+from thetamle.daemon.cli.kernels import load_kernels
+from thetamle.daemon.cli.options import ConfigFile, Overrides
+from thetamle.daemon.client import Publisher, Subscriber
+from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Pipeline
+from thetamle.sim_source import rivals
+from thetamle.sim_source.scene import Scene
+from thetamle.sim_source.simulator import simulate
+
+_CELLS = 4096
+_NUMPY_CELLS, _PAPER_CELLS = 512, 20
+_SHAPE_HELP = "The default is the configuration's, or {}."
+_SECONDARY_HELP = "Snapshots sent with each cell, k; 0 leaves the frame to supply them."
+_COMPARE_HELP = "Also time batched NumPy, and pyRiemann with the paper's program in cvxpy."
+
+
+def bench(
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+    cells: Annotated[
+        int | None, typer.Option(help=f"Range cells or samples. {_SHAPE_HELP.format(_CELLS)}")
+    ] = None,
+    channels: Annotated[int | None, typer.Option(help=_SHAPE_HELP.format(Scene.channels))] = None,
+    doppler_bins: Annotated[
+        int | None, typer.Option(help=f"Or pulses. {_SHAPE_HELP.format('none')}")
+    ] = None,
+    secondary: Annotated[int, typer.Option(help=_SECONDARY_HELP)] = 0,
+    seconds: Annotated[float, typer.Option(min=0.1, max=600, help="For each trial.")] = 3.0,
+    compare: Annotated[bool, typer.Option("--compare", help=_COMPARE_HELP)] = False,
+) -> None:
+    """Measure what this machine sustains with this configuration, on simulated clutter."""
+    settings = load_config(config, overrides or ())
+    given = zip((doppler_bins, cells, channels), _shape_of(settings), strict=True)
+    bins, cells, channels = (implied if each is None else each for each, implied in given)
+    spacing = settings.array.spacing_wavelengths
+    scene = Scene(settings.build_sector(), spacing, channels, cells, bins, secondary)
+    # Enough that no window holds one snapshot twice.
+    filling = (
+        math.ceil(settings.window.secondary / secondary) if secondary else settings.window.frames
+    )
+    frames = [simulate(scene, 0, seq)[0] for seq in range(filling + 2)]
+    _require_within_limits(frames[0], settings)
+    load_kernels()
+
+    tested, frame_s = _time_pipeline(settings, frames, seconds)
+    source = f"{secondary} new in each message" if secondary else "from the frame"
+    shape = " × ".join(map(str, frames[0].snapshots.shape))
+    _say("Frames", f"{shape}: {tested:,} cells; K = {settings.window.secondary}, {source}")
+    _say("One thread", f"{tested / frame_s:,.0f} cells a second, without sockets")
+    _try_daemon(settings, frames, tested, seconds)
+    if compare:
+        _compare(settings, frames, seconds)
+
+
+def _shape_of(settings: Config) -> tuple[int, ...]:
+    """Doppler bins or pulses, cells or samples, and channels."""
+    front_end = settings.frontend.built
+    if shape := front_end.raw_shape or settings.input.shape:
+        return (0, *shape)[-3:]
+    if settings.file.reshape and not settings.file.axes and min(settings.file.reshape[-3:]) > 0:
+        return (0, *settings.file.reshape)[-3:]
+    return 0, _CELLS, max(front_end.channels) + 1 if front_end.channels else Scene.channels
+
+
+def _require_within_limits(frame: Frame, settings: Config) -> None:
+    sizes = {"cells": frame.snapshots[..., 0].size, "message_bytes": len(encode_frame(frame)) + 32}
+    for key, size in sizes.items():
+        limit = getattr(settings.limits, key)
+        require(size <= limit, f"limits.{key}", limit, f"is too low for these frames' {size}")
+
+
+def _time_pipeline(settings: Config, frames: list[Frame], seconds: float) -> tuple[int, float]:
+    """The cells that a frame has tested, and its median time on one thread."""
+    detector = dataclasses.replace(settings.detector, threads=1)
+    pipeline = Pipeline(dataclasses.replace(settings, detector=detector), Ledger())
+    *_, tested = (pipeline.process("bench", frame).report.tested for frame in frames)
+    require(tested > 0, "--cells", None, "no cell of these frames can be tested; the log says why")
+    turns = itertools.cycle(frames)
+    return tested, _median_s(lambda: pipeline.process("bench", next(turns)), seconds / 2)
+
+
+def _try_daemon(settings: Config, frames: list[Frame], tested: int, seconds: float) -> None:
+    with (
+        Publisher("tcp://127.0.0.1:0", "bench", queue_frames=64) as front_end,
+        Child(settings, front_end.endpoint) as daemon,
+        Subscriber(daemon.output) as reader,
+    ):
+        trials, cluster = Trials(frames, front_end, reader), settings.cluster.scheduler
+        trials.warm_up(len(frames))
+        flat_out_hz = trials.flat_out_hz(seconds)
+        threads = settings.detector.build(settings.build_sectors()).threads
+        workers = f"the cluster at {cluster}" if cluster else f"{threads} thread(s)"
+        _say("Daemon", f"{flat_out_hz * tested:,.0f} cells a second, over TCP, on {workers}")
+        rate_hz = trials.sustained_hz(flat_out_hz, seconds)
+        _say("Highest rate", f"{rate_hz:,.1f} frames a second, with no drop and no growing queue")
+        latencies_s = trials.paced(rate_hz / 2, 2 * seconds).latencies_s
+        median, most, nearly_all = 1e3 * np.percentile(latencies_s, [50, 90, 99])
+        percentiles = f"median {median:.1f} ms, 90% {most:.1f} ms, 99% {nearly_all:.1f} ms"
+        _say("Latency", f"{percentiles}, of {len(latencies_s)} frames at half that rate")
+        _say("Memory", f"{daemon.peak_bytes / 1e6:.0f} MB at its peak")
+
+
+def _compare(settings: Config, frames: list[Frame], seconds: float) -> None:
+    """Each tests the same cells in the first sector, against windows that are ready for it."""
+    cells = [settings.frontend.built.process(frame) for frame in frames]
+    cuts, sector = cells[0].snapshots, settings.build_sector()
+    if given := [each.secondary for each in cells if each.secondary is not None]:
+        windows = Secondary.given(
+            np.concatenate(given, axis=-2)[..., : settings.window.secondary, :]
+        )
+    else:
+        history = np.stack([each.snapshots for each in cells[: settings.window.frames]])
+        windows = Secondary.from_frames(history, settings.window)
+    chosen = np.flatnonzero(windows.skipped == 0)[:_CELLS]
+    cuts, secondary = cuts.reshape(-1, cuts.shape[-1])[chosen], windows.take(chosen).gather()
+    ours = dataclasses.replace(settings.detector, threads=1, estimator="tyler").build(sector)
+    expected = ours.test(cuts, secondary).statistic
+    ours_s = _median_s(lambda: ours.test(cuts, secondary), seconds / 2) / len(cuts)
+    print("\nOn one thread and the same cells:")
+    _say("thetamle", f"{1 / ours_s:,.0f} cells a second")
+
+    def measure(name: str, rival: Callable[[Complexes, Complexes], Floats], count: int) -> None:
+        some = cuts[:count], secondary[:count]
+        difference = np.abs(rival(*some) - expected[:count]).max()
+        ratio = _median_s(lambda: rival(*some), seconds / 2) / len(some[0]) / ours_s
+        speed = f"{1 / ratio / ours_s:,.0f} cells a second: {ratio:,.0f} times as long"
+        _say(name, f"{speed}; statistics differ by {difference:.0e}")
+
+    measure("NumPy", partial(rivals.batched_numpy, sector=sector), _NUMPY_CELLS)
+    try:
+        measure("pyRiemann, cvxpy", rivals.PyRiemannWithCvxpy(sector, cuts.shape[-1]), _PAPER_CELLS)
+    except ImportError:
+        _say("pyRiemann, cvxpy", "needs the extra `compare`, as in: pip install '.[compare]'")
+    except (ArithmeticError, ValueError) as error:
+        _say("pyRiemann, cvxpy", f"cannot do these cells: {error}")
+
+
+def _median_s(work: Callable[[], object], seconds: float) -> float:
+    times_s: list[float] = []
+    ends_s = time.monotonic() + seconds
+    while not times_s or time.monotonic() < ends_s:
+        started_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - started_s)
+    return float(np.median(times_s))
+
+
+def _say(subject: str, text: str) -> None:
+    print(f"{subject:17} {text}", flush=True)

@@ -1,0 +1,142 @@
+"""Blocks of cells on Dask workers. Dask does the scheduling, and moves a dead worker's tasks."""
+
+import asyncio
+import importlib.metadata
+import logging
+import math
+import pickle
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+from distributed import Client, Future, WorkerPlugin
+
+from thetamle.core.arrays import Indices
+from thetamle.core.detector import compile_kernels
+from thetamle.core.jobs import Job
+from thetamle.core.sharing import Outcome, Threads, blocks_of
+from thetamle.daemon.config.operation import ClusterSettings
+from thetamle.daemon.workers import ClusterError
+
+Item = TypeVar("Item")
+
+_MOST_BLOCKS_IN_A_TASK = 32
+_RECOUNT_S, _POLL_S = 1.0, 0.1
+_VERSION = importlib.metadata.version("thetamle")
+
+
+class _Ready(WorkerPlugin):  # type: ignore[misc]
+    """Runs on each worker, and on each that joins later."""
+
+    name = "thetamle"
+
+    def __init__(self) -> None:
+        self._version = _VERSION
+
+    async def setup(self, worker: object) -> None:
+        if self._version != _VERSION:
+            raise RuntimeError(f"a worker has thetamle {_VERSION}, and not {self._version}")
+        await asyncio.to_thread(compile_kernels)
+
+
+class Cluster:
+    """It connects when it is first needed, and again if the scheduler has gone."""
+
+    def __init__(self, settings: ClusterSettings) -> None:
+        self._address, self._timeout_s = settings.scheduler, settings.timeout_s
+        self._client: Any = None
+        self._threads, self._counted_s = 0, -math.inf
+        self.polls = 0
+        """Grows while it waits, which shows a watchdog that it is not stuck."""
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a ClusterError says it all
+
+    @property
+    def count(self) -> int:
+        """The workers' threads. Raises ClusterError if there are none."""
+        if time.monotonic() - self._counted_s > _RECOUNT_S:
+            with self._blaming_the_cluster():
+                self._connect()
+                give_up_s = time.monotonic() + self._timeout_s
+                while not (threads := self._ask_for_threads()):
+                    if time.monotonic() > give_up_s:
+                        raise TimeoutError("it has no workers")
+                    self.polls += 1
+                    time.sleep(_POLL_S)
+            self._threads, self._counted_s = threads, time.monotonic()
+        return self._threads
+
+    def map(
+        self, work: Callable[[Job], Outcome], job: Job, cells: Indices, size: int
+    ) -> Iterator[Outcome]:
+        blocks = min(math.ceil(len(cells) / size / self.count), _MOST_BLOCKS_IN_A_TASK)
+        # As bytes, since Dask would search a job for tasks of its own.
+        parts = (
+            pickle.dumps(job.take(part, portable=True)) for part in blocks_of(cells, blocks * size)
+        )
+        for outcomes in self.run(partial(_do_blocks, work, size), parts):
+            yield from outcomes
+
+    def run(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+        """`work` of each item, in order. Raises ClusterError if one takes over the time limit."""
+        assert self.count
+        futures: list[Future] = []
+        with self._blaming_the_cluster():
+            try:
+                futures += (self._client.submit(work, item, pure=False) for item in items)
+                yield from map(self._result_of, futures)
+            finally:
+                for future in futures:
+                    future.release()
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            with suppress(Exception):
+                client.close(timeout=1)
+
+    def _connect(self) -> None:
+        if self._client is not None and self._client.status == "running":
+            return
+        self.close()
+        self.polls += 1
+        client = Client(self._address, timeout=min(self._timeout_s, 10), set_as_default=False)
+        try:
+            client.register_plugin(_Ready())
+        except BaseException:
+            client.close(timeout=1)
+            raise
+        self._client = client
+
+    def _ask_for_threads(self) -> int:
+        client = self._client
+        return int(
+            sum(client.sync(client.scheduler.ncores, callback_timeout=_RECOUNT_S * 10).values())
+        )
+
+    def _result_of(self, future: Future) -> Any:
+        give_up_s = time.monotonic() + self._timeout_s
+        while time.monotonic() < give_up_s:
+            self.polls += 1
+            with suppress(TimeoutError):
+                return future.result(timeout=max(_POLL_S, min(give_up_s - time.monotonic(), 5)))
+        raise TimeoutError(f"no worker answered within cluster.timeout_s = {self._timeout_s:g}")
+
+    @contextmanager
+    def _blaming_the_cluster(self) -> Iterator[None]:
+        """Dask raises errors of many kinds, and passes on those of the workers."""
+        try:
+            yield
+        except (Exception, asyncio.CancelledError) as error:
+            self._counted_s = -math.inf
+            cause = " ".join((str(error) or type(error).__name__).split())
+            raise ClusterError(f"the cluster at {self._address} failed: {cause:.300}") from None
+
+
+def _do_blocks(work: Callable[[Job], Outcome], size: int, pickled: bytes) -> list[Outcome]:
+    job: Job = pickle.loads(pickled)
+    return list(Threads(1).map(work, job, np.arange(len(job.cuts)), size))

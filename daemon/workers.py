@@ -1,0 +1,29 @@
+"""Whether there is a cluster. Dask is optional and slow to import, so only this decides to."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
+
+from thetamle.core.checks import SettingError
+from thetamle.daemon.config.operation import ClusterSettings
+
+if TYPE_CHECKING:
+    from thetamle.daemon.cluster import Cluster
+
+
+class ClusterError(ConnectionError):
+    """The cluster did not do some work."""
+
+
+@contextmanager
+def open_cluster(settings: ClusterSettings) -> Iterator["Cluster | None"]:
+    if not settings.scheduler:
+        yield None
+        return
+    try:
+        from thetamle.daemon.cluster import Cluster
+    except ImportError as error:
+        rule = f"needs the extra `cluster`, as in: pip install '.[cluster]' ({error})"
+        raise SettingError("cluster.scheduler", settings.scheduler, rule) from None
+    with closing(Cluster(settings)) as cluster:
+        yield cluster
