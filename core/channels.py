@@ -1,11 +1,12 @@
 """Channels that are dead or copy one another, found from a sample of snapshots."""
 
+import statistics
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, Indices, in_double
+from thetamle.core.arrays import LEAST_AMPLITUDE, Complexes, Floats, Indices, in_double
 
 FAULT_KINDS = ("dead", "duplicate")
 
@@ -59,15 +60,19 @@ def find_faults(samples: Complexes) -> dict[int, Fault] | None:
     finite = np.isfinite(samples)
     values = np.where(finite, in_double(samples), 0)
     present = values.any(axis=1)
-    if np.count_nonzero(present) <= samples.shape[1]:
+    if (count := np.count_nonzero(present)) <= samples.shape[1]:
         return None
-    values, finite = values[present], finite[present]
-    levels = _levels(values) * (finite.mean(axis=0) >= 1 - _MOST_NOT_FINITE)
-    if not levels.any():
+    values, mostly_finite = (
+        values[present],
+        finite[present].sum(axis=0) >= count * (1 - _MOST_NOT_FINITE),
+    )
+    # As a list, since this runs on every frame, and NumPy is slow on so few numbers.
+    levels = (_levels(values) * mostly_finite).tolist()
+    if not any(levels):
         return None
-    alive = levels > np.median(levels[levels > 0]) * 10 ** (_DEAD_DB / 20)
-    faults = {channel: Fault("dead") for channel in np.flatnonzero(~alive).tolist()}
-    live = np.flatnonzero(alive).tolist()
+    floor = statistics.median(filter(None, levels)) * 10 ** (_DEAD_DB / 20)
+    faults = {channel: Fault("dead") for channel, level in enumerate(levels) if level <= floor}
+    live = [channel for channel in range(len(levels)) if channel not in faults]
     for copy, original in _copies(values[:, live]).items():
         faults[live[copy]] = Fault("duplicate", live[original])
         faults.setdefault(live[original], Fault("duplicate", live[copy]))
@@ -87,10 +92,12 @@ def _copies(values: Complexes) -> dict[int, int]:
 
     A strong interferer makes channels alike too, but only down to the floor of the others' noise.
     """
-    with np.errstate(all="ignore"):
-        rows = np.nan_to_num(values / np.abs(values).max(axis=1, keepdims=True))
-        rows = np.nan_to_num(rows / np.linalg.norm(rows, axis=0))
-    correlation = rows.T @ rows.conj()
+    rows = values / 4 / np.abs(values / 4).max(axis=1, keepdims=True, initial=LEAST_AMPLITUDE)
+    products = rows.T @ rows.conj()
+    sizes = np.sqrt(products.diagonal().real + 1e-300)
+    correlation = products / sizes / sizes[:, None]
+    if np.count_nonzero(np.abs(correlation) ** 2 > 1 - _SUSPECT_RESIDUE) <= len(sizes):
+        return {}
     residues = 1 - np.abs(np.tril(correlation, -1)) ** 2
     least, originals = residues.min(axis=1), residues.argmin(axis=1)
     order = np.argsort(least)

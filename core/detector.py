@@ -152,7 +152,8 @@ class Detector:
 
     def _new_bulk(self, aperture: Aperture, secondary: int, guess: float | None = None) -> Bulk:
         white_lengths = [aperture.white_length(sector) for sector in self.sectors.values()]
-        return Bulk(self._estimator.law, aperture.size, secondary, white_lengths, guess)
+        learning = self.threshold == "learned"
+        return Bulk(self._estimator.law, aperture.size, secondary, white_lengths, guess, learning)
 
     def _refine(
         self, job: Job, wanted: Booleans, engine: str

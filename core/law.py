@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, log_expit
+from scipy.special import log_expit
 
 from thetamle.core.arrays import Floats
 
 # Nodes for the mean over the loss s. Uniform steps in its logit resolve both tails.
 _LOSS_LOGITS = np.arange(-40.0, 30.0, 0.125)
+_LOG_LOSSES, _LOG_COMPLEMENTS = log_expit(_LOSS_LOGITS), log_expit(-_LOSS_LOGITS)
 _NEGLIGIBLE_WEIGHT = 1e-20
 
 # Fitted to simulation, once for all N and K; `thetamle evaluate false-alarms` checks the result.
@@ -74,15 +75,21 @@ class Law:
         at_edge, not_at_edge = np.exp(log_at_edge), -np.expm1(log_at_edge)
         per_rad = math.exp(math.lgamma(n) - math.lgamma(n - 0.5)) * np.sqrt(odds / math.pi)
         crossings = np.maximum(length * per_rad - recounts, 0) * at_edge
-        rates: Floats = (at_edge - not_at_edge * np.expm1(-crossings / not_at_edge)) @ weights
+        by_loss = at_edge - not_at_edge * np.expm1(-crossings / not_at_edge)
+        rates: Floats = (by_loss * weights).sum(axis=-1)  # BLAS would round a row by its place
         return rates
 
-    @cached_property
+    @property
     def _losses(self) -> tuple[Floats, Floats]:
-        """Quadrature nodes and weights for s."""
-        if not self.lost:
-            return np.ones(1), np.ones(1)
-        logs = self.kept * log_expit(_LOSS_LOGITS) + self.lost * log_expit(-_LOSS_LOGITS)
-        weights = np.exp(logs - logs.max())
-        matter = weights > _NEGLIGIBLE_WEIGHT
-        return expit(_LOSS_LOGITS[matter]), weights[matter] / weights.sum()
+        return _quadrature(self.kept, self.lost)
+
+
+@lru_cache(maxsize=256)
+def _quadrature(kept: float, lost: float) -> tuple[Floats, Floats]:
+    """Nodes and weights for the mean over s."""
+    if not lost:
+        return np.ones(1), np.ones(1)
+    logs = kept * _LOG_LOSSES + lost * _LOG_COMPLEMENTS
+    weights = np.exp(logs - logs.max())
+    matter = weights > _NEGLIGIBLE_WEIGHT
+    return np.exp(_LOG_LOSSES[matter]), weights[matter] / weights.sum()

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from thetamle.core.arrays import Floats
 from thetamle.core.law import Law
@@ -20,7 +20,8 @@ MIN_CELLS = 200  # with fewer, the estimate's own scatter would do more harm tha
 _TOP_SHARE = 0.2
 _LOGIT_EDGES = np.linspace(-8.0, 16.0, 481)
 _MEMORY_CELLS, _MEMORY_FRAMES = 65_536, 16  # whichever is longer
-_STALE_SHARE = 1 / 32  # of the cells in memory: when this many are new, the fit is redone
+# The fit is redone when this share of the cells in memory are new: for thresholds, or for a gauge.
+_STALE_SHARE, _STALE_SHARE_OF_A_GAUGE = 1 / 32, 1 / 2
 _STEP = 0.01  # of log(K − N); rounding to it lets a stream reuse its tables of thresholds
 
 _CLEAR_CELLS = 2000
@@ -45,8 +46,10 @@ class Bulk:
         secondary: int,
         white_lengths: Sequence[float],
         first_guess: float | None = None,
+        sets_thresholds: bool = True,
     ) -> None:
         self.channels, self.secondary = channels, secondary
+        self._stale_share = _STALE_SHARE if sets_thresholds else _STALE_SHARE_OF_A_GAUGE
         self._law_of, self._white_lengths = law_of, white_lengths
         self._counts = np.zeros((len(white_lengths), len(_LOGIT_EDGES) - 1))
         self._length_sums = np.zeros(len(white_lengths))
@@ -58,7 +61,9 @@ class Bulk:
         """One frame's tested cells, (sectors, cells), and the snapshots that their windows lack."""
         cells, bins = statistics.shape[1], self._counts.shape[1]
         kept = 1 - min(cells / _MEMORY_CELLS, 1 / _MEMORY_FRAMES)
-        places = (logit(statistics) - _LOGIT_EDGES[0]) / (_LOGIT_EDGES[1] - _LOGIT_EDGES[0])
+        with np.errstate(divide="ignore"):
+            logits = np.log(statistics / (1 - statistics))  # several times as fast as SciPy's
+        places = (logits - _LOGIT_EDGES[0]) / (_LOGIT_EDGES[1] - _LOGIT_EDGES[0])
         for counts, place in zip(self._counts, places.clip(0, bins - 1), strict=True):
             counts[:] = kept * counts + np.bincount(place.astype(np.intp), minlength=bins)
         self._length_sums = kept * self._length_sums + lengths.sum(axis=1)
@@ -83,7 +88,7 @@ class Bulk:
         return self._excess > _CLEAR_EXCESS
 
     def _refit_if_stale(self) -> None:
-        if self._cells < MIN_CELLS or self._cells_since_fit < _STALE_SHARE * self._cells:
+        if self._cells < MIN_CELLS or self._cells_since_fit < self._stale_share * self._cells:
             return
         self._cells_since_fit = 0
         self._effective, self._excess = self._fit(), None

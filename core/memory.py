@@ -5,7 +5,8 @@ what came before it. That is how a channel is taken back only once its bad sampl
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class CellQueues:
         self._windows: Complexes = np.zeros((0, secondary, channels), np.complex64)
         self.estimates: Complexes = np.zeros((0, channels, channels), np.complex64)
         self._next, self._held, self._since_mark = np.zeros((3, 0), np.int64)
+        self._ranges: Sequence[int] = ()
         self.slots: Indices = np.zeros(0, np.int64)
         """Of the latest message's cells."""
 
@@ -49,19 +51,31 @@ class CellQueues:
 
     def push(self, ranges: Sequence[int], arrivals: Complexes, room_bytes: int) -> Secondary:
         """Add the new snapshots to the windows of these distinct range cells, and return those."""
-        self.slots = slots = self._slots_for(ranges, arrivals, room_bytes)
-        size, count = self._size, arrivals.shape[-2]
+        if ranges != self._ranges or arrivals.itemsize > self._windows.itemsize:
+            self.slots, self._ranges = self._slots_for(ranges, arrivals, room_bytes), ranges
+        slots, size, count = self.slots, self._size, arrivals.shape[-2]
         arrivals = arrivals.reshape(len(slots), count, arrivals.shape[-1])
         if count >= size:
             self._windows[slots], self._next[slots] = arrivals[:, -size:], 0
         else:
-            positions = (self._next[slots, None] + np.arange(count)) % size
-            self._windows[slots[:, None], positions] = arrivals
+            rows = slots[:, None] * size + (self._next[slots, None] + np.arange(count)) % size
+            self._windows.reshape(-1, arrivals.shape[-1])[rows] = arrivals
             self._next[slots] += count
         self._held[slots] += count
         self._since_mark[slots] += count
         filling = self._held[slots] < size
         return Secondary.given(self._windows, slots).skip(filling, Skip.WINDOW_FILLING)
+
+    @contextmanager
+    def starts(self, channels: int) -> Iterator[Complexes]:
+        """The last estimates of the latest message's cells, to be updated in place."""
+        slots = self.slots
+        if len(slots) and (np.diff(slots) == 1).all():
+            yield self.estimates[slots[0] : slots[-1] + 1, :channels, :channels]
+        else:
+            copies = self.estimates.take(slots, axis=0)
+            yield copies[:, :channels, :channels]
+            self.estimates[slots] = copies
 
     def mark(self) -> None:
         self._since_mark[:] = 0

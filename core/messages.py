@@ -28,7 +28,7 @@ class MessageError(ValueError):
     """A message does not follow the wire format."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Frame:
     """One input message."""
 
@@ -84,7 +84,7 @@ class _Versioned(msgspec.Struct):
     v: int
 
 
-class _WireFrame(msgspec.Struct):
+class _WireFrame(_Versioned):
     seq: Annotated[int, msgspec.Meta(ge=0)]
     dtype: str
     shape: Annotated[list[_Length], msgspec.Meta(min_length=2, max_length=3)]
@@ -94,24 +94,31 @@ class _WireFrame(msgspec.Struct):
     time_ns: int | None = None
 
 
-def _decode(payload: bytes | memoryview, schema: type[Message]) -> Message:
-    """Read the keys of a message that `schema` names, whatever its version, and ignore the rest."""
+_VERSIONS, _FRAMES = msgspec.msgpack.Decoder(_Versioned), msgspec.msgpack.Decoder(_WireFrame)
+_REPORTS = msgspec.msgpack.Decoder(Report)
+
+
+def _decode(payload: bytes | memoryview, decoder: "msgspec.msgpack.Decoder[Message]") -> Message:
+    """Read the keys that the decoder's type names, and ignore the rest."""
     try:
-        return msgspec.msgpack.decode(payload, type=schema)
+        return decoder.decode(payload)
     except (ValueError, msgspec.DecodeError, RecursionError) as error:
         raise MessageError(str(error).replace("`$.", "`")[:200]) from None
 
 
-def _decode_current(payload: bytes | memoryview, schema: type[Message]) -> Message:
-    version = _decode(payload, _Versioned).v
+def _require_current(version: int) -> None:
     if version != VERSION:
         raise MessageError(f"v = {version}: this release reads version {VERSION}")
-    return _decode(payload, schema)
 
 
 def decode_frame(payload: bytes | memoryview) -> Frame:
     """The frame in a message. Its arrays are views of `payload`."""
-    wire = _decode_current(payload, _WireFrame)
+    try:
+        wire = _decode(payload, _FRAMES)
+    except MessageError:
+        _require_current(_decode(payload, _VERSIONS).v)  # that would be the better explanation
+        raise
+    _require_current(wire.v)
     if wire.dtype not in _WIRE_DTYPES:
         raise MessageError(f"dtype = {wire.dtype!r:.40}: must be 'complex64' or 'complex128'")
     dtype, shape = _WIRE_DTYPES[wire.dtype], wire.shape
@@ -124,15 +131,15 @@ def decode_frame(payload: bytes | memoryview) -> Frame:
         raise MessageError(
             f"snapshots has {len(wire.snapshots)} bytes: shape {shape} of {wire.dtype} needs {size}"
         )
-    secondary = None
+    secondary: Complexes | None = None
     if wire.secondary is not None:
         count, left_over = divmod(len(wire.secondary), size)
         if left_over:
             raise MessageError(
                 f"secondary has {len(wire.secondary)} bytes: must be a multiple of {size}"
             )
-        secondary = np.frombuffer(wire.secondary, dtype).reshape(*shape[:-1], count, shape[-1])
-    snapshots = np.frombuffer(wire.snapshots, dtype).reshape(shape)
+        secondary = np.ndarray((*shape[:-1], count, shape[-1]), dtype, wire.secondary)
+    snapshots: Complexes = np.ndarray(shape, dtype, wire.snapshots)
     return Frame(wire.seq, snapshots, secondary, wire.first_cell, wire.time_ns)
 
 
@@ -176,4 +183,5 @@ def encode_report(report: Report) -> bytes:
 
 
 def decode_report(payload: bytes | memoryview) -> Report:
-    return _decode_current(payload, Report)
+    _require_current(_decode(payload, _VERSIONS).v)
+    return _decode(payload, _REPORTS)

@@ -1,8 +1,9 @@
 """Sharing a job out in blocks, among threads or whoever else can do them."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
 from thetamle.core.arrays import Indices, Selection
@@ -26,17 +27,36 @@ class Workers(Protocol):
 
 
 class Threads:
+    """The caller is one of them, so no time is lost while the others wake."""
+
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(count, "detector") if count > 1 else None
+        self._helpers = ThreadPoolExecutor(count - 1, "detector") if count > 1 else None
 
     def map(
         self, work: Callable[[Job], Outcome], job: Job, cells: Indices, size: int
     ) -> Iterator[Outcome]:
+        def do(block: Selection) -> Outcome:
+            return work(job.take(block))
+
         blocks = blocks_of(cells, size)
-        if self._pool and len(blocks) > 1:
-            return self._pool.map(lambda block: work(job.take(block)), blocks)
-        return (work(job.take(block)) for block in blocks)
+        if self._helpers is None or len(blocks) == 1:
+            yield from map(do, blocks)
+            return
+        offered = deque((block, self._helpers.submit(do, block)) for block in blocks)
+        begun: deque[Future[Outcome]] = deque()
+        try:
+            while offered:
+                block, future = offered.popleft()
+                if future.cancel():  # no helper has taken it
+                    future = Future()
+                    future.set_result(do(block))
+                begun.append(future)
+                while begun and (begun[0].done() or not offered):
+                    yield begun.popleft().result()
+        finally:
+            for _, future in offered:
+                future.cancel()
 
 
 def block_size(cells: int, channels: int, workers: int) -> int:

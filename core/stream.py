@@ -81,11 +81,8 @@ class Stream:
         self._judge_channels(arrivals if arrivals.size else cuts, queues)
         if arrivals.shape[-2] >= self._window.secondary:
             return self._detect(cuts, windows)  # all new: the last estimate is no help
-        in_use = queues.slots, slice(self._aperture.size), slice(self._aperture.size)
-        starts = queues.estimates[in_use]
-        result = self._detect(cuts, windows, starts)
-        queues.estimates[in_use] = starts
-        return result
+        with queues.starts(self._aperture.size) as starts:
+            return self._detect(cuts, windows, starts)
 
     def _feed_frame(self, frame: Complexes, first_cell: int) -> Result:
         queues, history = self._stores_for(frame)

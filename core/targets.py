@@ -44,14 +44,16 @@ def find_peaks(
         across = np.abs(
             np.einsum("cj,ckj->ck", filters, cube[(bins + _STEPS) % doppler_bins, cells])
         )
-        columns = along[:, 1], _vertex(along), _vertex(across)
+        columns = along[:, 1], *_vertex(np.array([along, across]))
     return list(map(Peak, *(column.tolist() for column in columns)))
 
 
 def _vertex(amplitudes: Floats) -> Floats:
     """Where the parabola through each row's three points peaks, from −0.5 to 0.5."""
-    before, _, after = np.minimum(amplitudes / amplitudes[:, 1:2], 1).T
-    offsets: Floats = np.nan_to_num((after - before) / (2 * (2 - before - after)))
+    shares = np.minimum(amplitudes / amplitudes[..., 1:2], 1)
+    before, after = shares[..., 0], shares[..., 2]
+    offsets: Floats = (after - before) / (2 * (2 - before - after))
+    offsets[np.isnan(offsets)] = 0
     return offsets
 
 

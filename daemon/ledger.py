@@ -80,11 +80,12 @@ class Ledger:
 
     def cells(self, topic: str, result: Result) -> None:
         """`result` has an axis of sectors, which all test and skip the same cells."""
-        counts = np.bincount(result.skipped[0].ravel())
-        self.metrics.cells_tested.inc(int(np.count_nonzero(result.valid[0])))
-        self.metrics.detections.inc(int(np.count_nonzero(result.detected)))
-        for code in np.flatnonzero(counts[1:]) + 1:
-            skip, count = Skip(int(code)), int(counts[code])
+        tested, *skips = np.bincount(result.skipped[0].ravel(), minlength=1).tolist()
+        self.metrics.cells_tested.inc(tested)
+        self.metrics.detections.inc(len(result._whiteners))
+        for skip, count in zip(Skip, skips, strict=False):
+            if not count:
+                continue
             reason = skip.name.lower()
             self.metrics.cells_skipped[reason].inc(count)
             level = logging.INFO if skip is Skip.WINDOW_FILLING else logging.WARNING

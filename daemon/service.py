@@ -135,8 +135,8 @@ class Service:
     def _receive(self) -> None:
         while not self.stopping.is_set():
             self._receive_turns += 1
-            self._enqueue(list(self._intake.admit(self.input.read(_POLL_S))))
-        self._enqueue(list(self._intake.admit(self.input.finish())))
+            self._enqueue(self._intake.admit(self.input.read(_POLL_S)))
+        self._enqueue(self._intake.admit(self.input.finish()))
 
     def _enqueue(self, arrivals: list[Arrival]) -> None:
         if not arrivals:

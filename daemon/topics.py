@@ -24,10 +24,10 @@ class TopicTable(Generic[State]):
         return len(self._states)
 
     def get(self, topic: str) -> State | None:
-        if topic in self._states:
+        if (state := self._states.get(topic)) is not None:
             self._states.move_to_end(topic)
             self._heard_s[topic] = time.monotonic()
-        return self._states.get(topic)
+        return state
 
     def put(self, topic: str, state: State) -> Evicted[State] | None:
         """Keep `state`. If the table overflows, forget the longest-silent topic and return it."""

@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import sys
 from collections.abc import Callable
 
 from thetamle.core.checks import SettingError
@@ -21,6 +22,7 @@ from thetamle.daemon.service import Service
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
+_GIL_TURN_S = 0.001  # Python's 5 ms would let a scrape hold up each kernel call that long
 
 
 def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
@@ -28,6 +30,7 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     hangup = signals.hangup_event()
     settings = load_config(config, overrides or ())
     logs.start(settings.log.format)
+    sys.setswitchinterval(_GIL_TURN_S)
     # The compiler cannot be interrupted, and until it is done there is nothing to finish.
     signals.on_stop(lambda: signals.exit_at_once(0))
     with Service(settings) as service:

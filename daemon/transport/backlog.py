@@ -4,6 +4,7 @@ A burst that fits is served whole. But a full queue of work can be seconds long,
 overflowed, or has fallen `patience_s` behind, only fresh frames are kept until it runs empty.
 """
 
+import itertools
 import math
 import threading
 import time
@@ -49,7 +50,7 @@ class Backlog:
         """Add one frame or more, which may push out older ones."""
         with self._changed:
             self._arrivals.extend(arrivals)
-            self.size_bytes += sum(each.size_bytes + _OVERHEAD_BYTES for each in arrivals)
+            self.size_bytes += _charge(arrivals)
             behind = self._oldest_wait_s > self._patience_s
             self._overloaded |= len(self) > 1 and (behind or self.size_bytes > self._limit_bytes)
             self._shed()
@@ -57,7 +58,7 @@ class Backlog:
 
     def wait_for_room(self, arrival: Arrival, timeout_s: float) -> bool:
         """Whether the frame would now fit."""
-        most = self._limit_bytes - arrival.size_bytes - _OVERHEAD_BYTES
+        most = self._limit_bytes - _charge([arrival])
         with self._changed:
             return self._changed.wait_for(lambda: self.size_bytes <= max(most, 0), timeout_s)
 
@@ -69,12 +70,10 @@ class Backlog:
                 return []
             self._shed()
             self._changed.notify_all()
-            taken = [self._take_oldest()]
-            cells = _cells_in_a_batch(taken[0].frame)
-            while self._arrivals:
-                if (cells := cells + _cells_in_a_batch(self._arrivals[0].frame)) > _BATCH_CELLS:
-                    break
-                taken.append(self._take_oldest())
+            cells = itertools.accumulate(_cells_in_a_batch(each.frame) for each in self._arrivals)
+            count = sum(1 for _ in itertools.takewhile(_BATCH_CELLS.__ge__, cells))
+            taken = [self._arrivals.popleft() for _ in range(max(count, 1))]
+            self.size_bytes -= _charge(taken)
             return taken
 
     @property
@@ -88,12 +87,13 @@ class Backlog:
             and len(self) > 1
             and (self.size_bytes > self._limit_bytes or self._oldest_wait_s > FRESH_S)
         ):
-            self._on_dropped(self._take_oldest())
+            oldest = self._arrivals.popleft()
+            self.size_bytes -= _charge([oldest])
+            self._on_dropped(oldest)
 
-    def _take_oldest(self) -> Arrival:
-        arrival = self._arrivals.popleft()
-        self.size_bytes -= arrival.size_bytes + _OVERHEAD_BYTES
-        return arrival
+
+def _charge(arrivals: Sequence[Arrival]) -> int:
+    return sum(each.size_bytes for each in arrivals) + len(arrivals) * _OVERHEAD_BYTES
 
 
 def _cells_in_a_batch(frame: Frame) -> int:

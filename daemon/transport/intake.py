@@ -28,19 +28,24 @@ class Intake:
         self.positions: TopicTable[_Position] = TopicTable((limits or Limits()).streams)
         self._epochs = itertools.count()
 
-    def admit(self, events: Iterable[Event]) -> Iterator[Arrival]:
+    def admit(self, events: Iterable[Event]) -> list[Arrival]:
         """The frames among these events that are to be processed."""
-        return filter(None, map(self.admit_one, events))
+        events = list(events)
+        frames = sum(not isinstance(event, Discarded) for event in events)
+        self._ledger.metrics.frames_received.inc(frames)
+        return list(filter(None, map(self._admit, events)))
 
     def sift(self, events: Iterable[Event]) -> Iterator[Received]:
         """The same frames as they came, for passing on unchanged."""
         return (each for each in events if self.admit_one(each) and isinstance(each, Received))
 
     def admit_one(self, event: Event) -> Arrival | None:
+        return next(iter(self.admit([event])), None)
+
+    def _admit(self, event: Event) -> Arrival | None:
         if isinstance(event, Discarded):
             self._ledger.discard(*event)
             return None
-        self._ledger.metrics.frames_received.inc()
         if isinstance(event, Lost):
             self._count_loss(event)
             return None

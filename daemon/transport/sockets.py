@@ -19,7 +19,7 @@ _FLUSH_ON_CLOSE_MS = 2000
 _LOSSLESS_FLUSH_MS = 60_000
 _TEND_MS = 100
 _LEAST_CUT_OFF_BYTES = 2**26
-_BURST_MESSAGES, _BURST_BYTES = 256, 2**16
+_BURST_MESSAGES, _BURST_BYTES = 1024, 2**18
 # As plain numbers, since combining pyzmq's enums takes as long as a send.
 _DONTWAIT, _DONTWAIT_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 

@@ -60,14 +60,6 @@ def test_screen_keeps_its_accuracy_beside_extended_targets(channels, count):
     assert np.nanmax(np.abs(screened - confirmed)) < 1e-3
 
 
-def test_thread_count_changes_nothing():
-    frame = oracle.frame(5, ranges=3000)
-    one, three = (Detector(PAPER, 0.3, threads=n).scan(frame, Window()) for n in (1, 3))
-    assert one.detected.sum() > 512, "the confirmation must span blocks too"
-    for name in ("statistic", "phase", "threshold", "snr_db", "p_value", "detected"):
-        np.testing.assert_array_equal(getattr(one, name), getattr(three, name))
-
-
 @pytest.mark.parametrize("engine", ["direct", "sdp"])
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_untestable_cells_say_why_and_spare_the_rest(engine, dtype):

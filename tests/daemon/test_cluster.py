@@ -1,0 +1,148 @@
+"""A real Dask scheduler and two worker processes, on loopback."""
+
+import os
+import signal
+import sys
+import threading
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client
+
+from support import oracle
+from support.processes import Command, free_endpoint, get, thetamle, wait_for
+from support.wire import Peer
+from thetamle.core.messages import Frame, encode_report
+from thetamle.daemon.cluster import Cluster
+from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.config.operation import ClusterSettings
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Pipeline
+
+DASK = Path(sys.executable).with_name("dask")
+LOCAL = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+
+
+class Dask(ExitStack):
+    def __init__(self):
+        super().__init__()
+        self.address = free_endpoint()
+        self.setting = f"cluster.scheduler={self.address}"
+
+    def _start(self, *arguments):
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        return self.enter_context(Command(*arguments, *LOCAL, program=[DASK], env=environment))
+
+    def start_scheduler(self):
+        return self._start("scheduler", f"--port={self.address.rpartition(':')[2]}")
+
+    def start_worker(self):
+        return self._start("worker", self.address, "--nthreads=1", "--no-nanny")
+
+
+@pytest.fixture(scope="module")
+def dask():
+    with Dask() as dask:
+        dask.start_scheduler()
+        for worker in [dask.start_worker() for _ in range(2)]:
+            worker.wait_for_log("Registered to")
+        dask.client = dask.enter_context(Client(dask.address, set_as_default=False))
+        yield dask
+
+
+def tasks_done(dask):
+    counts = dask.client.run(lambda dask_worker: dask_worker.state.executed_count)
+    return np.array([counts[worker] for worker in sorted(counts)])
+
+
+def cube(seq, bins=3, ranges=1100):
+    cells = oracle.frame(seq, ranges=bins * ranges, target=512).reshape(bins, ranges, 8)
+    cells[0, 700, 2] = np.nan
+    return cells
+
+
+def with_windows(seq):
+    cuts, secondary = oracle.cells(seq, 1500)
+    secondary[..., 3] = cuts[..., 3] = 0
+    return cuts, secondary[:, :16]
+
+
+@pytest.mark.parametrize(
+    ("settings", "arrays"),
+    [
+        (["detector.threshold=learned"], lambda seq: [cube(seq)]),
+        (["window.frames=3", "window.stride=2", "detector.pfa=0.3"], lambda seq: [cube(seq)]),
+        (["sectors.a.theta_rad=1", "sectors.a.beta_rad=0.5", "detector.pfa=0.01"], with_windows),
+        (["detector.engine=sdp"], lambda seq: [oracle.frame(seq, ranges=70, target=9)]),
+        (["detector.estimator=sample"], lambda seq: [cube(seq)]),
+    ],
+    ids=["from the frame", "from three frames", "given, with a dead channel", "sdp", "sample"],
+)
+def test_results_equal_the_single_processs_bit_for_bit(dask, cleanup, settings, arrays):
+    config, before = load_config(None, [*settings, "detector.threads=1"]), tasks_done(dask)
+    cluster = cleanup(closing(Cluster(ClusterSettings(dask.address, timeout_s=60))))
+    alone, shared = Pipeline(config, Ledger()), Pipeline(config, Ledger(), cluster)
+    for seq in range(4):
+        here, there = (each.process("a", Frame(seq, *arrays(seq))) for each in (alone, shared))
+        assert encode_report(here.report) == encode_report(there.report)
+        assert np.array_equal(here.result.statistic, there.result.statistic, equal_nan=True)
+    assert here.report.detections
+    assert (tasks_done(dask) > before).all()
+
+
+def test_detect_and_evaluate_take_the_setting(dask, tmp_path):
+    np.save(tmp_path / "a.npy", cube(0))
+    detect = "detect", tmp_path / "a.npy", "--json"
+    evaluate = "evaluate", "--trials=200", "--channels=4", "--count=2000", f"--out={tmp_path}"
+    for command in detect, evaluate:
+        before = tasks_done(dask)
+        alone, shared = thetamle(*command), thetamle(*command, f"--set={dask.setting}")
+        assert (shared.returncode, shared.stdout) == (0, alone.stdout), shared.stderr
+        assert (tasks_done(dask) > before).any()
+
+
+def test_absent_scheduler_is_named(tmp_path):
+    np.save(tmp_path / "a.npy", oracle.frame())
+    settings = f"--set={Dask().setting}", "--set=cluster.timeout_s=0.5"
+    done = thetamle("detect", tmp_path / "a.npy", *settings)
+    assert done.returncode == 1
+    assert done.stderr.startswith("error: the cluster at tcp://127.0.0.1:")
+
+
+def test_work_moves_from_a_killed_worker_and_lost_frames_are_counted(start_daemon, cleanup):
+    dask = cleanup(Dask())
+    scheduler, workers = dask.start_scheduler(), [dask.start_worker() for _ in range(2)]
+    for worker in workers:
+        worker.wait_for_log("Registered to")
+    daemon = start_daemon(dask.setting, "cluster.timeout_s=4", "input.silence_s=inf")
+    peer, alone = cleanup(Peer(daemon)), cleanup(Peer(start_daemon()))
+
+    def is_right(seq):
+        answers = [each.ask(cube(seq), seq=seq) | {"output_seq": 0} for each in (peer, alone)]
+        return answers[0] == answers[1] and answers[0]["detections"]
+
+    assert is_right(0)
+    # Stopped first, so that it is sure to hold a task when it dies.
+    workers[0].process.send_signal(signal.SIGSTOP)
+    threading.Timer(1, workers[0].process.kill).start()
+    assert all(map(is_right, range(1, 4)))
+    assert daemon.metric("frames_dropped_total") == 0
+
+    for seq, victim in enumerate((workers[1], scheduler), 4):
+        victim.process.kill()
+        peer.send(cube(seq), seq=seq)
+        wait_for(
+            lambda lost=seq - 3: daemon.metric("frames_dropped_total", reason="cluster") == lost
+        )
+    assert get(f"{daemon.url}/healthz")[0] == 200
+    assert f"dropped a frame (cluster): the cluster at {dask.address} failed" in daemon.log
+
+    dask.start_scheduler()
+    dask.start_worker().wait_for_log("Registered to")
+    assert is_right(6)
+    assert (daemon.metric("frames_received_total"), daemon.metric("frames_processed_total")) == (
+        7,
+        5,
+    )
