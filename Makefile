@@ -24,7 +24,7 @@ lint: install $(VENV)/dev-tools
 	$(BIN)/mypy
 
 benchmarks: install
-	for name in detector thresholds sdp daemon overload mmwave; do \
+	for name in detector processors thresholds sdp daemon overload mmwave cluster; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
 
 soak: install

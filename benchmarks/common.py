@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import socket
 import statistics
 import subprocess
 import sys
@@ -34,6 +35,11 @@ def seconds(work: Callable[..., object], *arguments: object) -> float:
     started = time.perf_counter()
     work(*arguments)
     return time.perf_counter() - started
+
+
+def free_endpoint() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"tcp://127.0.0.1:{free.getsockname()[1]}"
 
 
 def spread(ratios: list[float]) -> str:

@@ -5,6 +5,7 @@ import statistics
 import time
 
 from common import Daemon, frame_of, seconds
+from thetamle.daemon.bench.trials import Trials
 from thetamle.daemon.client import Publisher, Subscriber
 
 CELLS, FLOOD_S, EXCESS = 4096, 60, 5
@@ -28,12 +29,13 @@ def flood() -> None:
     frames = [frame_of(seq, cells=CELLS) for seq in range(16)]
     with Publisher("tcp://127.0.0.1:0") as front_end, Daemon(front_end.endpoint) as daemon:
         front_end.wait_for_subscriber()
-        for _ in range(100):  # a burst that the queue holds
-            front_end.send(frames[0].snapshots)
-        before, started = daemon.metric("frames_processed_total"), time.monotonic()
-        while daemon.metric("frames_processed_total") < 100:
-            time.sleep(0.05)
-        sustained_hz = (100 - before) / (time.monotonic() - started)
+        with Subscriber(daemon.output) as reader:
+            trials = Trials(frames, front_end, reader)
+            trials.warm_up(1)
+            sustained_hz, sent_before = (
+                trials.flat_out_hz(5),
+                answer_to(front_end, reader, frames[0]),
+            )
 
         megabytes, started = [], time.monotonic()
         for part in range(12):
@@ -48,7 +50,7 @@ def flood() -> None:
         fates = [
             daemon.metric(f"frames_{fate}_total") for fate in ("processed", "dropped", "missing")
         ]
-    offered_hz = (sent - 101) / (ended - started)
+    offered_hz = (sent - sent_before - 2) / (ended - started)
     print(f"sustains {sustained_hz:.0f} frames/s; offered {offered_hz / sustained_hz:.1f}x that")
     print(f"MB every {FLOOD_S // 12} s:", *(f"{each:.0f}" for each in megabytes))
     print(f"sent {sent}; processed, dropped and missing: {fates}, {sum(fates):.0f} in all")

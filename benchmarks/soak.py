@@ -4,7 +4,6 @@ python benchmarks/soak.py [MINUTES]
 """
 
 import itertools
-import socket
 import statistics
 import sys
 import time
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from common import Daemon, frame_of
+from common import Daemon, frame_of, free_endpoint
 from thetamle.daemon.client import Publisher, Subscriber
 
 RUN_S, PAUSE_S, FRAMES_PER_S = 18, 2, 10
@@ -24,7 +23,7 @@ KINDS = [  # the front end comes back as the next of these
 
 
 def one_run(endpoint: str, daemon: Daemon, frames: list) -> int:
-    """The frames sent. Some have a dead channel or bad snapshots, and a reader comes and goes."""
+    """The frames sent. Some have a dead channel or bad snapshots, and readers come and go."""
     with Publisher(endpoint) as front_end, Subscriber(daemon.output):
         front_end.wait_for_subscriber()
         count, started = RUN_S * FRAMES_PER_S, time.monotonic()
@@ -37,12 +36,13 @@ def one_run(endpoint: str, daemon: Daemon, frames: list) -> int:
                 array[..., 3] *= not 50 <= sent < 70
                 array[..., ::97, :] *= np.nan if sent % 25 == 0 and array is arrays[0] else 1
             front_end.send(*arrays)
+            if sent % 2 and sent < count / 2:
+                daemon.get("/console/state?number=1000000000")
     return count
 
 
 def main(minutes: float) -> None:
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        endpoint = f"tcp://127.0.0.1:{free.getsockname()[1]}"
+    endpoint = free_endpoint()
     scenes = [[frame_of(seq, **kind) for seq in range(8)] for kind in KINDS]
     sent, rounds_mb = 0, []
     with Daemon(endpoint, "input.silence_s=1") as daemon:

@@ -1,8 +1,8 @@
 """The two passes over some cells. Each is a pure function of its job, so it can run anywhere."""
 
 from collections import Counter
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,13 +39,20 @@ class Job:
     estimator: Estimator
     sectors: tuple[Sector, ...]
 
-    def take(self, cells: Selection, portable: bool = False) -> "Job":
-        """If `portable`, it keeps only the snapshots that these cells' windows need."""
-        secondary = self.secondary.take(cells)
-        return Job(
-            self.cuts[cells],
-            secondary.trimmed() if portable else secondary,
-            None if self.starts is None else self.starts[cells],
+    def take(self, cells: Selection) -> "Job":
+        starts = None if self.starts is None else self.starts[cells]
+        return replace(
+            self, cuts=self.cuts[cells], secondary=self.secondary.take(cells), starts=starts
+        )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pickle has only the snapshots that these cells need, and has each of them once."""
+        secondary = self.secondary.trimmed()
+        cuts = self.cuts if secondary.ages is None or self.aperture.left_out else None
+        return _unpickled, (
+            cuts,
+            secondary,
+            self.starts,
             self.aperture,
             self.estimator,
             self.sectors,
@@ -82,3 +89,7 @@ class Job:
         failure = Skip.SDP_FAILED if engine == "sdp" else Skip.SINGULAR
         skipped[fit & np.isnan(measures[0]).any(axis=0)] = failure
         return Refined(measures, skipped, whiteners, solves)
+
+
+def _unpickled(cuts: Complexes | None, secondary: Secondary, *rest: Any) -> Job:
+    return Job(secondary.pool[secondary.origins[:, 0]] if cuts is None else cuts, secondary, *rest)

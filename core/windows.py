@@ -92,15 +92,20 @@ class Secondary:
         return replace(self, origins=self.origins[cells], skipped=self.skipped[cells])
 
     def trimmed(self) -> Self:
-        """The same windows, from a pool that holds little else. No cell may be skipped."""
+        """The same windows, from a pool that holds little else. No cell may be skipped.
+
+        A pool that is still frames keeps the cells themselves too, at their origins.
+        """
         if not self.count:
             return self
         if self.ages is not None:
             frames = self.pool.reshape(self.ages[-1] + 1, -1, self.pool.shape[1])
             in_frame = self.offsets - self.ages * frames.shape[1]
             rows = self.origins[:, 1]
-            first = (self.origins[:, 0] + in_frame.min(axis=1)[rows]).min()
-            near = frames[:, first : (self.origins[:, 0] + in_frame.max(axis=1)[rows]).max() + 1]
+            first = (self.origins[:, 0] + in_frame.min(axis=1, initial=0)[rows]).min()
+            near = frames[
+                :, first : (self.origins[:, 0] + in_frame.max(axis=1, initial=0)[rows]).max() + 1
+            ]
             if near[..., 0].size < len(rows) * self.count:
                 pool, offsets = (
                     near.reshape(-1, near.shape[2]),

@@ -75,9 +75,7 @@ class Cluster:
     ) -> Iterator[Outcome]:
         blocks = min(math.ceil(len(cells) / size / self.count), _MOST_BLOCKS_IN_A_TASK)
         # As bytes, since Dask would search a job for tasks of its own.
-        parts = (
-            pickle.dumps(job.take(part, portable=True)) for part in blocks_of(cells, blocks * size)
-        )
+        parts = (pickle.dumps(job.take(part)) for part in blocks_of(cells, blocks * size))
         for outcomes in self.run(partial(_do_blocks, work, size), parts):
             yield from outcomes
 

@@ -47,14 +47,15 @@ class Trials:
     def flat_out_hz(self, seconds: float) -> float:
         for _ in range(_IN_FLIGHT):
             last = self._send()
-        first_seq, started_s = self._reader.receive(_PATIENCE_S)[1].seq, time.monotonic()
+        self._reader.receive(_PATIENCE_S)
+        started_s = time.monotonic()
         answered = 0
         while answered < _LEAST_FRAMES or time.monotonic() - started_s < seconds:
             last = self._send()
-            first_seq, answered = self._reader.receive(_PATIENCE_S)[1].seq, answered + 1
+            self._reader.receive(_PATIENCE_S)
+            answered += 1
         rate_hz = answered / (time.monotonic() - started_s)
-        if first_seq != last:
-            self._await(last)
+        self._await(last)
         return rate_hz
 
     def paced(self, rate_hz: float, seconds: float) -> Paced:

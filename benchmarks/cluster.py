@@ -1,0 +1,80 @@
+"""What a Dask cluster costs for each frame and each cell. Its processes are all on this machine."""
+
+import pickle
+import subprocess
+import time
+from contextlib import ExitStack, closing
+
+import numpy as np
+import psutil
+
+from common import THETAMLE, frame_of, free_endpoint, seconds
+from thetamle.core.jobs import Job
+from thetamle.core.messages import Frame
+from thetamle.core.sharing import Threads
+from thetamle.daemon.cluster import Cluster
+from thetamle.daemon.config.operation import ClusterSettings
+from thetamle.daemon.config.schema import Config, DetectorSettings
+from thetamle.daemon.ledger import Ledger
+from thetamle.daemon.pipeline import Pipeline
+
+CONFIG = Config(detector=DetectorSettings(threads=1))
+ROUNDS = {64: 100, 4096: 60, 16_384: 30, 65_536: 15, 262_144: 12}
+
+
+class Weighing(Threads):
+    """Notes the bytes for each cell of a screen's job, and of its outcome."""
+
+    def map(self, work, job, cells, size):
+        if work.func is Job.screen:
+            part = job.take(cells)
+            self.sizes = [len(pickle.dumps(each)) / len(cells) for each in (part, work(part))]
+        return super().map(work, job, cells, size)
+
+
+def start_dask(stack: ExitStack) -> tuple[str, psutil.Process]:
+    """A scheduler and two workers of one thread. Returns the scheduler's address and process."""
+    address, local = (
+        free_endpoint(),
+        "--host=127.0.0.1 --no-dashboard --dashboard-address=127.0.0.1:0",
+    )
+    worker = f"worker {address} --nthreads=1 --no-nanny"
+    for command in worker, worker, f"scheduler --port={address.rpartition(':')[2]}":
+        arguments = [THETAMLE.with_name("dask"), *command.split(), *local.split()]
+        process = stack.enter_context(subprocess.Popen(arguments, stderr=subprocess.DEVNULL))
+        stack.callback(process.kill)
+    time.sleep(5)
+    return address, psutil.Process(process.pid)
+
+
+def compare(cluster: Cluster, scheduler: psutil.Process, frame: Frame, rounds: int) -> str:
+    alone, shared = Pipeline(CONFIG, Ledger()), Pipeline(CONFIG, Ledger(), cluster)
+    shared.process("a", frame)
+    times_s, scheduler_s = [], -sum(scheduler.cpu_times()[:2])
+    for _ in range(rounds):
+        alone_s, own_s = seconds(alone.process, "a", frame), time.process_time()
+        times_s.append([alone_s, seconds(shared.process, "a", frame), time.process_time() - own_s])
+    scheduler_ms = 1e3 * (scheduler_s + sum(scheduler.cpu_times()[:2])) / rounds
+    alone_ms, shared_ms, own_ms = 1e3 * np.median(times_s, axis=0)
+    return (
+        f"one thread {alone_ms:5.1f} ms, two workers {shared_ms:5.1f} ms, {shared_ms / alone_ms:.2f}x;"
+        f" processor time of the daemon {own_ms:5.1f} ms, of the scheduler {scheduler_ms:5.1f} ms"
+    )
+
+
+def main() -> None:
+    with ExitStack() as stack:
+        address, scheduler = start_dask(stack)
+        cluster = stack.enter_context(closing(Cluster(ClusterSettings(address, 120))))
+        for cells, rounds in ROUNDS.items():
+            print(f"{cells:6} cells:", compare(cluster, scheduler, frame_of(cells=cells), rounds))
+    for secondary in 0, 32:
+        weighing = Weighing(1)
+        Pipeline(CONFIG, Ledger(), weighing).process(
+            "a", frame_of(cells=16_384, secondary=secondary)
+        )
+        print(f"k = {secondary}:", "{:.0f} bytes a cell out, {:.0f} back".format(*weighing.sizes))
+
+
+if __name__ == "__main__":
+    main()
