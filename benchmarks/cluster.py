@@ -57,8 +57,9 @@ def compare(cluster: Cluster, scheduler: psutil.Process, frame: Frame, rounds: i
     scheduler_ms = 1e3 * (scheduler_s + sum(scheduler.cpu_times()[:2])) / rounds
     alone_ms, shared_ms, own_ms = 1e3 * np.median(times_s, axis=0)
     return (
-        f"one thread {alone_ms:5.1f} ms, two workers {shared_ms:5.1f} ms, {shared_ms / alone_ms:.2f}x;"
-        f" processor time of the daemon {own_ms:5.1f} ms, of the scheduler {scheduler_ms:5.1f} ms"
+        f"one thread {alone_ms:5.1f} ms, two workers {shared_ms:5.1f} ms, "
+        f"{shared_ms / alone_ms:.2f}x; processor time of the daemon {own_ms:5.1f} ms, "
+        f"of the scheduler {scheduler_ms:5.1f} ms"
     )
 
 

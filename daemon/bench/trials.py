@@ -52,10 +52,10 @@ class Trials:
         answered = 0
         while answered < _LEAST_FRAMES or time.monotonic() - started_s < seconds:
             last = self._send()
-            self._reader.receive(_PATIENCE_S)
-            answered += 1
+            latest, answered = self._reader.receive(_PATIENCE_S)[1].seq, answered + 1
         rate_hz = answered / (time.monotonic() - started_s)
-        self._await(last)
+        if latest != last:  # they are one if the others overflowed the daemon's queue
+            self._await(last)
         return rate_hz
 
     def paced(self, rate_hz: float, seconds: float) -> Paced:

@@ -205,7 +205,8 @@ def test_wheel_runs_outside_the_checkout(tmp_path):
     console = {path.relative_to(ROOT) for path in ROOT.glob("daemon/console/static/**/*")}
     assert [path for path in console if not (target / "thetamle" / path).exists()] == []
     assert Path("daemon/console/static/uplot/LICENSE") in console
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}, "text": True}
+    environment = os.environ | {"PYTHONPATH": str(target), "NUMBA_CACHE_DIR": ""}
+    options = {"cwd": tmp_path, "env": environment, "text": True}
     assert_shows_the_contrast(
         subprocess.check_output([target / "bin/thetamle", "demo", "--frames=20"], **options)
     )

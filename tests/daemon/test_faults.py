@@ -210,7 +210,7 @@ def test_hung_thread_starves_the_watchdog_and_ends_the_process(start_daemon, cle
     assert {manager.recv(99) for _ in range(3)} == {b"READY=1", b"WATCHDOG=1"}
 
     cleanup(Peer(daemon)).send(oracle.frame(ranges=2000))
-    wait_for(lambda: daemon.metric("stage_seconds_count", stage="queue"))
+    wait_for(lambda: daemon.metric("frames_received_total"))
     manager.setblocking(False)
     with pytest.raises(BlockingIOError):
         list(iter(lambda: manager.recv(99), None))
