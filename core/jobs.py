@@ -79,13 +79,14 @@ class Job:
         skipped[~usable(cuts)] = Skip.BAD_CUT
         whiteners, fit = self.aperture.embedded(estimates.whiteners), skipped == TESTED
         measures = np.full((3, len(self.sectors), len(cuts)), np.nan)
-        cells, solves = (whiteners[fit], cuts[fit]), Counter[tuple[str, str]]()
+        whiteners[~fit] = np.nan  # and not taken out, which would put the others in other lanes
+        solves: SolveCounts = Counter()
         for index, sector in enumerate(self.sectors):
             if engine == "sdp":
-                peaks = sdp.maximise(*cells, sector, solves)
+                measures[:2, index, fit] = sdp.maximise(whiteners[fit], cuts[fit], sector, solves)
             else:
-                peaks = direct.maximise(*cells, sector)
-            measures[:, index, fit] = *peaks, whitened_length(cells[0], sector)
+                measures[:2, index] = direct.maximise(whiteners, cuts, sector)
+            measures[2, index] = whitened_length(whiteners, sector)
         failure = Skip.SDP_FAILED if engine == "sdp" else Skip.SINGULAR
         skipped[fit & np.isnan(measures[0]).any(axis=0)] = failure
         return Refined(measures, skipped, whiteners, solves)

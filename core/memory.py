@@ -96,14 +96,19 @@ class CellQueues:
         _require_room(slots * slot_bytes, room_bytes)
         if slots > len(self._windows) or dtype != self._windows.dtype:
             ample = max(slots, len(self._windows) * (2 if slots > len(self._windows) else 1))
-            self._resize(min(ample, room_bytes // slot_bytes), dtype)
+            # Room to grow into takes at most half of what is left, since other streams share that.
+            self._resize(min(ample, (slots + room_bytes // slot_bytes) // 2), dtype)
         self._places.update((cell, place) for place, cell in enumerate(new, len(self._places)))
         places = np.array([self._places[cell] for cell in ranges], np.int64)
         return (np.arange(self._bins)[:, None] + places * self._bins).ravel()
 
     def _slot_bytes(self, sample_bytes: int) -> int:
         size, channels = self._size, int(self._windows.shape[2])
-        return channels * (size * sample_bytes + channels * 8) + 24 + _PLACE_BYTES // self._bins
+        return (
+            channels * (size * sample_bytes + channels * 8)
+            + 24
+            + _PLACE_BYTES // max(self._bins, 1)
+        )
 
     def _resize(self, slots: int, dtype: np.dtype[np.generic]) -> None:
         self._windows = _resized(self._windows, slots, dtype)

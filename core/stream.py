@@ -69,7 +69,8 @@ class Stream:
         """Go on with other sectors or another rate, and with the same windows."""
         if detector is self._detector:
             return
-        resectored, self._detector = detector.sectors != self._detector.sectors, detector
+        resectored = [*detector.sectors.values()] != [*self._detector.sectors.values()]
+        self._detector = detector
         if resectored and self._bulk:
             learned = self._bulk.effective_secondary
             self._bulk = detector._new_bulk(self._aperture, self._window.secondary, learned)

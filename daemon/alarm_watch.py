@@ -21,7 +21,7 @@ _ADVICE = (
 
 
 class AlarmWatch:
-    """Call it from one thread."""
+    """One thread observes. Another may call `expect`, which only restarts a gauge."""
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self._metrics, self._secondary = metrics, config.window.secondary

@@ -62,6 +62,6 @@ class Answerer:
         for arrival in batch:
             waits.observe(started_s - arrival.received_s)
             latencies.observe(sent_s - arrival.received_s)
-        self._console.offer(topic, processed, sent_s - batch[0].received_s)
+        self._console.offer(topic, processed, sent_s - batch[0].received_s, batch[0].epoch)
         if self._auditor:
             self._auditor.offer(topic, processed)

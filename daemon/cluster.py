@@ -5,6 +5,7 @@ import importlib.metadata
 import logging
 import math
 import pickle
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +27,7 @@ Item = TypeVar("Item")
 
 _MOST_BLOCKS_IN_A_TASK = 32
 _RECOUNT_S, _POLL_S = 1.0, 0.1
+_LOADING_S = 120.0  # for the workers' kernels, which they may have to compile
 _VERSION = importlib.metadata.version("thetamle")
 
 
@@ -46,14 +48,18 @@ class _Ready(WorkerPlugin):  # type: ignore[misc]
 class Cluster:
     """It connects when it is first needed, and again if the scheduler has gone."""
 
-    def __init__(self, settings: ClusterSettings) -> None:
+    def __init__(self, settings: ClusterSettings, stopping: threading.Event | None = None) -> None:
+        self._stopping = stopping or threading.Event()
         self._address, self._timeout_s = settings.scheduler, settings.timeout_s
         self._client: Any = None
         self._threads, self._counted_s = 0, -math.inf
         self.polls = 0
         """Grows while it waits, which shows a watchdog that it is not stuck."""
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a ClusterError says it all
+        for name in "distributed", "distributed.client", "tornado.application":
+            logging.getLogger(name).setLevel(logging.CRITICAL)  # a ClusterError says it all
+        self.trouble: str | None = None
+        """Why the latest work failed, if it did."""
 
     @property
     def count(self) -> int:
@@ -63,7 +69,7 @@ class Cluster:
                 self._connect()
                 give_up_s = time.monotonic() + self._timeout_s
                 while not (threads := self._ask_for_threads()):
-                    if time.monotonic() > give_up_s:
+                    if time.monotonic() > give_up_s or self._stopping.is_set():
                         raise TimeoutError("it has no workers")
                     self.polls += 1
                     time.sleep(_POLL_S)
@@ -86,7 +92,8 @@ class Cluster:
         with self._blaming_the_cluster():
             try:
                 futures += (self._client.submit(work, item, pure=False) for item in items)
-                yield from map(self._result_of, futures)
+                yield from (self._result_of(future, self._timeout_s) for future in futures)
+                self.trouble = None
             finally:
                 for future in futures:
                     future.release()
@@ -103,8 +110,13 @@ class Cluster:
         self.close()
         self.polls += 1
         client = Client(self._address, timeout=min(self._timeout_s, 10), set_as_default=False)
+
+        async def prepare() -> None:
+            await client.register_plugin(_Ready())  # called from outside, it has no time limit
+
         try:
-            client.register_plugin(_Ready())
+            preparing = asyncio.run_coroutine_threadsafe(prepare(), client.loop.asyncio_loop)
+            self._result_of(preparing, max(self._timeout_s, _LOADING_S))
         except BaseException:
             client.close(timeout=1)
             raise
@@ -116,13 +128,15 @@ class Cluster:
             sum(client.sync(client.scheduler.ncores, callback_timeout=_RECOUNT_S * 10).values())
         )
 
-    def _result_of(self, future: Future) -> Any:
-        give_up_s = time.monotonic() + self._timeout_s
+    def _result_of(self, future: Any, limit_s: float) -> Any:
+        give_up_s = time.monotonic() + limit_s
         while time.monotonic() < give_up_s:
             self.polls += 1
             with suppress(TimeoutError):
                 return future.result(timeout=max(_POLL_S, min(give_up_s - time.monotonic(), 5)))
-        raise TimeoutError(f"no worker answered within cluster.timeout_s = {self._timeout_s:g}")
+            if self._stopping.is_set():
+                raise InterruptedError("the daemon stopped while it waited")
+        raise TimeoutError(f"a worker did not answer within {limit_s:g} s; see cluster.timeout_s")
 
     @contextmanager
     def _blaming_the_cluster(self) -> Iterator[None]:
@@ -132,7 +146,8 @@ class Cluster:
         except (Exception, asyncio.CancelledError) as error:
             self._counted_s = -math.inf
             cause = " ".join((str(error) or type(error).__name__).split())
-            raise ClusterError(f"the cluster at {self._address} failed: {cause:.300}") from None
+            self.trouble = f"the cluster at {self._address} failed: {cause:.300}"
+            raise ClusterError(self.trouble) from None
 
 
 def _do_blocks(work: Callable[[Job], Outcome], size: int, pickled: bytes) -> list[Outcome]:

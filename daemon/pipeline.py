@@ -75,7 +75,8 @@ class Pipeline:
         result = self._feed(topic, entry, cells, ranges.tolist() if len(frames) > 1 else None)
         tested_s = time.perf_counter()
 
-        self._note_shape(topic, entry, frames[0] if len(frames) > 1 else cells)
+        *bins, width, channels = cells.snapshots.shape
+        self._note_shape(topic, entry, cells.first_cell, (*bins, width // len(frames), channels))
         self._note_faults(topic, entry, entry.stream.faults)
         self._ledger.cells(topic, result)
         self.watch.observe(topic, entry.stream, result)
@@ -131,12 +132,13 @@ class Pipeline:
         self._window_bytes -= evicted.state.stream._size_bytes
         self.watch.forget(evicted.topic)
 
-    def _note_shape(self, topic: str, entry: _Entry, frame: Frame) -> None:
-        shape = frame.snapshots.shape
-        first_cell, before = entry.last_block or (frame.first_cell, shape)
-        entry.last_block = frame.first_cell, shape
+    def _note_shape(
+        self, topic: str, entry: _Entry, first_cell: int, shape: tuple[int, ...]
+    ) -> None:
+        last_first, before = entry.last_block or (first_cell, shape)
+        entry.last_block = first_cell, shape
         # Blocks of a frame may differ in length, and in nothing else.
-        other_block = first_cell != frame.first_cell and before[:-2] == shape[:-2]
+        other_block = first_cell != last_first and before[:-2] == shape[:-2]
         if before != shape and not (other_block and before[-1] == shape[-1]):
             change = f"from {list(before)} to {list(shape)}"
             self._ledger.incident("shape", "the shape has changed", change, topic)

@@ -38,11 +38,11 @@ class Service:
     def __init__(self, config: Config) -> None:
         link = config.input
         self.ledger, self._opened = Ledger(), ExitStack()
-        self._cluster = self._opened.enter_context(open_cluster(config.cluster))
-        self.pipeline = Pipeline(config, self.ledger, self._cluster)
         self._metrics, self._supervisor = self.ledger.metrics, Supervisor(self.ledger)
         self.stopping = self._supervisor.stopping
         """Set it to ask for a stop. A thread that fails sets it, and `failed`, too."""
+        self._cluster = self._opened.enter_context(open_cluster(config.cluster, self.stopping))
+        self.pipeline = Pipeline(config, self.ledger, self._cluster)
         self._intake = Intake(self.ledger, config.limits, link.silence_s)
         self._silence = Silence(link.endpoint, link.silence_s, self.ledger)
         self._waits_for_room = link.overload == "wait"
@@ -121,6 +121,8 @@ class Service:
     def _why_not_ready(self) -> str | None:
         if not self._started or self.stopping.is_set():
             return "not ready"
+        if self._cluster and self._cluster.trouble:
+            return self._cluster.trouble
         return f"no frame for {self._silence.age_s:.0f} s" if self._silence.too_long else None
 
     def _detect_progress(self) -> object:
@@ -160,7 +162,10 @@ class Service:
         return True
 
     def _count_overload(self, lost: Arrival) -> None:
-        self.ledger.drop("overload", lost.topic, "frames come faster than they are processed")
+        if self._cluster and (trouble := self._cluster.trouble):
+            self.ledger.drop("cluster", lost.topic, trouble)
+        else:
+            self.ledger.drop("overload", lost.topic, "frames come faster than they are processed")
 
     def _count_shutdown(self, lost: Arrival) -> None:
         self.ledger.drop("shutdown", lost.topic, "the daemon is stopping")

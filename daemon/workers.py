@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from threading import Event
 from typing import TYPE_CHECKING
 
 from thetamle.core.checks import SettingError
@@ -16,7 +17,9 @@ class ClusterError(ConnectionError):
 
 
 @contextmanager
-def open_cluster(settings: ClusterSettings) -> Iterator["Cluster | None"]:
+def open_cluster(
+    settings: ClusterSettings, stopping: Event | None = None
+) -> Iterator["Cluster | None"]:
     if not settings.scheduler:
         yield None
         return
@@ -25,5 +28,5 @@ def open_cluster(settings: ClusterSettings) -> Iterator["Cluster | None"]:
     except ImportError as error:
         rule = f"needs the extra `cluster`, as in: pip install '.[cluster]' ({error})"
         raise SettingError("cluster.scheduler", settings.scheduler, rule) from None
-    with closing(Cluster(settings)) as cluster:
+    with closing(Cluster(settings, stopping)) as cluster:
         yield cluster

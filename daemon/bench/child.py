@@ -1,36 +1,26 @@
 """A daemon in a process of its own, so that its time and memory are its own. It ends with us."""
 
-import gc
+import logging
 import math
 import pickle
 import re
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from thetamle.daemon.config.operation import Security
-from thetamle.daemon.config.schema import Config, Http
+from thetamle.daemon import interpreter
+from thetamle.daemon.config.schema import Config
 from thetamle.daemon.service import Service
-
-_ANY_PORT = "127.0.0.1:0"
 
 
 class Child:
-    """It has these settings, but takes the wire format from `endpoint`, and uses free ports."""
-
     def __init__(self, settings: Config, endpoint: str) -> None:
-        link = replace(settings.input, kind="zmq", endpoint=endpoint, bind=False)
-        output = replace(settings.output, endpoint=f"tcp://{_ANY_PORT}", bind=True)
-        local = replace(
-            settings, input=link, output=output, http=Http(_ANY_PORT), security=Security()
-        )
         command = [sys.executable, "-P", "-m", __name__]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         assert self._process.stdin
         assert self._process.stdout
-        self._process.stdin.write(pickle.dumps(local))
+        self._process.stdin.write(pickle.dumps(settings.on_free_ports(endpoint)))
         self._process.stdin.flush()
         self.output = self._process.stdout.readline().decode().strip()
         if not self.output:
@@ -52,9 +42,10 @@ class Child:
 
 
 def _serve() -> None:
+    logging.disable(logging.WARNING)  # the trials overload it on purpose
     with Service(pickle.load(sys.stdin.buffer)) as service:
         service.start()
-        gc.freeze()
+        interpreter.settle()
         print(service.output.endpoint, flush=True)
         sys.stdin.buffer.read()
 

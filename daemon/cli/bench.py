@@ -13,7 +13,8 @@ import typer
 
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.checks import require
-from thetamle.core.messages import Frame, encode_frame
+from thetamle.core.messages import Frame
+from thetamle.core.sharing import usable_cores
 from thetamle.core.windows import Secondary
 from thetamle.daemon.bench.child import Child
 from thetamle.daemon.bench.trials import Trials
@@ -21,14 +22,16 @@ from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.loading import load_config
-from thetamle.daemon.config.schema import Config
+from thetamle.daemon.config.schema import ANY_PORT, Config
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
+from thetamle.daemon.workers import open_cluster
 from thetamle.sim_source import rivals
 from thetamle.sim_source.scene import Scene
 from thetamle.sim_source.simulator import simulate
 
 _CELLS = 4096
+_KEYS_BYTES = 128  # at most, in a message beside its arrays
 _NUMPY_CELLS, _PAPER_CELLS = 512, 20
 _SHAPE_HELP = "The default is the configuration's, or {}."
 _SECONDARY_HELP = "Snapshots sent with each cell, k; 0 leaves the frame to supply them."
@@ -55,12 +58,14 @@ def bench(
     bins, cells, channels = (implied if each is None else each for each, implied in given)
     spacing = settings.array.spacing_wavelengths
     scene = Scene(settings.build_sector(), spacing, channels, cells, bins, secondary)
+    _require_within_limits(scene, settings)
+    with open_cluster(settings.cluster) as cluster:
+        workers = f"{cluster.count} thread(s) of the cluster" if cluster else _own_threads(settings)
     # Enough that no window holds one snapshot twice.
     filling = (
         math.ceil(settings.window.secondary / secondary) if secondary else settings.window.frames
     )
     frames = [simulate(scene, 0, seq)[0] for seq in range(filling + 2)]
-    _require_within_limits(frames[0], settings)
     load_kernels()
 
     tested, frame_s = _time_pipeline(settings, frames, seconds)
@@ -68,7 +73,7 @@ def bench(
     shape = " × ".join(map(str, frames[0].snapshots.shape))
     _say("Frames", f"{shape}: {tested:,} cells; K = {settings.window.secondary}, {source}")
     _say("One thread", f"{tested / frame_s:,.0f} cells a second, without sockets")
-    _try_daemon(settings, frames, tested, seconds)
+    _try_daemon(settings, frames, tested, seconds, workers)
     if compare:
         _compare(settings, frames, seconds)
 
@@ -83,8 +88,12 @@ def _shape_of(settings: Config) -> tuple[int, ...]:
     return 0, _CELLS, max(front_end.channels) + 1 if front_end.channels else Scene.channels
 
 
-def _require_within_limits(frame: Frame, settings: Config) -> None:
-    sizes = {"cells": frame.snapshots[..., 0].size, "message_bytes": len(encode_frame(frame)) + 32}
+def _own_threads(settings: Config) -> str:
+    return f"{settings.detector.threads or usable_cores()} thread(s)"
+
+
+def _require_within_limits(scene: Scene, settings: Config) -> None:
+    sizes = {"cells": math.prod(scene.grid), "message_bytes": scene.frame_bytes + _KEYS_BYTES}
     for key, size in sizes.items():
         limit = getattr(settings.limits, key)
         require(size <= limit, f"limits.{key}", limit, f"is too low for these frames' {size}")
@@ -100,17 +109,17 @@ def _time_pipeline(settings: Config, frames: list[Frame], seconds: float) -> tup
     return tested, _median_s(lambda: pipeline.process("bench", next(turns)), seconds / 2)
 
 
-def _try_daemon(settings: Config, frames: list[Frame], tested: int, seconds: float) -> None:
+def _try_daemon(
+    settings: Config, frames: list[Frame], tested: int, seconds: float, workers: str
+) -> None:
     with (
-        Publisher("tcp://127.0.0.1:0", "bench", queue_frames=64) as front_end,
+        Publisher(f"tcp://{ANY_PORT}", "bench", queue_frames=64) as front_end,
         Child(settings, front_end.endpoint) as daemon,
         Subscriber(daemon.output) as reader,
     ):
-        trials, cluster = Trials(frames, front_end, reader), settings.cluster.scheduler
+        trials = Trials(frames, front_end, reader)
         trials.warm_up(len(frames))
         flat_out_hz = trials.flat_out_hz(seconds)
-        threads = settings.detector.build(settings.build_sectors()).threads
-        workers = f"the cluster at {cluster}" if cluster else f"{threads} thread(s)"
         _say("Daemon", f"{flat_out_hz * tested:,.0f} cells a second, over TCP, on {workers}")
         rate_hz = trials.sustained_hz(flat_out_hz, seconds)
         _say("Highest rate", f"{rate_hz:,.1f} frames a second, with no drop and no growing queue")

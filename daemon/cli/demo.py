@@ -15,12 +15,12 @@ from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, See
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.loading import load_config
-from thetamle.daemon.config.operation import Security
+from thetamle.daemon.config.operation import ClusterSettings
 from thetamle.daemon.config.schema import (
+    ANY_PORT,
     Config,
     Http,
     Input,
-    Output,
     SectorSettings,
 )
 from thetamle.daemon.console.scope import Mark
@@ -30,7 +30,6 @@ from thetamle.daemon.service import Service
 from thetamle.sim_source.publisher import publish
 from thetamle.sim_source.scene import Scene, default_targets
 
-_ANY_PORT = "127.0.0.1:0"  # so that a demo can run beside a real daemon
 _PATIENCE_S = 60
 _HOLD_HELP = "After the last frame, keep the daemon and its console up until Ctrl-C."
 
@@ -46,7 +45,7 @@ def demo(
     """See the detector find targets that the classic one, MLE-NMF, misses."""
     given = load_config(config, overrides or ())
     link, plain = Input(silence_s=given.input.silence_s), FrontEndSettings()
-    settings = dataclasses.replace(given, input=link, frontend=plain, security=Security())
+    settings = dataclasses.replace(given, input=link, frontend=plain, cluster=ClusterSettings())
     rule = "the demo compares two detectors in one sector, so give only one"
     require(len(settings.sectors) < 2, "sectors", None, rule)
     sector, spacing = settings.build_sector(), settings.array.spacing_wavelengths
@@ -55,7 +54,7 @@ def demo(
     baseline = Pipeline(_as_baseline(settings), Ledger())
 
     with ExitStack() as stack:
-        front_end = stack.enter_context(Publisher(f"tcp://{_ANY_PORT}", "demo"))
+        front_end = stack.enter_context(Publisher(f"tcp://{ANY_PORT}", "demo"))
         service = stack.enter_context(Service(_on_free_ports(settings, front_end.endpoint)))
         reader = stack.enter_context(Subscriber(service.output.endpoint))
         if not all(end.wait_for_subscriber(_PATIENCE_S) for end in (front_end, service.output)):
@@ -63,7 +62,10 @@ def demo(
         service.start(load_kernels)
         signals.on_stop(service.stopping.set)
 
-        view = stack.enter_context(DemoView(scene, settings, service.url, service.output.endpoint))
+        showing = stack.enter_context(ExitStack())
+        view = showing.enter_context(
+            DemoView(scene, settings, service.url, service.output.endpoint)
+        )
         for frame, truths in publish(scene, seed, front_end, rate_hz, frames, service.stopping):
             _, report = reader.receive(_PATIENCE_S)
             classic = baseline.process("demo", frame).report
@@ -73,6 +75,7 @@ def demo(
                 [Mark(each.cell, each.angle_deg) for each in truths],
                 [Mark(each.cell, each.angle_deg) for each in classic.targets],
             )
+        showing.close()
         if hold:
             service.stopping.wait()
     if service.failed:
@@ -90,12 +93,8 @@ def _require_fair_contest(settings: Config, scene: Scene) -> None:
 
 def _on_free_ports(settings: Config, front_end: str) -> Config:
     """An `http.listen` that was chosen is kept."""
-    link, output = (
-        dataclasses.replace(settings.input, endpoint=front_end),
-        Output(f"tcp://{_ANY_PORT}"),
-    )
-    http = Http(_ANY_PORT) if settings.http == Http() else settings.http
-    return dataclasses.replace(settings, input=link, output=output, http=http)
+    free = settings.on_free_ports(front_end)
+    return free if settings.http == Http() else dataclasses.replace(free, http=settings.http)
 
 
 def _as_baseline(settings: Config) -> Config:

@@ -1,14 +1,12 @@
 """`thetamle run`."""
 
-import gc
 import logging
 import os
-import sys
 from collections.abc import Callable
 
 from thetamle.core.checks import SettingError
 from thetamle.core.kernels import jit
-from thetamle.daemon import systemd
+from thetamle.daemon import interpreter, systemd
 from thetamle.daemon.cli import entry, logs, signals
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
@@ -22,7 +20,6 @@ from thetamle.daemon.service import Service
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
-_GIL_TURN_S = 0.001  # Python's 5 ms would let a scrape hold up each kernel call that long
 
 
 def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
@@ -30,15 +27,13 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     hangup = signals.hangup_event()
     settings = load_config(config, overrides or ())
     logs.start(settings.log.format)
-    sys.setswitchinterval(_GIL_TURN_S)
     # The compiler cannot be interrupted, and until it is done there is nothing to finish.
     signals.on_stop(lambda: signals.exit_at_once(0))
     with Service(settings) as service:
         _report_surroundings(service.ledger)
         _log.info("loading the kernels")
         service.start(load_kernels)
-        gc.collect()
-        gc.freeze()  # later collections, which pause every thread, skip all that is loaded by now
+        interpreter.settle()
         signals.on_stop(service.stopping.set)
         addresses = service.input.endpoint, service.output.endpoint, service.url
         _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)

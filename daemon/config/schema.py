@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from thetamle.daemon.transport.addresses import split_address
 
 FORMAT_VERSION = 1
 SAMPLE = np.dtype("<c8")  # of GNU Radio's stream
+ANY_PORT = "127.0.0.1:0"
 
 _MAX_FRAME_SAMPLES = 2**25
 
@@ -200,6 +201,12 @@ class Config:
             require_enough_secondary(self.window.secondary, channels)
         if self.input.kind == "dca1000":
             self.card_layout()
+
+    def on_free_ports(self, front_end: str) -> "Config":
+        """For a daemon that its own program feeds, and that may run beside another."""
+        link = replace(self.input, kind="zmq", endpoint=front_end, bind=False)
+        output = replace(self.output, endpoint=f"tcp://{ANY_PORT}", bind=True)
+        return replace(self, input=link, output=output, http=Http(ANY_PORT), security=Security())
 
     def live_channels(self) -> int | None:
         """N, if the settings fix it. This reads, and so checks, the files that [frontend] names."""

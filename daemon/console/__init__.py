@@ -24,9 +24,9 @@ class Console:
         self._scopes: dict[str, Scope] = {}
         self._asking = threading.Lock()  # the detect thread never takes it
 
-    def offer(self, topic: str, processed: Processed, latency_s: float) -> None:
-        if (scope := self._scopes.get(topic)) and scope.is_watched:
-            scope.add(processed, latency_s)
+    def offer(self, topic: str, processed: Processed, latency_s: float, epoch: int) -> None:
+        if scope := self._scopes.get(topic):
+            scope.add(processed, latency_s, epoch)
 
     def annotate(self, topic: str, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:
         """For the demo: where the targets are, and what MLE-NMF found."""
@@ -37,18 +37,23 @@ class Console:
         """All that the page shows of this stream, or of any, with the ticks since `after`."""
         silences_s, link = self._silences_s(), self._config.input
         freshest = sorted(silences_s, key=silences_s.__getitem__)[:_MOST_LISTED]
-        topic = topic if topic in silences_s else next(iter(freshest), None)
+        topic = next(iter(freshest), None) if topic is None else topic
         with self._asking:
             health, notices = self._health.read()
-            view = None if topic is None else self._scope(topic).look(after)
-        if topic is None:
-            notices.insert(0, f"No data: no frame has come from {link.endpoint} yet.")
+            view = (
+                self._scope(topic).look(after)
+                if topic is not None and topic in silences_s
+                else None
+            )
+        if topic is None or topic not in silences_s:
+            which = " of this stream" if silences_s else ""
+            notices.insert(0, f"No data: no frame{which} has come from {link.endpoint} yet.")
         elif silences_s[topic] > link.silence_s:
             stopped = f"The front end has stopped: no data for {silences_s[topic]:.0f} s."
             notices.insert(0, stopped)
         elif view:
             notices += view["notices"]
-        streams = sorted({*freshest, topic} - {None}, key=str)
+        streams = sorted(silences_s.keys() & {*freshest, topic})
         return {"streams": streams, "stream": topic, "notices": notices, "view": view, **health}
 
     def explanation(self, topic: str, number: int) -> dict[str, Any] | None:

@@ -46,5 +46,5 @@ def _complaint(reason: str) -> str:
     if reason == "overload":
         return "Frames come faster than they can be processed, so the oldest are dropped."
     if reason:
-        return f"Frames are being dropped as {reason}; the daemon's log says why."
+        return f"Frames are being dropped ({reason}); the daemon's log says why."
     return "Frames are going missing before they reach the daemon."

@@ -1,6 +1,5 @@
 """Frames of any size on a small grid. Each square takes its highest cell, so no target is lost."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +16,15 @@ class Grid(NamedTuple):
 
     @property
     def cells_per_column(self) -> int:
-        return math.ceil(self.cells / MOST_COLUMNS)
+        return -(-self.cells // MOST_COLUMNS)
 
     @property
     def bins_per_row(self) -> int:
-        return math.ceil(self.bins / MOST_ROWS)
+        return -(-self.bins // MOST_ROWS)
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = self.bins / self.bins_per_row, self.cells / self.cells_per_column
-        return math.ceil(rows), math.ceil(columns)
+        return -(-self.bins // self.bins_per_row), -(-self.cells // self.cells_per_column)
 
 
 class Raster:

@@ -43,6 +43,7 @@ class _Block(NamedTuple):
 
 @dataclass
 class _Pile:
+    run: tuple[int, int] = (0, 0)  # the epoch and the Doppler bins
     blocks: dict[object, _Block] = field(default_factory=dict)
     finds: list[Finds] = field(default_factory=list)
     last: Processed | None = None
@@ -56,6 +57,7 @@ class _Pile:
 
 class _Tick(NamedTuple):
     shown: dict[str, Any]
+    began_s: float
     cells: range
     frames: int
     latency_s: float  # the longest
@@ -68,6 +70,7 @@ class Scope:
         self._raster = Raster(Grid(0, 1, 1))
         self._ticks: deque[_Tick] = deque(maxlen=_TICKS_KEPT)
         self._picture: dict[str, Any] = {}
+        self._run = self._pile.run
         self._tests = self._detections = 0
         self._ticked_s = self._watched_since_s = self.asked_s = time.monotonic()
         self.sightings: dict[int, Sighting] = {}
@@ -76,15 +79,19 @@ class Scope:
     def is_watched(self) -> bool:
         return time.monotonic() - self.asked_s < _WATCHED_FOR_S
 
-    def add(self, processed: Processed, latency_s: float) -> None:
+    def add(self, processed: Processed, latency_s: float, epoch: int) -> None:
         """On the detect thread, so it does only what cannot be put off."""
+        if not self.is_watched:
+            self._pile = _Pile()
+            return
         result, ranges = processed.result, processed.ranges
         shape = len(result.statistic), -1, len(ranges)
         highest = latest = result.statistic.reshape(shape)
         key = *latest.shape, ranges.tobytes() if len(processed.reports) > 1 else ranges[0]
         finds = [Finds.of(processed)] if len(result._whiteners) else []
         with self._piling:
-            pile = self._pile
+            run = epoch, latest.shape[1]
+            pile = self._pile = self._pile if run == self._pile.run else _Pile(run)
             if key in pile.blocks:
                 highest = np.fmax(pile.blocks[key].highest, latest)
             pile.blocks[key] = _Block(ranges, highest, latest, result.threshold.reshape(shape))
@@ -105,16 +112,16 @@ class Scope:
         now_s, lapsed = time.monotonic(), not self.is_watched
         if lapsed or now_s - self._ticked_s >= _TICK_S:
             with self._piling:
-                pile, self._pile = self._pile, _Pile()
-            if pile.last:
-                self._tick(pile, pile.last, min(now_s, self.asked_s + _WATCHED_FOR_S))
+                pile, self._pile = self._pile, _Pile(self._pile.run)
+            if pile.last and not lapsed:
+                self._tick(pile, pile.last, now_s)
             self._ticked_s = now_s
         self._watched_since_s, self.asked_s = now_s if lapsed else self._watched_since_s, now_s
         if not self._ticks:
             return None
         since_s = max(now_s - RECENT_S, self._watched_since_s)
         recent = [tick for tick in self._ticks if tick.shown["time_s"] > since_s]
-        span_s = self._ticked_s - since_s
+        span_s = self._ticked_s - min([since_s, *(tick.began_s for tick in recent)])
         return self._picture | {
             "ticks": [tick.shown for tick in self._ticks if tick.shown["number"] > after],
             "frames_per_s": sum(tick.frames for tick in recent) / span_s if span_s > 1 else None,
@@ -123,8 +130,10 @@ class Scope:
         }
 
     def _tick(self, pile: _Pile, last: Processed, time_s: float) -> None:
-        bins = last.snapshots[..., 0, 0].size
-        blocks = [block for block in pile.blocks.values() if block.latest.shape[1] == bins]
+        if pile.run != self._run:
+            self._run, self._picture = pile.run, {}
+            self._ticks.clear()
+        (_, bins), blocks = pile.run, pile.blocks.values()
         ranges = np.concatenate([block.ranges for block in blocks])
         cells = range(ranges.min(), ranges.max() + 1)
         spans = [cells, *(tick.cells for tick in self._ticks)]
@@ -135,8 +144,8 @@ class Scope:
         for block in blocks:
             raster.draw(*block)
 
-        picture = describe(last, raster, self._config)
-        if picture["pfa"] != self._picture.get("pfa"):
+        picture = describe(last, raster, self._config) | {"run": self._run}
+        if picture["pfa"] != self._picture.get("pfa", "none yet"):
             self._tests = self._detections = 0
         self._picture = picture
         self._tests += pile.tests
@@ -145,13 +154,14 @@ class Scope:
         shown = {
             "number": next(_numbers),
             "time_s": time_s,
+            "watched_since_s": self._watched_since_s,
             "row": raster.levels() if bins == 1 else None,
             "targets": targets,
             "left_out": left_out,
             "truth": pile.truth,
             "baseline": pile.baseline,
         }
-        self._ticks.append(_Tick(shown, cells, pile.frames, max(pile.latencies_s)))
+        self._ticks.append(_Tick(shown, self._ticked_s, cells, pile.frames, max(pile.latencies_s)))
 
     def _keep(self, finds: list[Finds]) -> tuple[list[dict[str, Any]], int]:
         """The targets for the page, and how many weaker ones there were."""

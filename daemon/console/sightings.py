@@ -37,7 +37,8 @@ class Sighting(NamedTuple):
         }
 
     def _statistic_at(self, phases: Floats) -> Floats:
-        matched = self.whitener @ (self.cut / np.abs(self.cut).max())
+        parts = self.cut.astype(complex).view(float)
+        matched = self.whitener @ (parts / np.abs(parts).max()).view(complex)
         whitened = steering(phases, len(self.cut)) @ self.whitener.T
         gains = (np.abs(whitened) ** 2).sum(axis=1) * np.vdot(matched, matched).real
         statistics: Floats = np.abs(whitened @ matched.conj()) ** 2 / gains

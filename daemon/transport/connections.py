@@ -29,13 +29,15 @@ class Connections:
         self._monitor.rcvhwm = 0  # a full monitor would block ZeroMQ's own thread
         self._monitor.connect("inproc://monitor")
         self._retry_at_s, self._refused = math.inf, False
+        self._peers = 0
         self.made = made
+        """Grows with a connection that is the only one, and so tells of one peer's return."""
 
     def update(self) -> None:
         while self._monitor.get(zmq.EVENTS) & zmq.POLLIN:
             (event,) = struct.unpack_from("=H", self._monitor.recv_multipart()[0])
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self.made += 1
+                self.made, self._peers = self.made + (not self._peers), self._peers + 1
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self._retry_at_s = math.inf
             elif event in _REFUSALS:
@@ -55,6 +57,7 @@ class Connections:
 
     def _note_disconnection(self) -> None:
         if not self._refused:
+            self._peers = max(self._peers - 1, 0)
             self._on_ended("closed", "the peer left, or sent a message far over the size limit")
         wait_s, self._refused = _RETRY_REFUSED_S if self._refused else _RETRY_S, False
         self._retry_at_s = time.monotonic() + wait_s

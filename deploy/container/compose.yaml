@@ -16,6 +16,7 @@ services:
   simulator:
     <<: *thetamle
     command: [simulate, "--set=input.endpoint=tcp://0.0.0.0:5555"]
+    healthcheck: {disable: true}
 
   thetamle:
     <<: *thetamle

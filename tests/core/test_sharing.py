@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support import oracle
-from thetamle.core import Detector, Sector, Window
+from thetamle.core import Detector, Sector, Stream, Window
 from thetamle.core.windows import Secondary
 
 SECTOR = Sector(1.0, 0.5)
@@ -28,3 +28,18 @@ def test_trimmed_windows_are_the_same_from_a_smaller_pool(window, cells):
     assert np.array_equal(part.trimmed().gather(), part.gather())
     most = window.frames * (len(part.origins) + 40) if isinstance(cells, slice) else 2 * 32
     assert len(part.trimmed().pool) <= most
+
+
+def test_skipped_cells_do_not_make_the_blocks_matter():
+    cuts, secondary = oracle.cells(0, 3000, 4, 8, interferers=[(1.0, 90)])
+    secondary[::7] = secondary[::7, :1]
+    one, three = (Detector(SECTOR, 0.3, threads=n).test(cuts, secondary) for n in (1, 3))
+    assert 0 < np.count_nonzero(one.valid) < 3000
+    np.testing.assert_array_equal(one.phase, three.phase)
+
+
+@pytest.mark.parametrize("shape", [(0, 64), (2, 0), (0,)])
+def test_empty_frame_has_an_empty_result(shape):
+    cuts, secondary = np.zeros((*shape, 8), complex), np.zeros((*shape, 1, 8), complex)
+    stream = Stream(Detector(SECTOR), Window(frames=2))
+    assert stream.feed(cuts).valid.shape == stream.feed(cuts, secondary).valid.shape == shape

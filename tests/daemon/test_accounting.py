@@ -161,3 +161,13 @@ def test_alarm_rate_forgets_the_past():
     for seq in range(1, 12):
         pipeline.process("a", Frame(seq, oracle.frame(seq, ranges=4000)))
     assert value(ledger, "alarm_rate") == pytest.approx(0.05, rel=0.15)
+
+
+def test_room_to_grow_does_not_lock_another_stream_out():
+    pipeline, (cuts, secondary) = (
+        Pipeline(Config(limits=Limits(window_bytes=10**6)), Ledger()),
+        oracle.cells(0, 1),
+    )
+    for cell in range(140):
+        pipeline.process("a", Frame(cell, cuts, secondary, cell))
+    assert pipeline.process("b", Frame(0, cuts, secondary)).report.tested == 1

@@ -106,3 +106,12 @@ def test_cells_past_the_memory_limit_do_not_cost_the_others_of_their_batch(start
     fitting = [*range(40), *range(100, 140), 200]
     assert [peer.receive()[1]["seq"] for _ in fitting] == fitting
     assert daemon.metric("frames_dropped_total", reason="limit") == 120
+
+
+def test_batch_has_the_shape_of_its_messages():
+    ledger, (cuts, secondary) = Ledger(), oracle.cells(0, 3)
+    pipeline = Pipeline(load_config(None, ["frontend.channels=0,1,2,3"]), ledger)
+    first, *others = (Frame(n, cuts[[n]], secondary[[n]], first_cell=n) for n in range(3))
+    for frames in [first], others, [first]:
+        pipeline.process("a", *frames)
+    assert ledger.metrics.total("incidents") == 0

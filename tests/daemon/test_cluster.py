@@ -20,6 +20,7 @@ from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.operation import ClusterSettings
 from thetamle.daemon.ledger import Ledger
 from thetamle.daemon.pipeline import Pipeline
+from thetamle.daemon.workers import ClusterError
 
 DASK = Path(sys.executable).with_name("dask")
 LOCAL = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
@@ -46,7 +47,8 @@ class Dask(ExitStack):
 def dask():
     with Dask() as dask:
         dask.start_scheduler()
-        for worker in [dask.start_worker() for _ in range(2)]:
+        dask.workers = [dask.start_worker() for _ in range(2)]
+        for worker in dask.workers:
             worker.wait_for_log("Registered to")
         dask.client = dask.enter_context(Client(dask.address, set_as_default=False))
         yield dask
@@ -116,7 +118,7 @@ def test_work_moves_from_a_killed_worker_and_lost_frames_are_counted(start_daemo
     scheduler, workers = dask.start_scheduler(), [dask.start_worker() for _ in range(2)]
     for worker in workers:
         worker.wait_for_log("Registered to")
-    daemon = start_daemon(dask.setting, "cluster.timeout_s=4", "input.silence_s=inf")
+    daemon = start_daemon(dask.setting, "cluster.timeout_s=6", "input.silence_s=inf")
     peer, alone = cleanup(Peer(daemon)), cleanup(Peer(start_daemon()))
 
     def is_right(seq):
@@ -131,18 +133,32 @@ def test_work_moves_from_a_killed_worker_and_lost_frames_are_counted(start_daemo
     assert daemon.metric("frames_dropped_total") == 0
 
     for seq, victim in enumerate((workers[1], scheduler), 4):
-        victim.process.kill()
+        victim.process.terminate()
+        victim.wait()
         peer.send(cube(seq), seq=seq)
         wait_for(
             lambda lost=seq - 3: daemon.metric("frames_dropped_total", reason="cluster") == lost
         )
-    assert get(f"{daemon.url}/healthz")[0] == 200
+    assert [get(f"{daemon.url}/{path}")[0] for path in ("healthz", "readyz")] == [200, 503]
     assert f"dropped a frame (cluster): the cluster at {dask.address} failed" in daemon.log
 
     dask.start_scheduler()
     dask.start_worker().wait_for_log("Registered to")
     assert is_right(6)
+    assert get(f"{daemon.url}/readyz")[0] == 200
+    assert "Traceback" not in daemon.log
     assert (daemon.metric("frames_received_total"), daemon.metric("frames_processed_total")) == (
         7,
         5,
     )
+
+
+def test_worker_that_hangs_cannot_hold_up_the_connection_for_ever(dask, cleanup, monkeypatch):
+    monkeypatch.setattr("thetamle.daemon.cluster._LOADING_S", 0)
+    cluster = cleanup(closing(Cluster(ClusterSettings(dask.address, timeout_s=1))))
+    dask.workers[0].process.send_signal(signal.SIGSTOP)
+    try:
+        with pytest.raises(ClusterError, match="a worker did not answer within 1 s"):
+            _ = cluster.count
+    finally:
+        dask.workers[0].process.send_signal(signal.SIGCONT)

@@ -27,8 +27,8 @@ class Watcher:
         self._pipeline, self._routes = Pipeline(config, self.ledger), Routes(self.console)
         self.ask()
 
-    def feed(self, *frames):
-        self.console.offer("a", processed := self._pipeline.process("a", *frames), latency_s=0.01)
+    def feed(self, *frames, epoch=0):
+        self.console.offer("a", processed := self._pipeline.process("a", *frames), 0.01, epoch)
         return processed
 
     def ask(self, question="state", number=0):
@@ -127,7 +127,7 @@ def test_troubles_are_said_in_words():
     watcher.ledger.drop("malformed", "a", "")
     state = watcher.ask()
     assert state["notices"] == [
-        "Frames are being dropped as malformed; the daemon's log says why.",
+        "Frames are being dropped (malformed); the daemon's log says why.",
         "Channel 2 is dead, and is left out.",
         "Windows are still filling: 50 of 50 cells wait for more data.",
     ]
@@ -149,3 +149,25 @@ def test_only_its_own_files_are_served(start_daemon):
     paths = "console/../routes.py", "console/%2e%2e/routes.py", "console/state?number=x"
     assert [get(f"{url}/{path}")[0] for path in paths] == [404, 404, 400]
     assert get(f"{url}/console/state", "POST")[0] == 405
+
+
+def test_cells_that_are_as_far_apart_as_can_be_share_the_grid():
+    watcher, (cuts, secondary) = Watcher(), oracle.cells(0, 1)
+    for first_cell in 0, 2**53:
+        watcher.feed(Frame(0, cuts, secondary, first_cell))
+    assert np.flatnonzero(watcher.ask()["view"]["statistic"]).tolist() == [0, 511]
+
+
+def test_restart_begins_the_picture_afresh():
+    watcher = Watcher("detector.pfa=1e-6")
+    watcher.feed(Frame(0, oracle.frame(ranges=200, target=9)))
+    assert watcher.ask()["view"]["alarm_rate"] == 1 / 200
+    watcher.feed(Frame(0, oracle.frame(ranges=64)), epoch=1)
+    view = watcher.ask()["view"]
+    assert (view["grid"]["cells"], view["alarm_rate"], len(view["ticks"])) == (64, 0, 1)
+
+
+def test_stream_that_has_not_come_is_not_replaced_by_another():
+    state = Watcher().console.state("b", 0)
+    assert (state["stream"], state["streams"], state["view"]) == ("b", ["a"], None)
+    assert state["notices"][0].startswith("No data: no frame of this stream")

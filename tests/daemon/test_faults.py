@@ -309,3 +309,14 @@ def test_hangup_still_ends_the_other_commands(start):
     watch.wait_for_log("watching")
     watch.process.send_signal(signal.SIGHUP)
     assert watch.wait() == 129
+
+
+def test_another_front_end_connecting_is_not_a_restart(start_daemon, cleanup):
+    daemon = start_daemon()
+    peer = cleanup(Peer(daemon))
+    peer.ask(oracle.frame(), seq=1)
+    cleanup(Peer(daemon))
+    peer.send(oracle.frame(), seq=1)
+    assert peer.ask(oracle.frame(), seq=3)["seq"] == 3
+    assert daemon.metric("frames_dropped_total", reason="stale") == 1
+    assert daemon.metric("window_resets_total") == 0

@@ -18,7 +18,10 @@ export class Chart {
       size,
       space,
     });
-    const scale = (key) => ({ time: false, range: () => [this.axes[key].low, this.axes[key].high] });
+    const scale = (key) => ({
+      time: false,
+      range: () => [this.axes[key].low, this.axes[key].high],
+    });
     const blank = { label: "", low: 0, high: 1 };
     this.axes = { x: blank, y: blank };
     const options = {

@@ -1,6 +1,6 @@
 // The figures along the top, and what is wrong in words.
 
-import { byId, element } from "./page.js";
+import { byId, element, signed } from "./page.js";
 
 const short = (value) => (value >= 100 ? Math.round(value).toLocaleString("en") : value.toFixed(1));
 
@@ -12,12 +12,21 @@ export function showHealth({ view, load, dropped, missing }) {
   figure("frame-rate", view?.frames_per_s, short);
   figure("latency", view?.latency_s, (seconds) => `${short(1000 * seconds)} ms`);
   figure("load", load, (share) => `${Math.round(100 * share)}%`);
-  figure("drops", dropped, () => `${dropped.toLocaleString("en")} / ${missing.toLocaleString("en")}`);
-  const set = view?.pfa?.toExponential(1) ?? "none";
-  figure("alarm-rate", view?.alarm_rate, (rate) => `${rate.toExponential(1)} / ${set}`);
+  figure(
+    "drops",
+    dropped,
+    () => `${dropped.toLocaleString("en")}, ${missing.toLocaleString("en")}`,
+  );
+  figure("alarm-rate", view?.alarm_rate, (rate) => rate.toExponential(1));
+  figure("pfa", view?.pfa, (rate) => rate.toExponential(1));
   const channels = (view?.channels ?? []).map(({ number, power_db, fault }) => {
-    const reading = fault ?? power_db?.toFixed(1) ?? "–";
-    return element("li", { class: fault ? "faulty" : "" }, element("small", {}, `ch ${number}`), reading);
+    const reading = fault ?? (power_db === null ? "–" : signed(power_db, 1).replace("+", ""));
+    return element(
+      "li",
+      { class: fault ? "faulty" : "" },
+      element("small", {}, `ch ${number}`),
+      reading,
+    );
   });
   byId("channels").replaceChildren(...channels);
 }

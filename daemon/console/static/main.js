@@ -2,7 +2,7 @@
 
 import { showHealth, showNotices } from "./health.js";
 import { WATERFALL_S, showMap } from "./map.js";
-import { byId, element } from "./page.js";
+import { byId, element, surestFirst } from "./page.js";
 import { showPlan } from "./plan.js";
 import { showProfile } from "./profile.js";
 import { showTable } from "./table.js";
@@ -11,46 +11,55 @@ import { showWhy } from "./why.js";
 const POLL_MS = 200;
 const RETRY_MS = 1000;
 const PATIENCE_MS = 5000;
+const SHOW_EACH_S = 3; // until the user chooses a target
 
-let stream = new URLSearchParams(location.search).get("stream");
+const streamNamed = () => new URLSearchParams(location.search).get("stream");
+
+let stream = streamNamed();
 let state = null; // the latest answer
 let ticks = []; // the daemon sends each one once
 let chosen = null;
+let chooseAgain_s = 0;
 let paused = false;
 
 async function ask(question, number) {
   const query = new URLSearchParams(stream === null ? { number } : { stream, number });
-  const reply = await fetch(`console/${question}?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  const reply = await fetch(`console/${question}?${query}`, {
+    signal: AbortSignal.timeout(PATIENCE_MS),
+  });
   return reply.json();
 }
 
 function forget() {
-  [state, ticks, chosen] = [null, [], null];
+  [state, ticks, chosen, chooseAgain_s] = [null, [], null, 0];
   showWhy();
 }
 
 function take(answer) {
-  if (answer.stream !== state?.stream) forget();
+  const runOf = (each) => JSON.stringify([each?.stream, each?.view?.run]);
+  if (runOf(answer) !== runOf(state)) forget();
   const [before, after] = [state, answer].map((each) => JSON.stringify(each?.view?.grid));
   const fresh = answer.view?.ticks ?? [];
   // Rows that were made on another grid would be drawn at the wrong ranges.
   ticks = before === after ? [...ticks, ...fresh] : fresh.slice(-1);
   ticks = ticks.filter((tick) => tick === ticks.at(-1) || answer.now_s - tick.time_s < WATERFALL_S);
   state = answer;
-  stream = answer.stream ?? stream;
+  stream = streamNamed() ?? (answer.streams.includes(answer.stream) ? answer.stream : null);
 
   const menu = byId("stream");
-  if (JSON.stringify([...menu.options].map((each) => each.value)) !== JSON.stringify(answer.streams)) {
+  if (
+    JSON.stringify([...menu.options].map((each) => each.value)) !== JSON.stringify(answer.streams)
+  ) {
     menu.replaceChildren(...answer.streams.map((name) => element("option", { value: name }, name)));
-    menu.value = stream;
   }
+  if (document.activeElement !== menu) menu.value = answer.stream;
   showNotices(answer.notices, answer.view ? "Live" : "Waiting for the next frame");
   showHealth(answer);
   draw();
-  if (!chosen) choose(surest(ticks.at(-1)?.targets ?? [])?.number);
+  if (answer.now_s >= chooseAgain_s) {
+    choose(surestFirst(fresh.at(-1)?.targets ?? [])[0]?.number, answer.now_s + SHOW_EACH_S);
+  }
 }
-
-const surest = (sightings) => sightings.toSorted((a, b) => a.target.p_value - b.target.p_value)[0];
 
 function draw() {
   document.querySelector("main").classList.toggle("empty", !state?.view);
@@ -61,13 +70,14 @@ function draw() {
   showTable(state.view, ticks, chosen);
 }
 
-async function choose(number) {
+async function choose(number, until_s = Infinity) {
   if (!number) return;
+  chooseAgain_s = until_s;
   const sighting = ticks.flatMap((tick) => tick.targets).find((each) => each.number === number);
   const wanted = (chosen = sighting ?? chosen);
   draw();
   const curve = sighting && (await ask("why", number).catch(() => null));
-  if (chosen === wanted) showWhy(state.view, wanted, curve);
+  if (state && chosen === wanted) showWhy(state.view, wanted, curve);
 }
 
 async function poll() {

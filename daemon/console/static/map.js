@@ -1,7 +1,7 @@
 // The statistic in colour: over range and time, or over range and Doppler.
 
 import { Chart } from "./chart.js";
-import { byId, rangeAxis } from "./page.js";
+import { byId, rangeAxis, signedBin, surestFirst } from "./page.js";
 
 export const WATERFALL_S = 30;
 
@@ -9,6 +9,7 @@ export const WATERFALL_S = 30;
 const VIRIDIS = "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725".split(" ");
 const STOPS = VIRIDIS.map((hex) => hex.match(/../g).map((part) => parseInt(part, 16)));
 const LONGEST_ROW_S = 2;
+const MOST_RINGS = 5;
 
 // Level 0 is an untested cell, and stays clear.
 const palette = new Uint8Array(4 * 256);
@@ -23,6 +24,7 @@ byId("colour-bar").style.setProperty("--colours", gradient);
 
 let strips = []; // each { from, to, levels }, along the vertical axis
 let columnsAcross = 1;
+let rings = []; // each [range, Doppler]
 
 const chart = new Chart("map", [{}], { after: paint });
 
@@ -44,11 +46,26 @@ function paint(plot) {
     });
     const [upper, lower] = [strip.to, strip.from].map((y) => plot.valToPos(y, "y", true) - top);
     for (let y = Math.max(Math.floor(upper), 0); y < Math.min(Math.ceil(lower), height); y++) {
-      for (let x = 0; x < width; x++) levels[y * width + x] = Math.max(levels[y * width + x], line[x]);
+      for (let x = 0; x < width; x++)
+        levels[y * width + x] = Math.max(levels[y * width + x], line[x]);
     }
   }
   const image = new Uint32Array(levels).map((level) => pixels[level]);
   plot.ctx.putImageData(new ImageData(new Uint8ClampedArray(image.buffer), width), left, top);
+  plot.ctx.save();
+  Object.assign(plot.ctx, { strokeStyle: "white", lineWidth: 1.5 * devicePixelRatio });
+  for (const [x, y] of rings) {
+    plot.ctx.beginPath();
+    plot.ctx.arc(
+      plot.valToPos(x, "x", true),
+      plot.valToPos(y, "y", true),
+      7 * devicePixelRatio,
+      0,
+      2 * Math.PI,
+    );
+    plot.ctx.stroke();
+  }
+  plot.ctx.restore();
 }
 
 const decoded = (text) => Uint8Array.from(atob(text), (each) => each.charCodeAt(0));
@@ -56,7 +73,8 @@ const decoded = (text) => Uint8Array.from(atob(text), (each) => each.charCodeAt(
 function waterfall(ticks, now_s) {
   const rows = ticks.filter((tick) => tick.row);
   strips = rows.map((tick, n) => ({
-    from: Math.max(rows[n - 1]?.time_s ?? tick.time_s - 0.2, tick.time_s - LONGEST_ROW_S) - now_s,
+    from:
+      Math.max(rows[n - 1]?.time_s ?? 0, tick.watched_since_s, tick.time_s - LONGEST_ROW_S) - now_s,
     to: tick.time_s - now_s,
     levels: (tick.levels ??= decoded(tick.row)),
   }));
@@ -72,13 +90,30 @@ function rangeDoppler({ grid, scales, map, statistic }) {
     return { from, to, levels: levels.subarray(row * columns, (row + 1) * columns) };
   });
   const [low, high] = span(0, grid.bins);
-  return { label: scales.velocity_step_mps ? "Velocity (m/s; + recedes)" : "Doppler bin", low, high };
+  return {
+    label: scales.velocity_step_mps ? "Velocity (m/s; + recedes)" : "Doppler bin",
+    low,
+    high,
+  };
 }
 
 export function showMap(view, ticks, now_s) {
   const range = rangeAxis(view);
   const vertical = view.map ? rangeDoppler(view) : waterfall(ticks, now_s);
+  const step = view.scales.velocity_step_mps ?? 1;
+  rings = surestFirst(view.map ? (ticks.at(-1)?.targets ?? []) : [])
+    .slice(0, MOST_RINGS)
+    .map(({ target }) => [
+      range.of(target.fine_cell),
+      step * signedBin(target.fine_doppler, view.grid),
+    ]);
+  byId("map-note").textContent = view.map
+    ? "the surest targets are ringed"
+    : "the statistic is near 1 for a target";
   columnsAcross = view.grid.cells / view.grid.cells_per_column;
   byId("map-title").textContent = view.map ? "Range-Doppler map" : "Waterfall";
-  chart.show(range, vertical, [[range.low, range.high], [vertical.low, vertical.low]]);
+  chart.show(range, vertical, [
+    [range.low, range.high],
+    [vertical.low, vertical.low],
+  ]);
 }

@@ -14,9 +14,16 @@ export function element(tag, attributes = {}, ...content) {
   return made;
 }
 
-export const signed = (value, digits) => (value < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
+export const signed = (value, digits) =>
+  (Number(value.toFixed(digits)) < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
 
 export const degrees = (angle) => `${signed(angle, 1)}°`;
+
+// In FFT order the upper half of the bins are the negative ones.
+export const signedBin = (bin, { bins }) => bin - bins * (bin >= Math.ceil(bins / 2) - 0.5);
+
+export const surestFirst = (sightings) =>
+  [...sightings].sort((a, b) => a.target.p_value - b.target.p_value);
 
 // The range axis of a view, in the best unit that is known.
 export function rangeAxis({ grid, scales }) {

@@ -40,7 +40,9 @@ function fit(left, right, range) {
   );
   const scale = Math.min(...sizes.map((size, n) => (size - 2 * MARGIN_PX) / (highs[n] - lows[n])));
   const at = (distance, angle) =>
-    unit(distance, angle).map((each, n) => sizes[n] / 2 + scale * (each - (lows[n] + highs[n]) / 2));
+    unit(distance, angle).map(
+      (each, n) => sizes[n] / 2 + scale * (each - (lows[n] + highs[n]) / 2),
+    );
   const arc = (distance, from, to) => {
     const size = scale * radius(distance);
     return `${at(distance, from)} A${size},${size} 0 0 ${+(to > from)} ${at(distance, to)}`;
@@ -62,7 +64,10 @@ function backdrop(sectors, range, { left, right, at, arc, perPixel }) {
   const rings = roundSteps(range.low, range.high, (range.high - range.low) / perPixel / 45 + 1);
   return [
     path(`M${arc(range.high, left, right)} L${arc(range.low, right, left)} Z`),
-    ...rings.flatMap((each) => [path(`M${arc(each, left, right)}`), text(besideTheLeftEdge(each), each)]),
+    ...rings.flatMap((each) => [
+      path(`M${arc(each, left, right)}`),
+      text(besideTheLeftEdge(each), each),
+    ]),
     ...angles
       .filter((angle) => angle >= left && angle <= right)
       .flatMap((angle) => [
@@ -120,6 +125,8 @@ export function showPlan(view, ticks, now_s, chosen) {
     ...dots,
     ...squares,
     ...truth.map((mark) => circle(place(...mark), 10, { class: "truth" })),
-    chosen ? circle(place(chosen.target.fine_cell, chosen.target.angle_deg), 6, { class: "chosen" }) : "",
+    chosen
+      ? circle(place(chosen.target.fine_cell, chosen.target.angle_deg), 6, { class: "chosen" })
+      : "",
   );
 }

@@ -18,7 +18,10 @@ export function showProfile(view) {
   const middle = (column) => grid.first_cell + (column + 0.5) * grid.cells_per_column - 0.5;
   const ranges = statistic.map((_, column) => range.of(middle(column)));
   const over = statistic.map((value, column) => (value > threshold[column] ? value : null));
-  const merged = grid.bins > 1 ? "the highest of all Doppler bins" : `the highest of every ${grid.cells_per_column} cells`;
+  const merged =
+    grid.bins > 1
+      ? "the highest of all Doppler bins"
+      : `the highest of every ${grid.cells_per_column} cells`;
   const reduced = grid.bins > 1 || grid.cells_per_column > 1;
   byId("profile-note").textContent = reduced ? merged : "a cell over its threshold is a detection";
   chart.show(range, STATISTIC_AXIS, [ranges, statistic, threshold, over]);

@@ -1,6 +1,6 @@
 // The latest targets. The rows stand still under the pointer or the keyboard's focus.
 
-import { byId, element, rangeAxis, signed } from "./page.js";
+import { byId, element, rangeAxis, signed, signedBin } from "./page.js";
 
 const MOST_ROWS = 40;
 
@@ -9,10 +9,9 @@ const table = byId("targets");
 function columnsOf(view) {
   const { grid, scales, sectors } = view;
   const range = rangeAxis(view);
-  const signedBin = (bin) => bin - grid.bins * (bin >= Math.ceil(grid.bins / 2) - 0.5);
   const doppler = scales.velocity_step_mps
     ? ["Velocity (m/s)", (each) => signed(each.velocity_mps ?? 0, 2)]
-    : ["Doppler bin", (each) => signed(signedBin(each.fine_doppler), 1)];
+    : ["Doppler bin", (each) => signed(signedBin(each.fine_doppler, grid), 1)];
   return [
     ["Frame", (each) => each.seq],
     [range.label, (each) => range.text(each.fine_cell)],
@@ -39,10 +38,12 @@ export function showTable(view, ticks, chosen) {
         const cells = columns.map(([, text]) => element("td", {}, text({ seq, ...target })));
         return element("tr", { "data-number": number, tabindex: 0 }, ...cells);
       });
-    table.tHead.replaceChildren(element("tr", {}, ...columns.map(([name]) => element("th", {}, name))));
+    table.tHead.replaceChildren(
+      element("tr", {}, ...columns.map(([name]) => element("th", {}, name))),
+    );
     table.tBodies[0].replaceChildren(...rows);
-    const weaker = ticks.at(-1)?.left_out;
-    const note = weaker ? `${weaker} weaker ones are not shown` : "newest first, then surest";
+    const latest = ticks.at(-1)?.targets.length + ticks.at(-1)?.left_out;
+    const note = `newest first, then surest${latest > MOST_ROWS ? `; ${MOST_ROWS} of ${latest}` : ""}`;
     byId("table-note").textContent = rows.length ? note : "none lately";
   }
   for (const row of table.tBodies[0].rows) {

@@ -32,7 +32,9 @@ function mark(plot) {
   const line = (name, dashes, from, to) => {
     ctx.strokeStyle = ctx.fillStyle = colour(name);
     ctx.setLineDash(dashes.map((each) => each * px));
-    ctx.stroke(new Path2D(`M${x(plot, from[0])},${y(plot, from[1])} ${x(plot, to[0])},${y(plot, to[1])}`));
+    ctx.stroke(
+      new Path2D(`M${x(plot, from[0])},${y(plot, from[1])} ${x(plot, to[0])},${y(plot, to[1])}`),
+    );
   };
   const label = (words, angle, value, side) => {
     ctx.textAlign = side > 0 ? "left" : "right";
@@ -58,7 +60,16 @@ function mark(plot) {
 // With no curve it shows the axes alone.
 export function showWhy(view, sighting, curve) {
   shown = curve && { ...sighting, ...curve };
-  chart.show(ANGLE_AXIS, STATISTIC_AXIS, curve ? [curve.angles_deg, curve.statistic] : [[-90, 90], [null, null]]);
+  chart.show(
+    ANGLE_AXIS,
+    STATISTIC_AXIS,
+    curve
+      ? [curve.angles_deg, curve.statistic]
+      : [
+          [-90, 90],
+          [null, null],
+        ],
+  );
   if (!curve) {
     byId("reason").textContent = (sighting ? "That target is no longer kept. " : "") + INVITATION;
     return;
