@@ -304,11 +304,17 @@ def test_json_log_names_the_topic_and_the_reason_and_holds_the_last_error(start_
     assert "Address already in use" in json.loads(second.log)["message"]
 
 
-def test_hangup_still_ends_the_other_commands(start):
-    watch = start("watch", *overriding(f"output.endpoint={free_endpoint()}"))
+@pytest.mark.parametrize(("inherited", "status"), [(signal.SIG_DFL, 129), (signal.SIG_IGN, 0)])
+def test_hangup_ends_the_other_commands_except_under_nohup(start, inherited, status):
+    own = signal.signal(signal.SIGHUP, inherited)
+    try:
+        watch = start("watch", *overriding(f"output.endpoint={free_endpoint()}"))
+    finally:
+        signal.signal(signal.SIGHUP, own)
     watch.wait_for_log("watching")
     watch.process.send_signal(signal.SIGHUP)
-    assert watch.wait() == 129
+    watch.process.send_signal(signal.SIGTERM)
+    assert watch.wait() == status
 
 
 def test_another_front_end_connecting_is_not_a_restart(start_daemon, cleanup):
