@@ -3,9 +3,11 @@
 import functools
 
 import numpy as np
+from numba import njit
 
 from common import SECTOR, frame_of, seconds
 from thetamle.core import Detector, Sector, Window
+from thetamle.core.kernels.lanes import LANES, load, mul_add, store
 from thetamle.sim_source.rivals import batched_numpy
 from thetamle.sim_source.scene import Interferer
 
@@ -43,6 +45,25 @@ def best_of(settings: list[dict]) -> np.ndarray:
     return np.min([[microseconds(seq, **each) for each in settings] for seq in range(ROUNDS)], 0)
 
 
+@njit
+def multiply_and_add(vectors: np.ndarray, turns: int) -> None:
+    """Ten independent chains, enough to fill both units. Each turn is 40 FLOP in every lane."""
+    x = load(vectors, (0, 0))
+    a, b, c = load(vectors, (0, 1)), load(vectors, (0, 2)), load(vectors, (0, 3))
+    d, e = load(vectors, (0, 4)), load(vectors, (0, 5))
+    for _ in range(turns):
+        a, b, c = mul_add(a, x, x), mul_add(b, x, x), mul_add(c, x, x)
+        d, e = mul_add(d, x, x), mul_add(e, x, x)
+    store(vectors, (0, 0), a + b + c + d + e)
+
+
+def peak_flop_per_us(turns: int = 10**6) -> float:
+    """Not from BLAS, which may use narrower vectors than the processor has."""
+    vectors = np.zeros((1, 6, 2, LANES), np.float32)
+    best_s = min(seconds(multiply_and_add, vectors, turns) for _ in range(200))
+    return 40 * LANES * turns / (1e6 * best_s)
+
+
 def main() -> None:
     rows = best_of([{"channels": channels, "count": count} for channels, count in SIZES])
     for (channels, count), (test, scan, numpy) in zip(SIZES, rows, strict=True):
@@ -50,8 +71,7 @@ def main() -> None:
             f"N = {channels:2}, K = {count}: NumPy {numpy:5.1f} µs, test {test:5.2f} µs",
             f"{numpy / test:4.1f}x, scan {scan:5.2f} µs {numpy / scan:4.1f}x",
         )
-    square = np.ones((1024, 1024), np.float32)
-    flop_per_us = 2 * 1024**3 / min(1e6 * seconds(np.matmul, square, square) for _ in range(100))
+    flop_per_us = peak_flop_per_us()
     limit = LEAST_FLOP / flop_per_us
     print(
         f"{flop_per_us / 1e3:.0f} GFLOP/s: the limit is {limit:.2f} µs,",

@@ -28,6 +28,7 @@ from thetamle.core.kernels.lanes import (
     where,
 )
 from thetamle.core.kernels.matrices import (
+    aligned_empty,
     cholesky,
     complex_lanes,
     copy_scaled,
@@ -235,10 +236,11 @@ def _iterate(
     # is I, so is the loaded one up to scale, and the fixed point does not move.
     loading = 16.0 * len(step) * np.finfo(step.dtype).eps
     moves[:] = 0.0
-    set_identity(whitener, 1.0)
-    if warm:
-        premultiply(step, whitener)
     zero = spread(0.0, step)
+    if warm:
+        copy_scaled(step, zero + 1.0, whitener)
+    else:
+        set_identity(whitener, 1.0)
     error, last_change, rate, fastest = zero + np.inf, zero, zero, zero + _FASTEST_RATE
     sweeps = 0
     while sweeps < max_sweeps and any_lane(error > tolerance):
@@ -308,7 +310,7 @@ def estimate_whiteners(
     scatter = complex_lanes(channels, channels, errors.dtype)
     whitener = complex_lanes(channels, channels, conditions.dtype)
     factor = complex_lanes(channels, channels, conditions.dtype)
-    moves = np.empty((len(snapshots), LANES), errors.dtype)
+    moves = aligned_empty(len(snapshots) * LANES, errors.dtype).reshape((-1, LANES))
     lane_errors, kept = np.empty((1, LANES), errors.dtype), np.empty((1, LANES), errors.dtype)
     cells, places = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
     starts, lane_conditions = np.empty(LANES, np.int64), np.empty((1, LANES))
