@@ -90,6 +90,7 @@ def small_messages() -> None:
             numpy_s = seconds(batched_numpy, windows.snapshots, windows.secondary, SECTOR) / cells
             rounds.append([*np.divide(times_s, len(payloads)), numpy_s])
         lost = daemon.metric("frames_dropped_total") + daemon.metric("frames_missing_total")
+        lost += reader.lost
     cpu_s, wall_s, numpy_s = np.transpose(rounds[3:])
     print(
         f"one cell a message: {1 / np.median(wall_s):,.0f} a second, {lost:.0f} lost;",

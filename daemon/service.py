@@ -21,7 +21,7 @@ from thetamle.daemon.pipeline import Pipeline
 from thetamle.daemon.silence import Silence
 from thetamle.daemon.supervisor import Supervisor
 from thetamle.daemon.transport.addresses import blaming
-from thetamle.daemon.transport.backlog import Arrival, Backlog
+from thetamle.daemon.transport.backlog import BATCH_FRAMES, Arrival, Backlog
 from thetamle.daemon.transport.intake import Intake
 from thetamle.daemon.transport.sockets import Outlet
 from thetamle.daemon.web import WebServer
@@ -29,6 +29,8 @@ from thetamle.daemon.workers import ClusterError, open_cluster
 
 _log = logging.getLogger(__name__)
 
+# A batch's reports are sent at once, and ZeroMQ frees room only half a queue at a time.
+_QUEUE_REPORTS = 4 * BATCH_FRAMES
 _POLL_S = 0.1
 
 
@@ -104,7 +106,11 @@ class Service:
             with blaming("output.endpoint"):
                 keys = config.security.for_output
                 outlet = Outlet(
-                    output.endpoint, output.bind, queue_bytes=output.queue_bytes, keys=keys
+                    output.endpoint,
+                    output.bind,
+                    _QUEUE_REPORTS,
+                    queue_bytes=output.queue_bytes,
+                    keys=keys,
                 )
                 self.output = opened.enter_context(outlet)
                 self.output.on_ended = functools.partial(ended, "output")

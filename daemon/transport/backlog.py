@@ -15,6 +15,7 @@ from typing import NamedTuple
 from thetamle.core.messages import Frame
 
 FRESH_S = 0.25
+BATCH_FRAMES = 512
 
 _OVERHEAD_BYTES = 4096  # charged for each frame, so that tiny ones are bounded in number too
 _BATCH_CELLS = 1024
@@ -72,7 +73,7 @@ class Backlog:
             self._changed.notify_all()
             cells = itertools.accumulate(_cells_in_a_batch(each.frame) for each in self._arrivals)
             count = sum(1 for _ in itertools.takewhile(_BATCH_CELLS.__ge__, cells))
-            taken = [self._arrivals.popleft() for _ in range(max(count, 1))]
+            taken = [self._arrivals.popleft() for _ in range(min(max(count, 1), BATCH_FRAMES))]
             self.size_bytes -= _charge(taken)
             return taken
 

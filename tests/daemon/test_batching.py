@@ -60,6 +60,12 @@ def test_backlog_hands_over_only_small_frames_together():
     assert backlog.size_bytes == 0
 
 
+def test_backlog_hands_over_at_most_512_frames_at_once():
+    backlog = Backlog(2**30, pytest.fail, clock=lambda: 0)
+    backlog.put([arrival(seq, seq) for seq in range(1100)])
+    assert list(map(len, iter(lambda: backlog.get(0), []))) == [512, 512, 76]
+
+
 @pytest.mark.parametrize("shape", [(1,), (3,), (2, 3)])
 def test_batch_gives_each_frame_its_own_report(shape):
     config = load_config(None, [*SECTORS, "detector.pfa=0.2", "frontend.range_step_m=2"])
@@ -94,6 +100,17 @@ def test_burst_of_one_cell_messages_is_answered_whole_and_in_order(start_daemon,
     assert_alike(reports, [alone.process("radar", frame).report for frame in frames])
     assert daemon.metric("frames_processed_total") == 900
     assert daemon.metric("stage_seconds_count", stage="detect") == 900
+
+
+def test_prompt_reader_gets_every_report_of_the_largest_batches(start_daemon, cleanup):
+    daemon, (cuts, secondary) = start_daemon(), oracle.cells(0, 1, secondary=1)
+    reader = cleanup(Subscriber(daemon.output_endpoint))
+    front_end = cleanup(Publisher(daemon.input_endpoint, bind=False))
+    assert front_end.wait_for_subscriber(PATIENCE_S)
+    front_end.send(*oracle.cells(0, 4096))  # the others pile up behind it
+    for cell in range(2000):
+        front_end.send(cuts, secondary, first_cell=cell)
+    assert [reader.receive(PATIENCE_S)[1].output_seq for _ in range(2001)] == list(range(2001))
 
 
 def test_cells_past_the_memory_limit_do_not_cost_the_others_of_their_batch(start_daemon, cleanup):

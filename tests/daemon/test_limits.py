@@ -146,7 +146,7 @@ def test_stalled_reader_holds_up_nobody_and_can_count_its_losses(start_daemon, c
                 ask()
 
     first = read()
-    for _ in range(2500):  # more than the queues at both ends hold
+    for _ in range(3600):  # more than the queues at both ends hold
         ask()
     seen = [first]
     while not stalled.lost:
