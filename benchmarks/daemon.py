@@ -114,8 +114,8 @@ def console() -> None:
         with on_trial(frames) as (watched, trials), on_trial(frames) as (_, others):
             closed, ratios = threading.Event(), []
             threading.Thread(target=page, args=(watched, closed)).start()
-            for _ in range(4 * ROUNDS):
-                ratios.append(trials.flat_out_hz(0.4) / others.flat_out_hz(0.4))
+            for _ in range(200):  # the effect is smaller than one round's noise
+                ratios.append(trials.flat_out_hz(0.2) / others.flat_out_hz(0.2))
             closed.set()
             time.sleep(0.3)
         print(f"with a page open, {bins} Doppler bins: {spread(ratios)} of the throughput")
