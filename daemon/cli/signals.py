@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 
 from thetamle.daemon import posix
 
@@ -28,14 +29,18 @@ def on_stop(callback: Callable[[], object]) -> None:
 
 
 def before_exit(act: Callable[[], object]) -> None:
-    """Have a signal that ends the process call this first, to leave nothing in disorder."""
-    _last_acts[:] = [act]
+    """Have a signal that ends the process call this first, to leave nothing in disorder.
+
+    Each act is kept, so it must be harmless when it is no longer needed.
+    """
+    _last_acts.append(act)
 
 
 def exit_at_once(status: int) -> None:
     try:
-        for act in _last_acts:
-            act()
+        with ExitStack() as acts:  # which goes on after one that fails
+            for act in _last_acts:
+                acts.callback(act)
     finally:
         os._exit(status)
 

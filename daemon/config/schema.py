@@ -24,6 +24,7 @@ from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.operation import ClusterSettings, Limits, Log, Security
 from thetamle.daemon.config.records import naming
+from thetamle.daemon.config.ros import RosSettings
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.adc_layout import Layout
 from thetamle.daemon.transport.addresses import host_of, split_address
@@ -201,6 +202,7 @@ class DetectorSettings:
 class Config:
     input: Input = field(default_factory=Input)
     output: Output = field(default_factory=Output)
+    ros: RosSettings = field(default_factory=RosSettings)
     http: Http = field(default_factory=Http)
     frontend: FrontEndSettings = field(default_factory=FrontEndSettings)
     file: FileSettings = field(default_factory=FileSettings)
@@ -256,7 +258,8 @@ class Config:
         link = replace(self.input, kind="zmq", endpoint=front_end, bind=False)
         output = replace(self.output, endpoint=f"tcp://{ANY_PORT}", bind=True)
         http = replace(self.http, listen=ANY_PORT)
-        return replace(self, input=link, output=output, http=http, security=Security())
+        alone = replace(self, security=Security(), ros=replace(self.ros, enabled=False))
+        return replace(alone, input=link, output=output, http=http)
 
     def live_channels(self) -> int | None:
         """N, if the settings fix it."""

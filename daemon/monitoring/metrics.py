@@ -40,6 +40,7 @@ INCIDENTS = (
     "foreign_host",
     "foreign_worker",
     "blind",
+    "point_cloud",
     *SAMPLE_FAULTS,
 )
 STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")
