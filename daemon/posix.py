@@ -59,6 +59,23 @@ def on_one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
+@contextmanager
+def pseudo_terminal() -> Iterator[tuple[int, str]]:
+    """A serial port's far end, which does not block, and the name that a program opens it by."""
+    try:
+        import tty
+    except ImportError:
+        raise OSError("the mock board needs a pseudo-terminal, which this system lacks") from None
+    far, near = os.openpty()
+    try:  # the near end stays open, or the far one would fail between users
+        tty.setraw(near)
+        os.set_blocking(far, False)
+        yield far, os.ttyname(near)
+    finally:
+        os.close(far)
+        os.close(near)
+
+
 def why_taken(path: str) -> str | None:
     """None if a Unix socket may be bound here: nothing is there, or a socket that nobody holds."""
     try:

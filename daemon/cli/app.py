@@ -16,7 +16,7 @@ from thetamle.daemon.cli import logs
 from thetamle.daemon.cli.bench.command import bench
 from thetamle.daemon.cli.calibrate import calibrate
 from thetamle.daemon.cli.check.command import check
-from thetamle.daemon.cli.demo import demo
+from thetamle.daemon.cli.demo.command import demo
 from thetamle.daemon.cli.detect import detect
 from thetamle.daemon.cli.evaluate import evaluate
 from thetamle.daemon.cli.init import init

@@ -36,13 +36,15 @@ from thetamle.daemon.files import (
 from thetamle.daemon.files.recording import holds_raw_samples
 from thetamle.daemon.parsing.text import ConfigError, read_toml
 from thetamle.daemon.ti.beside import is_profile, profile_beside
+from thetamle.daemon.transport.addresses import is_local
 
 _HALF_WIDTHS_DEG = 80, 70, 60, 45, 30
 _PFA, _PFA_FOR_LARGE_FRAMES, _LARGE_FRAME_CELLS = 1e-5, 1e-6, 50_000
 _CARD = {"kind": "dca1000", "endpoint": "udp://127.0.0.1:4098"}
+_CARDS_TARGET = "udp://192.168.33.30:4098"
 
 _SOURCE_HELP = (
-    "A TI profile, a capture, or an example: dca1000, gnuradio, mmwave, mountaintop, "
+    "A TI profile, a capture, or an example: dca1000, gnuradio, mmwave, mock, mountaintop, "
     "mountaintop-raw, or thetamle for every default. Without it, for `thetamle simulate`."
 )
 
@@ -165,7 +167,12 @@ class _Draft:
         profile = build(FrontEndSettings, self._tables["frontend"], "frontend.").profile
         assert profile
         self._offer("frontend", remove_static=profile.layout.loops > 2)
-        if profile.unverified:
+        if self._has("control", "serial", "card"):
+            if not self._has("input", "endpoint"):
+                is_mock = is_local(str(self._tables["control"].get("card")))
+                self._offer("input", endpoint=_CARD["endpoint"] if is_mock else _CARDS_TARGET)
+            self._offer("input", **_CARD)
+        elif profile.unverified:
             self._notes.append(f"A DCA1000 cannot be the input yet: {plain(profile.unverified)}.")
         elif not self._has("input", "kind", "endpoint"):
             self._offer("input", **_CARD)

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from thetamle.daemon.cli import options, signals
+from thetamle.daemon.cli.radar import start_radar
 from thetamle.daemon.cli.reading import creating, require_creatable
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.files.recording import Recorder
@@ -34,6 +35,7 @@ def record(
     require_creatable(file, force)
     raw, saved = settings.front_end.transform is not None, 0
     with closing(open_source(settings)) as source:
+        start_radar(source, stop)
         _log.info("recording frames from %s", source.endpoint)
         events = listen(source, math.inf if seconds is None else seconds, stop)
         whole = itertools.islice(Intake(ledger).sift(events), frames)

@@ -12,6 +12,7 @@ from thetamle.daemon import posix
 from thetamle.daemon.cli import blas, logs, signals
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
+from thetamle.daemon.cli.radar import start_radar
 from thetamle.daemon.config.doubts import warn_of_doubts
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.reloading import retuned
@@ -43,6 +44,7 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
         _report_audit(settings)
         interpreter.settle()
         signals.on_stop(service.stopping.set)
+        start_radar(service.input, service.stopping)
         addresses = service.input.endpoint, service.output.endpoint, service.url
         _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)
         _log.info("the console is at %s/", service.url)

@@ -9,6 +9,7 @@ import typer
 from thetamle.core.checks import SettingError, require
 from thetamle.core.geometry.positions import Region
 from thetamle.daemon.cli import scene_options, signals
+from thetamle.daemon.cli.mock import serve_mock
 from thetamle.daemon.cli.options import (
     ConfigFile,
     DaemonKey,
@@ -22,6 +23,7 @@ from thetamle.daemon.cli.options import (
 from thetamle.daemon.cli.room_capture import write_capture
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.ti.mock.faults import Fault
 from thetamle.sim_source.publisher import publish
 from thetamle.sim_source.scene import Clutter, Mover, Scene, default_targets
 
@@ -31,10 +33,15 @@ _CONNECT_WAIT_S = 2.0
 _QUEUE_BYTES = 256 * 2**20
 
 _FOR_A_CAPTURE = {"capture", "config", "overrides", "frames", "seed", "force"}
+_FOR_THE_MOCK = {"mmwave", "fault", "config", "overrides", "seed"}
 
 _CAPTURE_HELP = (
     "Send nothing, and write a DCA1000's capture of a room in which people walk, with its profile "
     "and its truth."
+)
+_MMWAVE_HELP = (
+    "Be a TI board and its DCA1000 in that room, at control.serial and control.card, for another "
+    "command to start."
 )
 _TARGET_HELP = (
     "Such as cell=100,snr_db=15,mismatch_rad=0.3,speed=0.5; also angle_deg, elevation_deg and "
@@ -73,16 +80,21 @@ def simulate(
     daemon_key: DaemonKey = None,
     capture: Annotated[Path | None, typer.Option(metavar="FILE.bin", help=_CAPTURE_HELP)] = None,
     force: Force = False,
+    mmwave: Annotated[bool, typer.Option("--mmwave", help=_MMWAVE_HELP)] = False,
+    fault: Annotated[Fault | None, typer.Option(help="How that mock misbehaves.")] = None,
 ) -> None:
-    """Publish a simulated array's frames to a daemon, or write an mmWave radar's capture."""
+    """Publish a simulated array's frames to a daemon, or stand in for an mmWave radar."""
     settings = load_config(config, overrides or ())
-    typed = [name for name in context.params if _was_typed(context, name)]
+    typed = _typed_options(context)
     if capture:
-        for name in sorted(set(typed) - _FOR_A_CAPTURE):
-            option = next(each.opts[0] for each in context.command.params if each.name == name)
-            raise SettingError(option, None, "cannot go with --capture, whose scene is a room")
+        _refuse_others(typed, _FOR_A_CAPTURE, "--capture")
         write_capture(capture, settings, frames, seed, force)
         return
+    if mmwave:
+        _refuse_others(typed, _FOR_THE_MOCK, "--mmwave")
+        serve_mock(settings, seed, fault)
+        return
+    require(fault is None, "--fault", None, "needs --mmwave")
     sends_cells = settings.input.kind == "zmq" and settings.front_end.transform is None
     rule = 'sends range cells, so it needs input.kind = "zmq" and no FMCW or pulsed front end'
     require(sends_cells, "simulate", None, rule)
@@ -127,6 +139,13 @@ def simulate(
     _log.info("sent %d frames", sent)
 
 
-def _was_typed(context: typer.Context, name: str) -> bool:
-    source = context.get_parameter_source(name)
-    return source is not None and source.name != "DEFAULT"
+def _typed_options(context: typer.Context) -> dict[str, str]:
+    """The flag of each, by its parameter's name."""
+    flags = {str(each.name): each.opts[0] for each in context.command.params}
+    sources = {name: context.get_parameter_source(name) for name in flags}
+    return {name: flags[name] for name, each in sources.items() if each and each.name != "DEFAULT"}
+
+
+def _refuse_others(typed: dict[str, str], allowed: set[str], mode: str) -> None:
+    for name in sorted(typed.keys() - allowed):
+        raise SettingError(typed[name], None, f"cannot go with {mode}, whose scene is a room")

@@ -58,6 +58,7 @@ class Rig(NamedTuple):
     description: str
     correction: str | None  # where the channels' gains come from, if they are corrected
     doubts: tuple[str, ...]
+    board: str | None = None  # its name in BOARDS
 
     def require_channels(self, available: int) -> None:
         if self.geometry:
@@ -109,7 +110,8 @@ def rig_of(array: AntennaArray, settings: FrontEndSettings) -> Rig:
         raise SettingError(layout.source, None, f"its channels' positions: {error.rule}") from None
     facts = [f"{layout.name}: {len(positions)} channels {_SHAPES[len(axes_of(positions))]}"]
     facts += [f"{key.removesuffix('_deg')} {angle_deg:g}°" for key, angle_deg in turned.items()]
-    rig = rig._replace(geometry=geometry, description=", ".join(facts))
+    board = None if layout.flips is None else layout.name
+    rig = rig._replace(geometry=geometry, description=", ".join(facts), board=board)
     if layout.taken:
         rig.require_channels(max(layout.taken) + 1)
     return rig

@@ -20,6 +20,7 @@ from thetamle.core.geometry.sector import edges
 from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.core.windows.secondary import require_enough_secondary
 from thetamle.daemon.config.array import AntennaArray, Rig, rig_of
+from thetamle.daemon.config.control import ControlSettings
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.operation import ClusterSettings, Limits, Log, Security
@@ -27,6 +28,7 @@ from thetamle.daemon.config.records import naming
 from thetamle.daemon.config.ros import RosSettings
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.adc_layout import Layout
+from thetamle.daemon.ti.control.script import Script, read_script
 from thetamle.daemon.transport.addresses import host_of, split_address
 
 FORMAT_VERSION = 1
@@ -201,6 +203,7 @@ class DetectorSettings:
 @dataclass(frozen=True)
 class Config:
     input: Input = field(default_factory=Input)
+    control: ControlSettings = field(default_factory=ControlSettings)
     output: Output = field(default_factory=Output)
     ros: RosSettings = field(default_factory=RosSettings)
     http: Http = field(default_factory=Http)
@@ -234,6 +237,8 @@ class Config:
         channels = self.live_channels()
         if channels and not METHODS[self.detector.method].sizes_its_windows:
             require_enough_secondary(self.window.secondary, channels)
+        if self.control.is_on:
+            self.control.require_reachable(self.input.kind, self.input.endpoint)
         if self.input.kind == "dca1000":
             self.card_layout()
 
@@ -241,6 +246,13 @@ class Config:
     def rig(self) -> Rig:
         """This reads, and so checks, the files that [frontend] names."""
         return rig_of(self.array, self.frontend)
+
+    @cached_property
+    def script(self) -> Script | None:
+        """What [control] sends to the board."""
+        if not (self.control.is_on and (profile := self.frontend.profile)):
+            return None
+        return read_script(profile.path, self.frontend.lanes, self.frontend.iq_order)
 
     @property
     def front_end(self) -> FrontEnd:
@@ -258,7 +270,8 @@ class Config:
         link = replace(self.input, kind="zmq", endpoint=front_end, bind=False)
         output = replace(self.output, endpoint=f"tcp://{ANY_PORT}", bind=True)
         http = replace(self.http, listen=ANY_PORT)
-        alone = replace(self, security=Security(), ros=replace(self.ros, enabled=False))
+        ros = replace(self.ros, enabled=False)
+        alone = replace(self, control=ControlSettings(), ros=ros, security=Security())
         return replace(alone, input=link, output=output, http=http)
 
     def live_channels(self) -> int | None:
@@ -275,7 +288,7 @@ class Config:
                 "DCA1000 data need frontend.mmwave_cfg: the radar's own .cfg file, or mmWave "
                 "Studio's log, JSON or Lua script"
             )
-        return self.frontend.profile.require_decodable()
+        return (self.script.profile if self.script else self.frontend.profile).require_decodable()
 
     def file_layout(self) -> Layout:
         """Of the card's words in a file that has no packet headers."""

@@ -9,6 +9,7 @@ from thetamle.daemon.config.schema import FORMAT_VERSION, Config
 
 _COMMENTS = {
     "input.endpoint": "for `thetamle replay`; a card sends to udp://192.168.33.30:4098",
+    "control.serial": "the board's command port",
     "frontend.kind": "fmcw or pulsed for raw samples, doppler for range profiles",
     "frontend.mmwave_cfg": "the profile that the radar runs",
     "frontend.remove_static": "hides walls and leakage; false shows still things too",

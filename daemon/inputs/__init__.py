@@ -5,8 +5,10 @@ import time
 from collections.abc import Iterator
 
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.inputs.controlled import ControlledSource
 from thetamle.daemon.inputs.gnuradio import GnuRadioSource
 from thetamle.daemon.inputs.wire import WireSource
+from thetamle.daemon.ti.control.radar import Radar
 from thetamle.daemon.ti.dca1000 import Dca1000Source
 from thetamle.daemon.transport.addresses import blaming
 from thetamle.daemon.transport.connections import OnEnded
@@ -33,14 +35,27 @@ def open_source(config: Config, on_ended: OnEnded | None = None, prompt: bool = 
     with blaming("input.endpoint"):
         match link.kind:
             case "dca1000":
-                layout, owners = config.card_layout(), TopicOwners(1, link.silence_s)
-                return Dca1000Source(link.endpoint, layout, link.stream_name, owners)
+                return _open_card(config)
             case "gnuradio":
                 return GnuRadioSource(inlet(_SAMPLE_MESSAGES), config)
             case _:
                 queue_messages = _PROMPT_FRAME_MESSAGES if prompt else _FRAME_MESSAGES
                 owners = TopicOwners(limits.streams, link.silence_s)
                 return WireSource(inlet(queue_messages), limits.message_bytes, owners)
+
+
+def _open_card(config: Config) -> Source:
+    link, control = config.input, config.control
+    owners = TopicOwners(1, link.silence_s)
+    stream = Dca1000Source(link.endpoint, config.card_layout(), link.stream_name, owners)
+    if not (script := config.script):
+        return stream
+    try:
+        radar = Radar(str(control.serial), str(control.card), script, config.rig.board)
+    except BaseException:
+        stream.close()
+        raise
+    return ControlledSource(stream, radar, script, link.stream_name, link.silence_s)
 
 
 def listen(source: Source, seconds: float, stop: threading.Event) -> Iterator[Event]:

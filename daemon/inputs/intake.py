@@ -8,7 +8,15 @@ from dataclasses import dataclass
 from thetamle.daemon.config.operation import Limits
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.transport.backlog import Arrival
-from thetamle.daemon.transport.events import Connection, Discarded, Event, Incident, Lost, Received
+from thetamle.daemon.transport.events import (
+    Connection,
+    Discarded,
+    Event,
+    Incident,
+    Lost,
+    Received,
+    Relief,
+)
 from thetamle.daemon.transport.topics import TopicTable
 
 _GAP_AT_A_NEW_CONNECTION = (
@@ -61,6 +69,8 @@ class Intake:
                 self._ledger.discard(*event)
             case Incident():
                 self._ledger.incident(*event)
+            case Relief():
+                self._ledger.relief(*event)
         return None
 
     def _count_loss(self, lost: Lost) -> None:

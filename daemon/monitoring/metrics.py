@@ -41,6 +41,9 @@ INCIDENTS = (
     "foreign_worker",
     "blind",
     "point_cloud",
+    "radar_restart",
+    "radar_failed",
+    "card_fault",
     *SAMPLE_FAULTS,
 )
 STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")

@@ -1,5 +1,6 @@
-"""The UDP stream of TI's DCA1000 capture card. It only listens: another tool starts the card."""
+"""The UDP stream of TI's DCA1000 capture card."""
 
+import functools
 import itertools
 import logging
 import operator
@@ -33,12 +34,14 @@ _PAUSE_S = 0.25
 _LEAST_BUFFER_BYTES, _MOST_BUFFER_BYTES = 8 * 2**20, 2**30
 _BUFFER_LIMITS = {"linux": "net.core.rmem_max", "darwin": "kern.ipc.maxsockbuf"}
 _KNOWN_SENDERS = 16
+_MOST_STALE_BATCHES = 4096  # the largest buffer, should a sender never pause
 _TWO_CARDS = "two front ends send to this port, and only the first is served; give each its own"
 
 
 class Dca1000Source:
     def __init__(self, endpoint: str, layout: Layout, topic: str, owners: TopicOwners) -> None:
-        self._assembler, self._heard_s = Assembler(layout, topic, live=True), time.monotonic()
+        self._new_assembler = functools.partial(Assembler, layout, topic, live=True)
+        self._assembler, self.heard_s = self._new_assembler(), time.monotonic()
         self._owners = owners
         self._senders: TopicTable[Connection] = TopicTable(_KNOWN_SENDERS)
         host, port = udp_address(endpoint)
@@ -75,11 +78,11 @@ class Dca1000Source:
     def read(self, timeout_s: float) -> Iterable[Event]:
         if self._was_drained:
             time.sleep(_GATHERING_S)
-        if not select.select([self._socket], [], [], timeout_s)[0]:
-            if time.monotonic() - self._heard_s > _PAUSE_S:
+        if not self.has_data(timeout_s):
+            if time.monotonic() - self.heard_s > _PAUSE_S:
                 yield from self._assembler.pause()
             return
-        self._heard_s, datagrams = time.monotonic(), self._receive()
+        self.heard_s, datagrams = time.monotonic(), self._receive()
         for sender, run in itertools.groupby(datagrams, operator.itemgetter(1)):
             sent = [each for each, _ in run]
             packets = [packet_in(each) for each in sent if len(each) > HEADER_BYTES]
@@ -90,6 +93,17 @@ class Dca1000Source:
             elif packets:
                 yield Discarded(len(packets), "shared_topic", _TWO_CARDS)
         self._was_drained = len(datagrams) < _WORTH_A_CALL
+
+    def has_data(self, timeout_s: float) -> bool:
+        return bool(select.select([self._socket], [], [], timeout_s)[0])
+
+    def start_afresh(self) -> Iterable[Event]:
+        """Before a new capture, whose bytes count from 0 and may be of another profile."""
+        yield from self.finish()
+        self._assembler, self.heard_s = self._new_assembler(), time.monotonic()
+        batches = itertools.islice(iter(self._receive, []), _MOST_STALE_BATCHES)
+        if stale := sum(map(len, batches)):
+            yield Discarded(stale, "stray", "they were sent before the radar was started")
 
     def _admits(self, address: object) -> bool:
         if (sender := self._senders.get(str(address))) is None:

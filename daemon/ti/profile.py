@@ -6,7 +6,7 @@ from pathlib import Path
 
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
 from thetamle.core.frontend.scales import LIGHT_MPS, Scales
-from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.parsing.text import ConfigError, read_lines
 from thetamle.daemon.ti import antenna_lines, dialects
 from thetamle.daemon.ti.adc_layout import Layout
 from thetamle.daemon.ti.boards import Channel, has_four_lanes
@@ -88,7 +88,14 @@ class Profile:
 
 def read_profile(path: Path, lanes: int | None = None, iq_order: str | None = None) -> Profile:
     """Of any dialect. `lanes` and `iq_order` replace what the file says. Raises ConfigError."""
-    radar = dialects.describe(path, lanes)
+    return profile_in(path, read_lines(path), lanes, iq_order)
+
+
+def profile_in(
+    path: Path, texts: list[str], lanes: int | None = None, iq_order: str | None = None
+) -> Profile:
+    """As `read_profile`, of lines that need not be the file's own."""
+    radar = dialects.describe(path, texts, lanes)
     adc, frame, link = radar.adc, radar.frame, radar.link
     receiver_mask = adc.rx_mask.whole("RX mask", range(1, 16))
     adc_format = adc.format.whole("format", range(3))

@@ -14,10 +14,10 @@ _CARD_BYTES_PER_S = 60e6  # about what the card's Ethernet link carries
 _BURST_PACKETS = 16
 
 
-class SimulatedCard:
+class PacketStream:
     """Like the card, it sends full packets, so a frame's tail goes out with the next frame."""
 
-    def __init__(self, endpoint: str, layout: Layout) -> None:
+    def __init__(self, endpoint: str) -> None:
         host, port = udp_address(endpoint)
         host = {
             "*": "127.0.0.1",
@@ -25,32 +25,47 @@ class SimulatedCard:
             "localhost": "127.0.0.1",
             "::": "::1",
         }.get(host, host)
-        rule = "must be on loopback for replay, such as udp://127.0.0.1:4098"
+        rule = "must be on loopback for a simulated card, such as udp://127.0.0.1:4098"
         require(is_loopback(host) and port > 0, "input.endpoint", endpoint, rule)
         self._socket, self._address = (
             socket.socket(family_of(host), socket.SOCK_DGRAM),
             (host, port),
         )
-        self._layout, self._offset, self._unsent = layout, 0, b""
+        self.bytes_per_s, self._offset, self._unsent = _CARD_BYTES_PER_S, 0, b""
 
-    def send_frame(self, seq: int, samples: Complexes) -> None:
-        raw = self._layout.encode(samples)
-        if (start := seq * len(raw)) != self._offset + len(self._unsent):
-            self._send(len(self._unsent))
-            self._offset = start
+    def send(self, raw: bytes) -> None:
         self._unsent += raw
         self._send(len(self._unsent) - len(self._unsent) % PAYLOAD_BYTES)
+
+    def flush(self) -> None:
+        self._send(len(self._unsent))
+
+    def restart(self, offset: int = 0) -> None:
+        self._offset, self._unsent = offset, b""
 
     def _send(self, size_bytes: int) -> None:
         sending, self._unsent = self._unsent[:size_bytes], self._unsent[size_bytes:]
         started_s = time.monotonic()
         for number, at in enumerate(range(0, size_bytes, PAYLOAD_BYTES)):
             if number % _BURST_PACKETS == 0:
-                time.sleep(max(0, started_s + at / _CARD_BYTES_PER_S - time.monotonic()))
+                time.sleep(max(0, started_s + at / self.bytes_per_s - time.monotonic()))
             packet = datagram(self._offset + at, sending[at : at + PAYLOAD_BYTES])
             self._socket.sendto(packet, self._address)
         self._offset += size_bytes
 
     def close(self) -> None:
-        self._send(len(self._unsent))
+        self.flush()
         self._socket.close()
+
+
+class SimulatedCard(PacketStream):
+    def __init__(self, endpoint: str, layout: Layout) -> None:
+        super().__init__(endpoint)
+        self._layout = layout
+
+    def send_frame(self, seq: int, samples: Complexes) -> None:
+        raw = self._layout.encode(samples)
+        if (start := seq * len(raw)) != self._offset + len(self._unsent):
+            self.flush()
+            self.restart(start)
+        self.send(raw)

@@ -51,8 +51,13 @@ def is_loopback(host: str) -> bool:
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
+def is_local(endpoint: str) -> bool:
+    """Whether SCHEME://HOST:PORT names loopback."""
+    host = endpoint.partition("://")[2].rpartition(":")[0].strip("[]")
+    return host == "localhost" or is_loopback(host)
+
+
 def warn_if_exposed(bound: str, risk: str) -> None:
     """bound: SCHEME://HOST:PORT, with the host as a number."""
-    scheme, _, address = bound.partition("://")
-    if scheme != "ipc" and not is_loopback(address.rpartition(":")[0].strip("[]")):
+    if not (bound.startswith("ipc://") or is_local(bound)):
         _log.warning("%s is open beyond this machine: anyone who reaches it can %s", bound, risk)

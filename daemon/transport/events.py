@@ -50,7 +50,16 @@ class Incident(NamedTuple):
     topic: str
 
 
-Event = Received | Lost | Discarded | Incident
+class Relief(NamedTuple):
+    """The end of an incident."""
+
+    reason: str
+    event: str
+    cause: str
+    topic: str
+
+
+Event = Received | Lost | Discarded | Incident | Relief
 
 
 class Entry(NamedTuple):

@@ -13,6 +13,7 @@ from thetamle.daemon.cli.check.capture import Capture
 from thetamle.daemon.cli.check.findings import Finding, findings, findings_of_the_settings
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.logs import plain
+from thetamle.daemon.cli.radar import start_radar
 from thetamle.daemon.cli.reading import settings_for_a_file
 from thetamle.daemon.config.doubts import doubts
 from thetamle.daemon.config.schema import Config, Input
@@ -29,7 +30,7 @@ _LOOK_AT = {
         "The block must be a ZMQ PUB Sink, not PUSH, REP or a Message Sink, with this address.",
     ],
     "dca1000": [
-        "Has your capture tool started the card, and then the radar? This program only listens.",
+        "Has your capture tool started the card, and then the radar? Or let [control] do that.",
         "Does the .cfg have `lvdsStreamCfg -1 0 1 0`? Does the card's data LED blink?",
         "The card sends to 192.168.33.30, UDP port 4098, unless it was told otherwise. "
         "Listen on that address, and let it through the firewall.",
@@ -93,8 +94,9 @@ def _capture_file(file: Path, settings: Config) -> Capture:
 
 def _capture_input(settings: Config, seconds: float) -> Capture:
     with closing(open_source(settings)) as source:
+        start_radar(source, stop := signals.stop_event())
         print(f"Listening to {source.endpoint} for {seconds:g} s.\n", flush=True)
-        capture = Capture(listen(source, seconds, signals.stop_event()))
+        capture = Capture(listen(source, seconds, stop))
     if not capture.streams:
         print("Data came, but no whole frame." if capture.anything else "Nothing arrived.")
         print("\n".join(f"- {line}" for line in _advice(settings.input, capture.anything)))

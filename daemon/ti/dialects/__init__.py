@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-from thetamle.daemon.parsing.text import read_lines
 from thetamle.daemon.ti.dialects import sdk, studio_json, studio_log, studio_script
 from thetamle.daemon.ti.dialects.description import Description
 
@@ -24,9 +23,8 @@ def form_of(path: Path, lines: list[str]) -> str | None:
     return named if named in forms else next(iter(forms), None)
 
 
-def describe(path: Path, lanes: int | None) -> Description:
+def describe(path: Path, lines: list[str], lanes: int | None) -> Description:
     """`lanes` chooses between a script's branches. Raises ConfigError."""
-    lines = read_lines(path)
     # What the file lacks is best said in the terms of the form that its name suggests.
     is_log = path.name.lower().endswith("logfile.txt")
     match form_of(path, lines) or _BY_SUFFIX.get(path.suffix.lower(), "log" if is_log else "cfg"):

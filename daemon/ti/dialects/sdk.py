@@ -101,7 +101,8 @@ def _link(commands: Commands, adc: Adc, platform: str) -> Link:
         settings = stream.require_arguments(4).take(2, 3, 4)
         if [each.number("setting") for each in settings] != [0, 1, 0]:
             unknown_words = (
-                "LVDS must carry only ADC data and no headers: use `lvdsStreamCfg -1 0 1 0`"
+                "LVDS must carry only ADC data and no headers: use `lvdsStreamCfg -1 0 1 0`, or "
+                "let [control] send that"
             )
     return Link(4 if interleaved else 2, swapped, None, unknown_words)
 

@@ -1,7 +1,6 @@
 """`thetamle demo`: the simulator and the daemon over real sockets, with MLE-NMF beside them."""
 
 import dataclasses
-import logging
 from contextlib import ExitStack
 from typing import Annotated
 
@@ -10,49 +9,50 @@ import typer
 from thetamle.core.checks import require
 from thetamle.core.windows.secondary import fits_in_frame, require_enough_secondary
 from thetamle.daemon.cli import signals
+from thetamle.daemon.cli.demo.mmwave import demo_mmwave
+from thetamle.daemon.cli.demo.service import PATIENCE_S, hold_open, open_service, warn_of_unused
 from thetamle.daemon.cli.demo_view import DemoView
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
 from thetamle.daemon.client import Publisher, Subscriber
+from thetamle.daemon.config.control import ControlSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.loading import config_of, given_settings
 from thetamle.daemon.config.operation import ClusterSettings
-from thetamle.daemon.config.schema import (
-    ANY_PORT,
-    Config,
-    Http,
-    Input,
-    SectorSettings,
-)
+from thetamle.daemon.config.schema import ANY_PORT, Config, Input, SectorSettings
 from thetamle.daemon.console.stream_view import Mark
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Pipeline
-from thetamle.daemon.runtime.service import Service
-from thetamle.daemon.transport.addresses import EndpointError
 from thetamle.sim_source.publisher import publish
 from thetamle.sim_source.scene import Scene, default_targets
 
-_log = logging.getLogger(__name__)
-
-_PATIENCE_S, _POLL_S = 60, 0.1
-_UNUSED_SECTIONS = ("input", "output", "frontend", "file", "security", "cluster")
+_UNUSED_SECTIONS = ("input", "control", "output", "ros", "frontend", "file", "security", "cluster")
 _HOLD_HELP = "After the last frame, keep the daemon and its console up until Ctrl-C."
+_MMWAVE_HELP = "Instead, start a mock TI board over its serial port, and see people walk in a room."
+_RATE_HZ = 10.0
 
 
 def demo(
     frames: Frames = None,
-    rate_hz: Rate = 10.0,
+    rate_hz: Rate = _RATE_HZ,
     seed: Seed = 0,
     config: ConfigFile = None,
     overrides: Overrides = None,
     hold: Annotated[bool, typer.Option("--hold", help=_HOLD_HELP)] = False,
+    mmwave: Annotated[bool, typer.Option("--mmwave", help=_MMWAVE_HELP)] = False,
 ) -> None:
     """See the detector find targets that the classic one, MLE-NMF, misses."""
+    if mmwave:
+        require(rate_hz == _RATE_HZ, "--rate", None, "cannot go with --mmwave: the profile sets it")
+        demo_mmwave(frames, seed, config, overrides or [], hold)
+        return
     tables = given_settings(config, overrides or ())
     given, listen = config_of(tables), tables.get("http", {}).get("listen")
-    _warn_of_unused(overrides or [])
+    warn_of_unused(overrides or [], _UNUSED_SECTIONS)
     link, plain = Input(silence_s=given.input.silence_s), FrontEndSettings()
-    settings = dataclasses.replace(given, input=link, frontend=plain, cluster=ClusterSettings())
+    settings = dataclasses.replace(
+        given, input=link, control=ControlSettings(), frontend=plain, cluster=ClusterSettings()
+    )
     rule = "the demo compares two detectors in one sector, so give only one"
     require(len(settings.sectors) < 2, "sectors", None, rule)
     sector, spacing = settings.row_sector("the demo"), settings.array.spacing_wavelengths
@@ -62,9 +62,11 @@ def demo(
 
     with ExitStack() as stack:
         front_end = stack.enter_context(Publisher(f"tcp://{ANY_PORT}", "demo"))
-        service = stack.enter_context(_service(settings.on_free_ports(front_end.endpoint), listen))
+        service = stack.enter_context(
+            open_service(settings.on_free_ports(front_end.endpoint), listen)
+        )
         reader = stack.enter_context(Subscriber(service.output.endpoint))
-        if not all(end.wait_for_subscriber(_PATIENCE_S) for end in (front_end, service.output)):
+        if not all(end.wait_for_subscriber(PATIENCE_S) for end in (front_end, service.output)):
             raise TimeoutError("the demo's sockets did not connect on 127.0.0.1")
         service.start(load_kernels)
         signals.on_stop(service.stopping.set)
@@ -74,7 +76,7 @@ def demo(
             DemoView(scene, settings, service.url, service.output.endpoint)
         )
         for frame, truths in publish(scene, seed, front_end, rate_hz, frames, service.stopping):
-            _, report = reader.receive(_PATIENCE_S)
+            _, report = reader.receive(PATIENCE_S)
             classic = baseline.process("demo", frame).report
             view.add(truths, report, classic)
             service.console.annotate(
@@ -84,8 +86,7 @@ def demo(
             )
         showing.close()
         if hold:
-            while not service.stopping.wait(_POLL_S):  # Windows cannot interrupt one long wait
-                pass
+            hold_open(service)
     if service.failed:
         raise typer.Exit(1)
 
@@ -101,28 +102,6 @@ def _require_fair_contest(settings: Config, scene: Scene) -> None:
     require_enough_secondary(window.secondary, scene.channels)
     rule = f"with this guard and stride, needs more than the demo's {scene.cells} range cells"
     require(fits_in_frame(window, scene.cells), "window.secondary", window.secondary, rule)
-
-
-def _warn_of_unused(overrides: list[str]) -> None:
-    """A file may serve other commands too, but an override is meant for this one."""
-    given = given_settings(None, overrides)
-    keys = [f"{section}.{key}" for section in _UNUSED_SECTIONS for key in given.get(section, ())]
-    if unused := [key for key in keys if key != "input.silence_s"]:
-        _log.warning("the demo has its own front end and links, and ignores %s", ", ".join(unused))
-
-
-def _service(on_free_ports: Config, listen: str | None) -> Service:
-    """An `http.listen` that was given is kept, unless it is the usual one and a daemon has it."""
-    if listen is None:
-        return Service(on_free_ports)
-    http = dataclasses.replace(on_free_ports.http, listen=listen)
-    try:
-        return Service(dataclasses.replace(on_free_ports, http=http))
-    except EndpointError as error:
-        if listen != Http.listen:
-            raise
-        _log.warning("%s; the console takes a free port", error)
-    return Service(on_free_ports)
 
 
 def _as_baseline(settings: Config) -> Config:

@@ -1,0 +1,1 @@
+"""`thetamle demo`."""

@@ -1,0 +1,148 @@
+"""A DCA1000's stream from a radar that this program starts, keeps running, and stops."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from thetamle.daemon.ti.control.radar import Radar
+from thetamle.daemon.ti.control.script import Script
+from thetamle.daemon.ti.control.steps import CancelledError, ControlError, polls
+from thetamle.daemon.ti.dca1000 import Dca1000Source
+from thetamle.daemon.transport.events import Event, Incident, Relief
+
+_log = logging.getLogger(__name__)
+
+_POLL_S = 0.1
+_FIRST_DATA_S, _SILENT_FRAMES = 3.0, 3
+_FIRST_WAIT_S, _LONGEST_WAIT_S, _STEADY_S = 1.0, 30.0, 60.0
+_NO_SAMPLES = (
+    "Check the ribbon cable between them, that the profile has a software trigger, and "
+    "frontend.lanes"
+)
+_NO_PACKETS = (
+    "input.endpoint must be where the card sends (udp://192.168.33.30:4098, unless that was "
+    "changed), and pass the firewall. If the card's data LED is dark, check the ribbon cable"
+)
+
+
+class BackOff:
+    """The waits before restarts: none, and then ever longer ones until the radar runs steadily."""
+
+    def __init__(self) -> None:
+        self._next_s = 0.0
+
+    def after(self, ran_s: float) -> float:
+        wait_s = 0.0 if ran_s >= _STEADY_S else self._next_s
+        self._next_s = min(max(2 * wait_s, _FIRST_WAIT_S), _LONGEST_WAIT_S)
+        return wait_s
+
+
+class ControlledSource:
+    """It reads nothing until `start`. Any thread may call that, and `stop`."""
+
+    def __init__(
+        self, stream: Dca1000Source, radar: Radar, script: Script, topic: str, silence_s: float
+    ) -> None:
+        self.endpoint = stream.endpoint
+        self._stream, self._radar, self._script, self._topic = stream, radar, script, topic
+        self._silence_s = max(silence_s, _SILENT_FRAMES * script.profile.period_s)
+        self._cancel, self._has_started = threading.Event(), threading.Event()
+        self._talking, self._back_off = threading.Lock(), BackOff()
+        self._pending: list[Event] = []
+        self._troubles: set[str] = set()  # the reasons of incidents since the last start
+        self._started_s = self._asked_s = 0.0
+        self._restart_s: float | None = None
+
+    def start(self, cancel: threading.Event) -> None:
+        """Raises ControlError. A setup that has never worked is not tried again."""
+        self._cancel = cancel
+        for change in self._script.changes:
+            _log.info("%s", change)
+        with suppress(CancelledError):
+            self._start()
+            _log.info("the radar is running")
+            self._has_started.set()
+
+    def stop(self) -> None:
+        self._cancel.set()
+        with self._talking:
+            self._radar.stop()
+
+    def read(self, timeout_s: float) -> Iterator[Event]:
+        if not self._has_started.wait(timeout_s):
+            return
+        if self._restart_s is None:
+            yield from self._stream.read(timeout_s)
+            self._supervise()
+        elif time.monotonic() < self._restart_s or self._cancel.is_set():
+            time.sleep(timeout_s)
+        else:
+            self._restart()
+        while self._pending:
+            yield self._pending.pop(0)
+
+    def finish(self) -> Iterable[Event]:
+        self.stop()
+        return [*self._pending, *self._stream.finish()]
+
+    def close(self) -> None:
+        with self._talking:
+            self._radar.close()
+        self._stream.close()
+
+    def _start(self) -> None:
+        with self._talking:
+            self._radar.prepare(self._cancel)
+            self._pending += self._stream.start_afresh()
+            self._radar.card.take_faults()  # those of the run before
+            self._radar.start(self._cancel)
+            self._await_data()
+        self._started_s, self._restart_s = time.monotonic(), None
+
+    def _await_data(self) -> None:
+        patience_s = _FIRST_DATA_S + self._script.profile.period_s
+        if any(self._stream.has_data(_POLL_S) for _ in polls(patience_s, self._cancel)):
+            return
+        step = f"waiting for samples at {self.endpoint}"
+        outcome = f"the card and the board have started, but nothing came in {patience_s:.0f} s"
+        if faults := self._radar.card.take_faults():
+            outcome += f", and the card says that {' and '.join(faults)}"
+        raise ControlError(step, outcome, _NO_SAMPLES if faults else _NO_PACKETS)
+
+    def _supervise(self) -> None:
+        if (now_s := time.monotonic()) - self._asked_s < _POLL_S or self._cancel.is_set():
+            return
+        self._asked_s = now_s
+        for fault in self._radar.card.take_faults():
+            self._report("card_fault", "the capture card reports a fault", fault)
+        heard_s = self._stream.heard_s
+        if now_s - heard_s > self._silence_s and not self._stream.has_data(0):
+            cause = f"no samples have come for {self._silence_s:g} s"
+            self._plan_restart("radar_restart", heard_s - self._started_s, cause)
+
+    def _restart(self) -> None:
+        try:
+            self._start()
+        except CancelledError:
+            pass
+        except ControlError as error:
+            self._plan_restart("radar_failed", 0, str(error))
+        else:
+            self._pending += [
+                Relief(reason, "the radar runs again", "it was restarted", self._topic)
+                for reason in self._troubles
+            ]
+            self._troubles.clear()
+
+    def _plan_restart(self, reason: str, ran_s: float, cause: str) -> None:
+        wait_s = self._back_off.after(ran_s)
+        self._restart_s = time.monotonic() + wait_s
+        what = "stopped" if reason == "radar_restart" else "would not start"
+        when = f"in {wait_s:g} s" if wait_s else "now"
+        self._report(reason, f"the radar {what}, and is restarted {when}", cause)
+
+    def _report(self, reason: str, event: str, cause: str) -> None:
+        self._troubles.add(reason)
+        self._pending.append(Incident(reason, event, cause, self._topic))

@@ -1,0 +1,1 @@
+"""Starting and stopping a TI board and its DCA1000 capture card."""

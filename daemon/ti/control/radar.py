@@ -1,0 +1,95 @@
+"""The order in which the card and the board are started and stopped."""
+
+import logging
+from contextlib import ExitStack, closing
+from threading import Event
+
+from thetamle.daemon.ti.boards import board_of_platform
+from thetamle.daemon.ti.control.board import UNKNOWN, Board, RefusalError
+from thetamle.daemon.ti.control.card import Card, Code
+from thetamle.daemon.ti.control.script import Line, Script
+from thetamle.daemon.ti.control.steps import CancelledError, ControlError
+
+_log = logging.getLogger(__name__)
+
+_RESET_S, _STOP_PATIENCE_S = 1.0, 3.0
+
+
+class Radar:
+    """Making one opens its ports, and sends nothing. Raises ControlError."""
+
+    def __init__(self, serial: str, card: str, script: Script, board_name: str | None) -> None:
+        self._script, self._board_name = script, board_name
+        self._may_run = False
+        with ExitStack() as opened:
+            self._board = opened.enter_context(closing(Board(serial)))
+            self.card = opened.enter_context(closing(Card(card)))
+            self._opened = opened.pop_all()
+
+    def prepare(self, cancel: Event) -> None:
+        """All but the start, since a started card soon gives up on a board that is silent."""
+        script, version = self._script, self.card.find(cancel)
+        self.card.reset(cancel)
+        self._may_run = False
+        if cancel.wait(_RESET_S):
+            raise CancelledError
+        self.card.set_up(script.profile.layout, script.delay_us, cancel)
+        rates = version, script.bits_per_s / 1e6, script.delay_us
+        _log.info("the card (firmware %s) is set for %.0f Mbit/s, at %d µs a packet", *rates)
+
+        self._board.reopen()
+        self._board.find_prompt(cancel)
+        self._board.send("sensorStop", cancel)
+        platform = self._platform(cancel)
+        self._board.send("flushCfg", cancel)
+        for line in script.lines:
+            self._send(line, cancel)
+        _log.info("the board (%s) took the profile's %d lines", platform, len(script.lines))
+
+    def start(self, cancel: Event) -> None:
+        self._may_run = True
+        self.card.order(Code.START, cancel=cancel)
+        self._board.send("sensorStart", cancel)
+
+    def stop(self) -> None:
+        """It never raises: this is the way out of every other failure."""
+        if not self._may_run:
+            return
+        self._may_run = False
+        try:
+            try:
+                self._board.send("sensorStop", patience_s=_STOP_PATIENCE_S)
+            except ControlError as error:
+                _log.warning("the card resets the board, which would not stop: %s", error)
+                self.card.order(Code.RESET_RADAR)
+            self.card.order(Code.STOP)
+        except ControlError as error:
+            _log.warning("the radar may still be running: %s", error)
+        else:
+            _log.info("stopped the board and the card")
+
+    def close(self) -> None:
+        self.stop()
+        self._opened.close()
+
+    def _send(self, line: Line, cancel: Event) -> None:
+        try:
+            self._board.send(line.text, cancel, line.origin or "added to the profile")
+        except RefusalError as error:
+            if line.origin or UNKNOWN not in error.words:
+                raise
+            _log.warning("the firmware does not know `%s`, so it must stream by itself", line.text)
+
+    def _platform(self, cancel: Event) -> str:
+        """An antenna-on-package board that is taken for another would give wrong angles."""
+        try:
+            lines = self._board.send("version", cancel).splitlines()
+        except RefusalError:
+            lines = []
+        named = (line.partition(":")[2].strip() for line in lines if line.startswith("Platform"))
+        platform = next(named, "of no known platform")
+        own = board_of_platform(platform)
+        if own and not (self._board_name or "").startswith(own):
+            text = "the board calls itself %s, so angles may be wrong unless array.board = %r"
+            _log.warning(text, platform, own)
+        return platform

@@ -1,0 +1,92 @@
+"""What is sent to the board for a profile, and whether the card's link can carry the result."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from thetamle.daemon.parsing.text import ConfigError, read_lines
+from thetamle.daemon.ti.dialects import form_of
+from thetamle.daemon.ti.profile import Profile, profile_in
+
+STREAMING = "lvdsStreamCfg -1 0 1 0"  # every subframe's samples, with no header and no points
+LINK_BITS_PER_S = {25: 325e6, 10: 545e6, 5: 706e6}  # by the delay between packets, in µs
+FLUSH_S = 2.0  # of silence, after which the card takes the capture for complete
+MOST_LINE_BYTES = 255
+
+_HEADROOM = 2
+_COMMENT = re.compile(r"%.*|^\s*(#|//).*")
+_OWN_STEPS = "sensorStop", "flushCfg", "sensorStart"
+_FRAME_COUNTS = {"frameCfg": 4, "advFrameCfg": 3}  # the argument that ends the run, unless it is 0
+
+
+class Line(NamedTuple):
+    text: str
+    origin: str | None  # None if the profile does not have it
+
+
+@dataclass(frozen=True)
+class Script:
+    lines: tuple[Line, ...]  # between flushCfg and sensorStart
+    changes: tuple[str, ...]  # from the file, in words
+    profile: Profile  # as the board will run it
+
+    @property
+    def bits_per_s(self) -> float:
+        return 8 * self.profile.layout.frame_bytes / self.profile.period_s
+
+    @property
+    def delay_us(self) -> int:
+        """The longest that leaves room, since slower packets are easier to receive."""
+        wanted = _HEADROOM * self.bits_per_s
+        roomy = [delay for delay, most in LINK_BITS_PER_S.items() if most >= wanted]
+        return max(roomy, default=min(LINK_BITS_PER_S))
+
+
+def read_script(path: Path, lanes: int | None = None, iq_order: str | None = None) -> Script:
+    """Raises ConfigError for a profile that cannot be started, or whose samples cannot come."""
+    texts, lines, changes = read_lines(path), [], []
+    if form_of(path, texts) != "cfg":
+        raise ConfigError(
+            f"{path} is mmWave Studio's, and [control] can send only an SDK's .cfg file: give one "
+            "of those, or start the radar from Studio and leave [control] out"
+        )
+    for number, text in enumerate(texts, 1):
+        origin, words = f"{path}, line {number}", _COMMENT.sub("", text).split()
+        if not words or words[0] in _OWN_STEPS:
+            continue
+        written = sent = " ".join(words)
+        if words[0].lower() == "lvdsstreamcfg" and written != STREAMING:
+            sent, purpose = STREAMING, "to turn streaming on"
+        elif (at := _FRAME_COUNTS.get(words[0])) and words[at:] and words[at] != "0":
+            sent, purpose = " ".join([*words[:at], "0", *words[at + 1 :]]), "to run until stopped"
+        if sent != written:
+            changes.append(f"`{sent}` is sent for `{written}` ({origin}), {purpose}")
+            texts[number - 1] = sent
+        if not (sent.isascii() and sent.isprintable() and len(sent) <= MOST_LINE_BYTES):
+            rule = f"the board takes only lines of up to {MOST_LINE_BYTES} ASCII characters"
+            raise ConfigError(f"{origin}: {rule}, and this has {len(sent)}: {sent!r:.80}")
+        lines.append(Line(sent, origin))
+    if all(line.text != STREAMING for line in lines):
+        lines.append(Line(STREAMING, None))
+        changes.append(f"`{STREAMING}` is added to {path}, to turn streaming on")
+    script = Script(tuple(lines), tuple(changes), profile_in(path, texts, lanes, iq_order))
+    _require_streamable(script)
+    return script
+
+
+def _require_streamable(script: Script) -> None:
+    profile, most = script.profile, max(LINK_BITS_PER_S.values())
+    profile.require_decodable()
+    if script.bits_per_s > most:
+        least_ms = 1e3 * profile.period_s * script.bits_per_s / most
+        raise ConfigError(
+            f"{profile.path} makes {script.bits_per_s / 1e6:.0f} Mbit/s, and the card's link "
+            f"carries {most / 1e6:.0f}: make the frame period over {least_ms:.1f} ms, or take "
+            "fewer loops or samples"
+        )
+    if profile.period_s >= FLUSH_S:
+        raise ConfigError(
+            f"{profile.path} has a frame every {profile.period_s:g} s, and the card takes "
+            f"{FLUSH_S:g} s of silence for the end of a capture: shorten the frame period"
+        )

@@ -1,0 +1,103 @@
+"""A DCA1000: its control port, and the packets that it makes of a board's samples."""
+
+import math
+import socket
+import struct
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from thetamle.daemon.ti.adc_layout import Layout
+from thetamle.daemon.ti.control.card import (
+    FOOT,
+    HEAD,
+    LANES_CODES,
+    NO_LVDS_DATA,
+    PACKETS,
+    RECORDING_COMPLETE,
+    REPLY,
+    TICKS_PER_US,
+    Code,
+)
+from thetamle.daemon.ti.control.script import FLUSH_S
+from thetamle.daemon.ti.dca1000 import udp_address
+from thetamle.daemon.ti.packets import PAYLOAD_BYTES
+from thetamle.daemon.ti.simulated_card import PacketStream
+from thetamle.daemon.transport.addresses import EndpointError
+
+_VERSION = 2 | 8 << 7  # 2.8
+_WIRE_US = 11.0  # a packet's own time on the link, which the delay is added to
+_DEAF_S = 0.02
+_PAYLOAD_SIZES = {Code.SET_MODE: 6, Code.SET_PACKETS: PACKETS.size}
+
+
+class MockCard:
+    def __init__(self, endpoint: str, reset_board: Callable[[], None]) -> None:
+        self.control = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            self.control.bind(udp_address(endpoint))
+        except OSError as error:
+            self.control.close()
+            raise EndpointError(f"cannot bind {endpoint}: {error.strerror}") from None
+        self.endpoint = "udp://{}:{}".format(*self.control.getsockname())
+        self._replies = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)  # from another port
+        self._replies.bind((self.control.getsockname()[0], 0))
+        self._reset_board, self._host = reset_board, ("", 0)
+        self._stream: PacketStream | None = None
+        self._lanes_code, self._is_capturing = 0, False
+        self._deaf_until_s, self._fed_s, self._silence = 0.0, math.inf, NO_LVDS_DATA
+
+    def send_to(self, endpoint: str) -> None:
+        self._stream = PacketStream(endpoint)
+
+    def serve_request(self, is_silent: bool) -> None:
+        datagram, sender = self.control.recvfrom(2**16)
+        own_host, own_port = self.control.getsockname()
+        self._host = sender if sender[0] == own_host else (sender[0], own_port)
+        if is_silent or time.monotonic() < self._deaf_until_s:
+            return
+        with suppress(struct.error):
+            head, code, size, payload, foot = struct.unpack(f"<3H{len(datagram) - 8}sH", datagram)
+            if (head, size, foot) == (HEAD, len(payload), FOOT):
+                self._reply(code, self._obey(code, payload))
+
+    def capture(self, layout: Layout, raw: bytes) -> None:
+        if self._stream and self._is_capturing and self._lanes_code == LANES_CODES[layout.lanes]:
+            self._stream.send(raw)
+            self._fed_s, self._silence = time.monotonic(), RECORDING_COMPLETE
+
+    def notice_silence(self) -> None:
+        if self._stream and time.monotonic() - self._fed_s > FLUSH_S:
+            self._fed_s = math.inf
+            self._stream.flush()
+            self._reply(Code.STATUS, self._silence)
+
+    def close(self) -> None:
+        for link in self.control, self._replies, self._stream:
+            if link:
+                link.close()
+
+    def _obey(self, code: int, payload: bytes) -> int:
+        """Returns the status."""
+        if code not in set(Code) or len(payload) != _PAYLOAD_SIZES.get(Code(code), 0):
+            return 1
+        match code:
+            case Code.VERSION:
+                return _VERSION
+            case Code.RESET_RADAR:
+                self._reset_board()
+            case Code.SET_MODE:
+                self._lanes_code, self._deaf_until_s = payload[1], time.monotonic() + _DEAF_S
+            case Code.SET_PACKETS if self._stream:
+                packet_us = PACKETS.unpack(payload)[1] / TICKS_PER_US + _WIRE_US
+                self._stream.bytes_per_s = 1e6 * PAYLOAD_BYTES / packet_us
+            case Code.START if self._stream:
+                self._stream.restart()
+                self._is_capturing = True
+                self._fed_s, self._silence = time.monotonic(), NO_LVDS_DATA
+            case Code.STOP | Code.RESET_FPGA:
+                self._is_capturing, self._fed_s = False, math.inf
+        return 0
+
+    def _reply(self, code: int, status: int) -> None:
+        self._replies.sendto(REPLY.pack(HEAD, code, status, FOOT), self._host)

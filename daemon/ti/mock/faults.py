@@ -1,0 +1,14 @@
+"""The ways in which the mock misbehaves on request."""
+
+from enum import StrEnum
+
+STALL_FRAMES = 20
+
+
+class Fault(StrEnum):
+    SILENT_CARD = "silent-card"
+    SILENT_BOARD = "silent-board"
+    REFUSED_LINE = "refused-line"
+    IGNORED_LINE = "ignored-line"
+    NO_DATA = "no-data"
+    STALL = "stall"  # after STALL_FRAMES of each run

@@ -1,0 +1,107 @@
+"""The command line of the SDK's demo firmware: what it answers, and the profile that it runs."""
+
+from enum import IntEnum
+from pathlib import Path
+
+from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.ti.control.script import MOST_LINE_BYTES
+from thetamle.daemon.ti.mock.faults import Fault
+from thetamle.daemon.ti.profile import Profile, profile_in
+
+PROMPT = "mmwDemo:/>"
+BANNER = "*" * 42, "A mock of the mmWave SDK's demo", "*" * 42
+
+_FIXED_ONCE_OPEN = "channelCfg", "adcCfg", "lowPower"
+_OF_THE_SIGNAL = ("channelCfg", "adcCfg", "adcbufCfg", "profileCfg", "chirpCfg", "lvdsStreamCfg")
+_FIXED_WHILE_RUNNING = {
+    *_FIXED_ONCE_OPEN,
+    *_OF_THE_SIGNAL,
+    *("flushCfg", "dfeDataOutputMode", "frameCfg", "advFrameCfg", "subFrameCfg", "bpmCfg"),
+}
+_OF_THE_CHIPS_DETECTOR = {  # taken, and not acted on
+    *("guiMonitor", "cfarCfg", "cfarFovCfg", "aoaFovCfg", "multiObjBeamForming", "clutterRemoval"),
+    *("calibDcRangeSig", "extendedMaxVelocity", "peakGrouping", "nearFieldCfg", "calibData"),
+    *("compRangeBiasAndRxChanPhase", "measureRangeBiasAndRxChanPhase", "analogMonitor"),
+    *("CQRxSatMonitor", "CQSigImgMonitor"),
+}
+_ARGUMENT_COUNTS = {
+    **{"channelCfg": (3, 5), "adcCfg": (2,), "adcbufCfg": (4, 5), "profileCfg": (14,)},
+    **{"chirpCfg": (8,), "frameCfg": (7, 8), "lvdsStreamCfg": (4,), "dfeDataOutputMode": (1,)},
+}
+_DONE, _FAILED = "Done", "Error -1"
+
+
+class State(IntEnum):
+    NEW = 0
+    RUNNING = 2
+    STOPPED = 3
+
+
+class Firmware:
+    """As after a reset."""
+
+    def __init__(self, platform: str) -> None:
+        self.state, self.has_crashed = State.NEW, False
+        self.profile: Profile | None = None  # of the latest start
+        self._platform = platform
+        self._lines: list[list[str]] = []
+        self._opened_with: list[list[str]] | None = None
+
+    @property
+    def frames(self) -> int:
+        """How many a start gives; 0 is no end."""
+        frame = self._last("frameCfg")
+        return int(float(frame[4])) if frame else 0
+
+    def answer(self, line: str, fault: Fault | None = None) -> list[str]:
+        words = [word for word in line[:MOST_LINE_BYTES].split(" ") if word]
+        match words:
+            case []:
+                return []
+            case _ if line.startswith("%"):
+                return ["Skipped"]
+            case ["version"]:
+                return [f"Platform                : {self._platform}", _DONE]
+            case ["queryDemoStatus"]:
+                return [f"Sensor State: {self.state:d}", "Data port baud rate: 921600", _DONE]
+            case ["sensorStart", *_]:
+                return self._start()
+            case ["sensorStop"] if self.state is State.RUNNING:
+                self.state = State.STOPPED
+                return [_DONE]
+            case ["sensorStop"]:
+                return ["Ignored: Sensor is already stopped", _DONE]
+        return self._configure(words, fault)
+
+    def _configure(self, words: list[str], fault: Fault | None) -> list[str]:
+        name, count = words[0], len(words) - 1
+        if name not in _FIXED_WHILE_RUNNING | _OF_THE_CHIPS_DETECTOR:
+            return [f"'{name}' is not recognized as a CLI command"]
+        too_late = self.state is State.RUNNING and name in _FIXED_WHILE_RUNNING
+        if too_late or (fault is Fault.IGNORED_LINE and name == "channelCfg"):
+            return ["Ignored: This command is not allowed after sensor has started", _DONE]
+        misused = count not in _ARGUMENT_COUNTS.get(name, [count])
+        if misused or (fault is Fault.REFUSED_LINE and name == "profileCfg"):
+            return ["Error: Invalid usage of the CLI command", _FAILED]
+        self._lines = [] if name == "flushCfg" else [*self._lines, words]
+        return [_DONE]
+
+    def _start(self) -> list[str]:
+        if self.state is State.RUNNING:
+            return ["Ignored: Sensor is already started", _DONE]
+        if not all(map(self._last, _OF_THE_SIGNAL)):
+            return ["Error: Full configuration must be provided before the sensor starts", _FAILED]
+        fixed = list(map(self._last, _FIXED_ONCE_OPEN))
+        if self._opened_with not in (None, fixed):
+            self.has_crashed = True
+            return ["Exception: mmw_cli.c, line 1."]
+        try:
+            texts = [f"% Platform:{self._platform}", *map(" ".join, self._lines)]
+            self.profile = profile_in(Path("the profile"), texts)
+        except ConfigError as error:
+            return [f"Error: the mock cannot run {error}", _FAILED]
+        is_first, self.state, self._opened_with = self.state is State.NEW, State.RUNNING, fixed
+        return [*["Debug: Init Calibration Status = 0x7fe"] * is_first, _DONE]
+
+    def _last(self, name: str) -> list[str]:
+        return next((words for words in reversed(self._lines) if words[0] == name), [])

@@ -1,0 +1,118 @@
+"""The mock as a whole: one thread that serves both ports, and makes a frame in each period."""
+
+import logging
+import os
+import re
+import select
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from threading import Event
+from typing import Self
+
+from thetamle.core.arrays import Complexes
+from thetamle.daemon import posix
+from thetamle.daemon.ti.mock.card import MockCard
+from thetamle.daemon.ti.mock.faults import STALL_FRAMES, Fault
+from thetamle.daemon.ti.mock.firmware import BANNER, PROMPT, Firmware, State
+from thetamle.daemon.ti.profile import Profile
+
+_log = logging.getLogger(__name__)
+
+Scene = Callable[[Profile], Callable[[int], Complexes]]
+"""For a profile, what gives the samples of each frame, in ADC codes."""
+
+_POLL_S = 0.05
+_NEW_LINE = "\n\r"
+
+
+class MockRadar:
+    """`serial` is its pseudo-terminal, and `card` its control port. `fault` may be changed."""
+
+    def __init__(self, card: str, board: str, scene: Scene, fault: Fault | None = None) -> None:
+        self.fault, self._scene, self._platform = fault, scene, _platform_of(board)
+        self.firmware, self._typed = Firmware(self._platform), ""
+        self._samples_of: Callable[[int], Complexes] | None = None
+        self._seq = self._first_seq = 0  # the scene goes on from one run to the next
+        self._due_s = 0.0
+        with ExitStack() as opened:
+            self._card = opened.enter_context(closing(MockCard(card, self._reset)))
+            self._terminal, self.serial = opened.enter_context(posix.pseudo_terminal())
+            self._opened = opened.pop_all()
+        self.card = self._card.endpoint
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._opened.close()
+
+    def send_to(self, endpoint: str) -> None:
+        """Where the samples go, which a real card has in its EEPROM."""
+        self._card.send_to(endpoint)
+
+    def serve(self, stop: Event) -> None:
+        while not stop.is_set():
+            wait_s = min(self._due_s - time.monotonic(), _POLL_S) if self._is_chirping else _POLL_S
+            ready = select.select([self._card.control, self._terminal], [], [], max(wait_s, 0))[0]
+            if self._card.control in ready:
+                self._card.serve_request(self.fault is Fault.SILENT_CARD)
+            if self._terminal in ready:
+                self._listen(os.read(self._terminal, 4096).decode("latin-1"))
+            if self._is_chirping and time.monotonic() >= self._due_s:
+                self._send_frame()
+            self._card.notice_silence()
+
+    @property
+    def _is_chirping(self) -> bool:
+        frames = STALL_FRAMES if self.fault is Fault.STALL else self.firmware.frames
+        has_ended = 0 < frames <= self._seq - self._first_seq
+        return self.firmware.state is State.RUNNING and not has_ended
+
+    def _listen(self, characters: str) -> None:
+        for character in characters:
+            if self.fault is Fault.SILENT_BOARD or self.firmware.has_crashed:
+                return
+            self._write("\r\n" if character == "\r" else character)
+            if character in "\r\n":
+                self._answer(self._typed)
+                self._typed = ""
+            else:
+                self._typed += character
+
+    def _answer(self, line: str) -> None:
+        was_running = self.firmware.state is State.RUNNING
+        words = self.firmware.answer(line, self.fault)
+        if line:
+            _log.info("mock board: %s → %s", line, " / ".join(words))
+        if self.firmware.state is State.RUNNING and not was_running and self.firmware.profile:
+            self._samples_of = self._scene(self.firmware.profile)
+            self._first_seq, self._due_s = self._seq, time.monotonic()
+        self._say(*words)
+
+    def _send_frame(self) -> None:
+        profile = self.firmware.profile
+        assert profile is not None
+        assert self._samples_of is not None
+        if not (profile.unverified or self.fault is Fault.NO_DATA):  # as with streaming off
+            self._card.capture(profile.layout, profile.layout.encode(self._samples_of(self._seq)))
+        self._seq += 1
+        self._due_s = max(self._due_s + profile.period_s, time.monotonic())
+
+    def _reset(self) -> None:
+        self.firmware, self._typed = Firmware(self._platform), ""
+        if self.fault is not Fault.SILENT_BOARD:
+            self._say(*BANNER)
+
+    def _say(self, *lines: str) -> None:
+        prompt = "" if self.firmware.has_crashed else PROMPT
+        self._write("".join(line + _NEW_LINE for line in lines) + prompt)
+
+    def _write(self, text: str) -> None:
+        with suppress(BlockingIOError):  # like a UART, it does not wait for a reader
+            os.write(self._terminal, text.encode("latin-1", errors="replace"))
+
+
+def _platform_of(board: str) -> str:
+    """Such as xWR18xx for an xwr1843."""
+    return re.sub(r"xwr(l?\d\d).*", r"xWR\1xx", board) + "_AOP" * ("aop" in board)
