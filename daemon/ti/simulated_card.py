@@ -33,7 +33,7 @@ class PacketStream:
         )
         self.bytes_per_s, self._offset, self._unsent = _CARD_BYTES_PER_S, 0, b""
 
-    def send(self, raw: bytes) -> None:
+    def feed(self, raw: bytes) -> None:
         self._unsent += raw
         self._send(len(self._unsent) - len(self._unsent) % PAYLOAD_BYTES)
 
@@ -68,4 +68,4 @@ class SimulatedCard(PacketStream):
         if (start := seq * len(raw)) != self._offset + len(self._unsent):
             self.flush()
             self.restart(start)
-        self.send(raw)
+        self.feed(raw)

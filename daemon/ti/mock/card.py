@@ -1,5 +1,6 @@
 """A DCA1000: its control port, and the packets that it makes of a board's samples."""
 
+import logging
 import math
 import socket
 import struct
@@ -25,9 +26,11 @@ from thetamle.daemon.ti.packets import PAYLOAD_BYTES
 from thetamle.daemon.ti.simulated_card import PacketStream
 from thetamle.daemon.transport.addresses import EndpointError
 
+_log = logging.getLogger(__name__)
+
 _VERSION = 2 | 8 << 7  # 2.8
 _WIRE_US = 11.0  # a packet's own time on the link, which the delay is added to
-_DEAF_S = 0.02
+_WRITE_EEPROM = 4
 _PAYLOAD_SIZES = {Code.SET_MODE: 6, Code.SET_PACKETS: PACKETS.size}
 
 
@@ -45,7 +48,7 @@ class MockCard:
         self._reset_board, self._host = reset_board, ("", 0)
         self._stream: PacketStream | None = None
         self._lanes_code, self._is_capturing = 0, False
-        self._deaf_until_s, self._fed_s, self._silence = 0.0, math.inf, NO_LVDS_DATA
+        self._fed_s, self._silence = math.inf, NO_LVDS_DATA
 
     def send_to(self, endpoint: str) -> None:
         self._stream = PacketStream(endpoint)
@@ -54,7 +57,7 @@ class MockCard:
         datagram, sender = self.control.recvfrom(2**16)
         own_host, own_port = self.control.getsockname()
         self._host = sender if sender[0] == own_host else (sender[0], own_port)
-        if is_silent or time.monotonic() < self._deaf_until_s:
+        if is_silent:
             return
         with suppress(struct.error):
             head, code, size, payload, foot = struct.unpack(f"<3H{len(datagram) - 8}sH", datagram)
@@ -63,7 +66,7 @@ class MockCard:
 
     def capture(self, layout: Layout, raw: bytes) -> None:
         if self._stream and self._is_capturing and self._lanes_code == LANES_CODES[layout.lanes]:
-            self._stream.send(raw)
+            self._stream.feed(raw)
             self._fed_s, self._silence = time.monotonic(), RECORDING_COMPLETE
 
     def notice_silence(self) -> None:
@@ -79,7 +82,9 @@ class MockCard:
 
     def _obey(self, code: int, payload: bytes) -> int:
         """Returns the status."""
-        if code not in set(Code) or len(payload) != _PAYLOAD_SIZES.get(Code(code), 0):
+        if code == _WRITE_EEPROM:
+            _log.warning("mock card: a real one would now have new addresses in its EEPROM")
+        elif code not in set(Code) or len(payload) != _PAYLOAD_SIZES.get(Code(code), 0):
             return 1
         match code:
             case Code.VERSION:
@@ -87,7 +92,7 @@ class MockCard:
             case Code.RESET_RADAR:
                 self._reset_board()
             case Code.SET_MODE:
-                self._lanes_code, self._deaf_until_s = payload[1], time.monotonic() + _DEAF_S
+                self._lanes_code = payload[1]
             case Code.SET_PACKETS if self._stream:
                 packet_us = PACKETS.unpack(payload)[1] / TICKS_PER_US + _WIRE_US
                 self._stream.bytes_per_s = 1e6 * PAYLOAD_BYTES / packet_us

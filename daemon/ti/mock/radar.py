@@ -52,10 +52,11 @@ class MockRadar:
         self._card.send_to(endpoint)
 
     def serve(self, stop: Event) -> None:
+        control = self._card.control.fileno()
         while not stop.is_set():
             wait_s = min(self._due_s - time.monotonic(), _POLL_S) if self._is_chirping else _POLL_S
-            ready = select.select([self._card.control, self._terminal], [], [], max(wait_s, 0))[0]
-            if self._card.control in ready:
+            ready = select.select([control, self._terminal], [], [], max(wait_s, 0))[0]
+            if control in ready:
                 self._card.serve_request(self.fault is Fault.SILENT_CARD)
             if self._terminal in ready:
                 self._listen(os.read(self._terminal, 4096).decode("latin-1"))
