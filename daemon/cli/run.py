@@ -45,10 +45,8 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
         interpreter.settle()
         signals.on_stop(service.stopping.set)
         start_radar(service.input, service.stopping)
-        addresses = service.input.endpoint, service.output.endpoint, service.url
-        _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)
-        _log.info("the console is at %s/", service.url)
-        posix.notify_systemd("READY=1")
+        if not service.stopping.is_set():
+            _report_ready(service)
         while not service.stopping.wait(_POLL_S):
             if hangup.is_set():
                 hangup.clear()
@@ -62,6 +60,13 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     _log.info("stopped: %d frames received, %d processed, %d dropped", *totals)
     if service.failed:
         os._exit(1)  # an orderly exit would wait for the detector's pool
+
+
+def _report_ready(service: Service) -> None:
+    addresses = service.input.endpoint, service.output.endpoint, service.url
+    _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)
+    _log.info("the console is at %s/", service.url)
+    posix.notify_systemd("READY=1")
 
 
 def _report_surroundings(ledger: Ledger) -> None:

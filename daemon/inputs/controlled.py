@@ -54,6 +54,7 @@ class ControlledSource:
         self._troubles: set[str] = set()  # the reasons of incidents since the last start
         self._started_s = self._asked_s = 0.0
         self._restart_s: float | None = None
+        self._restarts = 0
 
     def start(self, cancel: threading.Event) -> None:
         """Raises ControlError. A setup that has never worked is not tried again."""
@@ -131,17 +132,19 @@ class ControlledSource:
             self._plan_restart("radar_failed", 0, str(error))
         else:
             self._pending += [
-                Relief(reason, "the radar runs again", "it was restarted", self._topic)
+                Relief(
+                    reason, "the radar runs again", f"restart {self._restarts} worked", self._topic
+                )
                 for reason in self._troubles
             ]
             self._troubles.clear()
 
     def _plan_restart(self, reason: str, ran_s: float, cause: str) -> None:
         wait_s = self._back_off.after(ran_s)
-        self._restart_s = time.monotonic() + wait_s
+        self._restart_s, self._restarts = time.monotonic() + wait_s, self._restarts + 1
         what = "stopped" if reason == "radar_restart" else "would not start"
         when = f"in {wait_s:g} s" if wait_s else "now"
-        self._report(reason, f"the radar {what}, and is restarted {when}", cause)
+        self._report(reason, f"the radar {what}", f"{cause}. Restart {self._restarts} comes {when}")
 
     def _report(self, reason: str, event: str, cause: str) -> None:
         self._troubles.add(reason)

@@ -119,8 +119,9 @@ class Card:
             for turn, _ in enumerate(polls(_PATIENCE_S, cancel)):
                 if turn == 0 or code is Code.PING:
                     self._socket.sendto(request(code, payload), self._address)
-                if (reply := self._receive(_POLL_S)) and reply[0] == code:
-                    return reply[1]
+                for _ in polls(_POLL_S):
+                    if (reply := self._receive(_POLL_S)) and reply[0] == code:
+                        return reply[1]
         except OSError as error:
             raise ControlError(self._step(code), str(error.strerror), _NO_REPLY) from None
         raise ControlError(self._step(code), f"no reply in {_PATIENCE_S:g} s", _NO_REPLY)

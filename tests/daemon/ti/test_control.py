@@ -1,0 +1,341 @@
+"""[control]: what is sent to the card and the board, each failure, and the recovery."""
+
+import os
+import re
+import signal
+import socket
+import threading
+
+import pytest
+import serial
+
+from support import EXAMPLES
+from support.mock_radar import mock_radar
+from support.processes import (
+    PATIENCE_S,
+    Command,
+    Daemon,
+    free_endpoint,
+    get,
+    overriding,
+    thetamle,
+    wait_for,
+)
+from thetamle.core.checks import SettingError
+from thetamle.daemon.client import Subscriber
+from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.inputs.controlled import BackOff
+from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.ti.control.board import Board
+from thetamle.daemon.ti.control.card import Card
+from thetamle.daemon.ti.control.script import read_script
+from thetamle.daemon.ti.control.steps import ControlError
+from thetamle.daemon.ti.dca1000 import udp_address
+from thetamle.daemon.ti.mock.card import MockCard
+from thetamle.daemon.ti.mock.faults import Fault
+from thetamle.daemon.ti.mock.firmware import Firmware, State
+
+CONFIG, ROOM = EXAMPLES / "mock.toml", (EXAMPLES / "room.cfg").read_text()
+FRAME = "frameCfg 0 2 64 0 100 1 0"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, name="radar.cfg"):
+        (tmp_path / name).write_bytes(text.encode())
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def heard(monkeypatch):
+    """All that the mock is sent, in order: the card's requests in hexadecimal, and the lines."""
+    both, obey, answer = [], MockCard._obey, Firmware.answer  # noqa: SLF001
+
+    def obeying(card, code, payload):
+        both.append(bytes([code]).hex() + payload.hex())
+        return obey(card, code, payload)
+
+    def answering(firmware, line, fault):
+        both.extend([line] if line else [])
+        return answer(firmware, line, fault)
+
+    monkeypatch.setattr(MockCard, "_obey", obeying)
+    monkeypatch.setattr(Firmware, "answer", answering)
+    return both
+
+
+def check(mock, *settings):
+    return thetamle(
+        "check", "--seconds=1", "--config", CONFIG, *overriding(*mock.settings, *settings)
+    )
+
+
+def test_a_stock_profile_is_started_and_stopped_in_order(recordings, heard):
+    stock = recordings / "profiles" / "246_profile_3d.cfg"
+    with mock_radar() as mock:
+        done = check(mock, f"frontend.mmwave_cfg={stock}")
+    assert re.search(r"32\D+256\D+12", done.stdout), done.stdout
+    assert "`lvdsStreamCfg -1 0 1 0` is sent for `lvdsStreamCfg -1 0 0 0`" in done.stderr
+    lines = [each for each in stock.read_text().splitlines() if each[:1].isalpha()]
+    assert heard == [
+        *("09", "0e", "06", "02", "01", "0301020102031e", "09", "0bbe05350c0000"),
+        *("sensorStop", "version"),
+        *(each.replace("StreamCfg -1 0 0 0", "StreamCfg -1 0 1 0") for each in lines[1:-1]),
+        *("05", "sensorStart", "sensorStop", "06"),
+    ]
+
+
+def test_without_control_nothing_is_sent(heard):
+    with mock_radar() as mock:
+        done = check(mock, "control.serial=", "control.card=")
+    assert ("Nothing arrived" in done.stdout, heard) == (True, [])
+
+
+def test_checking_the_configuration_alone_leaves_the_ports_to_the_daemon():
+    done = thetamle("check", "--seconds=0", "--config", CONFIG, "--set=control.serial=/no/such")
+    assert done.returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "step", "words", "cure"),
+    [
+        (Fault.SILENT_CARD, "sending PING to the card", "no reply in 3 s", "SW2.5"),
+        (Fault.SILENT_BOARD, "looking for the board's prompt", "no reply in 5 s", "functional"),
+        (Fault.REFUSED_LINE, "room.cfg, line 10) to the board", "Invalid usage", "user guide"),
+        (Fault.IGNORED_LINE, "sending `channelCfg 15 7 0`", "Ignored: This", "off and on"),
+        (Fault.NO_DATA, "waiting for samples", "no samples come from the board", "ribbon cable"),
+    ],
+)
+def test_each_failure_names_its_step_the_words_and_the_cure(fault, step, words, cure):
+    with mock_radar(fault=fault) as mock:
+        done = check(mock)
+        assert mock.firmware.state is not State.RUNNING
+    error = done.stderr.splitlines()[-1]
+    assert (done.returncode, error[:7]) == (1, "error: ")
+    assert error.index(step) < error.index(words) < error.index(cure)
+
+
+def test_samples_that_go_elsewhere_blame_the_endpoint():
+    with mock_radar() as mock:
+        done = check(mock, f"input.endpoint={free_endpoint('udp')}")
+        assert mock.firmware.state is State.STOPPED
+    assert "nothing came in 3 s. input.endpoint must be where the card sends" in done.stderr
+
+
+@pytest.mark.parametrize("command", [["run"], ["check"], ["record", "never.rec"]])
+def test_a_missing_port_is_named(command, tmp_path):
+    free = "output.endpoint=tcp://127.0.0.1:0", "http.listen=127.0.0.1:0"
+    settings = f"control.serial={tmp_path / 'ttyACM9'}", "input.endpoint=udp://127.0.0.1:0", *free
+    done = thetamle(*command, "--config", CONFIG, *overriding(*settings), cwd=tmp_path)
+    assert done.returncode == 1
+    assert "ttyACM9: there is no such port. Is the board plugged in" in done.stderr
+
+
+def test_a_port_in_use_is_named_and_its_radar_left_alone(heard):
+    with mock_radar() as mock, serial.Serial(mock.serial, exclusive=True):
+        done = check(mock)
+    assert f"serial port {mock.serial}: it is in use. Close the program" in done.stderr
+    assert (done.returncode, heard) == (1, [])
+
+
+def test_a_control_port_in_use_is_named():
+    with socket.socket(type=socket.SOCK_DGRAM) as other:
+        other.bind(("127.0.0.1", 0))
+        with pytest.raises(ControlError, match=r"in use\. Stop the other program"):
+            Card(f"udp://127.0.0.2:{other.getsockname()[1]}")
+
+
+def test_a_file_is_no_serial_port(saved):
+    with pytest.raises(ControlError, match=r"opening the serial port .*Could not configure"):
+        Board(str(saved("")))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ("calibData", "trackingCfg", 'is not recognized as a CLI command". The profile is for'),
+        ("adcbufCfg -1 0 1 1 1", "", "Error -1'. The firmware needs a line"),
+    ],
+)
+def test_a_profile_for_other_firmware_is_explained(saved, old, new, complaint):
+    with mock_radar() as mock:
+        done = check(mock, f"frontend.mmwave_cfg={saved(ROOM.replace(old, new))}")
+    assert complaint in done.stderr
+
+
+def test_a_board_of_another_kind_than_the_configured_one_is_pointed_out():
+    with mock_radar(board="xwr1843-aop") as mock:
+        assert "unless array.board = 'xwr1843-aop'" in check(mock, "array.board=xwr1843").stderr
+        assert "calls itself" not in check(mock).stderr
+
+
+def test_replies_are_matched_by_code_and_only_a_ping_is_repeated():
+    replies = {  # to each request in turn
+        0: [],
+        1: ["ff", "5a a5 0a 00 80 00 aa ee", "5a a5 09 00 00 00 aa ee"],
+        2: ["5a a5 09 00 00 00 aa ee", "5a a5 0e 00 02 04 aa ee"],
+        3: ["5a a5 06 00 01 00 aa ee"],
+        4: ["5a a5 02 00 01 00 aa ee"],
+    }
+    with socket.socket(type=socket.SOCK_DGRAM) as far:
+        far.bind(("127.0.0.1", 0))
+        far.settimeout(PATIENCE_S)
+
+        def serve():
+            for texts in replies.values():
+                _, host = far.recvfrom(64)
+                for text in texts:
+                    far.sendto(bytes.fromhex(text), host)
+
+        (serving := threading.Thread(target=serve)).start()
+        card = Card("udp://{}:{}".format(*far.getsockname()))
+        assert card.find(threading.Event()) == "2.8"
+        assert (card.take_faults(), card.take_faults()) == (["its memory is full"], [])
+        with pytest.raises(ControlError, match=r"RESET_RADAR .* refused, with status 1"):
+            card.reset(threading.Event())
+        serving.join()
+        card.close()
+
+
+def test_the_daemon_restarts_a_radar_that_stops_in_mid_stream(cleanup):
+    mock = cleanup(mock_radar(fault=Fault.STALL))
+    daemon = cleanup(Daemon(*mock.settings, "input.silence_s=0.5", config=CONFIG)).ready()
+    reader = cleanup(Subscriber(daemon.output_endpoint))
+    daemon.wait_for_log("the radar stopped: .* Restart 1 comes now")
+    daemon.wait_for_log("the radar runs again")
+    # The second time, it also refuses to start for a while.
+    daemon.wait_for_log("the radar stopped: .* Restart 2 comes in 1 s")
+    mock.fault = Fault.REFUSED_LINE
+    daemon.wait_for_log("would not start: .*Invalid usage.* Restart 3 comes in 2 s")
+    assert get(f"{daemon.url}/readyz")[0] == 503
+    mock.fault = None
+    while (report := reader.receive(PATIENCE_S)[1]).seq < 25:  # more than a stalling run gives
+        pass
+    assert report.targets
+    assert get(f"{daemon.url}/readyz")[0] == 200
+    counts = [daemon.metric("incidents_total", reason=f"radar_{r}") for r in ("restart", "failed")]
+    assert counts == [2, 1]
+    daemon.process.terminate()
+    assert (daemon.wait(), mock.firmware.state) == (0, State.STOPPED)
+
+
+def test_back_off_doubles_to_a_limit_and_ends_with_a_steady_run():
+    back_off = BackOff()
+    waits_s = [back_off.after(ran_s) for ran_s in [5] * 8 + [60, 5]]
+    assert waits_s == [0, 1, 2, 4, 8, 16, 30, 30, 0, 1]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_stops_the_radar(number, tmp_path, cleanup, heard):
+    mock = cleanup(mock_radar())
+    options = "--config", CONFIG, *overriding(*mock.settings)
+    recorder = cleanup(Command("record", tmp_path / "room.rec", *options))
+    recorder.wait_for_log("recording frames")
+    os.kill(recorder.process.pid, number)
+    recorder.wait()
+    assert heard[-2:] == ["sensorStop", "06"]
+
+
+def test_a_board_that_will_not_stop_is_reset_through_the_card(cleanup, heard):
+    mock = cleanup(mock_radar())
+    daemon = cleanup(Daemon(*mock.settings, config=CONFIG)).ready()
+    mock.fault = Fault.SILENT_BOARD
+    daemon.process.terminate()
+    assert (daemon.wait(), heard[-2:], mock.firmware.state) == (0, ["02", "06"], State.NEW)
+
+
+def test_a_stop_in_the_middle_of_the_start_is_no_failure(cleanup, heard):
+    mock = cleanup(mock_radar(fault=Fault.SILENT_BOARD))
+    daemon = cleanup(Daemon(*mock.settings, config=CONFIG))
+    wait_for(lambda: any(each.startswith("0b") for each in heard))
+    daemon.process.terminate()
+    assert (daemon.wait(), "05" in heard, "ready" in daemon.log) == (0, False, False)
+
+
+def test_a_script_is_plain_whatever_the_files_style(saved):
+    plain = read_script(saved(ROOM))
+    styled = "\ufeff# a note\n// another\n" + ROOM.replace(
+        "adcCfg 2 1", " adcCfg\t2  1 % 16 bits é"
+    )
+    script = read_script(saved(styled.replace("\n", "\r\n")))
+    assert [each.text for each in script.lines] == [each.text for each in plain.lines]
+    assert script.changes == plain.changes == ()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "change"),
+    [
+        ("lvdsStreamCfg -1 0 1 0", "", "is added"),
+        ("lvdsStreamCfg -1 0 1 0", "lvdsStreamCfg -1 1 1 1", "to turn streaming on"),
+        (FRAME, "frameCfg 0 2 64 50 100 1 0", "to run until stopped"),
+    ],
+)
+def test_a_script_streams_without_end(saved, old, new, change):
+    script, plain = read_script(saved(ROOM.replace(old, new))), read_script(saved(ROOM))
+    assert sorted(each.text for each in script.lines) == sorted(each.text for each in plain.lines)
+    assert [change in each for each in script.changes] == [True]
+
+
+@pytest.mark.parametrize(("period_ms", "delay_us"), [(100, 25), (15, 10), (10, 5), (4.5, 5)])
+def test_the_packet_delay_fits_the_rate(saved, period_ms, delay_us):
+    text = ROOM.replace(FRAME, f"frameCfg 0 2 64 0 {period_ms} 1 0")
+    assert read_script(saved(text)).delay_us == delay_us
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        (FRAME, "frameCfg 0 2 64 0 4 1 0", "786 Mbit/s, .* carries 706: .* over 4.5 ms"),
+        (FRAME, "frameCfg 0 2 64 0 2000 1 0", "a frame every 2 s"),
+        ("calibData 0 0 0", "calibData" + " 0" * 130, "line 31: .* up to 255"),
+        ("clutterRemoval -1", "clutterRemoval −1", "line 26: .* ASCII"),
+    ],
+)
+def test_a_profile_that_cannot_stream_is_refused_with_the_settings(saved, old, new, complaint):
+    with pytest.raises(ConfigError, match=complaint):
+        load_config(CONFIG, [f"frontend.mmwave_cfg={saved(ROOM.replace(old, new))}"])
+
+
+def test_a_studio_file_cannot_be_sent(recordings):
+    log = next((recordings / "profiles").glob("*LogFile.txt"))
+    with pytest.raises(ConfigError, match=r"is mmWave Studio's, and \[control\] can send only"):
+        read_script(log)
+
+
+def test_every_real_cfg_that_can_be_decoded_can_be_sent(recordings):
+    sent = 0
+    for path in sorted((recordings / "profiles").iterdir()):
+        try:
+            script = read_script(path)
+        except ConfigError as error:
+            assert str(path) in str(error)  # noqa: PT017
+            continue
+        sent += 1
+        assert "lvdsStreamCfg -1 0 1 0" in [each.text for each in script.lines]
+        assert not [each for each in script.lines if each.text.startswith(("sensorSt", "%"))]
+    assert sent > 100
+
+
+@pytest.mark.parametrize(
+    ("setting", "complaint"),
+    [
+        ("control.card=", "control.card.*must be udp://HOST:PORT"),
+        ("control.card=127.0.0.1:4096", "control.card.*must be udp://HOST:PORT"),
+        ("control.card=udp://0.0.0.0:4096", "control.card.*must be udp://HOST:PORT"),
+        ("control.serial=", "control.serial.*command port"),
+        ("control.card=udp://192.0.2.1:4096", "input.endpoint.*is on loopback"),
+        ("input.kind=zmq input.endpoint=tcp://127.0.0.1:1", "input.kind.*with .control."),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(setting, complaint):
+    with pytest.raises(SettingError, match=complaint):
+        load_config(CONFIG, setting.split())
+
+
+def test_init_takes_a_stock_profile_when_it_is_to_be_sent(recordings, tmp_path):
+    control = overriding("control.serial=/dev/ttyACM0", "control.card=udp://192.168.33.180:4096")
+    stock, out = recordings / "profiles" / "246_profile_3d.cfg", tmp_path / "radar.toml"
+    thetamle("init", stock, "--board", "xwr1843", "--out", out, *control, check=True)
+    assert udp_address(load_config(out).input.endpoint) == ("192.168.33.30", 4098)
