@@ -8,7 +8,7 @@ SOURCES := $(sort $(shell find core daemon sim_source -name '*.py' -o -path '*/s
 # A strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test test-long test-all lint benchmarks soak fuzz install constraints clean
+.PHONY: demo test test-long test-all ros-peer lint benchmarks soak fuzz install constraints clean
 
 demo: install
 	$(BIN)/thetamle demo --frames 300
@@ -21,6 +21,9 @@ test-all: test test-long
 test test-long: install $(VENV)/dev-tools
 	$(BIN)/python -c 'from thetamle.core.detection.warm_up import compile_kernels; compile_kernels()'
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "$(MARKS)"
+
+# A real ROS 2 node for the tests to publish to. It is no official build, so it is kept apart.
+ros-peer: $(VENV)/ros-peer/ready
 
 lint: install $(VENV)/dev-tools
 	$(BIN)/ruff check .
@@ -61,6 +64,11 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing into $(VENV); the first time takes a minute or two."
 	$(PIP) --config-settings editable_mode=strict --editable .
 	@rm -f $(VENV)/installed-* && touch $@
+
+$(VENV)/ros-peer/ready: tests/support/ros_peer.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-deps --requirement $<
+	@touch $@
 
 $(VENV)/dev-tools: pyproject.toml constraints.txt | $(INSTALLED)
 	$(PIP) --config-settings editable_mode=strict --editable '.[dev]'

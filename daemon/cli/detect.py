@@ -1,17 +1,18 @@
 """`thetamle detect`."""
 
+import functools
 import logging
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from thetamle.core.checks import require
-from thetamle.daemon.cli import options
+from thetamle.daemon.cli import options, signals
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.printing import Printer, discard_output
 from thetamle.daemon.cli.reading import (
@@ -21,8 +22,10 @@ from thetamle.daemon.cli.reading import (
     settings_for_a_file,
 )
 from thetamle.daemon.config.doubts import warn_of_doubts
+from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import InputFileError
 from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.outputs.clouds import Clouds, filed_clouds, require_range_scale
 from thetamle.daemon.outputs.picture import FORMATS, Picture
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.daemon.processing.pipeline import Pipeline, Processed
@@ -31,6 +34,7 @@ from thetamle.daemon.transport.backlog import Arrival
 
 _log = logging.getLogger(__name__)
 
+_PERIOD_S = 0.1  # between the clouds of a file that has no times and no profile
 _PLOT_HELP = "Draw the range-Doppler and range-angle maps, with the targets, to this file."
 
 
@@ -42,6 +46,7 @@ def detect(
     as_csv: options.Csv = False,
     targets: options.Targets = False,
     plot: Annotated[Path | None, typer.Option(metavar="PICTURE.png", help=_PLOT_HELP)] = None,
+    mcap: options.Mcap = None,
     variable: options.Variable = None,
     reshape: options.Reshape = None,
     axes: options.Axes = None,
@@ -59,20 +64,28 @@ def detect(
         rule = f"must end in {' or '.join(FORMATS)}"
         require(plot.suffix.lower() in FORMATS, "--plot", str(plot), rule)
         require_creatable(plot, overwrite=True)
+    clouds = _clouds_for(mcap, file, settings, ledger) if mcap else None
+    clock = _FileClock(file, settings)
     printer = Printer(as_json, as_csv, targets)
     with (
         open_cluster(settings.cluster, ledger) as cluster,
         closing(arrivals_of(file, settings, ledger)) as arrivals,
+        ExitStack() as opened,
     ):
+        if clouds:
+            opened.callback(clouds.sink.close)
         pipeline = Pipeline(settings, ledger, cluster)
         for arrival, processed in _processed(pipeline, arrivals):
+            if clouds:
+                clock.advance(arrival.topic, processed.report.seq)
+                clouds.add(arrival.topic, processed.reports, clock.time_ns)
             topic = None if arrival.topic == file.name else arrival.topic
             try:
                 printer.print(processed.report, topic)
             except BrokenPipeError:
-                if not plot:
+                if not (plot or mcap):
                     raise
-                discard_output()  # the picture is still wanted
+                discard_output()  # the files are still wanted
             if plot:
                 picture.add(arrival.topic, processed)
 
@@ -91,9 +104,46 @@ def detect(
         summary += f"; bursts in {bursts} chirp(s)"
         summary += ", removed" if settings.frontend.remove_bursts else ""
     print(summary, file=sys.stderr)
+    if clouds:
+        print(f"{mcap}: {clouds.summary}", file=sys.stderr)
     if plot:
         with creating(plot, overwrite=True) as written:
             picture.save(written, plot.suffix.lower())
+
+
+def _clouds_for(mcap: Path, file: Path, settings: Config, ledger: Ledger) -> Clouds:
+    require_range_scale(settings, "--mcap")
+    require_creatable(mcap, overwrite=True)
+    is_input = mcap.exists() and file.exists() and mcap.samefile(file)
+    require(not is_input, "--mcap", str(mcap), "is the file that is being read")
+    clouds = filed_clouds(mcap, settings.ros, ledger)
+    signals.before_exit(clouds.sink.close)
+    return clouds
+
+
+class _FileClock:
+    """Starts when the file was written, and goes on by a period for each frame, even a lost one."""
+
+    def __init__(self, file: Path, settings: Config) -> None:
+        profile = settings.frontend.profile
+        self._file, self._period_ns = (
+            file,
+            round(1e9 * (profile.period_s if profile else _PERIOD_S)),
+        )
+        self._latest: dict[str, tuple[int, int]] = {}  # each stream's seq, and its index
+        self._index = 0
+
+    def advance(self, stream: str, seq: int) -> None:
+        last_seq, index = self._latest.get(stream, (seq, -1))
+        self._index = index + max(seq - last_seq, 1)
+        self._latest[stream] = seq, self._index
+
+    def time_ns(self) -> int:
+        return self._start_ns + self._index * self._period_ns
+
+    @functools.cached_property
+    def _start_ns(self) -> int:
+        return self._file.stat().st_mtime_ns
 
 
 def _processed(

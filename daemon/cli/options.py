@@ -12,6 +12,12 @@ def checked_rate(rate_hz: float | None) -> float | None:
     return rate_hz
 
 
+def _checked_mcap(path: Path | None) -> Path | None:
+    if path and path.suffix.lower() != ".mcap":
+        raise typer.BadParameter(f"{path} must end in .mcap")
+    return path
+
+
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="A TOML configuration file.")
 ]
@@ -37,6 +43,12 @@ Key = Annotated[
 ]
 DaemonKey = Annotated[
     Path | None, typer.Option(metavar="FILE", help="For CURVE: the daemon's .key file.")
+]
+
+_MCAP_HELP = "Write the targets to this file too, as ROS 2 point clouds."
+
+Mcap = Annotated[
+    Path | None, typer.Option(metavar="FILE.mcap", callback=_checked_mcap, help=_MCAP_HELP)
 ]
 
 _FILE_HELP = ".npy, .npz, .mat, SigMF, a DCA1000's .bin or pcap, bare samples, or a recording."

@@ -2,7 +2,9 @@
 
 import itertools
 import logging
+import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from threading import Event
 from typing import Annotated
 
@@ -15,16 +17,21 @@ from thetamle.daemon.cli.options import (
     ConfigFile,
     Csv,
     DaemonKey,
+    Force,
     Frames,
     JsonLines,
     Key,
+    Mcap,
     Overrides,
     Targets,
 )
 from thetamle.daemon.cli.printing import Printer
+from thetamle.daemon.cli.reading import require_creatable
 from thetamle.daemon.cli.watch_view import LiveTable
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.outputs.clouds import Clouds, filed_clouds
 
 _log = logging.getLogger(__name__)
 
@@ -40,17 +47,30 @@ def watch(
     as_json: JsonLines = False,
     as_csv: Csv = False,
     targets: Targets = False,
+    mcap: Mcap = None,
+    force: Force = False,
     key: Key = None,
     daemon_key: DaemonKey = None,
 ) -> None:
     """Print a daemon's detections, from its output.endpoint: on a terminal, as a live table."""
-    output = load_config(config, overrides or ()).output
+    settings = load_config(config, overrides or ())
+    output, clouds = settings.output, None
+    if mcap:
+        require_creatable(mcap, force)
+        clouds = filed_clouds(mcap, settings.ros, Ledger(), live=True)
     printer, stop = Printer(as_json, as_csv, targets), signals.stop_event()
-    with Subscriber(
-        output.peer_endpoint, topic, bind=not output.bind, key=key, daemon_key=daemon_key
-    ) as subscriber:
+    with (
+        Subscriber(
+            output.peer_endpoint, topic, bind=not output.bind, key=key, daemon_key=daemon_key
+        ) as subscriber,
+        ExitStack() as opened,
+    ):
+        if clouds:
+            signals.before_exit(clouds.sink.close)
+            opened.callback(clouds.sink.close)
+            clouds.sink.tend()
         _log.info("watching %s", subscriber.endpoint)
-        reports = itertools.islice(_reports(subscriber, topic, stop), frames)
+        reports = itertools.islice(_reports(subscriber, topic, stop, clouds), frames)
         screen = Console(highlight=False, markup=False, emoji=False)
         if as_json or as_csv or not (screen.file.isatty() and screen.is_interactive):
             for stream, report in reports:
@@ -59,14 +79,18 @@ def watch(
             with LiveTable(screen, targets) as table:
                 for stream, report in reports:
                     table.add(report, stream)
+    if clouds:
+        print(f"{mcap}: {clouds.summary}", file=sys.stderr)
 
 
 def _reports(
-    subscriber: Subscriber, topic: str | None, stop: Event
+    subscriber: Subscriber, topic: str | None, stop: Event, clouds: Clouds | None
 ) -> Iterator[tuple[str, Report]]:
     """Silence, losses and unreadable messages go to the log."""
     silent_polls = unreadable = lost = 0
     while not stop.is_set():
+        if clouds:
+            clouds.sink.tend()
         try:
             received = subscriber.receive(_POLL_S)
         except TimeoutError:
@@ -84,4 +108,6 @@ def _reports(
         if subscriber.lost > lost:
             _log.warning("lost %d report(s): this reader fell behind", subscriber.lost - lost)
         silent_polls, lost = 0, subscriber.lost
+        if clouds:
+            clouds.add(received[0], received[1:])
         yield received

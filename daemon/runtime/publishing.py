@@ -11,6 +11,7 @@ from thetamle.core.messages import encode_report
 from thetamle.core.windows.history import WindowLimitError
 from thetamle.daemon.console import Console
 from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.outputs.clouds import Clouds
 from thetamle.daemon.processing.pipeline import Pipeline, Processed
 from thetamle.daemon.processing.sdp_audit import Auditor
 from thetamle.daemon.transport.backlog import Arrival
@@ -25,9 +26,10 @@ class ReportPublisher:
         ledger: Ledger,
         console: Console,
         auditor: Auditor | None,
+        clouds: Clouds | None = None,
     ) -> None:
         self._pipeline, self._output, self._ledger = pipeline, output, ledger
-        self._console, self._auditor = console, auditor
+        self._console, self._auditor, self._clouds = console, auditor, clouds
         self._in_flight: deque[tuple[list[Arrival], Callable[[], Processed], float]] = deque()
 
     @property
@@ -97,6 +99,8 @@ class ReportPublisher:
         # Counted first, so that whoever has a report finds it in the metrics.
         metrics.frames_processed.inc(len(batch))
         self._output.send_all(topic, payloads)
+        if self._clouds:
+            self._clouds.add(topic, processed.reports)
         sent_s = time.monotonic()
         metrics.stage_seconds["publish"].observe(sent_s - processed_s, len(batch))
         waits, latencies = metrics.stage_seconds["queue"], metrics.frame_latency_seconds

@@ -18,6 +18,7 @@ from thetamle.daemon.inputs import open_source
 from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.monitoring.silence import Silence
+from thetamle.daemon.outputs.clouds import live_clouds
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.daemon.processing.sdp_audit import Auditor
@@ -100,6 +101,9 @@ class Service:
     def _open_ports(self, config: Config) -> None:
         output, ended = config.output, self.ledger.connection_ended
         with ExitStack() as opened:
+            self._clouds = live_clouds(config, self.ledger) if config.ros.enabled else None
+            if self._clouds:
+                opened.callback(self._clouds.sink.close)
             with blaming("http.listen"):
                 checks = {"/healthz": self._why_unhealthy, "/readyz": self._why_not_ready}
                 web = WebServer(config.http, self.ledger, checks, Routes(self.console))
@@ -179,7 +183,7 @@ class Service:
 
     def _detect(self) -> None:
         publisher = ReportPublisher(
-            self.pipeline, self.output, self.ledger, self.console, self._auditor
+            self.pipeline, self.output, self.ledger, self.console, self._auditor, self._clouds
         )
         while not self.stopping.is_set():
             self._detect_turns += 1

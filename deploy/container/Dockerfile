@@ -1,12 +1,14 @@
 # From the top of the checkout: docker build --file deploy/container/Dockerfile --tag thetamle .
 
 FROM python:3.11-slim AS build
+# For point clouds: --build-arg EXTRAS=[ros]
+ARG EXTRAS
 COPY pyproject.toml constraints.txt README.md LICENSE /source/
 COPY core /source/core
 COPY daemon /source/daemon
 COPY sim_source /source/sim_source
 RUN python -m venv /opt/thetamle \
-    && /opt/thetamle/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source
+    && /opt/thetamle/bin/pip install --no-cache-dir --constraint /source/constraints.txt "/source$EXTRAS"
 
 FROM python:3.11-slim
 COPY --from=build /opt/thetamle /opt/thetamle

@@ -1,0 +1,144 @@
+"""Point clouds to ROS 2 nodes, through Cyclone DDS. It needs no ROS."""
+
+import logging
+import math
+import os
+import time
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from cyclonedds.core import DDSException
+from cyclonedds.domain import Domain, DomainParticipant
+from cyclonedds.idl import make_idl_struct
+from cyclonedds.idl.types import int32, sequence, uint8, uint32
+from cyclonedds.pub import DataWriter
+from cyclonedds.qos import Policy, Qos
+from cyclonedds.topic import Topic
+
+from thetamle.daemon.config.ros import RosSettings
+from thetamle.daemon.outputs.loopback import kept_to_loopback
+from thetamle.daemon.outputs.point_cloud import CloudError
+from thetamle.daemon.transport.addresses import EndpointError, is_loopback
+
+_log = logging.getLogger(__name__)
+
+_KEPT_CLOUDS = 16  # for a reliable reader that missed some
+_LOOK_FOR_READERS_S = 0.1
+
+# Cyclone cannot read the type information of Fast DDS, vendor 1.15, and would never match it.
+# A write waits once WhcHigh is unacknowledged, so that is more than the kept clouds can be.
+_CONFIGURATION = """
+<General><Interfaces><NetworkInterface {interface}/></Interfaces></General>
+<Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>
+<Internal><Watermarks>
+  <WhcHigh>1 GiB</WhcHigh><WhcHighInit>1 GiB</WhcHighInit><WhcAdaptive>false</WhcAdaptive>
+</Watermarks></Internal>
+"""
+# A node that looks for others by multicast finds us only if we go on calling at its port.
+_ON_LOOPBACK = """
+<General><AllowMulticast>false</AllowMulticast></General>
+<Discovery>
+  <ParticipantIndex>auto</ParticipantIndex><SPDPInterval>2 s</SPDPInterval>
+  <Peers><Peer Address="127.0.0.1" PruneDelay="inf"/></Peers>
+</Discovery>
+"""
+
+
+def _ros_type(package: str, name: str, /, **fields: object) -> Any:
+    return make_idl_struct(name, f"{package}::msg::dds_::{name}_", fields)
+
+
+# What discovery tells other nodes of the type. No cloud is serialised through it.
+_Time = _ros_type("builtin_interfaces", "Time", sec=int32, nanosec=uint32)
+_Field = _ros_type(
+    "sensor_msgs", "PointField", name=str, offset=uint32, datatype=uint8, count=uint32
+)
+PointCloud2 = _ros_type(
+    "sensor_msgs",
+    "PointCloud2",
+    header=_ros_type("std_msgs", "Header", stamp=_Time, frame_id=str),
+    height=uint32,
+    width=uint32,
+    fields=sequence[_Field],
+    is_bigendian=bool,
+    point_step=uint32,
+    row_step=uint32,
+    data=sequence[uint8],
+    is_dense=bool,
+)
+
+
+class _Serialised(PointCloud2):  # type: ignore[misc, valid-type]
+    def __init__(self, cloud: bytes) -> None:
+        self._cloud = cloud
+
+    def serialize(self, use_version_2: bool | None = None) -> bytes:
+        return self._cloud
+
+
+@dataclass
+class _Channel:
+    writer: Any
+    has_readers: bool = False
+    looked_s: float = -math.inf
+
+
+class DdsPublisher:
+    def __init__(self, settings: RosSettings) -> None:
+        local = is_loopback(settings.interface) or settings.interface in ("lo", "lo0")
+        is_address = settings.interface.replace(".", "").isdigit()
+        interface = f'{"address" if is_address else "name"}="{settings.interface}"'
+        # Given a configuration, Cyclone reads none from the environment.
+        configuration = _CONFIGURATION.format(interface=interface) + _ON_LOOPBACK * local
+        self._channels: dict[str, _Channel] = {}
+        try:
+            with kept_to_loopback("DDS") if local else nullcontext():
+                self._domain = Domain(settings.domain, configuration)
+                self._participant = DomainParticipant(settings.domain)
+            if settings.has_one_topic:  # so that readers have found it by the first frame
+                self._open(settings.topic)
+        except DDSException as error:
+            raise EndpointError(
+                f"ros.interface: DDS cannot start on {settings.interface}, in domain "
+                f"{settings.domain}: is that an interface of this machine, and is it up? ({error})"
+            ) from None
+        where = "this machine only" if local else f"anyone on the network of {settings.interface}"
+        said = "point clouds go to %s in ROS domain %d, for %s"
+        _log.info(said, settings.topic, settings.domain, where)
+        if os.environ.get("CYCLONEDDS_URI"):
+            _log.warning("CYCLONEDDS_URI is ignored: ros.interface says where point clouds go")
+
+    def wants(self, topic: str) -> bool:
+        try:
+            channel = self._channels.get(topic) or self._open(topic)
+            if (now_s := time.monotonic()) - channel.looked_s >= _LOOK_FOR_READERS_S:
+                readers = channel.writer.get_publication_matched_status().current_count
+                channel.has_readers, channel.looked_s = readers > 0, now_s
+        except DDSException as error:
+            raise CloudError(f"DDS cannot offer {topic}: {error}") from None
+        return channel.has_readers
+
+    def write(self, topic: str, cloud: bytes, stamp_ns: int) -> None:
+        try:
+            self._channels[topic].writer.write(_Serialised(cloud))
+        except DDSException as error:
+            raise CloudError(f"DDS did not take it: {error}") from None
+
+    def tend(self) -> None:
+        """Cyclone has threads of its own."""
+
+    def close(self) -> None:
+        """Cyclone's objects end with their last reference, and tell the readers."""
+        self._channels.clear()
+        del self._participant, self._domain
+
+    def _open(self, topic: str) -> _Channel:
+        qos = Qos(
+            Policy.Reliability.Reliable(max_blocking_time=0),
+            Policy.History.KeepLast(_KEPT_CLOUDS),
+            Policy.DataRepresentation(use_cdrv0_representation=True),
+        )
+        described = Topic(self._participant, f"rt{topic}", PointCloud2)
+        self._channels[topic] = _Channel(DataWriter(self._participant, described, qos))
+        return self._channels[topic]

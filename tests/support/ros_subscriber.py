@@ -1,0 +1,30 @@
+"""A ROS 2 node that prints each cloud of its topics as JSON. It runs in `make ros-peer`'s Python.
+
+python ros_subscriber.py RELIABLE|BEST_EFFORT TOPIC...
+"""
+
+import functools
+import json
+import sys
+
+import rclpy
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import PointCloud2
+
+
+def plain(value):
+    if hasattr(value, "get_fields_and_field_types"):
+        return {key: getattr(value, key) for key in value.get_fields_and_field_types()}
+    return list(value)
+
+
+def show(topic, cloud):
+    print(json.dumps([topic, cloud], default=plain), flush=True)
+
+
+rclpy.init()
+node = rclpy.create_node("listener", enable_rosout=False, start_parameter_services=False)
+qos = QoSProfile(depth=100, reliability=ReliabilityPolicy[sys.argv[1]])
+for topic in sys.argv[2:]:
+    node.create_subscription(PointCloud2, topic, functools.partial(show, topic), qos)
+rclpy.spin(node)
