@@ -28,6 +28,7 @@ from thetamle.daemon.inputs.wire import decode_message
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti import capture_files
 from thetamle.daemon.ti.adc_layout import Layout
+from thetamle.daemon.ti.control.script import read_script
 from thetamle.daemon.ti.packets import Assembler, Packet
 from thetamle.daemon.ti.profile import read_profile
 from thetamle.daemon.transport.curve import read_key_pair
@@ -134,6 +135,19 @@ def radar_profile(name, data):
     return True
 
 
+def board_script(data):
+    with saved("radar.cfg", data) as path:
+        try:
+            script = read_script(path)
+        except ConfigError as error:
+            return names(path, error)
+    texts = [line.text for line in script.lines]
+    assert all(text.isascii() and text.isprintable() and len(text) <= 255 for text in texts)
+    assert "lvdsStreamCfg -1 0 1 0" in texts
+    assert script.bits_per_s <= 706e6
+    return True
+
+
 def recorded(data):
     """Read as it is, and again with its checksums made right, since no fuzzer guesses those."""
     was_read = False
@@ -217,6 +231,7 @@ PARSERS = {
     "mat": Parser(matlab_file, [_mat(compressed=False), _mat(compressed=True)]),
     "tags": Parser(tag_header, [_tagged(_A_DICT, _A_VECTOR), _tagged() + b"||" + CUTS.tobytes()]),
     "cfg": _profiles("radar.cfg", radars.CFG, profiles.LOW_POWER),
+    "script": Parser(board_script, [(EXAMPLES / "room.cfg").read_bytes()]),
     "log": _profiles("a_LogFile.txt", *map(profiles.log, _SETTINGS)),
     "json": _profiles("a.mmwave.json", *map(profiles.mmwave_json, _SETTINGS)),
     "lua": _profiles("radar.lua", profiles.lua(_SETTINGS[0]), _LUA + profiles.lua(_SETTINGS[1])),
