@@ -46,7 +46,7 @@ class Script:
 def read_script(path: Path, lanes: int | None = None, iq_order: str | None = None) -> Script:
     """Raises ConfigError for a profile that cannot be started, or whose samples cannot come."""
     texts, lines, changes = read_lines(path), [], []
-    if form_of(path, texts) != "cfg":
+    if form_of(path, texts) not in ("cfg", None):
         raise ConfigError(
             f"{path} is mmWave Studio's, and [control] can send only an SDK's .cfg file: give one "
             "of those, or start the radar from Studio and leave [control] out"
@@ -64,8 +64,8 @@ def read_script(path: Path, lanes: int | None = None, iq_order: str | None = Non
             changes.append(f"`{sent}` is sent for `{written}` ({origin}), {purpose}")
             texts[number - 1] = sent
         if not (sent.isascii() and sent.isprintable() and len(sent) <= MOST_LINE_BYTES):
-            rule = f"the board takes only lines of up to {MOST_LINE_BYTES} ASCII characters"
-            raise ConfigError(f"{origin}: {rule}, and this has {len(sent)}: {sent!r:.80}")
+            rule = f"must be up to {MOST_LINE_BYTES} printable ASCII characters for the board"
+            raise ConfigError(f"{origin}: {rule}, and is these {len(sent)}: {sent!r:.80}")
         lines.append(Line(sent, origin))
     if all(line.text != STREAMING for line in lines):
         lines.append(Line(STREAMING, None))

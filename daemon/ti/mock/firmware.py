@@ -4,7 +4,7 @@ from enum import IntEnum
 from pathlib import Path
 
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti.control.script import MOST_LINE_BYTES
+from thetamle.daemon.ti.control.script import MOST_LINE_BYTES, STREAMING
 from thetamle.daemon.ti.mock.faults import Fault
 from thetamle.daemon.ti.profile import Profile, profile_in
 
@@ -22,7 +22,7 @@ _OF_THE_CHIPS_DETECTOR = {  # taken, and not acted on
     *("guiMonitor", "cfarCfg", "cfarFovCfg", "aoaFovCfg", "multiObjBeamForming", "clutterRemoval"),
     *("calibDcRangeSig", "extendedMaxVelocity", "peakGrouping", "nearFieldCfg", "calibData"),
     *("compRangeBiasAndRxChanPhase", "measureRangeBiasAndRxChanPhase", "analogMonitor"),
-    *("CQRxSatMonitor", "CQSigImgMonitor"),
+    *("CQRxSatMonitor", "CQSigImgMonitor", "doaCfg", "calibMonCfg", "antGeometryCfg"),
 }
 _ARGUMENT_COUNTS = {
     **{"channelCfg": (3, 5), "adcCfg": (2,), "adcbufCfg": (4, 5), "profileCfg": (14,)},
@@ -52,6 +52,10 @@ class Firmware:
         """How many a start gives; 0 is no end."""
         frame = self._last("frameCfg")
         return int(float(frame[4])) if frame else 0
+
+    @property
+    def is_streaming(self) -> bool:
+        return self._last("lvdsStreamCfg")[2:] == STREAMING.split()[2:]
 
     def answer(self, line: str, fault: Fault | None = None) -> list[str]:
         words = [word for word in line[:MOST_LINE_BYTES].split(" ") if word]

@@ -95,7 +95,7 @@ class MockRadar:
         profile = self.firmware.profile
         assert profile is not None
         assert self._samples_of is not None
-        if not (profile.unverified or self.fault is Fault.NO_DATA):  # as with streaming off
+        if self.firmware.is_streaming and self.fault is not Fault.NO_DATA:
             self._card.capture(profile.layout, profile.layout.encode(self._samples_of(self._seq)))
         self._seq += 1
         self._due_s = max(self._due_s + profile.period_s, time.monotonic())

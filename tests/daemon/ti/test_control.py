@@ -288,8 +288,9 @@ def test_the_packet_delay_fits_the_rate(saved, period_ms, delay_us):
     ("old", "new", "complaint"),
     [
         (FRAME, "frameCfg 0 2 64 0 4 1 0", "786 Mbit/s, .* carries 706: .* over 4.5 ms"),
+        (ROOM, "", "has no channelCfg line"),
         (FRAME, "frameCfg 0 2 64 0 2000 1 0", "a frame every 2 s"),
-        ("calibData 0 0 0", "calibData" + " 0" * 130, "line 31: .* up to 255"),
+        ("calibData 0 0 0", "calibData" + " 0" * 130, "line 31: must be up to 255"),
         ("clutterRemoval -1", "clutterRemoval −1", "line 26: .* ASCII"),
     ],
 )
