@@ -4,6 +4,7 @@ python benchmarks/soak.py [MINUTES]
 """
 
 import itertools
+import json
 import statistics
 import sys
 import time
@@ -15,6 +16,7 @@ from common import Daemon, frame_of, free_endpoint
 from thetamle.daemon.client import Publisher, Subscriber
 
 RUN_S, PAUSE_S, FRAMES_PER_S = 18, 2, 10
+LAYERS = "power", "over_background", "statistic"
 KINDS = [  # the front end comes back as the next of these
     {"cells": 4096},
     {"cells": 1024, "secondary": 8},
@@ -26,7 +28,7 @@ def one_run(endpoint: str, daemon: Daemon, frames: list) -> int:
     """The frames sent. Some have a dead channel or bad snapshots, and readers come and go."""
     with Publisher(endpoint) as front_end, Subscriber(daemon.output):
         front_end.wait_for_subscriber()
-        count, started = RUN_S * FRAMES_PER_S, time.monotonic()
+        count, started, tick = RUN_S * FRAMES_PER_S, time.monotonic(), 0
         for sent, frame in zip(range(count), itertools.cycle(frames)):
             time.sleep(max(0, started + sent / FRAMES_PER_S - time.monotonic()))
             arrays = [
@@ -36,9 +38,19 @@ def one_run(endpoint: str, daemon: Daemon, frames: list) -> int:
                 array[..., 3] *= not 50 <= sent < 70
                 array[..., ::97, :] *= np.nan if sent % 25 == 0 and array is arrays[0] else 1
             front_end.send(*arrays)
-            if sent % 2 and sent < count / 2:
-                daemon.get("/console/state?number=1000000000")
+            if sent % 2 and sent < 0.75 * count:  # and then the page is closed for a while
+                tick = poll(daemon, tick, LAYERS[sent // 45])
     return count
+
+
+def poll(daemon: Daemon, tick: int, layer: str) -> int:
+    """As the page does: what is new since this tick, and why its first target was detected."""
+    state = json.loads(daemon.get(f"/console/state?number={tick}&layer={layer}"))
+    if not (state["view"] and (ticks := state["view"]["ticks"])):
+        return tick
+    for each in ticks[-1]["targets"][:1]:
+        daemon.get(f"/console/why?stream={state['stream']}&number={each['number']}")
+    return ticks[-1]["number"]
 
 
 def main(minutes: float) -> None:

@@ -79,6 +79,8 @@ class Findings(Result):
 
     waves: Floats
     """(4, ...): each cell's wave, as a `Look` has it."""
+    margin_db: Floats
+    """How much weaker each of the joint method's detections could be, at its Λ. Otherwise NaN."""
     whiteners: Complexes
     """(detections, N, N), by sector and then by cell."""
     solves: SolveCounts

@@ -23,9 +23,10 @@ class Decisions:
         self._aperture, self._starts, count = job.aperture, job.starts, len(job.cuts)
         self._cuts = job.cuts
         self._looks, self._of_a_row = job.looks, isinstance(job.sectors[0], Sector)
-        self._numbers = numbers = np.full((LENGTH + 5, len(job.sectors), count), np.nan)
+        self._numbers = numbers = np.full((LENGTH + 6, len(job.sectors), count), np.nan)
         self.statistic, self.waves = numbers[0], numbers[1:LENGTH].transpose(1, 2, 0)
-        self.length, self.threshold, self.power_db, self._snr_db, self._p_value = numbers[LENGTH:]
+        self.length, self.threshold, self.power_db, self.margin_db = numbers[LENGTH:-2]
+        self._snr_db, self._p_value = numbers[-2:]
         self.skipped: Skips = job.secondary.skipped.copy()
         self.left_out = np.zeros(count, np.int64)  # of each window's snapshots
         self._sound = np.zeros(count, bool)
@@ -108,6 +109,7 @@ class Decisions:
             azimuth_deg=azimuth_deg.reshape(shape),
             elevation_deg=elevation_deg.reshape(shape),
             waves=self._numbers[1:LENGTH].reshape(WAVE_SIZE, *shape),
+            margin_db=self.margin_db.reshape(shape),
             whiteners=whiteners,
             solves=self.solves,
             partial_windows=int(np.count_nonzero(tested & (self.left_out > 0))),

@@ -23,7 +23,7 @@ class Outline(NamedTuple):
             spacing = look.spacing_wavelengths if isinstance(look, Line) else 0.5
             return cls(float(angle_of_phase(sector.theta, spacing)), spans_deg(sector, spacing))
         azimuth, elevation, width, height = map(math.degrees, sector.box)
-        centre, reach = (elevation, height) if _is_upright(look) else (azimuth, width)
+        centre, reach = (elevation, height) if is_upright(look) else (azimuth, width)
         spans = (centre + np.array([[-360], [0], [360]]) + [-reach, reach]).clip(-180, 180)
         return cls(centre, spans[(spans[:, 0] < 180) & (spans[:, 1] > -180)].tolist())
 
@@ -35,7 +35,7 @@ class Outline(NamedTuple):
 
 def waves_at(look: Look, angles_deg: Floats, elevation_deg: float) -> Floats:
     angles = np.radians(angles_deg)
-    if _is_upright(look):
+    if is_upright(look):
         return look.wave_from(unit_vectors(0, angles))
     return look.wave_from(unit_vectors(angles, math.radians(elevation_deg)))
 
@@ -49,5 +49,5 @@ def spans_deg(sector: Sector, spacing_wavelengths: float) -> list[list[float]]:
     return spans
 
 
-def _is_upright(look: Look) -> bool:
+def is_upright(look: Look) -> bool:
     return isinstance(look, Line) and look.is_upright

@@ -5,6 +5,8 @@ import logging
 import sys
 from datetime import UTC, datetime
 
+from thetamle.daemon.monitoring import notices
+
 _log = logging.getLogger(__name__)
 
 
@@ -46,6 +48,7 @@ def start(form: str = "text") -> None:
     _handler.setFormatter(_Json() if form == "json" else _Text())
     logging.basicConfig(handlers=[_handler])
     logging.getLogger("thetamle").setLevel(logging.INFO)
+    notices.gather()  # for the console, which is made later
     logging.captureWarnings(form == "json")
 
 

@@ -1,16 +1,22 @@
 """The live page. It asks for what it shows, and a stream that nobody asks about costs nothing."""
 
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from thetamle.core import Skip
+from thetamle.core.geometry.channel_faults import FAULT_KINDS
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console.health import DaemonHealth
 from thetamle.daemon.console.stream_view import Mark, StreamView
+from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
 from thetamle.daemon.processing.pipeline import Processed
 
 _MOST_WATCHED, _MOST_LISTED = 8, 200
+# The page tells these of its own stream for just as long as they last.
+_TOLD_LIVE = {"silence", *FAULT_KINDS, *(skip.name.lower() for skip in Skip)}
 
 
 class Console:
@@ -21,6 +27,7 @@ class Console:
     ) -> None:
         self._config, self._silences_s = config, silences_s
         self._health = DaemonHealth(metrics)
+        notices.gather()
         self._scopes: dict[str, StreamView] = {}
         self._asking = threading.Lock()  # the detect thread never takes it
 
@@ -37,31 +44,30 @@ class Console:
         if (scope := self._scopes.get(topic)) and scope.is_watched:
             scope.annotate(truth, baseline)
 
-    def state(self, topic: str | None, after: int) -> dict[str, Any]:
+    def state(self, topic: str | None, after: int, layer: str = "statistic") -> dict[str, Any]:
         """All that the page shows of this stream, or of any, with the ticks since `after`."""
         silences_s, link = self._silences_s(), self._config.input
         freshest = sorted(silences_s, key=silences_s.__getitem__)[:_MOST_LISTED]
         topic = next(iter(freshest), None) if topic is None else topic
         with self._asking:
-            health, notices = self._health.read()
+            health = self._health.read()
             view = (
-                self._scope(topic).look(after)
+                self._scope(topic).look(after, layer)
                 if topic is not None and topic in silences_s
                 else None
             )
         if topic is None or topic not in silences_s:
             which = " of this stream" if silences_s else ""
-            notices.insert(0, f"No data: no frame{which} has come from {link.endpoint} yet.")
+            live = [f"No data: no frame{which} has come from {link.endpoint} yet."]
         elif silences_s[topic] > link.silence_s:
-            stopped = f"The front end has stopped: no data for {silences_s[topic]:.0f} s."
-            notices.insert(0, stopped)
-        elif view:
-            notices += view["notices"]
+            live = [f"The front end has stopped: no data for {silences_s[topic]:.0f} s."]
+        else:
+            live = view["notices"] if view else []
         streams = sorted(silences_s.keys() & {*freshest, topic})
-        return {"streams": streams, "stream": topic, "notices": notices, "view": view, **health}
+        return {"streams": streams, "stream": topic, "view": view, **health, **_warnings(topic, live)}
 
     def explanation(self, topic: str, number: int) -> dict[str, Any] | None:
-        """The statistic over angle, for a target that is still remembered."""
+        """Why a target was detected, if it is still remembered."""
         with self._asking:
             evidence = self._scopes[topic].evidence.get(number) if topic in self._scopes else None
         return evidence and evidence.explain()
@@ -72,3 +78,15 @@ class Console:
                 del self._scopes[min(self._scopes, key=lambda each: self._scopes[each].asked_s)]
             self._scopes[topic] = StreamView(self._config)
         return self._scopes[topic]
+
+
+def _warnings(topic: str | None, live: list[str]) -> dict[str, Any]:
+    """What is wrong now, and the rest of the log's warnings with the newest first."""
+    now_s, current, earlier = time.monotonic(), [*live], []
+    for each in notices.OF_THE_PROCESS.read():
+        is_told = live and each.reason in _TOLD_LIVE and each.topic in (topic, None)
+        if now_s < each.ends_s and not is_told:
+            current.append(each.words)
+        else:
+            earlier.append((round(now_s - each.time_s), each.words))
+    return {"notices": current, "earlier": sorted(earlier)}

@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from thetamle.core import Skip
-from thetamle.core.geometry.outline import Outline
+from thetamle.core.geometry.outline import Outline, is_upright
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.console.raster import POWER_SPAN_DB, Raster
+from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.processing.pipeline import Processed
 
 _SAMPLED_CELLS = 1021  # a prime, so that even steps do not keep to one range in every bin
 
 
-def describe(last: Processed, raster: Raster, config: Config) -> dict[str, Any]:
-    grid = raster.grid
-    statistic, threshold = (each.round(4).tolist() for each in raster.profile())
+def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
+    looks = last.looks.values()
     return {
         "grid": {
             **grid._asdict(),
@@ -23,15 +22,13 @@ def describe(last: Processed, raster: Raster, config: Config) -> dict[str, Any]:
             "bins_per_row": grid.bins_per_row,
         },
         "scales": last.scales,
-        "map": raster.levels() if grid.bins > 1 else None,
-        "power_span_db": POWER_SPAN_DB if last.result.by_power else None,
-        "statistic": statistic,
-        "threshold": threshold,
+        "by_power": last.result.by_power,
         "sectors": [
             {"name": name, **Outline.of(sector, last.looks[name])._asdict()}
             for name, sector in last.detector.sectors.items()
         ],
-        "has_elevation": any(look.measures_elevation for look in last.looks.values()),
+        "has_azimuth": not all(map(is_upright, looks)),
+        "has_elevation": any(look.measures_elevation for look in looks),
         "pfa": last.detector.pfa if isinstance(last.detector.threshold, str) else None,
         "channels": _channels(last, config.front_end.channels),
         "notices": _notices(last),

@@ -1,32 +1,50 @@
 """Targets, each with what it takes to show why it was detected."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, Indices, as_cube, unit_scaled
+from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_cube, unit_scaled
 from thetamle.core.geometry.look import FOLD, Look
 from thetamle.core.geometry.looks import AnySector
 from thetamle.core.geometry.outline import Outline, waves_at
 from thetamle.core.messages import Report, Target
 from thetamle.daemon.processing.pipeline import Processed
 
-_ANGLES = 721
+_ANGLES, _CELLS_BESIDE = 721, 24
 _BESIDE_THE_PEAK_DEG = np.geomspace(1e-4, 0.2, 12)  # next to a null, a peak is this narrow
 
 
+class Surroundings(NamedTuple):
+    """Power over the background along range, in a target's Doppler bin."""
+
+    cells: Indices
+    power_db: Array
+    margin_db: float
+
+    def explain(self, cell: int) -> dict[str, Any]:
+        near = np.flatnonzero(np.abs(self.cells - cell) <= _CELLS_BESIDE)  # a batch has any order
+        near = near[self.cells[near].argsort()]
+        cell_db = self.power_db[self.cells == cell].item()
+        return {
+            "cells": self.cells[near].tolist(),
+            "power_db": self.power_db[near].tolist(),
+            "cell_db": cell_db,
+            "needed_db": cell_db - float(self.margin_db),
+        }
+
+
 class Evidence(NamedTuple):
-    seq: int
     target: Target
     sector: AnySector
     look: Look
     fold: float
     whitener: Complexes
     cut: Complexes
+    surroundings: Surroundings | None
 
     def explain(self) -> dict[str, Any]:
-        """The statistic over angle, at the target's elevation and speed."""
+        """The statistic over angle, at the target's elevation and speed; and the power over range."""
         nominal_deg, spans_deg = outline = Outline.of(self.sector, self.look)
         beside, reach = _BESIDE_THE_PEAK_DEG, outline.reach_deg
         near = self.target.angle_deg + np.concatenate([-beside, [0], beside])
@@ -37,7 +55,9 @@ class Evidence(NamedTuple):
             "statistic": self._statistic_at(angles_deg).tolist(),
             "nominal_deg": nominal_deg,
             "at_nominal": self._statistic_at(np.array([nominal_deg])).item(),
+            "at_target": self._statistic_at(np.array([self.target.angle_deg])).item(),
             "spans_deg": spans_deg,
+            "power": self.surroundings and self.surroundings.explain(self.target.cell),
         }
 
     def _statistic_at(self, angles_deg: Floats) -> Floats:
@@ -56,29 +76,34 @@ class FrameEvidence(NamedTuple):
     reports: list[Report]
     sectors: dict[str, AnySector]
     looks: dict[str, Look]
-    places: Indices  # (detections, 3): the sector, the Doppler bin and the range cell
+    ranges: Indices
+    power_db: Array | None  # (sectors, bins, cells), under the joint method
+    shape: tuple[int, ...]  # likewise
+    hits: Indices  # each detection's place in that shape, and then what else it has
     folds: Floats
+    margins_db: Floats
     whiteners: Complexes
     cuts: Complexes
 
     @classmethod
     def of(cls, processed: Processed) -> "FrameEvidence":
         cube, result = as_cube(processed.snapshots), processed.result
-        hits = np.flatnonzero(result.detected)
-        sectors, bins, cells = np.unravel_index(hits, (len(result.detected), *cube.shape[:2]))
-        places = np.column_stack([sectors, bins, processed.ranges[cells]])
-        reports = [report for report in processed.reports if report.targets]
-        cuts, folds = cube[bins, cells], result.waves[FOLD].flat[hits]
-        aims = processed.detector.sectors, processed.looks
-        return cls(reports, *aims, places, folds, result.whiteners, cuts)
+        hits, shape = np.flatnonzero(result.detected), (len(result.detected), *cube.shape[:2])
+        power_db = result.power_db.astype(np.float32).reshape(shape) if result.by_power else None
+        frame = processed.reports, processed.detector.sectors, processed.looks, processed.ranges
+        cuts = cube[np.unravel_index(hits, shape)[1:]]
+        measures = result.waves[FOLD].take(hits), result.margin_db.take(hits)
+        return cls(*frame, power_db, shape, hits, *measures, result.whiteners, cuts)
 
-    def evidence(self) -> Iterator[Evidence]:
-        """They are views of the frame's arrays."""
-        names = list(self.sectors)
-        rows = {(names[s], *place): row for row, (s, *place) in enumerate(self.places.tolist())}
-        for report in self.reports:
-            for target in report.targets:
-                row = rows[target.sector, target.doppler, target.cell]
-                aim = self.sectors[target.sector or ""], self.looks[target.sector or ""]
-                cell = self.folds[row], self.whiteners[row], self.cuts[row]
-                yield Evidence(report.seq, target, *aim, *cell)
+    def evidence(self, target: Target) -> Evidence:
+        """It has copies, so that it keeps none of the frame's arrays alive."""
+        name, (_, bins, cells) = target.sector or "", self.shape
+        sector, place = list(self.sectors).index(name), int((self.ranges == target.cell).argmax())
+        row = self.hits.searchsorted((sector * bins + target.doppler) * cells + place)
+        surroundings = None
+        if self.power_db is not None:
+            near = slice(max(place - _CELLS_BESIDE, 0), place + _CELLS_BESIDE + 1)
+            powers_db = self.power_db[sector, target.doppler, near].copy()
+            surroundings = Surroundings(self.ranges[near].copy(), powers_db, self.margins_db[row])
+        cell = self.folds[row], self.whiteners[row].copy(), self.cuts[row].copy()
+        return Evidence(target, self.sectors[name], self.looks[name], *cell, surroundings)

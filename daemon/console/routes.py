@@ -7,6 +7,7 @@ from urllib.parse import parse_qsl
 import msgspec
 
 from thetamle.daemon.console import Console
+from thetamle.daemon.console.layers import LAYERS
 
 _PREFIX = "/console/"
 _TYPES = {
@@ -43,8 +44,10 @@ class Routes:
             number = int(asked.get("number", 0))
         except ValueError:
             return Reply("400 Bad Request", b"number must be a whole number\n")
+        if (layer := asked.get("layer", "statistic")) not in LAYERS:
+            return Reply("400 Bad Request", f"layer must be one of {', '.join(LAYERS)}\n".encode())
         if path == f"{_PREFIX}state":
-            found: object = self._console.state(asked.get("stream"), number)
+            found: object = self._console.state(asked.get("stream"), number, layer)
         else:
             found = self._console.explanation(asked.get("stream", ""), number)
         return Reply("200 OK", msgspec.json.encode(found), "application/json")

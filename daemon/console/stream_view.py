@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import threading
 import time
 from collections import deque
@@ -11,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Floats, Indices
 from thetamle.core.reports.targets import by_merit
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console.description import describe
 from thetamle.daemon.console.explanations import Evidence, FrameEvidence
 from thetamle.daemon.console.health import RECENT_S
-from thetamle.daemon.console.raster import POWER_SPAN_DB, Grid, Raster
+from thetamle.daemon.console.layers import LAYERS, Block, Layer
+from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.processing.pipeline import Processed
 
 _TICK_S = 0.15  # at least; so more browsers make no more pictures
@@ -31,27 +32,19 @@ _numbers = itertools.count(1)  # of ticks and of targets
 class Mark(NamedTuple):
     cell: float
     angle_deg: float
-
-
-class _Block(NamedTuple):
-    """Each array but the first is (sectors, bins, cells)."""
-
-    ranges: Indices
-    highest: Floats
-    latest: Floats
-    thresholds: Floats
+    elevation_deg: float = 0.0
 
 
 @dataclass
 class _Pile:
     run: tuple[int, int] = (0, 0)  # the epoch and the Doppler bins
-    blocks: dict[object, _Block] = field(default_factory=dict)
+    blocks: dict[object, Block] = field(default_factory=dict)
     in_full: set[int] = field(default_factory=set)  # the first cells of blocks with every statistic
     finds: list[FrameEvidence] = field(default_factory=list)
     last: Processed | None = None
     frames: int = 0
     tests: int = 0
-    detections: int = 0
+    alarms: float = 0
     latencies_s: list[float] = field(default_factory=list)
     truth: list[Mark] = field(default_factory=list)
     baseline: list[Mark] = field(default_factory=list)
@@ -59,6 +52,7 @@ class _Pile:
 
 class _Tick(NamedTuple):
     shown: dict[str, Any]
+    rows: dict[str, dict[str, Any]]  # of the waterfall, by layer
     began_s: float
     cells: range
     frames: int
@@ -69,11 +63,15 @@ class StreamView:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._pile, self._piling = _Pile(), threading.Lock()
-        self._raster = Raster(Grid(0, 1, 1))
+        self._grid = Grid(0, 1, 1)
+        self._blocks: list[Block] = []
+        self._layers: dict[str, Layer] = {}
+        self._layers_asked_s: dict[str, float] = {}
+        self._pictures: dict[str, dict[str, Any]] = {}
         self._ticks: deque[_Tick] = deque(maxlen=_TICKS_KEPT)
-        self._picture: dict[str, Any] = {}
+        self._description: dict[str, Any] = {}
         self._run = self._pile.run
-        self._tests = self._detections = 0
+        self._tests, self._alarms = 0, 0.0
         self._ticked_s = self._watched_since_s = self.asked_s = time.monotonic()
         self.evidence: dict[int, Evidence] = {}
 
@@ -83,7 +81,7 @@ class StreamView:
 
     def wants(self, first_cell: int) -> bool:
         """Once for each tick, so that a page does not cost the daemon its shortcut."""
-        return self.is_watched and first_cell not in self._pile.in_full
+        return self._is_asked_for("statistic") and first_cell not in self._pile.in_full
 
     def add(self, processed: Processed, latency_s: float, epoch: int) -> None:
         """On the detect thread, so it does only what cannot be put off."""
@@ -91,29 +89,25 @@ class StreamView:
             self._pile = _Pile()
             return
         result, ranges = processed.result, processed.ranges
-        shape = len(result.statistic), -1, len(ranges)
-        highest = latest = result.statistic.reshape(shape)
-        if result.by_power:  # a cell too weak to be searched has no statistic
-            highest = (result.power_db.reshape(shape) / POWER_SPAN_DB).clip(0, 1)
-            latest = np.nan_to_num(latest)
+        highest = latest = result.statistic.reshape(len(result.statistic), -1, len(ranges))
         key = *latest.shape, ranges.tobytes() if len(processed.reports) > 1 else ranges[0]
         finds = [FrameEvidence.of(processed)] if len(result.whiteners) else []
         is_full = processed.method.settings.every_statistic
         with self._piling:
             run = epoch, latest.shape[1]
             pile = self._pile = self._pile if run == self._pile.run else _Pile(run)
-            if key in pile.blocks:
+            if key in pile.blocks and self._is_asked_for("statistic"):
                 highest = np.fmax(pile.blocks[key].highest, highest)
                 if not (result.by_power or is_full):
                     latest = np.where(latest == 0, pile.blocks[key].latest, latest)
             if is_full:
                 pile.in_full.add(int(ranges[0]))
-            pile.blocks[key] = _Block(ranges, highest, latest, result.threshold.reshape(shape))
+            pile.blocks[key] = Block(processed, highest, latest)
             pile.finds += finds
             pile.last = processed
             pile.frames += len(processed.reports)
-            pile.tests += int(np.count_nonzero(result.valid))
-            pile.detections += len(result.whiteners)
+            pile.tests += processed.tally.tests
+            pile.alarms += processed.tally.alarms
             pile.latencies_s.append(latency_s)
 
     def annotate(self, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:
@@ -121,7 +115,7 @@ class StreamView:
             self._pile.truth[:] = truth
             self._pile.baseline += baseline
 
-    def look(self, after: int) -> dict[str, Any] | None:
+    def look(self, after: int, layer: str) -> dict[str, Any] | None:
         """One thread at a time. None until a frame has come while it was watched."""
         now_s, lapsed = time.monotonic(), not self.is_watched
         if lapsed or now_s - self._ticked_s >= _TICK_S:
@@ -132,63 +126,93 @@ class StreamView:
             self._ticked_s = now_s
         self._watched_since_s, self.asked_s = now_s if lapsed else self._watched_since_s, now_s
         if not self._ticks:
+            self._layers_asked_s[layer] = now_s
             return None
+        if layer == "over_background" and not self._description["by_power"]:
+            layer = "power"
+        self._layers_asked_s[layer] = now_s
+        if layer not in self._pictures:
+            self._draw(layer)
+        picture = dict(self._pictures[layer])
+        levels = picture.pop("levels")
         since_s = max(now_s - RECENT_S, self._watched_since_s)
         recent = [tick for tick in self._ticks if tick.shown["time_s"] > since_s]
         span_s = self._ticked_s - min([since_s, *(tick.began_s for tick in recent)])
-        return self._picture | {
-            "ticks": [tick.shown for tick in self._ticks if tick.shown["number"] > after],
+        fresh = [tick for tick in self._ticks if tick.shown["number"] > after]
+        return {
+            **self._description,
+            **picture,
+            "layer": layer,
+            "map": levels if self._grid.bins > 1 else None,
+            "ticks": [tick.shown | tick.rows.get(layer, {"row": None}) for tick in fresh],
             "frames_per_s": sum(tick.frames for tick in recent) / span_s if span_s > 1 else None,
             "latency_s": max((tick.latency_s for tick in recent), default=None),
-            "alarm_rate": self._detections / self._tests if self._tests else None,
+            "alarm_rate": self._alarms / self._tests if self._tests else None,
         }
+
+    def _is_asked_for(self, layer: str) -> bool:
+        return time.monotonic() - self._layers_asked_s.get(layer, -math.inf) < _WATCHED_FOR_S
 
     def _tick(self, pile: _Pile, last: Processed, time_s: float) -> None:
         if pile.run != self._run:
-            self._run, self._picture = pile.run, {}
+            self._run, self._description, self._layers = pile.run, {}, {}
             self._ticks.clear()
-        (_, bins), blocks = pile.run, pile.blocks.values()
-        ranges = np.concatenate([block.ranges for block in blocks])
+        self._blocks = list(pile.blocks.values())
+        ranges = np.concatenate([block.processed.ranges for block in self._blocks])
         cells = range(ranges.min(), ranges.max() + 1)
         spans = [cells, *(tick.cells for tick in self._ticks)]
         first = min(span.start for span in spans)
-        grid = Grid(first, max(span.stop for span in spans) - first, bins)
-        raster = self._raster = self._raster if grid == self._raster.grid else Raster(grid)
-        raster.renew()
-        for block in blocks:
-            raster.draw(*block)
+        self._grid = Grid(first, max(span.stop for span in spans) - first, pile.run[1])
 
-        picture = describe(last, raster, self._config) | {"run": self._run}
-        if picture["pfa"] != self._picture.get("pfa", "none yet"):
-            self._tests = self._detections = 0
-        self._picture = picture
+        description = describe(last, self._grid, self._config) | {"run": self._run}
+        if description["pfa"] != self._description.get("pfa", "none yet"):
+            self._tests, self._alarms = 0, 0.0
+        self._description = description
         self._tests += pile.tests
-        self._detections += pile.detections
+        self._alarms += pile.alarms
         targets, left_out = self._keep(pile.finds)
         shown = {
             "number": next(_numbers),
             "time_s": time_s,
             "watched_since_s": self._watched_since_s,
-            "row": raster.levels() if bins == 1 else None,
             "targets": targets,
             "left_out": left_out,
             "truth": pile.truth,
             "baseline": pile.baseline,
         }
-        self._ticks.append(_Tick(shown, self._ticked_s, cells, pile.frames, max(pile.latencies_s)))
+        latency_s = max(pile.latencies_s)
+        self._ticks.append(_Tick(shown, {}, self._ticked_s, cells, pile.frames, latency_s))
+        self._pictures = {}
+        self._layers = {
+            name: layer
+            for name, layer in self._layers.items()
+            if layer.grid == self._grid and self._is_asked_for(name)
+        }
+        for name in self._layers:  # each page may have its own
+            self._draw(name)
+
+    def _draw(self, name: str) -> None:
+        if name not in self._layers:
+            self._layers[name] = LAYERS[name](self._grid)
+        picture = self._pictures[name] = self._layers[name].draw(self._blocks)
+        if self._grid.bins == 1:
+            self._ticks[-1].rows[name] = {"row": picture["levels"], "span": picture["span"]}
 
     def _keep(self, finds: list[FrameEvidence]) -> tuple[list[dict[str, Any]], int]:
-        """The targets for the page, and how many weaker ones there were."""
-        found = [evidence for each in finds for evidence in each.evidence()]
-        best = heapq.nsmallest(
-            _TARGETS_PER_TICK, range(len(found)), key=lambda n: by_merit(found[n].target)
-        )
+        """The targets for the page, the latest frame's before any, and how many more there were."""
+        latest = {id(block.processed.reports) for block in self._blocks}
+        found = [
+            (id(each.reports) not in latest, by_merit(target), each, report.seq, target)
+            for each in finds
+            for report in each.reports
+            for target in report.targets
+        ]
+        best = heapq.nsmallest(_TARGETS_PER_TICK, range(len(found)), key=lambda n: found[n][:2])
         shown = []
-        for each in (found[index] for index in sorted(best)):
+        for is_old, _, each, seq, target in (found[index] for index in sorted(best)):
             number = next(_numbers)
-            kept = each._replace(whitener=each.whitener.copy(), cut=each.cut.copy())
-            self.evidence[number] = kept
-            shown.append({"number": number, "seq": each.seq, "target": each.target})
+            self.evidence[number] = each.evidence(target)
+            shown.append({"number": number, "seq": seq, "target": target, "latest": not is_old})
         excess = max(len(self.evidence) - _TARGETS_KEPT, 0)
         for number in list(itertools.islice(self.evidence, excess)):
             del self.evidence[number]

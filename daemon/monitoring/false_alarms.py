@@ -2,12 +2,15 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from thetamle.core.arrays import Booleans
 from thetamle.core.detection.method import Learned
+from thetamle.core.messages import Report
 from thetamle.core.result import Findings
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.monitoring.blindness import good_secondary
@@ -16,6 +19,7 @@ from thetamle.daemon.monitoring.metrics import Metrics
 _log = logging.getLogger(__name__)
 
 _ALARMS_REMEMBERED = 400  # so that the gauge scatters by under 5% about the set rate
+_FAINT_SHARE = 0.8  # of the false alarms
 
 _ADVICE = (
     "%r: the %d snapshots of a window are worth about %.0f independent ones, so there are more "
@@ -31,6 +35,27 @@ def cure_for_correlation(secondary: int, effective: float, channels: int) -> str
         f'Use detector.threshold = "learned"{window}, or detector.method = "joint"; or raise '
         "window.stride, if neighbouring range cells are correlated"
     )
+
+
+class Tally(NamedTuple):
+    """What the observed rate of alarms is made from."""
+
+    alarms: float
+    tests: int
+
+    @classmethod
+    def of_cells(cls, result: Findings) -> "Tally":
+        return cls(len(result.whiteners), int(np.count_nonzero(result.valid)))
+
+    @classmethod
+    def of_faint_targets(cls, reports: Iterable[Report], tested: Booleans, pfa: float) -> "Tally":
+        """Where power counts, echoes and their flanks far outnumber the false alarms.
+
+        But p-values of false alarms are uniform, so most barely pass, as few echoes do.
+        """
+        least = (1 - _FAINT_SHARE) * pfa
+        faint = sum((each.p_value or 0) > least for report in reports for each in report.targets)
+        return cls(faint / _FAINT_SHARE, int(np.count_nonzero(tested)))
 
 
 class AlarmWatch:
@@ -50,13 +75,13 @@ class AlarmWatch:
         self._memory_tests, self._tests, self._alarms = _ALARMS_REMEMBERED / pfa, 0.0, 0.0
         self._metrics.pfa.set(pfa)
 
-    def observe(self, topic: str, learned: Learned | None, result: Findings, channels: int) -> None:
-        if learned is None or not (tests := float(np.count_nonzero(result.valid))):
+    def observe(self, topic: str, learned: Learned | None, tally: Tally, channels: int) -> None:
+        if learned is None or not tally.tests:
             return
-        kept = math.exp(-tests / self._memory_tests)
-        self._tests = tests = kept * self._tests + tests
-        self._alarms = kept * self._alarms + int(np.count_nonzero(result.detected))
-        self._metrics.alarm_rate.set(self._alarms / tests)
+        kept = math.exp(-tally.tests / self._memory_tests)
+        self._tests = kept * self._tests + tally.tests
+        self._alarms = kept * self._alarms + tally.alarms
+        self._metrics.alarm_rate.set(self._alarms / self._tests)
 
         effective = learned.effective_secondary
         if effective != self._effective.get(topic):

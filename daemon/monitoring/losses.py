@@ -10,12 +10,14 @@ import numpy as np
 from thetamle.core import Skip
 from thetamle.core.geometry.channel_faults import Fault
 from thetamle.core.result import Findings, SolveCounts
+from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
 
 _log = logging.getLogger(__name__)
 
 _QUIET_S = 10.0
 _LINES_PER_REASON = 20  # in each quiet period
+_PASSING_INCIDENTS = ("shape", "overflow", "foreign_host")
 
 
 class Ledger:
@@ -47,11 +49,11 @@ class Ledger:
     def incident(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
         self.metrics.incidents[reason].inc()
         self.latest_incidents[reason] = f"{event}: {cause}"
-        self._say(reason, topic, event, cause)
+        self._say(reason, topic, event, cause, passing=reason in _PASSING_INCIDENTS)
 
     def relief(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
         """The end of a fault."""
-        self._say(reason, topic, event, cause, logging.INFO)
+        self._say(reason, topic, event, cause, logging.INFO, passing=False)
 
     def failure(self, reason: str, event: str, cause: str, error: BaseException | None) -> None:
         self.metrics.incidents[reason].inc()
@@ -108,19 +110,32 @@ class Ledger:
 
     def disagreement(self, topic: str, detail: str) -> None:
         self.metrics.sdp_audit_disagreements.inc()
-        self._say("audit", topic, "the SDP disagrees with the direct engine", detail)
+        self._say("audit", topic, "the SDP disagrees with the direct engine", detail, passing=False)
 
     def _say(
-        self, reason: str, topic: str | None, event: str, cause: str, level: int = logging.WARNING
+        self,
+        reason: str,
+        topic: str | None,
+        event: str,
+        cause: str,
+        level: int = logging.WARNING,
+        passing: bool = True,
     ) -> None:
-        """Log, unless this topic and cause, or too many others for the reason, just were."""
+        """Log, unless this topic and cause, or too many others for the reason, just were.
+
+        The console shows a warning until its `relief`, or only for a while if it is `passing`.
+        """
         now = self._clock()
         with self._lock:
             since, said = self._logged.get(reason, (-np.inf, set()))
             if now - since >= _QUIET_S:
                 self._logged[reason] = since, said = now, set()
-            if (topic, cause) in said or len(said) >= _LINES_PER_REASON:
-                return
-            said.add((topic, cause))
-        about = "" if topic is None else f"{topic!r:.80}: "
-        _log.log(level, "%s%s: %s", about, event, cause, extra={"reason": reason, "topic": topic})
+            if is_news := (topic, cause) not in said and len(said) < _LINES_PER_REASON:
+                said.add((topic, cause))
+        if passing and not is_news:
+            return
+        words = f"{event}: {cause}" if topic is None else f"{topic!r:.80}: {event}: {cause}"
+        if is_news:
+            _log.log(level, "%s", words, extra={"reason": reason, "topic": topic, "passing": passing})
+        else:  # a fault that comes and goes is not logged each time, but the page must follow it
+            notices.OF_THE_PROCESS.note(level, words, reason, topic)

@@ -27,7 +27,7 @@ from thetamle.core.windows.history import MemoryBudget, WindowLimitError
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.monitoring.array_fit import FitWatch
 from thetamle.daemon.monitoring.blindness import BlindnessWatch
-from thetamle.daemon.monitoring.false_alarms import AlarmWatch
+from thetamle.daemon.monitoring.false_alarms import AlarmWatch, Tally
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.monitoring.missed_echoes import MissedEchoes
 from thetamle.daemon.monitoring.wrong_samples import SampleWatch
@@ -67,6 +67,7 @@ class Processed(NamedTuple):
     method: Method[Any]
     training: Training
     looks: dict[str, Look]
+    tally: Tally
 
     @property
     def report(self) -> Report:
@@ -145,21 +146,25 @@ class Pipeline:
 
         def finish() -> Processed:
             result, tested_s = findings(), time.perf_counter()
-            self.watch.observe(topic, learned, result, training.aperture.size)
+            tally, tested = Tally.of_cells(result), result.valid
             if cells.secondary is None:
                 self.fit.observe(topic, raw, cells.snapshots, training.aperture)
                 if not result.by_power:
                     self.missed.observe(topic, cells.snapshots, result, [*looks.values()], wanted)
             if wanted is not None:
-                result = result.confined_to(wanted.reshape(len(wanted), *[1] * len(bins), -1))
+                allowed = wanted.reshape(len(wanted), *[1] * len(bins), -1)
+                result, tested = result.confined_to(allowed), tested & allowed
             self._ledger.cells(topic, result)
             reports = split_reports(frames, cells, result, entry.reports, report_on)
             entry.reports += len(frames)
+            if result.by_power:
+                tally = Tally.of_faint_targets(reports, tested, tuning.detector.pfa)
+            self.watch.observe(topic, learned, tally, training.aperture.size)
             stages = self._ledger.metrics.stage_seconds
             stages["frontend"].observe(shaped_s - began_s, len(frames))
             stages["detect"].observe(tested_s - shaped_s, len(frames))
             stages["report"].observe(time.perf_counter() - tested_s, len(frames))
-            return Processed(reports, result, cells.snapshots, ranges, scales, *in_use)
+            return Processed(reports, result, cells.snapshots, ranges, scales, *in_use, tally)
 
         return finish
 

@@ -76,10 +76,10 @@ tests:
     input_series:
       - {series: 'thetamle_pfa{instance="bad"}', values: 0.001x20}
       - {series: 'thetamle_alarm_rate{instance="bad"}', values: 0.05x20}
-      - {series: 'thetamle_detections_total{instance="bad"}', values: 0+500x20}
+      - {series: 'thetamle_cells_tested_total{instance="bad"}', values: 0+10000x20}
       - {series: 'thetamle_pfa{instance="good"}', values: 0.001x20}
       - {series: 'thetamle_alarm_rate{instance="good"}', values: 0.05x20}
-      - {series: 'thetamle_detections_total{instance="good"}', values: 0+1x20}
+      - {series: 'thetamle_cells_tested_total{instance="good"}', values: 0+20x20}
     alert_rule_test:
       - eval_time: 20m
         alertname: ThetamleAlarmRateHigh

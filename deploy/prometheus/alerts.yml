@@ -47,11 +47,11 @@ groups:
         annotations:
           summary: "One frame in a hundred waits over {{ $value | humanizeDuration }}"
 
-      # Real targets count too, so the margin is wide on this side.
+      # Real targets count too (under the joint method, only the faintest), so the margin is wide.
       - alert: ThetamleAlarmRateHigh
         expr: |
           thetamle_alarm_rate / thetamle_pfa > 10
-          and increase(thetamle_detections_total[15m]) > 100
+          and increase(thetamle_cells_tested_total[15m]) * thetamle_alarm_rate > 100
         for: 15m
         labels: {severity: warning}
         annotations:

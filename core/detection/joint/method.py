@@ -112,8 +112,9 @@ class Joint(Method[ClutterModel]):
             self._test_again(found, rule, look, index, cells[places], cuts[places], nulled)
         over = statistics[cells] > thresholds[cells]
         if over.any():
-            p_values = rule.p_values(index, cells[over], shares[over])
-            found.declare(index, cells[over], whiteners[over], p_values)
+            cells = cells[over]
+            p_values, found.margin_db[index, cells] = rule.merits(index, cells, shares[over])
+            found.declare(index, cells, whiteners[over], p_values)
 
     def _test_again(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from thetamle.core.arrays import Booleans, Floats, Indices
+from thetamle.core.covariance.power import DB_PER_NEPER
 from thetamle.core.detection.joint.background import Background
 from thetamle.core.detection.joint.clutter_model import (
     ALIGNED_RATE,
@@ -127,19 +128,22 @@ class Rule:
     def thresholds(self, sector: int, cells: Indices, share_of_power: Floats | float = 1) -> Floats:
         """1 for a cell that is too weak at any Λ."""
         needed = self._by_law(JointLaw.threshold, sector, cells, self._found.length[sector, cells])
-        needed = np.minimum(needed / self._weights(sector, cells, share_of_power), 1)
+        needed = np.minimum(needed / expit(self._log_over_nu(sector, cells, share_of_power)), 1)
         return with_odds_times(needed, 1 / self._odds_factors(sector, cells))
 
-    def p_values(self, sector: int, cells: Indices, share_of_power: Floats) -> Floats:
-        """Of detections, and so at most `pfa`, which interpolation could pass by a hair."""
+    def merits(self, sector: int, cells: Indices, share_of_power: Floats) -> tuple[Floats, Floats]:
+        """Of detections: their p-values, and the dB by which each could be weaker at its Λ."""
         statistics, lengths = (
             self._found.statistic[sector, cells],
             self._found.length[sector, cells],
         )
-        weighed = with_odds_times(statistics, self._odds_factors(sector, cells))
-        weighed *= self._weights(sector, cells, share_of_power)
+        statistics = with_odds_times(statistics, self._odds_factors(sector, cells))
+        log_odds = self._log_over_nu(sector, cells, share_of_power)
+        weighed = statistics * expit(log_odds)
         p_values = self._by_law(JointLaw.p_values, sector, cells, weighed, lengths)
-        return np.minimum(p_values, self._pfa)
+        least_weights = self._by_law(JointLaw.threshold, sector, cells, lengths) / statistics
+        # Interpolation could pass `pfa` by a hair.
+        return np.minimum(p_values, self._pfa), DB_PER_NEPER * (log_odds - logit(least_weights))
 
     def _by_law(
         self, method: Callable[..., Floats], sector: int, cells: Indices, *columns: Floats
@@ -150,13 +154,13 @@ class Rule:
             values[alike] = method(laws[sector], *(each[alike] for each in columns))
         return values
 
-    def _weights(self, sector: int, cells: Indices, share_of_power: Floats | float) -> Floats:
-        """r / (r + ν)."""
+    def _log_over_nu(self, sector: int, cells: Indices, share_of_power: Floats | float) -> Floats:
+        """log(r / ν), the log odds of the weight r / (r + ν)."""
         background = self._background
         log_ratios = background.log_ratios[cells] + np.log(share_of_power)
         log_ratios -= log_alarm_bias(self._model.channels, background.worth[cells])
-        weights: Floats = expit(log_ratios - self._log_nus[sector, background.textures[cells]])
-        return weights
+        log_odds: Floats = log_ratios - self._log_nus[sector, background.textures[cells]]
+        return log_odds
 
     def _losses(self, cells: Indices) -> Floats:
         worths = self._background.worth[cells].astype(int)

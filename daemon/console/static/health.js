@@ -1,6 +1,6 @@
-// The figures along the top, and what is wrong in words.
+// The figures along the top.
 
-import { byId, element, signed } from "./page.js";
+import { byId, element, plain } from "./page.js";
 
 const short = (value) => (value >= 100 ? Math.round(value).toLocaleString("en") : value.toFixed(1));
 
@@ -17,10 +17,13 @@ export function showHealth({ view, load, dropped, missing }) {
     dropped,
     () => `${dropped.toLocaleString("en")}, ${missing.toLocaleString("en")}`,
   );
-  figure("alarm-rate", view?.alarm_rate, (rate) => rate.toExponential(1));
+  figure("alarm-rate", view?.alarm_rate, (rate) => (rate ? rate.toExponential(1) : "0"));
+  byId("alarm-name").textContent = view?.by_power
+    ? "Estimated from the faintest targets"
+    : "Observed, with real targets";
   figure("pfa", view?.pfa, (rate) => rate.toExponential(1));
   const channels = (view?.channels ?? []).map(({ number, power_db, fault }) => {
-    const reading = fault ?? (power_db === null ? "–" : signed(power_db, 1).replace("+", ""));
+    const reading = fault ?? (power_db === null ? "–" : plain(power_db, 1));
     return element(
       "li",
       { class: fault ? "faulty" : "" },
@@ -29,13 +32,4 @@ export function showHealth({ view, load, dropped, missing }) {
     );
   });
   byId("channels").replaceChildren(...channels);
-}
-
-export function showNotices(troubles, otherwise = "") {
-  const lines = troubles.length
-    ? troubles.map((words) => element("p", { class: "trouble" }, words))
-    : [element("p", {}, otherwise)];
-  const text = lines.map((line) => line.textContent).join("");
-  // A screen reader would read out every replacement.
-  if (text !== byId("notices").textContent) byId("notices").replaceChildren(...lines);
 }

@@ -1,11 +1,14 @@
 // Asks the daemon what is new, five times a second, and hands that to the panels.
 
-import { showHealth, showNotices } from "./health.js";
+import { filtered, isStill } from "./filters.js";
+import { showHealth } from "./health.js";
 import { WATERFALL_S, showMap } from "./map.js";
+import { showNotices } from "./notices.js";
 import { byId, element, bestFirst } from "./page.js";
 import { showPlan } from "./plan.js";
-import { showProfile } from "./profile.js";
+import { showSide } from "./side.js";
 import { showTable } from "./table.js";
+import { Targets } from "./targets.js";
 import { showWhy } from "./why.js";
 
 const POLL_MS = 200;
@@ -22,8 +25,8 @@ let chosen = null;
 let chooseAgain_s = 0;
 let paused = false;
 
-async function ask(question, number) {
-  const query = new URLSearchParams(stream === null ? { number } : { stream, number });
+async function ask(question, keys) {
+  const query = new URLSearchParams(stream === null ? keys : { stream, ...keys });
   const reply = await fetch(`console/${question}?${query}`, {
     signal: AbortSignal.timeout(PATIENCE_MS),
   });
@@ -39,7 +42,7 @@ function take(answer) {
   const runOf = (each) => JSON.stringify([each?.stream, each?.view?.run]);
   if (runOf(answer) !== runOf(state)) forget();
   const [before, after] = [state, answer].map((each) => JSON.stringify(each?.view?.grid));
-  const fresh = answer.view?.ticks ?? [];
+  const fresh = (answer.view?.ticks ?? []).map((tick) => ({ ...tick, layer: answer.view.layer }));
   // Rows that were made on another grid would be drawn at the wrong ranges.
   ticks = before === after ? [...ticks, ...fresh] : fresh.slice(-1);
   ticks = ticks.filter((tick) => tick === ticks.at(-1) || answer.now_s - tick.time_s < WATERFALL_S);
@@ -53,21 +56,26 @@ function take(answer) {
     menu.replaceChildren(...answer.streams.map((name) => element("option", { value: name }, name)));
   }
   if (document.activeElement !== menu) menu.value = answer.stream;
-  showNotices(answer.notices, answer.view ? "Live" : "Waiting for the next frame");
+  showNotices(answer.notices, answer.view ? "Live" : "Waiting for the next frame", answer.earlier);
   showHealth(answer);
   draw();
-  if (answer.now_s >= chooseAgain_s) {
-    choose(bestFirst(fresh.at(-1)?.targets ?? [])[0]?.number, answer.now_s + SHOW_EACH_S);
+  if (fresh.length && answer.now_s >= chooseAgain_s) {
+    const best = bestFirst(filtered(answer.view, fresh).at(-1).targets);
+    const mover = best.find(({ target }) => !isStill(target));
+    choose((mover ?? best[0])?.number, answer.now_s + SHOW_EACH_S);
   }
 }
 
 function draw() {
   document.querySelector("main").classList.toggle("empty", !state?.view);
   if (!state?.view) return;
-  showPlan(state.view, ticks, state.now_s, chosen);
-  showMap(state.view, ticks, state.now_s);
-  showProfile(state.view);
-  showTable(state.view, ticks, chosen);
+  const { view, now_s } = state;
+  const passed = filtered(view, ticks);
+  const targets = new Targets(view, passed, now_s, chosen);
+  showPlan(view, targets);
+  showSide(view, targets);
+  showMap(view, ticks, now_s, targets);
+  showTable(view, passed, chosen);
 }
 
 async function choose(number, until_s = Infinity) {
@@ -76,7 +84,7 @@ async function choose(number, until_s = Infinity) {
   const sighting = ticks.flatMap((tick) => tick.targets).find((each) => each.number === number);
   const wanted = (chosen = sighting ?? chosen);
   draw();
-  const curve = sighting && (await ask("why", number).catch(() => null));
+  const curve = sighting && (await ask("why", { number }).catch(() => null));
   if (state && chosen === wanted) showWhy(state.view, wanted, curve);
 }
 
@@ -85,7 +93,8 @@ async function poll() {
   let answer = null;
   if (!paused) {
     // A daemon that has restarted numbers its ticks from 1 again, so a failure starts afresh.
-    answer = await ask("state", state ? (ticks.at(-1)?.number ?? 0) : 0).catch(() => null);
+    const number = state ? (ticks.at(-1)?.number ?? 0) : 0;
+    answer = await ask("state", { number, layer: byId("layer").value }).catch(() => null);
     if (!answer) {
       state = null;
       showNotices(["The connection to the daemon is lost. Trying again."]);
@@ -114,10 +123,10 @@ byId("stream").addEventListener("change", (event) => {
   setPaused(false);
 });
 // The marks are replaced too often for a click, which needs one element from press to release.
-byId("plan").addEventListener("pointerdown", chooseFrom);
-byId("targets").addEventListener("pointerdown", chooseFrom);
+document.querySelector("main").addEventListener("pointerdown", chooseFrom);
 byId("targets").addEventListener("keydown", chooseFrom);
-addEventListener("resize", draw);
+byId("filters").addEventListener("change", draw);
+byId("layer").addEventListener("change", () => setPaused(false));
 
 forget();
 draw();

@@ -1,33 +1,41 @@
-// The statistic in colour, or the power under the joint method: over range and time, or over range and Doppler.
+// One layer in colour: over range and Doppler, or over range and time.
 
 import { Chart } from "./chart.js";
-import { byId, rangeAxis, signedBin, bestFirst } from "./page.js";
+import { byId, circle, colourScale, dopplerAxis, element, plain } from "./page.js";
+import { rangeAxis, signedBin } from "./page.js";
+import { showProfile } from "./profile.js";
 
 export const WATERFALL_S = 30;
 
-// Viridis, which is even in lightness and safe for colour-blind readers.
-const VIRIDIS = "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725".split(" ");
-const STOPS = VIRIDIS.map((hex) => hex.match(/../g).map((part) => parseInt(part, 16)));
 const LONGEST_ROW_S = 2;
-const MOST_RINGS = 5;
-const MOST_POWER_RINGS = 40;
+const LAYER_NAMES = {
+  power: "Power (dB)",
+  over_background: "Over background (dB)",
+  statistic: "Statistic",
+};
 
-// Level 0 is an untested cell, and stays clear.
+// Viridis, which is even in lightness and safe for colour-blind readers.
+const VIRIDIS = colourScale(
+  "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725".split(" "),
+);
+byId("colour-bar").style.setProperty("--colours", VIRIDIS.css("top"));
+
+// Level 0 has nothing to show, and stays clear.
 const palette = new Uint8Array(4 * 256);
 for (let level = 1; level < 256; level++) {
-  const place = ((level - 1) / 254) * (STOPS.length - 1);
-  const [below, above] = [STOPS[Math.floor(place)], STOPS[Math.ceil(place)]];
-  palette.set([...below.map((part, n) => part + (above[n] - part) * (place % 1)), 255], 4 * level);
+  palette.set([...VIRIDIS.at((level - 1) / 254), 255], 4 * level);
 }
 const pixels = new Uint32Array(palette.buffer);
-const gradient = `linear-gradient(to top, ${VIRIDIS.map((hex) => `#${hex}`)})`;
-byId("colour-bar").style.setProperty("--colours", gradient);
 
-let strips = []; // each { from, to, levels }, along the vertical axis
-let columnsAcross = 1;
-let rings = []; // each [range, Doppler]
+let shown = null;
+let strips = []; // each { from, to, levels, span }, along the vertical axis
 
-const chart = new Chart("map", [{}], { after: paint });
+const chart = new Chart("map", [{}], {
+  after: (plot) => shown && paint(plot),
+  marks: () => (shown?.view.map ? rings() : []),
+  grid: false,
+  onZoom: draw,
+});
 
 // A pixel takes the highest level that touches it. Scaling an image would blur targets away.
 function paint(plot) {
@@ -35,90 +43,97 @@ function paint(plot) {
     Math.round(plot.bbox[side]),
   );
   if (!strips.length || width < 1 || height < 1) return;
+  const { grid, span } = shown.view;
+  const range = rangeAxis(shown.view);
+  const edges = Array.from({ length: strips[0].levels.length + 1 }, (_, column) => {
+    const cell = grid.first_cell + column * grid.cells_per_column - 0.5;
+    return plot.valToPos(range.of(cell), "x", true) - left;
+  });
   const levels = new Uint8Array(width * height);
-  const line = new Uint8Array(width);
+  const line = new Uint8ClampedArray(width);
   for (const strip of strips) {
+    // An older row of the waterfall may have another span.
+    const gain = (strip.span[1] - strip.span[0]) / (span[1] - span[0]);
+    const offset = 1 + (254 * (strip.span[0] - span[0])) / (span[1] - span[0]);
     line.fill(0);
     strip.levels.forEach((level, column) => {
-      const end = Math.min(Math.ceil(((column + 1) / columnsAcross) * width), width);
-      for (let x = Math.floor((column / columnsAcross) * width); x < end; x++) {
-        line[x] = Math.max(line[x], level);
-      }
+      const ours = level && Math.max(offset + (level - 1) * gain, 1);
+      const [first, end] = covered(edges[column], edges[column + 1], width);
+      for (let x = first; x < end; x++) line[x] = Math.max(line[x], ours);
     });
     const [upper, lower] = [strip.to, strip.from].map((y) => plot.valToPos(y, "y", true) - top);
-    for (let y = Math.max(Math.floor(upper), 0); y < Math.min(Math.ceil(lower), height); y++) {
-      for (let x = 0; x < width; x++)
-        levels[y * width + x] = Math.max(levels[y * width + x], line[x]);
+    const [first, end] = covered(upper, lower, height);
+    for (let n = first * width; n < end * width; n++) {
+      levels[n] = Math.max(levels[n], line[n % width]);
     }
   }
   const image = new Uint32Array(levels).map((level) => pixels[level]);
   plot.ctx.putImageData(new ImageData(new Uint8ClampedArray(image.buffer), width), left, top);
-  plot.ctx.save();
-  Object.assign(plot.ctx, { strokeStyle: "white", lineWidth: 1.5 * devicePixelRatio });
-  for (const [x, y] of rings) {
-    plot.ctx.beginPath();
-    plot.ctx.arc(
-      plot.valToPos(x, "x", true),
-      plot.valToPos(y, "y", true),
-      7 * devicePixelRatio,
-      0,
-      2 * Math.PI,
-    );
-    plot.ctx.stroke();
-  }
-  plot.ctx.restore();
+}
+
+// At least one pixel, if it is in view.
+function covered(from, to, size) {
+  const [first, end] = [Math.round(from), Math.round(to)];
+  if (first < end) return [Math.max(first, 0), Math.min(end, size)];
+  return from < 0 || from >= size ? [0, 0] : [Math.floor(from), Math.floor(from) + 1];
+}
+
+function rings() {
+  const { view, targets } = shown;
+  const [range, doppler] = [rangeAxis(view), dopplerAxis(view)];
+  const at = ({ target }) =>
+    chart.at(range.of(target.fine_cell), doppler.of(signedBin(target.fine_doppler, view.grid)));
+  return [
+    ...targets.latest.map((each) =>
+      circle(at(each), 5, { class: "ring", "data-number": each.number }),
+    ),
+    targets.chosen ? circle(at(targets.chosen), 8, { class: "chosen" }) : "",
+  ];
 }
 
 const decoded = (text) => Uint8Array.from(atob(text), (each) => each.charCodeAt(0));
 
-function waterfall(ticks, now_s) {
-  const rows = ticks.filter((tick) => tick.row);
+function waterfall({ view, ticks, now_s }) {
+  const rows = ticks.filter((tick) => tick.row && tick.layer === view.layer);
   strips = rows.map((tick, n) => ({
     from:
       Math.max(rows[n - 1]?.time_s ?? 0, tick.watched_since_s, tick.time_s - LONGEST_ROW_S) - now_s,
     to: tick.time_s - now_s,
     levels: (tick.levels ??= decoded(tick.row)),
+    span: tick.span,
   }));
   return { label: "Time (s; 0 is now)", low: -WATERFALL_S, high: 0 };
 }
 
-function rangeDoppler({ grid, scales, map, statistic }) {
-  const [levels, columns] = [decoded(map), statistic.length];
-  const edge = (bin) => (bin - Math.floor(grid.bins / 2) - 0.5) * (scales.velocity_step_mps ?? 1);
-  const span = (...bins) => bins.map(edge).sort((a, b) => a - b);
+function rangeDoppler({ view }) {
+  const { grid, span } = view;
+  const [levels, doppler] = [(view.levels ??= decoded(view.map)), dopplerAxis(view)];
+  const columns = Math.ceil(grid.cells / grid.cells_per_column);
+  const edges = (...bins) =>
+    bins.map((bin) => doppler.of(bin - Math.floor(grid.bins / 2) - 0.5)).sort((a, b) => a - b);
   strips = Array.from({ length: levels.length / columns }, (_, row) => {
-    const [from, to] = span(row * grid.bins_per_row, (row + 1) * grid.bins_per_row);
-    return { from, to, levels: levels.subarray(row * columns, (row + 1) * columns) };
+    const [from, to] = edges(row * grid.bins_per_row, (row + 1) * grid.bins_per_row);
+    return { from, to, span, levels: levels.subarray(row * columns, (row + 1) * columns) };
   });
-  const [low, high] = span(0, grid.bins);
-  return {
-    label: scales.velocity_step_mps ? "Velocity (m/s; + recedes)" : "Doppler bin",
-    low,
-    high,
-  };
+  const [low, high] = edges(0, grid.bins);
+  return { label: doppler.label, low, high };
 }
 
-export function showMap(view, ticks, now_s) {
-  const range = rangeAxis(view);
-  const vertical = view.map ? rangeDoppler(view) : waterfall(ticks, now_s);
-  const step = view.scales.velocity_step_mps ?? 1;
-  rings = bestFirst(view.map ? (ticks.at(-1)?.targets ?? []) : [])
-    .slice(0, view.power_span_db ? MOST_POWER_RINGS : MOST_RINGS)
-    .map(({ target }) => [
-      range.of(target.fine_cell),
-      step * signedBin(target.fine_doppler, view.grid),
-    ]);
-  byId("map-note").textContent = view.map
-    ? "the most certain targets are ringed"
-    : view.power_span_db
-      ? "each cell's power over its background"
-      : "the statistic is near 1 for a target";
-  const legend = view.power_span_db ? [view.power_span_db, "Power (dB)"] : [1, "Statistic"];
-  legend.forEach((text, n) => (byId("colour-bar").children[n].textContent = text));
-  columnsAcross = view.grid.cells / view.grid.cells_per_column;
+function draw() {
+  const { view, targets } = shown;
+  chart.show(rangeAxis(view), view.map ? rangeDoppler(shown) : waterfall(shown));
+  showProfile(view, chart.limits.x, LAYER_NAMES[view.layer], targets);
+}
+
+export function showMap(view, ticks, now_s, targets) {
+  shown = { view, ticks, now_s, targets };
   byId("map-title").textContent = view.map ? "Range-Doppler map" : "Waterfall";
-  chart.show(range, vertical, [
-    [range.low, range.high],
-    [vertical.low, vertical.low],
-  ]);
+  const menu = byId("layer");
+  menu.querySelector("[value=over_background]").disabled = !view.by_power;
+  if (menu.selectedOptions[0].disabled) menu.value = view.layer;
+  const [low, high] = view.span;
+  const tick = (value) => element("span", {}, plain(value, +!Number.isInteger(value)));
+  byId("colour-ticks").replaceChildren(...[high, (low + high) / 2, low].map(tick));
+  byId("colour-name").textContent = LAYER_NAMES[view.layer];
+  draw();
 }

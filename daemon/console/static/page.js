@@ -14,8 +14,29 @@ export function element(tag, attributes = {}, ...content) {
   return made;
 }
 
+export const path = (d, kind = "", attributes = {}) =>
+  element("svg:path", { d, class: kind, ...attributes });
+
+export const label = ([x, y], words, kind = "") => element("svg:text", { x, y, class: kind }, words);
+
+export const circle = ([cx, cy], r, attributes) =>
+  element("svg:circle", { cx, cy, r, ...attributes });
+
+// `stops` are hex colours at even steps. The result gives [red, green, blue] for a share of 0 to 1.
+export function colourScale(stops) {
+  const parts = stops.map((hex) => hex.match(/../g).map((part) => parseInt(part, 16)));
+  const at = (share) => {
+    const place = Math.min(Math.max(share, 0), 1) * (parts.length - 1);
+    const [below, above] = [parts[Math.floor(place)], parts[Math.ceil(place)]];
+    return below.map((part, n) => Math.round(part + (above[n] - part) * (place % 1)));
+  };
+  return { at, css: (toward) => `linear-gradient(to ${toward}, ${stops.map((hex) => `#${hex}`)})` };
+}
+
 export const signed = (value, digits) =>
   (Number(value.toFixed(digits)) < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
+
+export const plain = (value, digits) => signed(value, digits).replace("+", "");
 
 export const degrees = (angle) => `${signed(angle, 1)}°`;
 
@@ -44,3 +65,19 @@ export function rangeAxis({ grid, scales }) {
     high: of(grid.first_cell + grid.cells - 0.5),
   };
 }
+
+// Likewise for Doppler, from signed bins.
+export function dopplerAxis({ scales }) {
+  const step = scales.velocity_step_mps;
+  return {
+    of: (bin) => bin * (step ?? 1),
+    label: step ? "Velocity (m/s; + recedes)" : "Doppler (bins)",
+    heading: step ? "Velocity (m/s)" : "Doppler (bins)",
+    text: (bin) => (step ? signed(bin * step, 2) : signed(bin, 1)),
+    unit: step ? "m/s" : "bins",
+  };
+}
+
+// [across, ahead], for an angle from ahead.
+export const polar = (distance, angle_deg) =>
+  [Math.sin, Math.cos].map((f) => distance * f((angle_deg * Math.PI) / 180));

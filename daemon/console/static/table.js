@@ -1,27 +1,26 @@
 // The latest targets. The rows stand still under the pointer or the keyboard's focus.
 
-import { byId, byMerit, element, rangeAxis, signed } from "./page.js";
+import { byId, byMerit, dopplerAxis, element, plain, rangeAxis, signed } from "./page.js";
 
 const MOST_ROWS = 40;
 
 const table = byId("targets");
 
 function columnsOf(view) {
-  const { grid, scales, sectors } = view;
+  const { grid, sectors } = view;
   const range = rangeAxis(view);
-  const doppler = scales.velocity_step_mps
-    ? ["Velocity (m/s)", (each) => signed(each.velocity_mps ?? 0, 2)]
-    : ["Doppler bin", (each) => signed(each.signed_doppler, 1)];
+  const doppler = dopplerAxis(view);
   return [
     ["Frame", (each) => each.seq],
     [range.label, (each) => range.text(each.fine_cell)],
-    ["Angle (°)", (each) => signed(each.angle_deg, 1)],
+    view.has_azimuth && ["Angle (°)", (each) => signed(each.angle_deg, 1)],
     view.has_elevation && ["Elevation (°)", (each) => signed(each.elevation_deg ?? 0, 1)],
-    grid.bins > 1 && doppler,
-    ["SNR (dB)", (each) => signed(each.snr_db, 1)],
-    view.power_span_db && ["Power (dB)", (each) => signed(each.power_db, 1)],
+    grid.bins > 1 && [doppler.heading, (each) => doppler.text(each.signed_doppler)],
+    view.by_power
+      ? ["Power (dB)", (each) => plain(each.power_db, 1)]
+      : ["SNR (dB)", (each) => plain(each.snr_db, 1)],
     ["Statistic", (each) => each.statistic.toFixed(3)],
-    ["p-value", (each) => each.p_value.toExponential(0)],
+    ["p-value", (each) => (each.p_value < 1e-30 ? "<1e-30" : each.p_value.toExponential(0))],
     sectors.length > 1 && ["Sector", (each) => each.sector],
   ].filter(Boolean);
 }
@@ -33,6 +32,8 @@ export function showTable(view, ticks, chosen) {
   } else {
     const columns = columnsOf(view);
     const rows = ticks
+      .filter((tick) => tick.targets.length)
+      .slice(-MOST_ROWS)
       .flatMap((tick) => tick.targets.map((sighting) => ({ ...sighting, tick: tick.number })))
       .sort((a, b) => b.tick - a.tick || b.seq - a.seq || byMerit(a, b))
       .slice(0, MOST_ROWS)
@@ -44,8 +45,8 @@ export function showTable(view, ticks, chosen) {
       element("tr", {}, ...columns.map(([name]) => element("th", {}, name))),
     );
     table.tBodies[0].replaceChildren(...rows);
-    const latest = ticks.at(-1)?.targets.length + ticks.at(-1)?.left_out;
-    const note = `newest first, then most certain${latest > MOST_ROWS ? `; ${MOST_ROWS} of ${latest}` : ""}`;
+    const more = ticks.at(-1)?.left_out;
+    const note = `newest first, then most certain${more ? `; ${more} weaker were not sent` : ""}`;
     byId("table-note").textContent = rows.length ? note : "none lately";
   }
   for (const row of table.tBodies[0].rows) {

@@ -1,88 +1,86 @@
-// The chosen detection's statistic over angle.
+// Why the chosen target passed: its statistic over angle, and its power over the background.
 
 import { Chart, STATISTIC_AXIS } from "./chart.js";
-import { byId, colour, degrees, rangeAxis } from "./page.js";
+import { byId, circle, colour, degrees, path, plain, rangeAxis } from "./page.js";
+import { describe } from "./targets.js";
 
 const INVITATION = byId("reason").textContent;
 
 let shown = null;
 
-const chart = new Chart("why", [{ stroke: colour("statistic"), width: 2 }], {
-  before: (plot) => shown && shade(plot),
-  after: (plot) => shown && mark(plot),
+const curve = [{ stroke: colour("statistic"), width: 2 }];
+const byAngle = new Chart("why", curve, { marks: (chart) => (shown ? angleMarks(chart) : []) });
+const byRange = new Chart("why-power", curve, {
+  marks: (chart) => (shown?.power ? powerMarks(chart) : []),
 });
 
-const x = (plot, angle) => plot.valToPos(angle, "x", true);
-const y = (plot, value) => plot.valToPos(value, "y", true);
+const level = (chart, value, kind) =>
+  path(`M${chart.at(chart.limits.x.low, value)} L${chart.at(chart.limits.x.high, value)}`, kind);
 
-function shade(plot) {
-  plot.ctx.save();
-  plot.ctx.fillStyle = colour("sector");
-  for (const [from, to] of shown.spans_deg) {
-    plot.ctx.fillRect(x(plot, from), plot.bbox.top, x(plot, to) - x(plot, from), plot.bbox.height);
-  }
-  plot.ctx.restore();
+function angleMarks(chart) {
+  const { target, spans_deg, nominal_deg, at_target } = shown;
+  const upright = (angle) => [0, STATISTIC_AXIS.high].map((value) => chart.at(angle, value));
+  return [
+    ...spans_deg.map(([from, to]) => path(`M${upright(from)} ${upright(to).reverse()} Z`, "span")),
+    path(`M${upright(nominal_deg)}`, "nominal"),
+    level(chart, target.threshold, "threshold"),
+    circle(chart.at(target.angle_deg, at_target), 4, { class: "peak" }),
+  ];
 }
 
-function mark(plot) {
-  const { ctx } = plot;
-  const { target, nominal_deg } = shown;
-  const reach = shown.angles_deg.at(-1);
-  const px = devicePixelRatio;
-  const line = (name, dashes, from, to) => {
-    ctx.strokeStyle = ctx.fillStyle = colour(name);
-    ctx.setLineDash(dashes.map((each) => each * px));
-    ctx.stroke(
-      new Path2D(`M${x(plot, from[0])},${y(plot, from[1])} ${x(plot, to[0])},${y(plot, to[1])}`),
+function powerMarks(chart) {
+  const { target, power, range } = shown;
+  return [
+    level(chart, 0, "nominal"),
+    level(chart, power.needed_db, "threshold"),
+    circle(chart.at(range.of(target.cell), power.cell_db), 4, { class: "peak" }),
+  ];
+}
+
+function inWords({ target, power, at_target, at_nominal, nominal_deg }) {
+  const [statistic, threshold] = [target.statistic, target.threshold].map((each) => each.toFixed(3));
+  const isPeak = Math.abs(at_target - target.statistic) < 0.002;
+  const where = isPeak ? `, at ${degrees(target.angle_deg)}` : "";
+  if (!power) {
+    return (
+      `In the sector the statistic peaks at ${statistic}${where}, over its threshold of ` +
+      `${threshold}. At the nominal ${degrees(nominal_deg)} it is ${at_nominal.toFixed(3)}.`
     );
-  };
-  const label = (words, angle, value, side) => {
-    ctx.textAlign = side > 0 ? "left" : "right";
-    ctx.fillText(words, x(plot, angle) + 7 * px * side, y(plot, value));
-  };
-  const away = target.angle_deg >= nominal_deg ? 1 : -1;
-  const outward = away * target.angle_deg > 0.72 * reach ? -away : away;
-  ctx.save();
-  Object.assign(ctx, { font: `${12 * px}px system-ui`, textBaseline: "middle", lineWidth: px });
-  line("threshold", [], [-reach, target.threshold], [reach, target.threshold]);
-  const side = target.angle_deg > 0 ? 1 : -1;
-  label("threshold", -reach * side, target.threshold + 0.05, side);
-  line("text", [5, 4], [nominal_deg, 0], [nominal_deg, 1.04]);
-  label("nominal", nominal_deg, 0.4, -away);
-  ctx.fillStyle = colour("target");
-  ctx.beginPath();
-  ctx.arc(x(plot, target.angle_deg), y(plot, target.statistic), 4 * px, 0, 2 * Math.PI);
-  ctx.fill();
-  label("peak", target.angle_deg, target.statistic, outward);
-  ctx.restore();
+  }
+  const shared = Math.abs(power.cell_db - target.power_db) > 0.01;
+  return (
+    `The statistic peaks at ${statistic}${where}; at this power it needs ${threshold}. ` +
+    `The cell is ${plain(power.cell_db, 1)} dB over its background; at this statistic it needs ` +
+    `${plain(power.needed_db, 1)} dB.` +
+    (shared
+      ? ` It holds two echoes, and this one has ${plain(target.power_db, 1)} dB.`
+      : isPeak
+        ? ""
+        : " The peak is a faster wave's, which was not clearly the better fit.")
+  );
 }
 
-// With no curve it shows the axes alone.
-export function showWhy(view, sighting, curve) {
-  shown = curve && { ...sighting, ...curve };
-  const reach = curve ? curve.angles_deg.at(-1) : 90;
-  chart.show(
-    { label: "Angle (°)", low: -reach, high: reach },
-    STATISTIC_AXIS,
-    curve
-      ? [curve.angles_deg, curve.statistic]
-      : [
-          [-90, 90],
-          [null, null],
-        ],
-  );
-  if (!curve) {
+// With no explanation it shows the axes alone.
+export function showWhy(view, sighting, explanation) {
+  shown = explanation && { ...sighting, ...explanation, range: rangeAxis(view) };
+  byId("why-power").hidden = !shown?.power;
+  byId("dashed-key").textContent = `Nominal direction${shown?.power ? "; background" : ""}`;
+  byId("why-note").textContent = shown ? `frame ${shown.seq}: ${describe(view, shown.target)}` : "";
+  const reach = shown ? shown.angles_deg.at(-1) : 90;
+  const angles = { label: "Angle (°)", low: -reach, high: reach };
+  if (!shown) {
+    byAngle.show(angles, STATISTIC_AXIS);
     byId("reason").textContent = (sighting ? "That target is no longer kept. " : "") + INVITATION;
     return;
   }
-  const { seq, target } = sighting;
-  const range = rangeAxis(view);
-  byId("reason").textContent =
-    `Frame ${seq}, range ${range.text(target.fine_cell)} ${range.unit}: in the shaded sector the ` +
-    `statistic peaks at ${target.statistic.toFixed(3)}, at ${degrees(target.angle_deg)}, over its ` +
-    `threshold of ${target.threshold.toFixed(3)}. At the nominal ${degrees(curve.nominal_deg)} it ` +
-    `is ${curve.at_nominal.toFixed(3)}.` +
-    (view.power_span_db
-      ? ` The threshold is that for an echo ${target.power_db.toFixed(1)} dB over its background.`
-      : "");
+  byAngle.show(angles, STATISTIC_AXIS, [shown.angles_deg, shown.statistic]);
+  byId("reason").textContent = inWords(shown);
+  const { power, range } = shown;
+  if (!power) return;
+  const along = `${range.label}${view.grid.bins > 1 ? ", in its Doppler bin" : ""}`;
+  byRange.show(
+    { label: along, low: range.of(power.cells[0] - 0.5), high: range.of(power.cells.at(-1) + 0.5) },
+    { label: "Power (dB)", low: -10, high: 5 + Math.max(...power.power_db) },
+    [power.cells.map(range.of), power.power_db],
+  );
 }

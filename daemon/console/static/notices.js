@@ -1,0 +1,38 @@
+// What is wrong, in words. Warnings that have ended, or were put away, stay in a list.
+
+import { byId, element } from "./page.js";
+
+const putAway = new Set();
+
+const ago = (age_s) =>
+  age_s < 60 ? "under a minute" : age_s < 7200 ? `${(age_s / 60) | 0} min` : `${(age_s / 3600) | 0} h`;
+
+// A screen reader would read out every replacement, and a selection would be lost.
+function fill(id, lines) {
+  const text = lines.map((line) => line.textContent).join("");
+  if (text !== byId(id).textContent) byId(id).replaceChildren(...lines);
+}
+
+function trouble(words) {
+  const button = element("button", { type: "button", "aria-label": "Put away" });
+  const line = element("p", { class: "trouble" }, words, button);
+  button.addEventListener("click", () => {
+    putAway.add(words);
+    line.remove();
+  });
+  return line;
+}
+
+export function showNotices(troubles, otherwise = "", earlier = null) {
+  const shown = troubles.filter((words) => !putAway.has(words));
+  fill("notices", shown.length ? shown.map(trouble) : [element("p", {}, otherwise)]);
+  if (!earlier) return;
+  for (const words of putAway) if (!troubles.includes(words)) putAway.delete(words);
+  const lines = [
+    ...[...putAway].map((words) => `Still so: ${words}`),
+    ...earlier.map(([age_s, words]) => `${ago(age_s)} ago: ${words}`),
+  ];
+  byId("earlier").hidden = !lines.length;
+  byId("earlier-count").textContent = `Earlier warnings (${lines.length})`;
+  fill("earlier-list", lines.map((words) => element("li", {}, words)));
+}

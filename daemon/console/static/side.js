@@ -1,0 +1,33 @@
+// The view from the side, to scale: each target's height, over its distance along the ground.
+
+import { Chart } from "./chart.js";
+import { byId, path, polar, rangeAxis } from "./page.js";
+
+const HEIGHT_SHARE = 0.15; // of the farthest range, at the least
+
+let shown = null;
+
+const chart = new Chart("side", [{}], {
+  marks: () => (shown ? [horizon(), ...shown.targets.marks(place)] : []),
+  toScale: true,
+  onZoom: () => chart.show(...chart.shown),
+});
+
+const horizon = () => path(`M${chart.at(0, 0)} L${chart.at(shown.range.high, 0)}`, "nominal");
+
+function place(cell, _, elevation) {
+  const [height, ground] = polar(shown.range.of(cell), elevation);
+  return chart.at(ground, height);
+}
+
+export function showSide(view, targets) {
+  byId("side-panel").hidden = !view.has_elevation;
+  if (!view.has_elevation) return;
+  const range = rangeAxis(view);
+  shown = { range, targets };
+  const reach = HEIGHT_SHARE * range.high;
+  chart.show(
+    { ...range, label: `Range along the ground (${range.unit})` },
+    { label: `Height (${range.unit})`, low: -reach, high: reach },
+  );
+}
