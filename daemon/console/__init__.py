@@ -64,7 +64,13 @@ class Console:
         else:
             live = view["notices"] if view else []
         streams = sorted(silences_s.keys() & {*freshest, topic})
-        return {"streams": streams, "stream": topic, "view": view, **health, **_warnings(topic, live)}
+        return {
+            "streams": streams,
+            "stream": topic,
+            "view": view,
+            **health,
+            **_warnings(topic, live),
+        }
 
     def explanation(self, topic: str, number: int) -> dict[str, Any] | None:
         """Why a target was detected, if it is still remembered."""

@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     surroundings: Surroundings | None
 
     def explain(self) -> dict[str, Any]:
-        """The statistic over angle, at the target's elevation and speed; and the power over range."""
+        """The statistic over angle, at the target's elevation and speed, and the power."""
         nominal_deg, spans_deg = outline = Outline.of(self.sector, self.look)
         beside, reach = _BESIDE_THE_PEAK_DEG, outline.reach_deg
         near = self.target.angle_deg + np.concatenate([-beside, [0], beside])

@@ -75,8 +75,8 @@ class Power(Layer):
     def _follow(self, floor_db: float, peak_db: float) -> None:
         """The colours stand still while they fit. A far stronger echo saturates, and hides none."""
         low_db, high_db = self._span_db
-        if abs(floor_db - low_db) > _STEP_DB:
-            low_db = _STEP_DB * round(floor_db / _STEP_DB)
+        if not low_db - 1 < floor_db < low_db + _STEP_DB + 2:
+            low_db = _STEP_DB * math.floor(floor_db / _STEP_DB)
         if not high_db - 3 * _STEP_DB < peak_db < high_db + _STEP_DB:
             high_db = _STEP_DB * math.ceil(peak_db / _STEP_DB)
         self._span_db = low_db, min(max(high_db, low_db + _NARROWEST_DB), low_db + _WIDEST_DB)
@@ -104,13 +104,13 @@ class Statistic(Layer):
 
     def _values(self, block: Block) -> Array:
         highest: Array = np.fmax.reduce(block.highest)
-        return highest
+        return _searched(highest)
 
     def _picture(self, squares: Array, blocks: Collection[Block]) -> dict[str, Any]:
         self._pairs.renew()
         for processed, _, latest in blocks:
             thresholds = processed.result.threshold.reshape(latest.shape)
-            pairs = (latest - thresholds + 1j * thresholds).reshape(-1, latest.shape[-1])
+            pairs = (_searched(latest) - thresholds + 1j * thresholds).reshape(-1, latest.shape[-1])
             self._pairs.draw(processed.ranges, np.fmax.reduce(pairs, keepdims=True))
         margins, thresholds = self._pairs.values[0].real, self._pairs.values[0].imag
         return _as_levels(squares, 0, 1) | {
@@ -124,6 +124,11 @@ LAYERS: dict[str, type[Layer]] = {
     "over_background": OverBackground,
     "statistic": Statistic,
 }
+
+
+def _searched(statistics: Array) -> Array:
+    """A cell that a method rules out without a search has 0, which is not its statistic."""
+    return np.where(statistics > 0, statistics, np.nan)
 
 
 def _as_levels(squares: Array, low: float, high: float) -> dict[str, Any]:

@@ -136,6 +136,8 @@ class Ledger:
             return
         words = f"{event}: {cause}" if topic is None else f"{topic!r:.80}: {event}: {cause}"
         if is_news:
-            _log.log(level, "%s", words, extra={"reason": reason, "topic": topic, "passing": passing})
+            _log.log(
+                level, "%s", words, extra={"reason": reason, "topic": topic, "passing": passing}
+            )
         else:  # a fault that comes and goes is not logged each time, but the page must follow it
             notices.OF_THE_PROCESS.note(level, words, reason, topic)

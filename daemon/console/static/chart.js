@@ -1,11 +1,12 @@
 // A uPlot chart that fills its element. It may have a zoom, and SVG marks over it.
 
-import { byId, colour, element } from "./page.js";
+import { byId, clamp, colour, element, inOrder } from "./page.js";
 
 const AXIS_PX = { x: 28, y: 44 };
 const LABEL_PX = 16;
 const [TOP_PX, RIGHT_PX] = [8, 14];
 const WHEEL_PX_TO_DOUBLE = 300;
+const LEAST_DRAG_PX = 8;
 const DEEPEST_ZOOM = 1e4;
 
 const middle = ({ low, high }) => (low + high) / 2;
@@ -39,20 +40,13 @@ export class Chart {
       ...size(),
       padding: [TOP_PX, RIGHT_PX, 0, 0],
       legend: { show: false },
-      cursor: {
-        show: Boolean(onZoom),
-        x: false,
-        y: false,
-        points: { show: false },
-        drag: { x: true, y: true, setScale: false, dist: 8 },
-      },
+      cursor: { show: false },
       scales: { x: scale("x"), y: scale("y") },
-      axes: [axis("x", 50), axis("y", toScale ? 50 : 26)],
+      axes: [axis("x", toScale ? 36 : 50), axis("y", toScale ? 36 : 26)],
       series: [{}, ...series.map((each) => ({ points: { show: false }, ...each }))],
       hooks: {
         drawAxes: [(plot) => before?.(plot)],
         draw: [(plot) => after?.(plot), () => marks && overlay.replaceChildren(...marks(this))],
-        setSelect: [() => this.#zoomToSelection()],
       },
     };
     this.plot = new uPlot(options, [[], ...series.map(() => [])], holder);
@@ -65,6 +59,7 @@ export class Chart {
     this.reset = element("button", { class: "reset", type: "button", hidden: "" }, "Reset zoom");
     holder.append(this.reset);
     this.reset.addEventListener("click", () => this.zoomTo(null));
+    this.plot.over.addEventListener("mousedown", (event) => this.#zoomByDrag(event));
     this.plot.over.addEventListener("dblclick", () => this.zoomTo(null));
     this.plot.over.addEventListener("wheel", (event) => this.#zoomByWheel(event));
   }
@@ -101,28 +96,46 @@ export class Chart {
     }
   }
 
-  #zoomToSelection() {
-    const { left, top, width, height } = this.plot.select;
-    if (!width || !height) return;
-    const span = (key, ...ends) => {
-      const [low, high] = ends.map((each) => this.plot.posToVal(each, key));
-      return { low, high };
+  #pixelOf({ clientX, clientY }) {
+    const { left, top, width, height } = this.plot.over.getBoundingClientRect();
+    return [clamp(clientX - left, 0, width), clamp(clientY - top, 0, height)];
+  }
+
+  #zoomByDrag(press) {
+    if (press.button || !this.shown) return;
+    press.preventDefault(); // or it would select text
+    const [start, box] = [this.#pixelOf(press), element("div", { class: "dragged" })];
+    const edges = (event) => this.#pixelOf(event).map((each, n) => inOrder(each, start[n]));
+    const move = (event) => {
+      const [[left, right], [top, bottom]] = edges(event);
+      const sides = { left, top, width: right - left, height: bottom - top };
+      for (const [side, size] of Object.entries(sides)) box.style[side] = `${size}px`;
     };
-    this.plot.setSelect({ width: 0, height: 0 }, false);
-    this.#zoomWithin({ x: span("x", left, left + width), y: span("y", top + height, top) });
+    const release = (event) => {
+      removeEventListener("mousemove", move);
+      box.remove();
+      if (edges(event).some(([from, to]) => to - from < LEAST_DRAG_PX)) return;
+      const [x, y] = edges(event).map((ends, n) => {
+        const [low, high] = inOrder(...ends.map((each) => this.plot.posToVal(each, "xy"[n])));
+        return { low, high };
+      });
+      this.#zoomWithin({ x, y });
+    };
+    this.plot.over.append(box);
+    addEventListener("mousemove", move);
+    addEventListener("mouseup", release, { once: true });
   }
 
   #zoomByWheel(event) {
     if (!this.shown || (event.deltaY > 0 && !this.zoom)) return; // the page scrolls instead
     event.preventDefault();
     const factor = 2 ** (event.deltaY / WHEEL_PX_TO_DOUBLE);
-    const box = this.plot.over.getBoundingClientRect();
     const about = (key, pixel) => {
       const [fixed, { low, high }] = [this.plot.posToVal(pixel, key), this.limits[key]];
       return { low: fixed + (low - fixed) * factor, high: fixed + (high - fixed) * factor };
     };
-    const [x, y] = [about("x", event.clientX - box.left), about("y", event.clientY - box.top)];
-    this.#zoomWithin({ x, y });
+    const [across, down] = this.#pixelOf(event);
+    this.#zoomWithin({ x: about("x", across), y: about("y", down) });
   }
 
   #zoomWithin(zoom) {

@@ -19,7 +19,7 @@ export function showHealth({ view, load, dropped, missing }) {
   );
   figure("alarm-rate", view?.alarm_rate, (rate) => (rate ? rate.toExponential(1) : "0"));
   byId("alarm-name").textContent = view?.by_power
-    ? "Estimated from the faintest targets"
+    ? "As estimated"
     : "Observed, with real targets";
   figure("pfa", view?.pfa, (rate) => rate.toExponential(1));
   const channels = (view?.channels ?? []).map(({ number, power_db, fault }) => {

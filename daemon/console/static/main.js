@@ -14,7 +14,7 @@ import { showWhy } from "./why.js";
 const POLL_MS = 200;
 const RETRY_MS = 1000;
 const PATIENCE_MS = 5000;
-const SHOW_EACH_S = 3; // until the user chooses a target
+const SHOW_EACH_S = 2; // until the user chooses a target
 
 const streamNamed = () => new URLSearchParams(location.search).get("stream");
 

@@ -1,7 +1,7 @@
 // One layer in colour: over range and Doppler, or over range and time.
 
 import { Chart } from "./chart.js";
-import { byId, circle, colourScale, dopplerAxis, element, plain } from "./page.js";
+import { byId, circle, colourScale, dopplerAxis, element, inOrder, plain } from "./page.js";
 import { rangeAxis, signedBin } from "./page.js";
 import { showProfile } from "./profile.js";
 
@@ -83,12 +83,10 @@ function rings() {
   const [range, doppler] = [rangeAxis(view), dopplerAxis(view)];
   const at = ({ target }) =>
     chart.at(range.of(target.fine_cell), doppler.of(signedBin(target.fine_doppler, view.grid)));
-  return [
-    ...targets.latest.map((each) =>
-      circle(at(each), 5, { class: "ring", "data-number": each.number }),
-    ),
-    targets.chosen ? circle(at(targets.chosen), 8, { class: "chosen" }) : "",
-  ];
+  return targets.latest.map((each) => {
+    const kind = each === targets.chosen ? "chosen" : "ring";
+    return circle(at(each), 6, { class: kind, "data-number": each.number });
+  });
 }
 
 const decoded = (text) => Uint8Array.from(atob(text), (each) => each.charCodeAt(0));
@@ -110,7 +108,7 @@ function rangeDoppler({ view }) {
   const [levels, doppler] = [(view.levels ??= decoded(view.map)), dopplerAxis(view)];
   const columns = Math.ceil(grid.cells / grid.cells_per_column);
   const edges = (...bins) =>
-    bins.map((bin) => doppler.of(bin - Math.floor(grid.bins / 2) - 0.5)).sort((a, b) => a - b);
+    inOrder(...bins.map((bin) => doppler.of(bin - Math.floor(grid.bins / 2) - 0.5)));
   strips = Array.from({ length: levels.length / columns }, (_, row) => {
     const [from, to] = edges(row * grid.bins_per_row, (row + 1) * grid.bins_per_row);
     return { from, to, span, levels: levels.subarray(row * columns, (row + 1) * columns) };

@@ -14,6 +14,10 @@ export function element(tag, attributes = {}, ...content) {
   return made;
 }
 
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+export const inOrder = (...values) => values.sort((a, b) => a - b);
+
 export const path = (d, kind = "", attributes = {}) =>
   element("svg:path", { d, class: kind, ...attributes });
 
@@ -26,7 +30,7 @@ export const circle = ([cx, cy], r, attributes) =>
 export function colourScale(stops) {
   const parts = stops.map((hex) => hex.match(/../g).map((part) => parseInt(part, 16)));
   const at = (share) => {
-    const place = Math.min(Math.max(share, 0), 1) * (parts.length - 1);
+    const place = clamp(share, 0, 1) * (parts.length - 1);
     const [below, above] = [parts[Math.floor(place)], parts[Math.ceil(place)]];
     return below.map((part, n) => Math.round(part + (above[n] - part) * (place % 1)));
   };
@@ -55,7 +59,7 @@ export function rangeAxis({ grid, scales }) {
   const far = start + step * (grid.first_cell + grid.cells) > 10_000;
   const [unit, size] = step === null ? ["cells", 1] : far ? ["km", 1000] : ["m", 1];
   const of = (cell) => (step === null ? cell : (start + cell * step) / size);
-  const digits = Math.max(0, Math.ceil(1 - Math.log10(Math.abs(of(1) - of(0)))));
+  const digits = Math.max(0, Math.ceil(0.6 - Math.log10(Math.abs(of(1) - of(0)))));
   return {
     of,
     unit,

@@ -1,9 +1,9 @@
 // The view from above, to scale. The array is at the origin, and broadside is straight up.
 
 import { Chart } from "./chart.js";
-import { byId, label, path, polar, rangeAxis, signed } from "./page.js";
+import { byId, clamp, label, path, polar, rangeAxis, signed } from "./page.js";
 
-const RIM_SHARE = 0.09; // of the picture, for the angles' labels
+const RIM_SHARE = 0.06; // of the picture, for the angles' labels
 const LABEL_PX = 42;
 
 let shown = null;
@@ -42,7 +42,7 @@ function backdrop() {
   const ray = (angle, kind) => path(`M${at(near, angle)} L${at(far, angle)}`, kind);
   const step = [10, 30, 90].find((each) => (pixels * far * each * Math.PI) / 180 > LABEL_PX) ?? 180;
   const angles = Array.from({ length: 360 / step }, (_, n) => 180 - n * step);
-  const rings = roundSteps(near, far, Math.min((pixels * (far - near)) / 50, 200) + 0.1);
+  const rings = roundSteps(near, far, Math.min((pixels * (far - near)) / 36, 200) + 0.1);
   return [
     ...rings.map((each) => path(`M${arc(each, left, right)}`)),
     ...angles
@@ -73,7 +73,7 @@ export function showPlan(view, targets) {
   shown = { sectors, range, targets, near, far, left, right };
 
   const corners = [-180, -90, 0, 90, 180]
-    .map((angle) => Math.min(Math.max(angle, left), right))
+    .map((angle) => clamp(angle, left, right))
     .flatMap((angle) => [polar(near, angle), polar(far, angle)]);
   const [xs, ys] = [0, 1].map((n) => corners.map((point) => point[n]));
   const rim = RIM_SHARE * Math.max(...[xs, ys].map((each) => Math.max(...each) - Math.min(...each)));

@@ -17,7 +17,7 @@ function columnsOf(view) {
     view.has_elevation && ["Elevation (°)", (each) => signed(each.elevation_deg ?? 0, 1)],
     grid.bins > 1 && [doppler.heading, (each) => doppler.text(each.signed_doppler)],
     view.by_power
-      ? ["Power (dB)", (each) => plain(each.power_db, 1)]
+      ? ["Over bkg. (dB)", (each) => plain(each.power_db, 1)]
       : ["SNR (dB)", (each) => plain(each.snr_db, 1)],
     ["Statistic", (each) => each.statistic.toFixed(3)],
     ["p-value", (each) => (each.p_value < 1e-30 ? "<1e-30" : each.p_value.toExponential(0))],

@@ -1,8 +1,8 @@
 // Targets as the views draw them: sized by power and coloured by velocity, with trails.
 
 import { isStill } from "./filters.js";
-import { bestFirst, byId, circle, colour, colourScale, degrees, dopplerAxis } from "./page.js";
-import { element, path, rangeAxis, signed } from "./page.js";
+import { bestFirst, byId, circle, clamp, colour, colourScale, degrees } from "./page.js";
+import { dopplerAxis, element, path, rangeAxis, signed } from "./page.js";
 
 const TRAIL_S = 3;
 const BASELINE_FADE_S = 1;
@@ -12,7 +12,7 @@ const MOST_TRAIL_DOTS = 600;
 const DIVERGING = colourScale("1f6fff 4fc3ff b8bec6 ffa04d ff3b30".split(" "));
 byId("speeds").style.setProperty("--colours", DIVERGING.css("right"));
 
-const radius = (power_db) => Math.min(Math.max(1.5 + power_db / 8, 2), 9);
+const radius = (power_db) => clamp(2 + power_db / 8, 2, 9.5);
 for (const dot of byId("sizes").querySelectorAll("i")) {
   dot.style.width = dot.style.height = `${2 * radius(dot.dataset.db)}px`;
 }

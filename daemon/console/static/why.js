@@ -65,7 +65,6 @@ export function showWhy(view, sighting, explanation) {
   shown = explanation && { ...sighting, ...explanation, range: rangeAxis(view) };
   byId("why-power").hidden = !shown?.power;
   byId("dashed-key").textContent = `Nominal direction${shown?.power ? "; background" : ""}`;
-  byId("why-note").textContent = shown ? `frame ${shown.seq}: ${describe(view, shown.target)}` : "";
   const reach = shown ? shown.angles_deg.at(-1) : 90;
   const angles = { label: "Angle (°)", low: -reach, high: reach };
   if (!shown) {
@@ -74,13 +73,14 @@ export function showWhy(view, sighting, explanation) {
     return;
   }
   byAngle.show(angles, STATISTIC_AXIS, [shown.angles_deg, shown.statistic]);
-  byId("reason").textContent = inWords(shown);
+  byId("reason").textContent =
+    `Frame ${shown.seq}: ${describe(view, shown.target)}. ${inWords(shown)}`;
   const { power, range } = shown;
   if (!power) return;
   const along = `${range.label}${view.grid.bins > 1 ? ", in its Doppler bin" : ""}`;
   byRange.show(
     { label: along, low: range.of(power.cells[0] - 0.5), high: range.of(power.cells.at(-1) + 0.5) },
-    { label: "Power (dB)", low: -10, high: 5 + Math.max(...power.power_db) },
+    { label: "Over bkg. (dB)", low: -10, high: 5 + Math.max(...power.power_db) },
     [power.cells.map(range.of), power.power_db],
   );
 }

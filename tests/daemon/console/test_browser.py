@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from support import oracle, scenes
+from support import oracle
 from support.processes import PATIENCE_S, program, wait_for
 from support.wire import Peer
 from thetamle.core import Sector
@@ -45,6 +45,17 @@ def table_of(page):
     return [dict(zip(heading, map(float, row), strict=True)) for row in rows]
 
 
+def from_the_array(page, view, mark):
+    """A mark's pixels to the right and up from the dashed ray's start, and that ray's length."""
+    ray, *centre = page.locator(view).evaluate(
+        """(view, mark) => [[".nominal", "d"], [mark, "cx"], [mark, "cy"]].map(
+            ([which, name]) => view.querySelector(which).getAttribute(name))""",
+        mark,
+    )
+    start, end = np.array(re.findall(r"[-\d.e]+", ray), float).reshape(2, 2)
+    return (np.array(centre, float) - start) * (1, -1), math.dist(start, end)
+
+
 def test_demo_target_arrives_is_explained_and_the_front_end_stops(page, start):
     demo = start("demo", "--frames=100", "--hold", "--set=input.silence_s=2")
     url = wait_for(lambda: re.search(r"Live console: (\S+)", demo.output))[1]
@@ -68,12 +79,10 @@ def test_demo_target_arrives_is_explained_and_the_front_end_stops(page, start):
     expect(page.locator("#reason")).to_contain_text(peak)
     expect(page.locator("#reason")).to_contain_text("At the nominal +19.5°")
     # On the plan, the chosen ring must lie at that angle and range from the sector's apex.
-    outline = page.locator("#plan .nominal").get_attribute("d")
-    apex, rim = np.reshape([float(each) for each in re.findall(r"[\d.]+", outline)], (2, 2))
-    ring = [float(page.locator("#plan .chosen").get_attribute(name)) for name in ("cx", "cy")]
-    across, down = ring - apex
-    assert math.degrees(math.atan2(across, -down)) == pytest.approx(row["Angle (°)"], abs=0.1)
-    assert math.dist(ring, apex) / math.dist(rim, apex) * 512 == pytest.approx(truth.cell, abs=2)
+    (across, ahead), length = from_the_array(page, "#plan", ".chosen")
+    assert math.degrees(math.atan2(across, ahead)) == pytest.approx(row["Angle (°)"], abs=0.1)
+    assert math.hypot(across, ahead) / length * 512 == pytest.approx(truth.cell, abs=2)
+    expect(page.locator("#side")).to_be_hidden()
 
     page.get_by_role("button", name="Resume").click()
     expect(page.get_by_role("status")).to_contain_text("The front end has stopped")
@@ -92,7 +101,7 @@ def test_phone_shows_a_doppler_map_a_dead_channel_and_a_topic_as_text(page, star
     expect(page.get_by_role("status")).to_contain_text("No data")
 
     topic, cube = "<img src=x>", oracle.frame(ranges=8 * 2000).reshape(8, 2000, 8)
-    cube[7, 1500] += 100 * np.exp(1j * np.arange(8))
+    cube[7, 1500] += 10_000 * np.exp(1j * np.arange(8))
     cube[..., 3] = 0
     peer, seqs = cleanup(Peer(daemon)), itertools.count()
     rows = wait_for(lambda: peer.ask(cube, topic=topic, seq=next(seqs)) and table_of(page))
@@ -102,19 +111,78 @@ def test_phone_shows_a_doppler_map_a_dead_channel_and_a_topic_as_text(page, star
     expect(page.locator("#map-title")).to_have_text("Range-Doppler map")
     place = wait_for(lambda: page.eval_on_selector("#map canvas", BRIGHTEST_COLUMN))
     assert 0.7 < place < 0.82, "one cell in 2,000 still shows, on under 300 pixels"
+    peer.ask(cube, topic=topic, seq=next(seqs) + 5)
+    expect(page.get_by_role("status")).to_contain_text(f"'{topic}': 5 frame(s) missing")
+    page.locator("#earlier summary").click()
+    expect(page.locator("#earlier")).to_contain_text(f"'{topic}': left a channel out")
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     assert page.errors == []
 
 
-def test_joint_method_shows_power_and_explains_its_threshold(page, start_daemon, cleanup):
-    daemon = start_daemon("detector.method=joint", "detector.pfa=1e-9")
-    peer, cube = cleanup(Peer(daemon)), scenes.background("noise", np.random.default_rng(0))
-    cube[5, 192] += 100 * oracle.steer(1.2, 8)
+def test_joint_targets_are_placed_coloured_explained_filtered_and_zoomed(
+    page, start_daemon, cleanup
+):
+    places = [[x / 2, 0, z / 2] for z in range(2) for x in range(4)]
+    daemon = start_daemon(
+        f"array.positions_wavelengths={places}",
+        *("sector.centre_deg=0", "sector.half_width_deg=60", "sector.elevation_deg=[-45, 45]"),
+        *("frontend.range_step_m=0.1", "frontend.velocity_step_mps=0.5"),
+        *("detector.method=joint", "detector.pfa=1e-7", "input.silence_s=inf"),
+        "input.vlen=8",  # which does nothing, and so earns a warning at the start
+    )
+    cube = np.random.default_rng(0).standard_normal((16, 128, 16)).view(complex) / math.sqrt(2)
+    azimuth, elevation = np.radians([30, 20])
+    toward = np.array([np.sin(azimuth), np.cos(azimuth), np.tan(elevation)]) * np.cos(elevation)
+    cube[-4, 96] += 100 * np.exp(2j * np.pi * np.dot(places, toward))
+    cube[0, 32] += 10
+    cube[3, 60] += 1.75
+    peer, seqs = cleanup(Peer(daemon)), itertools.count()
     page.goto(daemon.url)
-    seqs = itertools.count()
-    row = wait_for(lambda: peer.ask(cube, seq=next(seqs)) and table_of(page))[0]
-    assert (row["Range (cells)"], row["Power (dB)"]) == pytest.approx((192, 40), abs=1)
-    expect(page.locator("#colour-bar")).to_have_text("30Power (dB)0")
-    expect(page.locator("#reason")).to_contain_text("dB over its background")
-    assert wait_for(lambda: page.locator("#map canvas").evaluate(BRIGHTEST_COLUMN)) > 0.65
+    wait_for(lambda: peer.ask(cube, seq=next(seqs)) and page.locator("#plan .trail").count())
+    expect(page.get_by_role("status")).to_contain_text("input.vlen does nothing")
+    page.get_by_role("button", name="Put away").first.click()
+    expect(page.locator("#earlier")).to_contain_text("Still so: input.vlen")
+
+    mover, still, faint = (page.locator("#plan .target").nth(n) for n in range(3))
+    mover.click()
+    expect(page.locator("#reason")).to_contain_text(re.compile(r"9\.60 m, \+\d\d\.\d°, −2\.00 m/s"))
+    said_db = re.search(r"is (\S+) dB over its background", page.inner_text("#reason"))[1]
+    first = page.locator("#targets tbody tr").first.locator("td")
+    assert float(said_db) == float(first.nth(5).inner_text()) == pytest.approx(40, abs=1)
+    expect(page.locator("#why-power .threshold")).to_be_attached()
+    (across, ahead), length = from_the_array(page, "#plan", ".target")
+    (_, height), side_length = from_the_array(page, "#side", ".target")
+    place = np.array([across / length, ahead / length, height / side_length]) * 12.75
+    assert place == pytest.approx(9.6 * toward, abs=0.1)
+    reds, _, blues = np.transpose(
+        [[*map(int, re.findall(r"\d+", each.get_attribute("fill")))] for each in (mover, faint)]
+    )
+    assert (blues > reds).tolist() == [True, False], "the first approaches, and the other recedes"
+    radii = [float(each.get_attribute("r")) for each in (mover, still, faint)]
+    assert radii[0] > radii[1] > radii[2]
+
+    page.get_by_label("Hide still targets").check()
+    expect(page.locator("#still-note")).to_have_text("hides 1 of 3")
+    page.locator("#p-value").select_option("1e-12")
+    expect(page.locator("#p-value-note")).to_have_text("hides 1 of 3")
+    expect(page.locator("#plan .target, #side .target")).to_have_count(2)
+
+    canvas = page.locator("#map canvas")
+    expect(page.locator("#colour-name")).to_have_text("Power (dB)")
+    page.get_by_label("Layer").select_option("over_background")
+    expect(page.locator("#colour-name")).to_have_text("Over background (dB)")
+    whole = wait_for(lambda: canvas.evaluate(BRIGHTEST_COLUMN))
+    box = page.locator("#map .u-over").bounding_box()
+    page.mouse.move(box["x"] + 0.7 * box["width"], box["y"] + 5)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"], box["y"] + box["height"])
+    page.mouse.up()
+    wait_for(lambda: canvas.evaluate(BRIGHTEST_COLUMN) < 0.35)
+    page.get_by_role("button", name="Reset zoom").click()
+    wait_for(lambda: canvas.evaluate(BRIGHTEST_COLUMN) == whole > 0.7)
+    page.locator("#plan .u-over").hover()
+    page.mouse.wheel(0, -300)
+    wait_for(lambda: from_the_array(page, "#plan", ".target")[1] == pytest.approx(2 * length))
+    page.get_by_label("Layer").select_option("statistic")
+    expect(page.locator("#blank-key")).to_be_visible()
     assert page.errors == []

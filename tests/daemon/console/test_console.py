@@ -2,13 +2,14 @@
 
 import base64
 import json
+import logging
 import math
 import time
 
 import numpy as np
 import pytest
 
-from support import oracle
+from support import oracle, scenes
 from support.processes import get
 from thetamle.core import Sector, tyler
 from thetamle.core.geometry.outline import spans_deg
@@ -16,13 +17,14 @@ from thetamle.core.messages import Frame
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.console import Console, stream_view
 from thetamle.daemon.console.routes import Routes
+from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Pipeline
 
 
 class Watcher:
-    def __init__(self, *settings):
-        config, self.ledger = load_config(None, settings), Ledger()
+    def __init__(self, *settings, layer="statistic"):
+        config, self.ledger, self.layer = load_config(None, settings), Ledger(), layer
         self.console = Console(config, self.ledger.metrics, lambda: {"a": 0.0})
         self._pipeline, self._routes = Pipeline(config, self.ledger), Routes(self.console)
         self.ask()
@@ -35,7 +37,8 @@ class Watcher:
         return processed
 
     def ask(self, question="state", number=0):
-        reply = self._routes.answer(f"/console/{question}", f"stream=a&number={number}")
+        query = f"stream=a&number={number}&layer={self.layer}"
+        reply = self._routes.answer(f"/console/{question}", query)
         return json.loads(reply.body)
 
 
@@ -45,8 +48,16 @@ def _every_question_is_a_tick(monkeypatch):
     monkeypatch.setattr(stream_view, "_WATCHED_FOR_S", math.inf)
 
 
-def decoded(text):
-    return (np.frombuffer(base64.b64decode(text), np.uint8) - 1.0) / 254
+@pytest.fixture(autouse=True)
+def _no_warning_yet(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "thetamle")
+    monkeypatch.setattr(logging.getLogger("thetamle"), "handlers", [])
+    monkeypatch.setattr(notices, "OF_THE_PROCESS", notices.Notices())
+
+
+def decoded(text, span=(0, 1)):
+    levels = np.frombuffer(base64.b64decode(text), np.uint8)
+    return np.where(levels, np.interp(levels, (1, 255), span), np.nan)
 
 
 def over_threshold(view):
@@ -61,11 +72,10 @@ def test_large_frame_is_reduced_by_its_maximum():
     cube[299, 1001] += 100 * np.exp(1j * np.arange(8))
     statistic = watcher.feed(Frame(0, cube)).result.statistic[0]
     view = watcher.ask()["view"]
-    assert (view["grid"]["bins_per_row"], view["grid"]["cells_per_column"]) == (3, 3)
-    padded = np.pad(np.fft.fftshift(statistic, axes=0), [(0, 0), (0, 1)])
-    highest = padded.reshape(100, 3, 367, 3).max(axis=(1, 3))
-    assert decoded(view["map"]).reshape(100, 367) == pytest.approx(highest, abs=0.002)
-    assert over_threshold(view).tolist() == [333]
+    assert (view["grid"]["bins_per_row"], view["grid"]["cells_per_column"]) == (2, 2)
+    highest = np.fft.fftshift(statistic, axes=0).reshape(150, 2, 550, 2).max(axis=(1, 3))
+    assert decoded(view["map"]).reshape(150, 550) == pytest.approx(highest, abs=0.002)
+    assert over_threshold(view).tolist() == [500]
 
 
 def test_one_frame_of_each_tick_goes_without_the_shortcut_so_that_no_cell_is_blank():
@@ -77,6 +87,77 @@ def test_one_frame_of_each_tick_goes_without_the_shortcut_so_that_no_cell_is_bla
         view = watcher.ask()["view"]
     assert [(each.statistic > 0).all() for each in results] == [True, False, False]
     assert min(view["statistic"]) > 0
+
+
+@pytest.mark.parametrize("gain", [1e-25, 1, 1e25])
+def test_power_layer_is_the_latest_frames_in_db_and_leaves_the_shortcut_alone(gain):
+    watcher = Watcher(layer="power")
+    cubes = [oracle.frame(seq, ranges=1024).reshape(8, 128, 8) for seq in range(2)]
+    cubes[0][2, 9] += 1000
+    cubes[1][7, 100] += 100
+    cubes[1][3, 5] = np.nan
+    for seq, cube in enumerate(cubes):
+        processed = watcher.feed(Frame(seq, (gain * cube).astype(np.complex64)))
+        assert not processed.method.settings.every_statistic
+    view = watcher.ask()["view"]
+    power_db = 10 * np.log10(np.mean(np.abs(gain * cubes[1].astype(complex)) ** 2, axis=-1))
+    low_db, high_db = view["span"]
+    assert low_db < np.nanmedian(power_db) < power_db[7, 100] <= high_db <= low_db + 60
+    assert decoded(view["map"], view["span"]).reshape(8, 128) == pytest.approx(
+        np.fft.fftshift(power_db, axes=0).clip(min=low_db), abs=0.15, nan_ok=True
+    )
+    assert view["power_db"] == pytest.approx(np.nanmax(power_db, axis=0), abs=0.06)
+
+
+def test_joint_layers_show_what_the_method_measured_and_nothing_else():
+    watcher = Watcher("detector.method=joint", "detector.pfa=1e-6", layer="over_background")
+    cube = scenes.background("noise", np.random.default_rng(0))
+    cube[5, 192] += 100 * oracle.steer(1.2, 8)
+    (target,) = watcher.feed(Frame(0, cube)).report.targets
+    assert watcher.ask()["view"]["power_db"][192] == pytest.approx(target.power_db, abs=0.06)
+    watcher.layer = "statistic"
+    view = watcher.ask()["view"]
+    assert over_threshold(view).tolist() == [192]
+    assert (view["statistic"][192], view["threshold"][192]) == pytest.approx(
+        (target.statistic, target.threshold), abs=1e-4
+    )
+    assert np.isnan(decoded(view["map"])).mean() > 0.5, "weak cells are not searched"
+
+
+def test_joint_target_is_lost_just_under_the_power_that_it_is_said_to_need():
+    cube = scenes.background("noise", np.random.default_rng(0))
+    cell = cube[5, 192] + 3 * oracle.steer(1.2, 8)
+
+    def explained(gain_db):
+        watcher, cube[5, 192] = Watcher("detector.method=joint"), cell * 10 ** (gain_db / 20)
+        watcher.feed(Frame(0, cube))
+        (tick,) = watcher.ask()["view"]["ticks"]
+        for each in tick["targets"]:
+            if (each["target"]["doppler"], each["target"]["cell"]) == (5, 192):
+                return each["target"], watcher.ask("why", each["number"])
+        return None
+
+    target, why = explained(0)
+    power = why["power"]
+    assert why["at_target"] == pytest.approx(target["statistic"], abs=1e-6)
+    assert power["cells"] == list(range(168, 217))
+    assert power["power_db"][24] == power["cell_db"] == pytest.approx(target["power_db"], abs=1e-4)
+    spare_db = power["cell_db"] - power["needed_db"]
+    assert spare_db > 5
+    assert explained(0.2 - spare_db)
+    assert not explained(-0.2 - spare_db)
+
+
+def test_latest_frames_targets_are_sent_before_any_others(monkeypatch):
+    monkeypatch.setattr(stream_view, "_TARGETS_PER_TICK", 2)
+    watcher = Watcher("detector.pfa=1e-6")
+    for seq, gain in enumerate([1000, 100, 10]):
+        cells = oracle.frame(seq)
+        cells[9] += gain * oracle.steer(1.2, 8)
+        watcher.feed(Frame(seq, cells))
+    (tick,) = watcher.ask()["view"]["ticks"]
+    assert [(each["seq"], each["latest"]) for each in tick["targets"]] == [(0, False), (2, True)]
+    assert tick["left_out"] == 1
 
 
 def test_waterfall_keeps_a_target_of_one_frame_and_the_profile_is_the_latest():
@@ -138,14 +219,36 @@ def test_troubles_are_said_in_words():
     watcher, (cuts, secondary) = Watcher("frontend.channels=7,6,5,4,3,2,1,0"), oracle.cells(0, 50)
     cuts[..., 2] = secondary[..., 2] = 0
     watcher.feed(Frame(0, cuts, secondary[:, :8]))
-    watcher.ledger.drop("malformed", "a", "")
+    watcher.ledger.drop("malformed", "a", "it is short")
     state = watcher.ask()
     assert state["notices"] == [
-        "Frames are being dropped (malformed); the daemon's log says why.",
         "Channel 2 is dead, and is left out.",
         "Windows are still filling: 50 of 50 cells wait for more data.",
+        "'a': dropped a frame (malformed): it is short",
     ]
     assert state["view"]["channels"][5] == {"number": 2, "power_db": None, "fault": "dead"}
+
+
+def test_fault_stands_until_its_relief_however_often_it_comes(monkeypatch):
+    monkeypatch.setattr(notices, "_RECENT_S", 0)
+    watcher, words = Watcher(), "the cloud failed: no room"
+    for _ in range(2):  # the log is quiet the second time
+        watcher.ledger.incident("point_cloud", "the cloud failed", "no room")
+        assert watcher.ask()["notices"] == [words]
+        watcher.ledger.relief("point_cloud", "the cloud is back", "there is room")
+        state = watcher.ask()
+        assert (state["notices"], [each[1] for each in state["earlier"]]) == ([], [words])
+
+
+def test_losses_age_out_and_a_flood_of_them_leaves_a_plain_warning_standing(monkeypatch):
+    monkeypatch.setattr(notices, "_RECENT_S", 0)
+    watcher = Watcher()
+    logging.getLogger("thetamle.daemon").warning("%s is odd", "\udcff.cfg")
+    for topic in range(300):
+        Ledger().drop("stale", str(topic), "it is late")
+    state = watcher.ask()
+    assert state["notices"] == ["\\udcff.cfg is odd"]
+    assert len(state["earlier"]) == 99
 
 
 def test_nothing_is_kept_once_the_browser_stops_asking(monkeypatch):
@@ -161,6 +264,7 @@ def test_only_its_own_files_are_served(start_daemon):
     assert "<title>thetamle</title>" in get(f"{url}/")[1]
     assert "No data" in json.loads(get(f"{url}/console/state?stream=%ff")[1])["notices"][0]
     paths = "console/../routes.py", "console/%2e%2e/routes.py", "console/state?number=x"
+    assert get(f"{url}/console/state?layer=x")[0] == 400
     assert [get(f"{url}/{path}")[0] for path in paths] == [404, 404, 400]
     assert get(f"{url}/console/state", "POST")[0] == 405
 
@@ -169,7 +273,7 @@ def test_cells_that_are_as_far_apart_as_can_be_share_the_grid():
     watcher, (cuts, secondary) = Watcher(), oracle.cells(0, 1)
     for first_cell in 0, 2**53:
         watcher.feed(Frame(0, cuts, secondary, first_cell))
-    assert np.flatnonzero(watcher.ask()["view"]["statistic"]).tolist() == [0, 511]
+    assert np.flatnonzero(watcher.ask()["view"]["statistic"]).tolist() == [0, 2047]
 
 
 def test_restart_begins_the_picture_afresh():

@@ -163,6 +163,17 @@ def test_alarm_rate_forgets_the_past():
     assert value(ledger, "alarm_rate") == pytest.approx(0.05, rel=0.15)
 
 
+def test_joint_alarm_rate_is_that_of_the_false_alarms_among_strong_echoes():
+    ledger, rng = Ledger(), np.random.default_rng(0)
+    pipeline = Pipeline(Config(detector=DetectorSettings(pfa=2e-4, method="joint")), ledger)
+    for seq in range(100):
+        cube = rng.standard_normal((32, 256, 16)).view(complex)
+        cube[10:13, np.arange(256) % 32 < 3] += 30 * oracle.steer(1.2, 8)
+        pipeline.process("a", Frame(seq, cube))
+    assert value(ledger, "detections_total") / value(ledger, "cells_tested_total") > 10 * 2e-4
+    assert 0.5 < value(ledger, "alarm_rate") / 2e-4 < 2
+
+
 def test_room_to_grow_does_not_lock_another_stream_out():
     pipeline, (cuts, secondary) = (
         Pipeline(Config(limits=Limits(window_bytes=10**6)), Ledger()),
