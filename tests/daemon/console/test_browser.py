@@ -19,7 +19,9 @@ pytestmark = pytest.mark.long
 expect.set_options(timeout=1000 * PATIENCE_S)
 
 BRIGHTEST_COLUMN = """canvas => {
-    const {data, width} = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+    copy.drawImage(canvas, 0, 0);
+    const {data, width} = copy.getImageData(0, 0, canvas.width, canvas.height);
     const yellow = (n) => data[4 * n] > 235 && data[4 * n + 1] > 220 && data[4 * n + 2] < 60;
     const found = Array.from({length: data.length / 4}, (_, n) => n).find(yellow);
     return found && (found % width) / width;
@@ -41,7 +43,7 @@ def page(cleanup):
 
 def table_of(page):
     rows = page.eval_on_selector_all("#targets tr", "rows => rows.map((row) => row.innerText)")
-    heading, *rows = (row.replace("−", "-").split("\t") for row in rows or [""])
+    heading, *rows = (row.replace("−", "-").replace("<", "").split("\t") for row in rows or [""])
     return [dict(zip(heading, map(float, row), strict=True)) for row in rows]
 
 
@@ -135,7 +137,7 @@ def test_joint_targets_are_placed_coloured_explained_filtered_and_zoomed(
     toward = np.array([np.sin(azimuth), np.cos(azimuth), np.tan(elevation)]) * np.cos(elevation)
     cube[-4, 96] += 100 * np.exp(2j * np.pi * np.dot(places, toward))
     cube[0, 32] += 10
-    cube[3, 60] += 1.75
+    cube[3, 60] += 2.1  # a p-value of about 1e-10
     peer, seqs = cleanup(Peer(daemon)), itertools.count()
     page.goto(daemon.url)
     wait_for(lambda: peer.ask(cube, seq=next(seqs)) and page.locator("#plan .trail").count())
