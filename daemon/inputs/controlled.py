@@ -10,7 +10,7 @@ from thetamle.daemon.ti.control.radar import Radar
 from thetamle.daemon.ti.control.script import Script
 from thetamle.daemon.ti.control.steps import CancelledError, ControlError, polls
 from thetamle.daemon.ti.dca1000 import Dca1000Source
-from thetamle.daemon.transport.events import Event, Incident, Relief
+from thetamle.daemon.transport.events import Event, Incident, Lost, Relief
 
 _log = logging.getLogger(__name__)
 
@@ -86,7 +86,10 @@ class ControlledSource:
 
     def finish(self) -> Iterable[Event]:
         self.stop()
-        return [*self._pending, *self._stream.finish()]
+        left = list(self._stream.finish())
+        if left and isinstance(last := left[-1], Lost):
+            left[-1] = last._replace(cause="the radar was stopped before the card sent its end")
+        return [*self._pending, *left]
 
     def close(self) -> None:
         with self._talking:

@@ -47,7 +47,7 @@ class MockCard:
         self._replies.bind((self.control.getsockname()[0], 0))
         self._reset_board, self._host = reset_board, ("", 0)
         self._stream: PacketStream | None = None
-        self._lanes_code, self._is_capturing = 0, False
+        self._lanes_code, self._is_capturing, self._link_bytes_per_s = 0, False, math.inf
         self._fed_s, self._silence = math.inf, NO_LVDS_DATA
 
     def send_to(self, endpoint: str) -> None:
@@ -64,8 +64,10 @@ class MockCard:
             if (head, size, foot) == (HEAD, len(payload), FOOT):
                 self._reply(code, self._obey(code, payload))
 
-    def capture(self, layout: Layout, raw: bytes) -> None:
+    def capture(self, layout: Layout, raw: bytes, over_s: float) -> None:
+        """The packets take that long, or longer if the delay between them says so."""
         if self._stream and self._is_capturing and self._lanes_code == LANES_CODES[layout.lanes]:
+            self._stream.bytes_per_s = min(self._link_bytes_per_s, len(raw) / over_s)
             self._stream.feed(raw)
             self._fed_s, self._silence = time.monotonic(), RECORDING_COMPLETE
 
@@ -93,9 +95,9 @@ class MockCard:
                 self._reset_board()
             case Code.SET_MODE:
                 self._lanes_code = payload[1]
-            case Code.SET_PACKETS if self._stream:
+            case Code.SET_PACKETS:
                 packet_us = PACKETS.unpack(payload)[1] / TICKS_PER_US + _WIRE_US
-                self._stream.bytes_per_s = 1e6 * PAYLOAD_BYTES / packet_us
+                self._link_bytes_per_s = 1e6 * PAYLOAD_BYTES / packet_us
             case Code.START if self._stream:
                 self._stream.restart()
                 self._is_capturing = True

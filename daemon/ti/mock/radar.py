@@ -23,6 +23,7 @@ Scene = Callable[[Profile], Callable[[int], Complexes]]
 """For a profile, what gives the samples of each frame, in ADC codes."""
 
 _POLL_S = 0.05
+_SPREAD_S = 0.04  # of a frame's packets, so that a system's usual small UDP buffer loses none
 _NEW_LINE = "\n\r"
 
 
@@ -96,7 +97,8 @@ class MockRadar:
         assert profile is not None
         assert self._samples_of is not None
         if self.firmware.is_streaming and self.fault is not Fault.NO_DATA:
-            self._card.capture(profile.layout, profile.layout.encode(self._samples_of(self._seq)))
+            raw = profile.layout.encode(self._samples_of(self._seq))
+            self._card.capture(profile.layout, raw, min(profile.period_s / 2, _SPREAD_S))
         self._seq += 1
         self._due_s = max(self._due_s + profile.period_s, time.monotonic())
 
