@@ -79,7 +79,8 @@ class Power(Layer):
             low_db = _STEP_DB * math.floor(floor_db / _STEP_DB)
         if not high_db - 3 * _STEP_DB < peak_db < high_db + _STEP_DB:
             high_db = _STEP_DB * math.ceil(peak_db / _STEP_DB)
-        self._span_db = low_db, min(max(high_db, low_db + _NARROWEST_DB), low_db + _WIDEST_DB)
+        width_db = 2 * _STEP_DB * math.ceil((high_db - low_db) / (2 * _STEP_DB))  # a round middle
+        self._span_db = low_db, low_db + min(max(width_db, _NARROWEST_DB), _WIDEST_DB)
 
 
 class OverBackground(Power):

@@ -19,12 +19,14 @@ from thetamle.daemon.console.explanations import Evidence, FrameEvidence
 from thetamle.daemon.console.health import RECENT_S
 from thetamle.daemon.console.layers import LAYERS, Block, Layer
 from thetamle.daemon.console.raster import Grid
+from thetamle.daemon.monitoring.false_alarms import Tally
 from thetamle.daemon.processing.pipeline import Processed
 
 _TICK_S = 0.15  # at least; so more browsers make no more pictures
 _WATCHED_FOR_S = 2.0
 _TICKS_KEPT = 50
-_TARGETS_PER_TICK, _TARGETS_KEPT = 200, 4000
+_MOST_LATEST_TARGETS, _MOST_EARLIER_TARGETS = 200, 40  # in a tick
+_TARGETS_KEPT = 4000
 
 _numbers = itertools.count(1)  # of ticks and of targets
 
@@ -43,8 +45,7 @@ class _Pile:
     finds: list[FrameEvidence] = field(default_factory=list)
     last: Processed | None = None
     frames: int = 0
-    tests: int = 0
-    alarms: float = 0
+    tally: Tally = field(default_factory=Tally)
     latencies_s: list[float] = field(default_factory=list)
     truth: list[Mark] = field(default_factory=list)
     baseline: list[Mark] = field(default_factory=list)
@@ -71,7 +72,7 @@ class StreamView:
         self._ticks: deque[_Tick] = deque(maxlen=_TICKS_KEPT)
         self._description: dict[str, Any] = {}
         self._run = self._pile.run
-        self._tests, self._alarms = 0, 0.0
+        self._tally = Tally()
         self._ticked_s = self._watched_since_s = self.asked_s = time.monotonic()
         self.evidence: dict[int, Evidence] = {}
 
@@ -106,8 +107,7 @@ class StreamView:
             pile.finds += finds
             pile.last = processed
             pile.frames += len(processed.reports)
-            pile.tests += processed.tally.tests
-            pile.alarms += processed.tally.alarms
+            pile.tally = pile.tally.plus(processed.tally)
             pile.latencies_s.append(latency_s)
 
     def annotate(self, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:
@@ -147,7 +147,7 @@ class StreamView:
             "ticks": [tick.shown | tick.rows.get(layer, {"row": None}) for tick in fresh],
             "frames_per_s": sum(tick.frames for tick in recent) / span_s if span_s > 1 else None,
             "latency_s": max((tick.latency_s for tick in recent), default=None),
-            "alarm_rate": self._alarms / self._tests if self._tests else None,
+            "alarm_rate": self._tally.rate if self._tally.tests else None,
         }
 
     def _is_asked_for(self, layer: str) -> bool:
@@ -166,10 +166,9 @@ class StreamView:
 
         description = describe(last, self._grid, self._config) | {"run": self._run}
         if description["pfa"] != self._description.get("pfa", "none yet"):
-            self._tests, self._alarms = 0, 0.0
+            self._tally = Tally()
         self._description = description
-        self._tests += pile.tests
-        self._alarms += pile.alarms
+        self._tally = self._tally.plus(pile.tally)
         targets, left_out = self._keep(pile.finds)
         shown = {
             "number": next(_numbers),
@@ -199,21 +198,23 @@ class StreamView:
             self._ticks[-1].rows[name] = {"row": picture["levels"], "span": picture["span"]}
 
     def _keep(self, finds: list[FrameEvidence]) -> tuple[list[dict[str, Any]], int]:
-        """The targets for the page, the latest frame's before any, and how many more there were."""
+        """The targets for the page, and how many weaker ones the latest frame had."""
         latest = {id(block.processed.reports) for block in self._blocks}
-        found = [
-            (id(each.reports) not in latest, by_merit(target), each, report.seq, target)
-            for each in finds
-            for report in each.reports
-            for target in report.targets
-        ]
-        best = heapq.nsmallest(_TARGETS_PER_TICK, range(len(found)), key=lambda n: found[n][:2])
-        shown = []
-        for is_old, _, each, seq, target in (found[index] for index in sorted(best)):
-            number = next(_numbers)
-            self.evidence[number] = each.evidence(target)
-            shown.append({"number": number, "seq": seq, "target": target, "latest": not is_old})
+        shown, left_out = [], 0
+        for is_latest, most in (False, _MOST_EARLIER_TARGETS), (True, _MOST_LATEST_TARGETS):
+            found = [
+                (target, report.seq, each)
+                for each in finds
+                if (id(each.reports) in latest) == is_latest
+                for report in each.reports
+                for target in report.targets
+            ]
+            left_out = max(len(found) - most, 0)
+            for target, seq, each in heapq.nsmallest(most, found, lambda one: by_merit(one[0])):
+                number = next(_numbers)
+                self.evidence[number] = each.evidence(target)
+                shown.append({"number": number, "seq": seq, "target": target, "latest": is_latest})
         excess = max(len(self.evidence) - _TARGETS_KEPT, 0)
         for number in list(itertools.islice(self.evidence, excess)):
             del self.evidence[number]
-        return shown, len(found) - len(best)
+        return shown, left_out

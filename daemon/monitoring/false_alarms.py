@@ -2,13 +2,14 @@
 
 import logging
 import math
+import statistics
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans
+from thetamle.core.arrays import Booleans, Floats
 from thetamle.core.detection.method import Learned
 from thetamle.core.messages import Report
 from thetamle.core.result import Findings
@@ -20,6 +21,7 @@ _log = logging.getLogger(__name__)
 
 _ALARMS_REMEMBERED = 400  # so that the gauge scatters by under 5% about the set rate
 _FAINT_SHARE = 0.8  # of the false alarms
+_BANDS = 8
 
 _ADVICE = (
     "%r: the %d snapshots of a window are worth about %.0f independent ones, so there are more "
@@ -40,8 +42,8 @@ def cure_for_correlation(secondary: int, effective: float, channels: int) -> str
 class Tally(NamedTuple):
     """What the observed rate of alarms is made from."""
 
-    alarms: float
-    tests: int
+    alarms: Floats | float = 0.0  # or several estimates of them
+    tests: float = 0.0
 
     @classmethod
     def of_cells(cls, result: Findings) -> "Tally":
@@ -51,11 +53,24 @@ class Tally(NamedTuple):
     def of_faint_targets(cls, reports: Iterable[Report], tested: Booleans, pfa: float) -> "Tally":
         """Where power counts, echoes and their flanks far outnumber the false alarms.
 
-        But p-values of false alarms are uniform, so most barely pass, as few echoes do.
+        But most false alarms barely pass, since their p-values are uniform, and they come at every
+        speed. So each band of Doppler gives an estimate, from its faintest targets.
         """
-        least = (1 - _FAINT_SHARE) * pfa
-        faint = sum((each.p_value or 0) > least for report in reports for each in report.targets)
-        return cls(faint / _FAINT_SHARE, int(np.count_nonzero(tested)))
+        bins, least = tested.shape[1] if tested.ndim > 2 else 1, (1 - _FAINT_SHARE) * pfa
+        targets = (each for report in reports for each in report.targets)
+        faint = np.array([each.doppler for each in targets if (each.p_value or 0) > least], int)
+        bands = _BANDS if bins >= _BANDS else 1
+        band_of = np.arange(bins) * bands // bins
+        shares = _FAINT_SHARE * np.bincount(band_of) / bins
+        alarms = np.bincount(band_of[faint], minlength=bands) / shares
+        return cls(alarms, int(np.count_nonzero(tested)))
+
+    def plus(self, newer: "Tally", kept: float = 1) -> "Tally":
+        return Tally(kept * self.alarms + newer.alarms, kept * self.tests + newer.tests)
+
+    @property
+    def rate(self) -> float:
+        return float(statistics.median(np.ravel(self.alarms).tolist())) / self.tests
 
 
 class AlarmWatch:
@@ -72,16 +87,14 @@ class AlarmWatch:
 
     def expect(self, pfa: float) -> None:
         """Start the observed rate afresh."""
-        self._memory_tests, self._tests, self._alarms = _ALARMS_REMEMBERED / pfa, 0.0, 0.0
+        self._memory_tests, self._tally = _ALARMS_REMEMBERED / pfa, Tally()
         self._metrics.pfa.set(pfa)
 
     def observe(self, topic: str, learned: Learned | None, tally: Tally, channels: int) -> None:
         if learned is None or not tally.tests:
             return
-        kept = math.exp(-tally.tests / self._memory_tests)
-        self._tests = kept * self._tests + tally.tests
-        self._alarms = kept * self._alarms + tally.alarms
-        self._metrics.alarm_rate.set(self._alarms / self._tests)
+        self._tally = tally = self._tally.plus(tally, math.exp(-tally.tests / self._memory_tests))
+        self._metrics.alarm_rate.set(tally.rate)
 
         effective = learned.effective_secondary
         if effective != self._effective.get(topic):

@@ -47,7 +47,7 @@ groups:
         annotations:
           summary: "One frame in a hundred waits over {{ $value | humanizeDuration }}"
 
-      # Real targets count too (under the joint method, only the faintest), so the margin is wide.
+      # Under θ-MLE real targets count too, so the margin is wide on this side.
       - alert: ThetamleAlarmRateHigh
         expr: |
           thetamle_alarm_rate / thetamle_pfa > 10

@@ -17,9 +17,9 @@ export function showHealth({ view, load, dropped, missing }) {
     dropped,
     () => `${dropped.toLocaleString("en")}, ${missing.toLocaleString("en")}`,
   );
-  figure("alarm-rate", view?.alarm_rate, (rate) => (rate ? rate.toExponential(1) : "0"));
+  figure("alarm-rate", view?.alarm_rate, (rate) => (rate ? rate.toExponential(1) : "too few"));
   byId("alarm-name").textContent = view?.by_power
-    ? "As estimated"
+    ? "False alarms, estimated"
     : "Observed, with real targets";
   figure("pfa", view?.pfa, (rate) => rate.toExponential(1));
   const channels = (view?.channels ?? []).map(({ number, power_db, fault }) => {

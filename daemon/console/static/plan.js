@@ -40,6 +40,7 @@ function backdrop() {
     return `${at(distance, from)} ${onTo((from + to) / 2)} ${onTo(to)}`;
   };
   const ray = (angle, kind) => path(`M${at(near, angle)} L${at(far, angle)}`, kind);
+  const outside = (angle) => at(far + (10 + 10 * Math.abs(polar(1, angle)[0])) / pixels, angle);
   const step = [10, 30, 90].find((each) => (pixels * far * each * Math.PI) / 180 > LABEL_PX) ?? 180;
   const angles = Array.from({ length: 360 / step }, (_, n) => 180 - n * step);
   const rings = roundSteps(near, far, Math.min((pixels * (far - near)) / 36, 200) + 0.1);
@@ -49,7 +50,7 @@ function backdrop() {
       .filter((angle) => angle >= left && angle <= right)
       .flatMap((angle) => [
         ray(angle),
-        label(at(far + (10 + 8 * Math.abs(polar(1, angle)[0])) / pixels, angle), angle ? `${signed(angle, 0)}°` : "0°"),
+        Math.abs(angle) === 90 ? "" : label(outside(angle), angle ? `${signed(angle, 0)}°` : "0°"),
       ]),
     ...sectors.flatMap(({ name, nominal_deg, spans_deg }) => [
       ...spans_deg.map(([from, to]) =>
@@ -70,6 +71,7 @@ export function showPlan(view, targets) {
   const left = 10 * Math.floor(Math.min(...edges) / 10 + 1e-6);
   const right = 10 * Math.ceil(Math.max(...edges) / 10 - 1e-6);
   const [near, far] = [Math.max(range.low, 0), range.high];
+  document.querySelector("main").classList.toggle("wide", right - left > 100);
   shown = { sectors, range, targets, near, far, left, right };
 
   const corners = [-180, -90, 0, 90, 180]

@@ -1,7 +1,7 @@
 // The view from the side, to scale: each target's height, over its distance along the ground.
 
 import { Chart } from "./chart.js";
-import { byId, path, polar, rangeAxis } from "./page.js";
+import { path, polar, rangeAxis } from "./page.js";
 
 const HEIGHT_SHARE = 0.15; // of the farthest range, at the least
 
@@ -21,7 +21,7 @@ function place(cell, _, elevation) {
 }
 
 export function showSide(view, targets) {
-  byId("side-panel").hidden = !view.has_elevation;
+  document.querySelector("main").classList.toggle("with-side", view.has_elevation);
   if (!view.has_elevation) return;
   const range = rangeAxis(view);
   shown = { range, targets };

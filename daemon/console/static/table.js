@@ -20,7 +20,7 @@ function columnsOf(view) {
       ? ["Over bkg. (dB)", (each) => plain(each.power_db, 1)]
       : ["SNR (dB)", (each) => plain(each.snr_db, 1)],
     ["Statistic", (each) => each.statistic.toFixed(3)],
-    ["p-value", (each) => (each.p_value < 1e-30 ? "<1e-30" : each.p_value.toExponential(0))],
+    ["p\u2011value", (each) => (each.p_value < 1e-30 ? "<1e-30" : each.p_value.toExponential(0))],
     sectors.length > 1 && ["Sector", (each) => each.sector],
   ].filter(Boolean);
 }

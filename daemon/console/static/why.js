@@ -1,7 +1,7 @@
 // Why the chosen target passed: its statistic over angle, and its power over the background.
 
 import { Chart, STATISTIC_AXIS } from "./chart.js";
-import { byId, circle, colour, degrees, path, plain, rangeAxis } from "./page.js";
+import { byId, circle, clamp, colour, degrees, path, plain, rangeAxis } from "./page.js";
 import { describe } from "./targets.js";
 
 const INVITATION = byId("reason").textContent;
@@ -78,9 +78,10 @@ export function showWhy(view, sighting, explanation) {
   const { power, range } = shown;
   if (!power) return;
   const along = `${range.label}${view.grid.bins > 1 ? ", in its Doppler bin" : ""}`;
+  const [lowest, highest] = [Math.min, Math.max].map((f) => f(...power.power_db));
   byRange.show(
     { label: along, low: range.of(power.cells[0] - 0.5), high: range.of(power.cells.at(-1) + 0.5) },
-    { label: "Over bkg. (dB)", low: -10, high: 5 + Math.max(...power.power_db) },
+    { label: "Over bkg. (dB)", low: clamp(lowest, -30, -5), high: highest + 5 },
     [power.cells.map(range.of), power.power_db],
   );
 }

@@ -148,8 +148,8 @@ def test_joint_target_is_lost_just_under_the_power_that_it_is_said_to_need():
     assert not explained(-0.2 - spare_db)
 
 
-def test_latest_frames_targets_are_sent_before_any_others(monkeypatch):
-    monkeypatch.setattr(stream_view, "_TARGETS_PER_TICK", 2)
+def test_latest_frames_targets_are_not_crowded_out_by_stronger_earlier_ones(monkeypatch):
+    monkeypatch.setattr(stream_view, "_MOST_EARLIER_TARGETS", 1)
     watcher = Watcher("detector.pfa=1e-6")
     for seq, gain in enumerate([1000, 100, 10]):
         cells = oracle.frame(seq)
@@ -157,7 +157,9 @@ def test_latest_frames_targets_are_sent_before_any_others(monkeypatch):
         watcher.feed(Frame(seq, cells))
     (tick,) = watcher.ask()["view"]["ticks"]
     assert [(each["seq"], each["latest"]) for each in tick["targets"]] == [(0, False), (2, True)]
-    assert tick["left_out"] == 1
+    monkeypatch.setattr(stream_view, "_MOST_LATEST_TARGETS", 0)
+    watcher.feed(Frame(3, cells))
+    assert [each["left_out"] for each in watcher.ask()["view"]["ticks"]] == [0, 1]
 
 
 def test_waterfall_keeps_a_target_of_one_frame_and_the_profile_is_the_latest():

@@ -163,12 +163,13 @@ def test_alarm_rate_forgets_the_past():
     assert value(ledger, "alarm_rate") == pytest.approx(0.05, rel=0.15)
 
 
-def test_joint_alarm_rate_is_that_of_the_false_alarms_among_strong_echoes():
+def test_joint_alarm_rate_is_that_of_the_false_alarms_among_echoes():
     ledger, rng = Ledger(), np.random.default_rng(0)
     pipeline = Pipeline(Config(detector=DetectorSettings(pfa=2e-4, method="joint")), ledger)
     for seq in range(100):
         cube = rng.standard_normal((32, 256, 16)).view(complex)
         cube[10:13, np.arange(256) % 32 < 3] += 30 * oracle.steer(1.2, 8)
+        cube[0, 16::32] += 1.3 * oracle.steer(1.2, 8)  # and these barely pass
         pipeline.process("a", Frame(seq, cube))
     assert value(ledger, "detections_total") / value(ledger, "cells_tested_total") > 10 * 2e-4
     assert 0.5 < value(ledger, "alarm_rate") / 2e-4 < 2
