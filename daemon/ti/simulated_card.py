@@ -25,7 +25,7 @@ class PacketStream:
             "localhost": "127.0.0.1",
             "::": "::1",
         }.get(host, host)
-        rule = "must be on loopback for a simulated card, such as udp://127.0.0.1:4098"
+        rule = "must be on loopback for replay or the mock, such as udp://127.0.0.1:4098"
         require(is_loopback(host) and port > 0, "input.endpoint", endpoint, rule)
         self._socket, self._address = (
             socket.socket(family_of(host), socket.SOCK_DGRAM),
