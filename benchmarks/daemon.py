@@ -1,15 +1,22 @@
 """A real daemon over TCP against the library, in interleaved rounds. Linux only.
 
-python benchmarks/daemon.py [throughput | latency | small_messages | console | start]...
+python benchmarks/daemon.py [throughput | latency | small_messages | console | ros | start]...
+
+`ros` needs the extra `ros`, `make ros-peer`, iproute2, and the right to make a network namespace.
 """
 
 import json
 import os
+import select
 import statistics
+import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -17,11 +24,23 @@ from common import SECTOR, Daemon, frame_of, on_trial, seconds, spread
 from thetamle.core import Detector, Window
 from thetamle.core.detection.warm_up import compile_kernels
 from thetamle.core.messages import Frame, encode_frame
+from thetamle.daemon.cli.bench.trials import Trials
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.transport.sockets import Outlet
-from thetamle.sim_source.speed_rivals import batched_numpy
+from thetamle.sim_source.speed_rivals import batched_numpy, mmwave_frames
 
 CELLS, ROUNDS, ROUND_S = 4096, 15, 0.5
+# An output's cost is smaller than one round's noise, so it takes many short ones.
+PAIRS, PAIR_S = int(os.environ.get("PAIRS", 100)), 0.2
+ROOT = Path(__file__).parents[1]
+JOINT = (
+    "frontend.kind=fmcw",
+    "frontend.tx_slots=2",
+    "sector.centre_deg=0",
+    "sector.half_width_deg=60",
+    "detector.method=joint",
+    "detector.pfa=1e-5",
+)
 
 
 def scans_s(frames: list[Frame], threads: int) -> float:
@@ -98,27 +117,83 @@ def small_messages() -> None:
     )
 
 
+def streams() -> Iterator[tuple[str, list[Frame], tuple[str, ...]]]:
+    scale = "frontend.range_step_m=0.05"
+    yield "the simulator's frames", [frame_of(seq) for seq in range(40)], (scale,)
+    yield "joint mmWave", [Frame(*each) for each in enumerate(mmwave_frames(8))], (*JOINT, scale)
+
+
 def console() -> None:
     """The daemon's side of one open page: its questions, at its pace."""
 
-    def page(daemon: Daemon, closed: threading.Event) -> None:
-        number = 0
-        while not closed.wait(0.2):
-            view = json.loads(daemon.get(f"/console/state?number={number}"))["view"]
-            number = view["ticks"][-1]["number"] if view and view["ticks"] else number
+    @contextmanager
+    def page_open(daemon: Daemon) -> Iterator[None]:
+        def poll() -> None:
+            number = 0
+            while not closed.wait(0.2):
+                view = json.loads(daemon.get(f"/console/state?number={number}"))["view"]
+                number = view["ticks"][-1]["number"] if view and view["ticks"] else number
 
-    for bins in 0, 32:
-        frames = [
-            frame_of(seq, cells=CELLS // max(bins, 1), doppler_bins=bins) for seq in range(40)
-        ]
-        with on_trial(frames) as (watched, trials), on_trial(frames) as (_, others):
-            closed, ratios = threading.Event(), []
-            threading.Thread(target=page, args=(watched, closed)).start()
-            for _ in range(200):  # the effect is smaller than one round's noise
-                ratios.append(trials.flat_out_hz(0.2) / others.flat_out_hz(0.2))
-            closed.set()
-            time.sleep(0.3)
-        print(f"with a page open, {bins} Doppler bins: {spread(ratios)} of the throughput")
+        closed, page = threading.Event(), threading.Thread(target=poll)
+        page.start()
+        yield
+        closed.set()
+        page.join()
+
+    for name, frames, settings in streams():
+        with on_trial(frames, *settings) as one, on_trial(frames, *settings) as other:
+            rates_hz = []
+            # Two processes differ by more than the cost, so each has its turn.
+            for (watched, trials), (_, others) in (one, other), (other, one):
+                with page_open(watched):
+                    rates_hz.append(in_turns(trials, others))
+                time.sleep(2.5)  # a daemon serves a page for a while after its last question
+        report(f"with a page open, {name}", *rates_hz)
+
+
+def ros() -> None:
+    """With an rclpy node that takes every cloud, on the same cores, and with no node."""
+    if not os.environ.get("THETAMLE_ISOLATED"):
+        inside = 'PATH=$PATH:/usr/sbin ip link set lo up && THETAMLE_ISOLATED=1 exec "$@"'
+        isolated = "unshare", "--map-root-user", "--net", "sh", "-c", inside, "sh"
+        subprocess.run([*isolated, sys.executable, __file__, "ros"], check=True)
+        return
+    for name, frames, settings in streams():
+        with (
+            on_trial(frames, *settings, "ros.enabled=true", "ros.topic=/one") as (_, one),
+            on_trial(frames, *settings, "ros.enabled=true", "ros.topic=/other") as (_, other),
+            on_trial(frames, *settings) as (_, plain),
+        ):
+            report(f"ROS with no reader, {name}", in_turns(one, plain), in_turns(other, plain))
+            rates_hz = []
+            for topic, trials, others in ("/one", one, other), ("/other", other, one):
+                with ros_node(topic, trials):
+                    rates_hz.append(in_turns(trials, others))
+        report(f"a ROS reader against none, {name}", *rates_hz)
+
+
+@contextmanager
+def ros_node(topic: str, trials: Trials) -> Iterator[None]:
+    node = ROOT / ".venv/ros-peer/bin/python", "-P", ROOT / "tests/support/ros_subscriber.py"
+    with subprocess.Popen([*node, "RELIABLE", "--first", topic], stdout=subprocess.PIPE) as process:
+        try:
+            while not select.select([process.stdout], [], [], 0)[0]:
+                trials.flat_out_hz(PAIR_S)
+            if not process.stdout.readline():
+                raise SystemExit("the ROS node has ended")
+            yield
+        finally:
+            process.terminate()
+
+
+def in_turns(trials: Trials, others: Trials) -> list[tuple[float, float]]:
+    return [(trials.flat_out_hz(PAIR_S), others.flat_out_hz(PAIR_S)) for _ in range(PAIRS)]
+
+
+def report(what: str, *halves: list[tuple[float, float]]) -> None:
+    ratios = np.array([[with_it / without for with_it, without in each] for each in halves])
+    without_hz = np.median(np.array(halves)[..., 1])
+    print(f"{what}: {spread([*np.sqrt(ratios.prod(axis=0))])} of {without_hz:.0f} frames a second")
 
 
 def start() -> None:
@@ -131,6 +206,6 @@ def start() -> None:
 
 if __name__ == "__main__":
     compile_kernels()
-    for part in throughput, latency, small_messages, console, start:
+    for part in throughput, latency, small_messages, console, ros, start:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

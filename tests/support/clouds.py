@@ -2,14 +2,17 @@
 
 import json
 import os
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from rosbags.highlevel import AnyReader
 
 from support import ROOT
+from support.mock_radar import mock_radar, one_target
 from support.processes import Command, lacking
 
 _PEER = ROOT / ".venv/ros-peer"
@@ -89,3 +92,26 @@ class RosNode(Command):
             cloud_of(*json.loads(line, object_hook=lambda keys: SimpleNamespace(**keys)))
             for line in lines
         ]
+
+
+@contextmanager
+def stock_board(recordings):
+    """The settings for a stock profile on the mock board, which sees one target."""
+    scene = one_target(right_m=1.0, ahead_m=3.0, up_m=0.6, receding_mps=0.5)
+    with mock_radar(scene) as mock:
+        yield [
+            *mock.settings,
+            f"frontend.mmwave_cfg={recordings / 'profiles/246_profile_3d.cfg'}",
+            "sector.centre_deg=0",
+            "sector.half_width_deg=60",
+            "sector.elevation_deg=[-30, 30]",
+            "detector.method=joint",
+            "detector.pfa=1e-6",
+        ]
+
+
+def assert_shows_the_stock_boards_target(cloud):
+    """Ahead is +x, to the right is −y, above is +z, and receding is positive."""
+    point = cloud.points[cloud.points["intensity"].argmax()]
+    assert [point["x"], point["y"], point["z"]] == pytest.approx([3.0, -1.0, 0.6], abs=0.1)
+    assert point["velocity"] == pytest.approx(0.5, abs=0.05)

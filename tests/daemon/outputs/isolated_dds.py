@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from support import oracle
-from support.clouds import RosNode, assert_holds
+from support.clouds import RosNode, assert_holds, assert_shows_the_stock_boards_target, stock_board
 from support.processes import Command, overriding, thetamle, wait_for
 from support.wire import Peer
 
@@ -172,3 +172,10 @@ def test_interface_that_is_not_there_is_named():
     done = thetamle("run", *overriding(*ROS, "ros.interface=eth9"))
     assert done.returncode == 1
     assert "ros.interface: DDS cannot start on eth9" in done.stderr
+
+
+def test_stock_profile_through_the_mock_board(recordings, start_daemon, listen, cleanup):
+    node = listen(TOPIC)
+    start_daemon(*cleanup(stock_board(recordings)), "ros.enabled=true")
+    wait_for(lambda: len(node.clouds) >= 3)
+    assert_shows_the_stock_boards_target(node.clouds[2])

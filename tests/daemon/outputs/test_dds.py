@@ -30,3 +30,8 @@ def run_isolated(selection, folder, monkeypatch):
 
 def test_live_clouds(tmp_path, monkeypatch):
     run_isolated("not stock_profile", tmp_path, monkeypatch)
+
+
+@pytest.mark.usefixtures("recordings")
+def test_stock_profile_reaches_a_ros_node(tmp_path, monkeypatch):
+    run_isolated("stock_profile", tmp_path, monkeypatch)

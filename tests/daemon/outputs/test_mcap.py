@@ -13,8 +13,21 @@ from mcap.reader import make_reader
 from rosbags.highlevel import AnyReaderError
 
 from support import oracle
-from support.clouds import assert_holds, clouds_in
-from support.processes import THETAMLE, Command, free_endpoint, program, thetamle, wait_for
+from support.clouds import (
+    assert_holds,
+    assert_shows_the_stock_boards_target,
+    clouds_in,
+    stock_board,
+)
+from support.processes import (
+    THETAMLE,
+    Command,
+    free_endpoint,
+    overriding,
+    program,
+    thetamle,
+    wait_for,
+)
 from support.wire import Peer
 
 SCALE = "frontend.range_step_m=0.5"
@@ -173,3 +186,19 @@ def test_file_that_cannot_grow_keeps_its_last_save(tmp_path, bag):
     done = subprocess.run([*limited, *map(str, arguments)], capture_output=True, text=True)
     assert (done.returncode, f"{bag}: File too large" in done.stderr) == (1, True), done.stderr
     assert 0 < len(clouds_in(bag)) < 20
+
+
+@pytest.mark.long
+def test_stock_profile_through_the_mock_board_and_watch(recordings, start_daemon, cleanup, bag):
+    daemon = start_daemon(*cleanup(stock_board(recordings)))
+    endpoint = f"--set=output.endpoint={daemon.output_endpoint}"
+    thetamle("watch", endpoint, "--frames=3", "--mcap", bag, check=True)
+    assert_shows_the_stock_boards_target(clouds_in(bag)[2])
+
+
+@pytest.mark.long
+def test_stock_profile_through_the_mock_board_record_and_detect(recordings, tmp_path, bag):
+    with stock_board(recordings) as settings:
+        thetamle("record", tmp_path / "a.rec", "--frames=3", *overriding(*settings), check=True)
+    thetamle("detect", tmp_path / "a.rec", "--mcap", bag, *overriding(*settings), check=True)
+    assert_shows_the_stock_boards_target(clouds_in(bag)[2])
