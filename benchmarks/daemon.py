@@ -131,7 +131,7 @@ def console() -> None:
         def poll() -> None:
             number = 0
             while not closed.wait(0.2):
-                view = json.loads(daemon.get(f"/console/state?number={number}"))["view"]
+                view = json.loads(daemon.get(f"/console/state?layer=power&number={number}"))["view"]
                 number = view["ticks"][-1]["number"] if view and view["ticks"] else number
 
         closed, page = threading.Event(), threading.Thread(target=poll)

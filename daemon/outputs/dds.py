@@ -27,13 +27,9 @@ _KEPT_CLOUDS = 16  # for a reliable reader that missed some
 _LOOK_FOR_READERS_S = 0.1
 
 # Cyclone cannot read the type information of Fast DDS, vendor 1.15, and would never match it.
-# A write waits once WhcHigh is unacknowledged, so that is more than the kept clouds can be.
 _CONFIGURATION = """
 <General><Interfaces><NetworkInterface {interface}/></Interfaces></General>
 <Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>
-<Internal><Watermarks>
-  <WhcHigh>1 GiB</WhcHigh><WhcHighInit>1 GiB</WhcHighInit><WhcAdaptive>false</WhcAdaptive>
-</Watermarks></Internal>
 """
 # A node that looks for others by multicast finds us only if we go on calling at its port.
 _ON_LOOPBACK = """
@@ -136,7 +132,7 @@ class DdsPublisher:
     def _open(self, topic: str) -> _Channel:
         qos = Qos(
             Policy.Reliability.Reliable(max_blocking_time=0),
-            Policy.History.KeepLast(_KEPT_CLOUDS),
+            Policy.History.KeepLast(_KEPT_CLOUDS),  # such a writer never waits for a reader
             Policy.DataRepresentation(use_cdrv0_representation=True),
         )
         described = Topic(self._participant, f"rt{topic}", PointCloud2)

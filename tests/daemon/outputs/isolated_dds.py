@@ -134,8 +134,8 @@ def test_stopped_reader_holds_up_neither_detection_nor_another(start_daemon, lis
     radar.until_heard(stopped, other)
     stopped.process.send_signal(signal.SIGSTOP)
     crowded = oracle.frame(ranges=4096)
-    # Sixteen such clouds are more than Cyclone would leave unacknowledged by default.
-    for stamp_ns in range(40):
+    # More than a writer that waited for its readers would leave unacknowledged.
+    for stamp_ns in range(80):
         report = radar.show(crowded, time_ns=stamp_ns)
     assert len(report["targets"]) > 400
     assert_holds(stamped(other, stamp_ns), report["targets"])
