@@ -154,8 +154,11 @@ def console() -> None:
 def ros() -> None:
     """With an rclpy node that takes every cloud, on the same cores, and with no node."""
     if not os.environ.get("THETAMLE_ISOLATED"):
-        inside = 'PATH=$PATH:/usr/sbin ip link set lo up && THETAMLE_ISOLATED=1 exec "$@"'
-        isolated = "unshare", "--map-root-user", "--net", "sh", "-c", inside, "sh"
+        inside = (
+            "PATH=$PATH:/usr/sbin && ip link set lo up && mount -t tmpfs tmpfs /dev/shm"
+            ' && THETAMLE_ISOLATED=1 exec "$@"'
+        )
+        isolated = "unshare", "--map-root-user", "--net", "--mount", "sh", "-c", inside, "sh"
         subprocess.run([*isolated, sys.executable, __file__, "ros"], check=True)
         return
     for name, frames, settings in streams():
@@ -183,7 +186,7 @@ def ros_node(topic: str, trials: Trials) -> Iterator[None]:
                 raise SystemExit("the ROS node has ended")
             yield
         finally:
-            process.terminate()
+            process.kill()
 
 
 def in_turns(trials: Trials, others: Trials) -> list[tuple[float, float]]:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -84,15 +83,6 @@ class RosNode(Command):
         }
         program = [*machine, ros_python(), "-P", script]
         super().__init__(reliability, *topics, program=program, env=environment | variables)
-
-    def __exit__(self, *error):
-        """If it were killed, it would leave its shared memory behind."""
-        self.process.terminate()
-        self.process.send_signal(signal.SIGCONT)
-        try:
-            self.wait()
-        finally:
-            super().__exit__(*error)
 
     @property
     def clouds(self):

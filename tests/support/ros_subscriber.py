@@ -9,10 +9,8 @@ import functools
 import itertools
 import json
 import sys
-from contextlib import suppress
 
 import rclpy
-from rclpy.executors import ExternalShutdownException
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
@@ -34,5 +32,4 @@ node = rclpy.create_node("listener", enable_rosout=False, start_parameter_servic
 qos = QoSProfile(depth=100, reliability=ReliabilityPolicy[sys.argv[1]])
 for topic in sys.argv[2 + only_first :]:
     node.create_subscription(PointCloud2, topic, functools.partial(show, topic), qos)
-with suppress(ExternalShutdownException):
-    rclpy.spin(node)
+rclpy.spin(node)

@@ -43,6 +43,7 @@ def run(*words):
 def _only_loopback():
     assert os.environ.get("THETAMLE_ISOLATED"), "run test_dds.py, which isolates these"
     run("ip", "link", "set", "lo", "up")
+    run("mount", "-t", "tmpfs", "tmpfs", "/dev/shm")  # where nodes also meet, and leave files
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ def run_isolated(selection, folder, monkeypatch):
     ros_python()
     monkeypatch.setenv("PATH", "/usr/sbin", prepend=os.pathsep)
     program("ip", "iproute2")
-    isolated = [program("unshare", "util-linux"), "--map-root-user", "--net"]
+    isolated = [program("unshare", "util-linux"), "--map-root-user", "--net", "--mount"]
     if subprocess.run([*isolated, "true"]).returncode:
         lacking("the right to make a network namespace")
     monkeypatch.setenv("THETAMLE_ISOLATED", "1")
