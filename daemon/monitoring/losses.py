@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 
 _QUIET_S = 10.0
 _LINES_PER_REASON = 20  # in each quiet period
-_PASSING_INCIDENTS = ("shape", "overflow", "foreign_host")
+_PASSING_INCIDENTS = ("shape", "overflow", "foreign_host", "point_cloud")
 
 
 class Ledger:

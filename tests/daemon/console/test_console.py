@@ -233,11 +233,11 @@ def test_troubles_are_said_in_words():
 
 def test_fault_stands_until_its_relief_however_often_it_comes(monkeypatch):
     monkeypatch.setattr(notices, "_RECENT_S", 0)
-    watcher, words = Watcher(), "the cloud failed: no room"
+    watcher, words = Watcher(), "the radar failed: no reply"
     for _ in range(2):  # the log is quiet the second time
-        watcher.ledger.incident("point_cloud", "the cloud failed", "no room")
+        watcher.ledger.incident("radar_failed", "the radar failed", "no reply")
         assert watcher.ask()["notices"] == [words]
-        watcher.ledger.relief("point_cloud", "the cloud is back", "there is room")
+        watcher.ledger.relief("radar_failed", "the radar runs", "it replies")
         state = watcher.ask()
         assert (state["notices"], [each[1] for each in state["earlier"]]) == ([], [words])
 
