@@ -31,7 +31,7 @@ lint: install $(VENV)/dev-tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmarks: install
+benchmarks: install $(VENV)/dev-tools ros-peer
 	for name in detector joint sieve arrays processors thresholds sdp daemon overload mmwave cluster; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
 
@@ -40,7 +40,7 @@ soak: install
 
 fuzz: install $(VENV)/dev-tools
 	$(PIP) atheris
-	for name in message packets capture pcap mat tags cfg log json lua recording configuration key; do \
+	for name in message packets capture pcap mat tags cfg script log json lua recording configuration key; do \
 		$(BIN)/python tests/fuzz/run.py $$name $(FUZZ_S) || exit; done
 
 install: $(INSTALLED)

@@ -81,6 +81,8 @@ def watch(
                     table.add(report, stream)
     if clouds:
         print(f"{mcap}: {clouds.summary}", file=sys.stderr)
+        if clouds.lost:
+            raise typer.Exit(1)
 
 
 def _reports(

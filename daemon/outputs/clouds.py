@@ -37,14 +37,14 @@ class Sink(Protocol):
 class Clouds:
     def __init__(self, settings: RosSettings, sink: Sink, ledger: Ledger) -> None:
         self.sink, self._settings, self._ledger = sink, settings, ledger
-        self._sent = self._lost = 0
+        self._sent = self.lost = 0
         self._first_streams: dict[str, str] = {}  # by topic
         self._has_warned = False
         self._route = functools.lru_cache(_REMEMBERED_STREAMS)(self._new_route)
 
     @property
     def summary(self) -> str:
-        lost = f"; {self._lost} lost, and the log says why" if self._lost else ""
+        lost = f"; {self.lost} lost, and the log says why" if self.lost else ""
         return f"{self._sent} point cloud(s){lost}"
 
     def add(
@@ -64,7 +64,7 @@ class Clouds:
                 self.sink.write(topic, encoder.encode(report.targets, stamp_ns), stamp_ns)
                 self._sent += 1
             except CloudError as error:
-                self._lost += 1
+                self.lost += 1
                 self._ledger.incident("point_cloud", "lost a point cloud", str(error), stream)
 
     def _new_route(self, stream: str) -> tuple[str, CloudEncoder]:

@@ -32,7 +32,7 @@ class _Open:
 
     def __init__(self) -> None:
         self.pieces: dict[int, bytes] = {}
-        self.size = 0
+        self.size, self.begun_ns = 0, time.time_ns()
 
     def add(self, start: int, piece: bytes) -> None:
         self.size += len(piece) - len(self.pieces.get(start, b""))
@@ -166,6 +166,7 @@ class Assembler:
         if (raw := frame.joined(self._frame_bytes)) is None:
             cause = "packets were lost, or the capture began or ended inside the frame"
             return Lost(self._topic, index, "incomplete", cause)
-        time_ns = time.time_ns() if self._live else None
+        # Its last bytes wait in the card for the next frame, so only its first tell its time.
+        time_ns = frame.begun_ns if self._live else None
         whole = Frame(index, self._layout.decode(raw), time_ns=time_ns)
         return Received(self._topic, whole, time.perf_counter() - started_s)

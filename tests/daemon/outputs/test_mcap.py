@@ -167,7 +167,7 @@ def test_killed_watch_leaves_a_readable_file(watching, bag):
 def test_watch_counts_the_clouds_of_a_daemon_without_a_range_scale(watching):
     watch, _ = watching()
     watch.process.terminate()
-    watch.wait()
+    assert watch.wait() == 1
     assert "lost a point cloud: the daemon has no range scale" in watch.log
     assert f"0 point cloud(s); {len(watch.output.splitlines())} lost" in watch.log
 

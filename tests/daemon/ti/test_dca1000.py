@@ -50,6 +50,14 @@ def test_frame_is_given_as_soon_as_its_last_byte_comes():
     assert [len([*assembler.add(Packet(*each))]) for each in packets] == [0, 0, 1, 0, 0, 1]
 
 
+def test_live_frame_has_the_time_of_its_first_packet_and_not_of_the_next_frames(monkeypatch):
+    assembler, frames = Assembler(LAYOUT, "a", live=True), []
+    for now_ns, packet in zip([10, 11, 20, 21, 22, 30], capture(3)[1], strict=False):
+        monkeypatch.setattr(time, "time_ns", lambda now_ns=now_ns: now_ns)
+        frames += [event.frame for event in assembler.add_all([Packet(*packet)])]
+    assert [frame.time_ns for frame in frames] == [10, 20]
+
+
 @given(st.randoms(use_true_random=False), st.integers(1, 100))
 def test_reordered_packets_lose_nothing(rng, spread):
     raw, packets = capture(100)
