@@ -1,9 +1,10 @@
 // The view from the side, to scale: each target's height, over its distance along the ground.
 
 import { Chart } from "./chart.js";
-import { path, polar, rangeAxis } from "./page.js";
+import { byId, path, polar, rangeAxis } from "./page.js";
 
 const HEIGHT_SHARE = 0.15; // of the farthest range, at the least
+const SURE = 1e-8; // the view grows for such a p-value, and not for each false alarm
 
 let shown = null;
 
@@ -25,9 +26,15 @@ export function showSide(view, targets) {
   if (!view.has_elevation) return;
   const range = rangeAxis(view);
   shown = { range, targets };
-  const reach = HEIGHT_SHARE * range.high;
+  const heightOf = ({ target }) =>
+    Math.abs(polar(range.of(target.fine_cell), target.elevation_deg ?? 0)[0]);
+  const sure = [...targets.latest, ...targets.trails].filter(({ target }) => target.p_value < SURE);
+  const step = HEIGHT_SHARE * range.high;
+  const reach = step * Math.ceil(Math.max(step, ...sure.map(heightOf)) / step);
   chart.show(
     { ...range, label: `Range along the ground (${range.unit})` },
     { label: `Height (${range.unit})`, low: -reach, high: reach },
   );
+  const beyond = targets.latest.filter((each) => heightOf(each) > chart.limits.y.high).length;
+  byId("side-note").textContent = beyond && !chart.zoom ? `; ${beyond} out of view` : "";
 }
