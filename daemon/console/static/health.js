@@ -17,7 +17,7 @@ export function showHealth({ view, load, dropped, missing }) {
     dropped,
     () => `${dropped.toLocaleString("en")}, ${missing.toLocaleString("en")}`,
   );
-  figure("alarm-rate", view?.alarm_rate, (rate) => (rate ? rate.toExponential(1) : "too few"));
+  figure("alarm-rate", view?.alarm_rate, (rate) => (rate ? rate.toExponential(1) : "too few yet"));
   byId("alarm-name").textContent = view?.by_power
     ? "False alarms, estimated"
     : "Observed, with real targets";

@@ -4,8 +4,10 @@ import { byId, element } from "./page.js";
 
 const putAway = new Set();
 
-const ago = (age_s) =>
-  age_s < 60 ? "under a minute" : age_s < 7200 ? `${(age_s / 60) | 0} min` : `${(age_s / 3600) | 0} h`;
+function ago(age_s) {
+  if (age_s < 60) return "Under a minute";
+  return age_s < 7200 ? `${Math.floor(age_s / 60)} min` : `${Math.floor(age_s / 3600)} h`;
+}
 
 // A screen reader would read out every replacement, and a selection would be lost.
 function fill(id, lines) {

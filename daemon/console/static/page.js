@@ -26,7 +26,7 @@ export const label = ([x, y], words, kind = "") => element("svg:text", { x, y, c
 export const circle = ([cx, cy], r, attributes) =>
   element("svg:circle", { cx, cy, r, ...attributes });
 
-// `stops` are hex colours at even steps. The result gives [red, green, blue] for a share of 0 to 1.
+// `stops` are hex colours at even steps. `at` gives [red, green, blue] for a share of 0 to 1.
 export function colourScale(stops) {
   const parts = stops.map((hex) => hex.match(/../g).map((part) => parseInt(part, 16)));
   const at = (share) => {

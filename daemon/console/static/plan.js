@@ -3,7 +3,7 @@
 import { Chart } from "./chart.js";
 import { byId, clamp, label, path, polar, rangeAxis, signed } from "./page.js";
 
-const RIM_SHARE = 0.06; // of the picture, for the angles' labels
+const RIM_SHARE = 0.09; // of the picture, for the angles' labels
 const LABEL_PX = 42;
 
 let shown = null;
@@ -78,7 +78,8 @@ export function showPlan(view, targets) {
     .map((angle) => clamp(angle, left, right))
     .flatMap((angle) => [polar(near, angle), polar(far, angle)]);
   const [xs, ys] = [0, 1].map((n) => corners.map((point) => point[n]));
-  const rim = RIM_SHARE * Math.max(...[xs, ys].map((each) => Math.max(...each) - Math.min(...each)));
+  const sizes = [xs, ys].map((each) => Math.max(...each) - Math.min(...each));
+  const rim = RIM_SHARE * Math.max(...sizes);
   const axis = (name, values, margin) => ({
     label: `${name} (${range.unit})`,
     low: Math.min(...values) - margin,

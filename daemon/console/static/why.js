@@ -38,7 +38,7 @@ function powerMarks(chart) {
 }
 
 function inWords({ target, power, at_target, at_nominal, nominal_deg }) {
-  const [statistic, threshold] = [target.statistic, target.threshold].map((each) => each.toFixed(3));
+  const [statistic, threshold] = [target.statistic.toFixed(3), target.threshold.toFixed(3)];
   const isPeak = Math.abs(at_target - target.statistic) < 0.002;
   const where = isPeak ? `, at ${degrees(target.angle_deg)}` : "";
   if (!power) {
