@@ -13,7 +13,7 @@ from thetamle.core.arrays import Complexes, Floats, as_cube
 from thetamle.core.checks import require
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.reflector import Reflector, strongest_echo
-from thetamle.core.frontend.scales import Scales
+from thetamle.core.frontend.scales import Scales, signed_bin
 from thetamle.core.frontend.transforms import Fmcw
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import unit_vectors
@@ -103,9 +103,10 @@ def calibrate(
         phase_deg=tuple(np.angle(gains, deg=True)),
     )
     distance = "" if scales.range_step_m is None else f" ({scales.range_m(echo.cell):.2f} m)"
+    doppler = signed_bin(echo.doppler, len(power))
     summary = (
         f"From {reflector.frames} frame(s) of a reflector at {place}, in Doppler "
-        f"bin {echo.doppler}, cell {echo.cell}{distance}, {echo.prominence_db:.0f} dB over the "
+        f"bin {doppler}, cell {echo.cell}{distance}, {echo.prominence_db:.0f} dB over the "
         "median."
     )
     with creating(out, force) as written:

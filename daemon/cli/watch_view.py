@@ -19,8 +19,8 @@ _LEAST_NEEDED = ("phase_rad", "threshold", "size", "sector", "doppler", "p_value
 
 
 class LiveTable:
-    def __init__(self, screen: Console, of_targets: bool) -> None:
-        self._screen, self._of_targets = screen, of_targets
+    def __init__(self, screen: Console, of_targets: bool, caption: str = "") -> None:
+        self._screen, self._of_targets, self._caption = screen, of_targets, caption
         self._rows: deque[dict[str, Any]] = deque(maxlen=_MOST_ROWS)
         self._frames = self._found = 0
         self._heard_s, self._changing = time.monotonic(), threading.Lock()
@@ -45,7 +45,9 @@ class LiveTable:
         """Called from the thread that redraws."""
         width, height = self._screen.size
         with self._changing:
-            rows = [texts_of(row) for row in self._rows][-max(height - 4, 1) :]
+            rows = [texts_of(row) for row in self._rows][
+                -max(height - 4 - bool(self._caption), 1) :
+            ]
             kind = "targets" if self._of_targets else "detections"
             status = f"{self._frames} frames, {self._found} {kind}; the newest is last"
         if (silence_s := time.monotonic() - self._heard_s) > 2:
@@ -62,4 +64,4 @@ class LiveTable:
             table.add_column(key, justify="right", no_wrap=True)
         for row in rows:
             table.add_row(*(Text(row.get(key, "")) for key in widths))
-        return Group(table, Text(status, "bold"))
+        return Group(table, Text(status, "bold"), *filter(None, [Text(self._caption)]))

@@ -107,7 +107,7 @@ class Metrics:
         )
 
         self.pfa = self._gauge("pfa", "The false-alarm rate that was set")
-        self.alarm_rate = self._gauge("alarm_rate", "Recent detections per cell and sector")
+        self.alarm_rate = self._gauge("alarm_rate", "Recent alarms per cell and sector")
         self.effective_secondary = self._gauge(
             "effective_secondary", "Independent snapshots that a window is worth; the lowest stream"
         )

@@ -136,3 +136,14 @@ tests:
           - exp_labels: {instance: bad, reason: unaligned, severity: critical}
             exp_annotations:
               summary: A GNU Radio stream may have lost samples, and could not be realigned
+
+  - interval: 1m
+    input_series:
+      - {series: 'thetamle_incidents_total{instance="bad", reason="radar_restart"}', values: 0 1 2 3}
+      - {series: 'thetamle_incidents_total{instance="good", reason="radar_restart"}', values: 0 0 1 1}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: ThetamleRadarRestarting
+        exp_alerts:
+          - exp_labels: {instance: bad, reason: radar_restart, severity: warning}
+            exp_annotations: {summary: "The radar keeps stopping, and is restarted each time"}

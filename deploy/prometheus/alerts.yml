@@ -79,6 +79,12 @@ groups:
         annotations:
           summary: "The semidefinite program and the direct engine gave different statistics"
 
+      - alert: ThetamleRadarRestarting
+        expr: increase(thetamle_incidents_total{reason="radar_restart"}[1h]) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "The radar keeps stopping, and is restarted each time"
+
       - alert: ThetamleRangesInDoubt
         expr: increase(thetamle_incidents_total{reason="unaligned"}[1h]) > 0
         labels: {severity: critical}

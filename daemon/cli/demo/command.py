@@ -11,7 +11,7 @@ from thetamle.core.windows.secondary import fits_in_frame, require_enough_second
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo.mmwave import demo_mmwave
 from thetamle.daemon.cli.demo.service import PATIENCE_S, hold_open, open_service, warn_of_unused
-from thetamle.daemon.cli.demo_view import DemoView
+from thetamle.daemon.cli.demo.view import DemoView
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
 from thetamle.daemon.client import Publisher, Subscriber

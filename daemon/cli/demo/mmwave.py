@@ -63,7 +63,6 @@ def demo_mmwave(
         interpreter.settle()
         signals.on_stop(service.stopping.set)
         start_radar(service.input, service.stopping)
-        print(f"Two people walk in a room. Watch them in the console: {service.url}/", flush=True)
         _show(reader, service, frames or math.inf)
         if hold:
             hold_open(service)
@@ -74,10 +73,12 @@ def demo_mmwave(
 
 def _show(reader: Subscriber, service: Service, frames: float) -> None:
     screen = Console(highlight=False, markup=False, emoji=False)
+    caption = f"Two people walk in a room. Watch them at {service.url}/"
     with ExitStack() as stack:
         if screen.file.isatty() and screen.is_interactive:
-            show = stack.enter_context(LiveTable(screen, of_targets=True)).add
+            show = stack.enter_context(LiveTable(screen, of_targets=True, caption=caption)).add
         else:
+            print(caption, flush=True)
             show = Printer(as_json=False, as_csv=False, of_targets=True).print
         while frames and not service.stopping.is_set():
             try:
