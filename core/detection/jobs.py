@@ -124,8 +124,8 @@ class Job:
         listed = Secondary.listed(sets.reshape(-1, sets.shape[2]), members)
         return log_powers(listed, self.aperture.on_live(whiteners))
 
-    def refine(self, engine: str) -> Refined:
-        """Work in float64. Only this skips a cell."""
+    def refine(self, engine: str, search: bool = True) -> Refined:
+        """Work in float64. Only this skips a cell. `search` is as in `Wanted`."""
         estimates, cuts = self.estimator.estimate(self.secondary, EXACT, None), in_double(self.cuts)
         skipped = diagnose(self.secondary, estimates)
         skipped[~usable(cuts)] = Skip.BAD_CUT
@@ -134,6 +134,9 @@ class Job:
         whiteners[~fit] = np.nan  # and not taken out, which would put the others in other lanes
         solves: SolveCounts = Counter()
         for index, look in enumerate(self.looks):
+            if not search:
+                measures[:LENGTH, index, fit], measures[LENGTH, index, fit] = 0, look.white.length
+                continue
             some = fit if engine == "sdp" else slice(None)
             statistics, waves = maximise(look, whiteners[some], cuts[some], None, engine, solves)
             measures[0, index, some], measures[1:LENGTH, index, some] = statistics, waves.T

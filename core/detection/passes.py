@@ -33,9 +33,9 @@ class Passes:
         return self._in_blocks(self._workers, partial(sift, bars=bars), job, cells)
 
     def refine(
-        self, job: Job, cells: Booleans, engine: str = "direct"
+        self, job: Job, cells: Booleans, engine: str = "direct", search: bool = True
     ) -> Iterator[tuple[Selection, Refined]]:
-        work = partial(Job.refine, engine=engine)
+        work = partial(Job.refine, engine=engine, search=search)
         if engine == "sdp":
             return self._in_blocks(self._workers, work, job, cells, _SDP_BLOCK_CELLS)
         return self._in_blocks(self._for_a_part(cells), work, job, cells)

@@ -212,7 +212,7 @@ def _screen(passes: Passes, job: Job, cells: Booleans, found: Decisions, of_wind
     for block, screened in passes.screen(job, cells, wanted):
         found.take_screened(block, screened)
         powers[block] = screened.log_powers
-    for block, refined in passes.refine(job, cells & found.doubtful):
+    for block, refined in passes.refine(job, cells & found.doubtful, search=wanted.search):
         found.take_refined(block, refined)
         powers[block] = job.take(block).log_powers(refined.whiteners, of_windows)
     return powers

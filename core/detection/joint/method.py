@@ -68,6 +68,8 @@ class Joint(Method[ClutterModel]):
         )
         deciding = found.tested & (found.threshold < 1).any(axis=0)
         deciding &= close | settings.solves_every_cell
+        if settings.every_statistic:  # even of a weak cell that float32 could not whiten
+            deciding |= found.tested & np.isnan(found.statistic).any(axis=0)
         parts = []
         if settings.solver == "direct" and not background.defers:
             final = deciding & (background.estimates < OWN) & ~found.doubtful

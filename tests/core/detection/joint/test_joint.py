@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support import oracle, scenes
-from thetamle.core import Detector, Sector, Skip, Stream, Window
+from thetamle.core import Detector, Geometry, Sector, Skip, Stream, Window
 from thetamle.core.detection.detector import method_of
 from thetamle.core.detection.passes import Passes
 from thetamle.core.detection.stream_state import StreamState
@@ -42,6 +42,17 @@ def test_result_keeps_its_meanings(name):
     assert np.isfinite([result.statistic, result.threshold, result.power_db]).all()
     assert (np.isfinite(result.p_value) == hits).all()
     assert 3e-3 < result.p_value[hits].max() <= 1e-2
+
+
+def test_every_statistic_is_found_on_a_plane_beside_clutter_too_strong_for_float32():
+    positions = np.array([(x / 2, 0, z / 2) for z in range(2) for x in range(3)])
+    rng = np.random.default_rng(0)
+    cells = scenes.background("noise", rng, (8, 96, 6))
+    wall = np.exp(2j * np.pi * np.outer(np.linspace(-0.5, 0.5, 96), positions[:, 0]))
+    cells[0] += 1e5 * wall * scenes.background("noise", rng, (96, 1))
+    result = joint(Geometry(positions).sector(0, 60, (-30, 30))).scan(cells, Window())
+    assert result.valid.all()
+    assert np.isfinite(result.statistic).all()
 
 
 @pytest.mark.parametrize("method", ["joint", "theta-mle"])
