@@ -129,9 +129,10 @@ def console() -> None:
     @contextmanager
     def page_open(daemon: Daemon) -> Iterator[None]:
         def poll() -> None:
-            number = 0
-            while not closed.wait(0.2):
-                view = json.loads(daemon.get(f"/console/state?layer=power&number={number}"))["view"]
+            number, pace_s = 0, 0.0
+            while not closed.wait(pace_s):
+                state = json.loads(daemon.get(f"/console/state?layer=power&number={number}"))
+                view, pace_s = state["view"], state["pace_s"]
                 number = view["ticks"][-1]["number"] if view and view["ticks"] else number
 
         closed, page = threading.Event(), threading.Thread(target=poll)

@@ -22,7 +22,7 @@ from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.monitoring.false_alarms import Tally
 from thetamle.daemon.processing.pipeline import Processed
 
-_TICK_S = 0.15  # at least; so more browsers make no more pictures
+_EARLIEST_TICK = 0.75  # of the pace; so more browsers make no more pictures
 _WATCHED_FOR_S = 2.0
 _TICKS_KEPT = 50
 _MOST_LATEST_TARGETS, _MOST_EARLIER_TARGETS = 200, 40  # in a tick
@@ -115,10 +115,10 @@ class StreamView:
             self._pile.truth[:] = truth
             self._pile.baseline += baseline
 
-    def look(self, after: int, layer: str) -> dict[str, Any] | None:
+    def look(self, after: int, layer: str, pace_s: float) -> dict[str, Any] | None:
         """One thread at a time. None until a frame has come while it was watched."""
         now_s, lapsed = time.monotonic(), not self.is_watched
-        if lapsed or now_s - self._ticked_s >= _TICK_S:
+        if lapsed or now_s - self._ticked_s >= _EARLIEST_TICK * pace_s:
             with self._piling:
                 pile, self._pile = self._pile, _Pile(self._pile.run)
             if pile.last and not lapsed:

@@ -11,7 +11,7 @@ import { showTable } from "./table.js";
 import { Targets } from "./targets.js";
 import { showWhy } from "./why.js";
 
-const POLL_MS = 200;
+const PAUSED_MS = 200;
 const RETRY_MS = 1000;
 const PATIENCE_MS = 5000;
 const SHOW_EACH_S = 2; // until the user chooses a target
@@ -100,7 +100,7 @@ async function poll() {
       showNotices(["The connection to the daemon is lost. Trying again."]);
     }
   }
-  setTimeout(poll, answer || paused ? POLL_MS : RETRY_MS);
+  setTimeout(poll, answer ? 1000 * answer.pace_s : paused ? PAUSED_MS : RETRY_MS);
   if (answer && !paused && asked === stream) take(answer);
 }
 

@@ -44,7 +44,7 @@ class Watcher:
 
 @pytest.fixture(autouse=True)
 def _every_question_is_a_tick(monkeypatch):
-    monkeypatch.setattr(stream_view, "_TICK_S", 0)
+    monkeypatch.setattr(stream_view, "_EARLIEST_TICK", 0)
     monkeypatch.setattr(stream_view, "_WATCHED_FOR_S", math.inf)
 
 
@@ -62,6 +62,22 @@ def decoded(text, span=(0, 1)):
 
 def over_threshold(view):
     return np.flatnonzero(np.array(view["statistic"], float) > np.array(view["threshold"], float))
+
+
+def test_the_page_is_slowed_while_frames_wait_for_the_detector(monkeypatch):
+    now_s = [time.monotonic()]
+    monkeypatch.setattr(time, "monotonic", lambda: now_s[0])
+    monkeypatch.setattr(stream_view, "_EARLIEST_TICK", 0.75)
+    watcher, paces_s, pictures = Watcher(), [], []
+    for seq, waited_s in enumerate([0.001] * 2 + [0.25] * 6 + [0.001] * 25):
+        now_s[0] += 0.25
+        watcher.ledger.metrics.stage_seconds["queue"].observe(waited_s)
+        watcher.feed(Frame(seq, oracle.frame(ranges=64)))
+        state = watcher.ask()
+        paces_s.append(state["pace_s"])
+        pictures.append(len(state["view"]["ticks"]))
+    assert (paces_s[1], set(paces_s[2:8]), paces_s[-1]) == (0.2, {0.6}, 0.2)
+    assert (pictures[1], pictures[7]) == (2, 5)
 
 
 def test_large_frame_is_reduced_by_its_maximum():
