@@ -31,7 +31,7 @@ from thetamle.sim_source.speed_rivals import batched_numpy, mmwave_frames
 
 CELLS, ROUNDS, ROUND_S = 4096, 15, 0.5
 # An output's cost is smaller than one round's noise, so it takes many short ones.
-PAIRS, PAIR_S = int(os.environ.get("PAIRS", 100)), 0.2
+PAIRS, PAIR_S = int(os.environ.get("PAIRS", 150)), 0.2
 ROOT = Path(__file__).parents[1]
 JOINT = (
     "frontend.kind=fmcw",
