@@ -72,6 +72,7 @@ def init(
     name = str(out or "radar.toml")
     if source and not Path(source).exists():
         text, following = _of_an_example(source, given, out), ["check"]
+        following = ["simulate", "--mmwave"] if source.startswith("mock") else following
     else:
         draft = _Draft(given)
         capture = draft.learn_from(Path(source)) if source else None

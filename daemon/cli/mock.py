@@ -43,14 +43,15 @@ def mock_in_room(settings: Config, card: str, seed: int, fault: Fault | None = N
 
 @contextmanager
 def _linked(name: Path, terminal: str) -> Iterator[None]:
-    """A pseudo-terminal cannot choose its name. Only a link that a mock left is replaced."""
-    kind = terminal.rstrip(string.digits)
-    if name.is_symlink() and str(name.readlink()).rstrip(string.digits) == kind:
+    """A pseudo-terminal cannot choose its name. Only a dead mock's link is replaced."""
+    old = str(name.readlink()) if name.is_symlink() else ""
+    is_alike = old.rstrip(string.digits) == terminal.rstrip(string.digits)
+    if old == terminal or (is_alike and not name.exists()):
         name.unlink()
     try:
         name.symlink_to(terminal)
     except OSError as error:
-        rule = f"cannot be made a link to the mock board ({error.strerror}); name a new file"
+        rule = f"cannot be made a link to the mock board ({error.strerror}): is another running?"
         raise SettingError("control.serial", str(name), rule) from None
     signals.before_exit(lambda: name.unlink(missing_ok=True))
     try:

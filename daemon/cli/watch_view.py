@@ -16,6 +16,7 @@ from thetamle.daemon.cli.printing import rows_of, texts_of
 
 _MOST_ROWS = 200
 _LEAST_NEEDED = ("phase_rad", "threshold", "size", "sector", "doppler", "p_value", "statistic")
+_LEAST_NEEDED_WITH_METRES = ("cell", "snr_db", "topic", "power_db")
 
 
 class LiveTable:
@@ -56,7 +57,7 @@ class LiveTable:
         widths = {
             key: 2 + max(len(row.get(key, "")) for row in [{key: key}, *rows]) for key in keys
         }
-        for key in _LEAST_NEEDED:
+        for key in (*_LEAST_NEEDED, *(_LEAST_NEEDED_WITH_METRES if "range_m" in keys else ())):
             if sum(widths.values()) > width:
                 widths.pop(key, None)
         table = Table(box=None, pad_edge=False)

@@ -6,6 +6,7 @@ from thetamle.core.checks import require
 from thetamle.daemon.transport.addresses import is_local, split_address
 
 _CARD_RULE = "must be udp://HOST:PORT; a card comes set to udp://192.168.33.180:4096"
+_BOTH = "to listen only, give neither control.serial nor control.card"
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,12 @@ class ControlSettings:
         if not (self.serial or self.card):
             return
         rule = "must be the board's command port, such as /dev/ttyACM0 or COM3"
-        require(bool(self.serial) and str(self.serial).isprintable(), "serial", self.serial, rule)
+        named = bool(self.serial) and str(self.serial).isprintable()
+        require(named, "serial", self.serial, f"{rule}; {_BOTH}")
         scheme, _, address = (self.card or "").partition("://")
         host, port = split_address(address) or ("", 0)
         definite = port > 0 and not set(host) & set("*:") and host != "0.0.0.0"
-        require(scheme == "udp" and definite, "card", self.card, _CARD_RULE)
+        require(scheme == "udp" and definite, "card", self.card, f"{_CARD_RULE}; {_BOTH}")
 
     @property
     def is_on(self) -> bool:

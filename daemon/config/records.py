@@ -68,8 +68,9 @@ def _convert(name: str, value: object, wanted: Any) -> object:
 
 
 def suggest(typed: str, known: Collection[str]) -> str:
-    close = difflib.get_close_matches(typed.lower(), known, n=1)
-    return "".join(f"did you mean {name}? " for name in close) + f"allowed: {', '.join(known)}"
+    variants = [name for name in known if name.startswith(f"{typed.lower()}-")]
+    close = variants or difflib.get_close_matches(typed.lower(), known, n=1)
+    return f"did you mean {' or '.join(close)}? " * bool(close) + f"allowed: {', '.join(known)}"
 
 
 def parse_value(text: str) -> object:

@@ -8,7 +8,7 @@ from thetamle.daemon.config.loading import Tables
 from thetamle.daemon.config.schema import FORMAT_VERSION, Config
 
 _COMMENTS = {
-    "input.endpoint": "for `thetamle replay`; a card sends to udp://192.168.33.30:4098",
+    "input.endpoint": "a card sends to 192.168.33.30, and `thetamle replay` to loopback",
     "control.serial": "the board's command port",
     "frontend.kind": "fmcw or pulsed for raw samples, doppler for range profiles",
     "frontend.mmwave_cfg": "the profile that the radar runs",

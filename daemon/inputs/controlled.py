@@ -10,13 +10,18 @@ from thetamle.daemon.ti.control.radar import Radar
 from thetamle.daemon.ti.control.script import Script
 from thetamle.daemon.ti.control.steps import CancelledError, ControlError, polls
 from thetamle.daemon.ti.dca1000 import Dca1000Source
-from thetamle.daemon.transport.events import Event, Incident, Lost, Relief
+from thetamle.daemon.transport.events import Discarded, Event, Incident, Lost, Relief
 
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
 _FIRST_DATA_S, _SILENT_FRAMES = 3.0, 3
 _FIRST_WAIT_S, _LONGEST_WAIT_S, _STEADY_S = 1.0, 30.0, 60.0
+_RELIEFS = {
+    "card_fault": "the card has been reset",
+    "radar_failed": "the radar took its profile",
+    "radar_restart": "the radar runs again",
+}
 _NO_SAMPLES = (
     "Check the ribbon cable between them, that the profile has a software trigger, and "
     "frontend.lanes"
@@ -63,6 +68,9 @@ class ControlledSource:
             _log.info("%s", change)
         with suppress(CancelledError):
             self._start()
+            if doubt := self._radar.doubt:
+                event = "the board is not the configured one, so angles may be wrong"
+                self._pending.append(Incident("wrong_board", event, doubt, self._topic))
             _log.info("the radar is running")
             self._has_started.set()
 
@@ -88,7 +96,8 @@ class ControlledSource:
         self.stop()
         left = list(self._stream.finish())
         if left and isinstance(last := left[-1], Lost):
-            left[-1] = last._replace(cause="the radar was stopped before the card sent its end")
+            cause = "the radar was stopped before the card sent its end"
+            left[-1] = last._replace(reason="shutdown", cause=cause)
         return [*self._pending, *left]
 
     def close(self) -> None:
@@ -99,11 +108,19 @@ class ControlledSource:
     def _start(self) -> None:
         with self._talking:
             self._radar.prepare(self._cancel)
-            self._pending += self._stream.start_afresh()
+            self._clear_the_stream()
             self._radar.card.take_faults()  # those of the run before
             self._radar.start(self._cancel)
             self._await_data()
         self._started_s, self._restart_s = time.monotonic(), None
+
+    def _clear_the_stream(self) -> None:
+        self._pending += self._stream.finish()
+        stale = self._stream.start_afresh()
+        if stale and self._has_started.is_set():
+            self._pending.append(Discarded(stale, "stray", "they came before the radar's restart"))
+        elif stale:  # which is no loss of this run's
+            _log.info("passed over %d packet(s) of a radar that had been left running", stale)
 
     def _await_data(self) -> None:
         patience_s = _FIRST_DATA_S + self._script.profile.period_s
@@ -134,12 +151,9 @@ class ControlledSource:
         except ControlError as error:
             self._plan_restart("radar_failed", 0, str(error))
         else:
-            self._pending += [
-                Relief(
-                    reason, "the radar runs again", f"restart {self._restarts} worked", self._topic
-                )
-                for reason in self._troubles
-            ]
+            cause = f"restart {self._restarts} worked"
+            for reason in sorted(self._troubles):
+                self._pending.append(Relief(reason, _RELIEFS[reason], cause, self._topic))
             self._troubles.clear()
 
     def _plan_restart(self, reason: str, ran_s: float, cause: str) -> None:

@@ -31,7 +31,8 @@ class Ledger:
 
     def drop(self, reason: str, topic: str | None, cause: str) -> None:
         self.metrics.frames_dropped[reason].inc()
-        self._say(reason, topic, f"dropped a frame ({reason})", cause)
+        level = logging.INFO if reason == "shutdown" else logging.WARNING
+        self._say(reason, topic, f"dropped a frame ({reason})", cause, level)
 
     def discard(self, packets: int, reason: str, cause: str) -> None:
         self.metrics.packets_dropped[reason].inc(packets)

@@ -44,6 +44,7 @@ INCIDENTS = (
     "radar_restart",
     "radar_failed",
     "card_fault",
+    "wrong_board",
     *SAMPLE_FAULTS,
 )
 STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")

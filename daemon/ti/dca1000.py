@@ -97,13 +97,10 @@ class Dca1000Source:
     def has_data(self, timeout_s: float) -> bool:
         return bool(select.select([self._socket], [], [], timeout_s)[0])
 
-    def start_afresh(self) -> Iterable[Event]:
-        """Before a new capture, whose bytes count from 0 and may be of another profile."""
-        yield from self.finish()
+    def start_afresh(self) -> int:
+        """For a new capture, whose bytes count from 0. Returns the old packets that it drops."""
         self._assembler, self.heard_s = self._new_assembler(), time.monotonic()
-        batches = itertools.islice(iter(self._receive, []), _MOST_STALE_BATCHES)
-        if stale := sum(map(len, batches)):
-            yield Discarded(stale, "stray", "they were sent before the radar was started")
+        return sum(map(len, itertools.islice(iter(self._receive, []), _MOST_STALE_BATCHES)))
 
     def _admits(self, address: object) -> bool:
         if (sender := self._senders.get(str(address))) is None:

@@ -31,6 +31,7 @@ class PacketStream:
             socket.socket(family_of(host), socket.SOCK_DGRAM),
             (host, port),
         )
+        self._socket.bind((host, 0))  # or sending would bind it on every interface
         self.bytes_per_s, self._offset, self._unsent = _CARD_BYTES_PER_S, 0, b""
 
     def feed(self, raw: bytes) -> None:

@@ -29,7 +29,7 @@ class Lost(NamedTuple):
 
     topic: str | None
     seq: int | None
-    reason: str  # "incomplete", "malformed", "limit", or "shared_topic", which has its own `seq`
+    reason: str  # one of DROP_REASONS; a frame of a "shared_topic" has its own `seq`
     cause: str
 
 

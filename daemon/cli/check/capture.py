@@ -55,7 +55,7 @@ class Capture:
         first = True
         for event in events:
             self.anything = True
-            if isinstance(event, Lost) and event.reason == "incomplete":
+            if isinstance(event, Lost) and event.reason in ("incomplete", "shutdown"):
                 yield from held
                 held, first = [] if first else [event], False
             elif isinstance(event, Received):

@@ -28,6 +28,7 @@ from thetamle.daemon.processing.pipeline import Pipeline, Processed
 _INSPECTED_SNAPSHOTS = 2**17
 _PROCESSING_S = 3.0
 _HIGHEST_LOAD = 0.9
+_RADAR_FAULTS = "wrong_board", "card_fault", "radar_restart", "radar_failed"
 
 
 class Finding(NamedTuple):
@@ -56,10 +57,13 @@ def findings(config: Config, capture: Capture) -> Iterator[Finding]:
     yield Finding("Losses", text.format(*losses) if any(losses) else "none", any(losses))
     if capture.ledger.metrics.value("incidents_total", reason="unaligned"):
         yield Finding("Alignment", "the ranges may be shifted; the log says why", is_problem=True)
+    of_the_radar = [capture.ledger.latest_incidents.get(each) for each in _RADAR_FAULTS]
+    yield from (Finding("Radar", each, is_problem=True) for each in of_the_radar if each)
+    has_stopped = "radar_restart" in capture.ledger.latest_incidents
 
     load = 0.0
     for topic, stream in capture.streams.items():
-        rate_hz = stream.rate_hz if capture.live else None
+        rate_hz = stream.rate_hz if capture.live and not has_stopped else None
         yield from _arrivals(config, topic, stream, rate_hz)
         yield from _channels(config, stream)
         try:

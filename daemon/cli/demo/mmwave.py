@@ -63,15 +63,17 @@ def demo_mmwave(
         interpreter.settle()
         signals.on_stop(service.stopping.set)
         start_radar(service.input, service.stopping)
-        _show(reader, service, frames or math.inf)
-        if hold:
+        stop = signals.stop_event()  # the table ends first, or the log would run into it
+        _show(reader, service, frames or math.inf, stop)
+        signals.on_stop(service.stopping.set)
+        if hold and not stop.is_set():
             hold_open(service)
     serving.result()
     if service.failed:
         raise typer.Exit(1)
 
 
-def _show(reader: Subscriber, service: Service, frames: float) -> None:
+def _show(reader: Subscriber, service: Service, frames: float, stop: Event) -> None:
     screen = Console(highlight=False, markup=False, emoji=False)
     caption = f"Two people walk in a room. Watch them at {service.url}/"
     with ExitStack() as stack:
@@ -80,7 +82,7 @@ def _show(reader: Subscriber, service: Service, frames: float) -> None:
         else:
             print(caption, flush=True)
             show = Printer(as_json=False, as_csv=False, of_targets=True).print
-        while frames and not service.stopping.is_set():
+        while frames and not (stop.is_set() or service.stopping.is_set()):
             try:
                 topic, report = reader.receive(_POLL_S)
             except TimeoutError:

@@ -20,7 +20,7 @@ class Radar:
 
     def __init__(self, serial: str, card: str, script: Script, board_name: str | None) -> None:
         self._script, self._board_name = script, board_name
-        self._may_run = False
+        self._may_run, self._platform = False, ""
         with ExitStack() as opened:
             self._board = opened.enter_context(closing(Board(serial)))
             self.card = opened.enter_context(closing(Card(card)))
@@ -40,11 +40,22 @@ class Radar:
         self._board.reopen()
         self._board.find_prompt(cancel)
         self._board.send("sensorStop", cancel)
-        platform = self._platform(cancel)
+        self._platform = self._ask_platform(cancel)
         self._board.send("flushCfg", cancel)
         for line in script.lines:
             self._send(line, cancel)
+        platform = self._platform or "of no known platform"
         _log.info("the board (%s) took the profile's %d lines", platform, len(script.lines))
+
+    @property
+    def doubt(self) -> str | None:
+        """A board that is taken for another gives wrong angles, which the data may not show."""
+        own, named = board_of_platform(self._platform), self._board_name or ""
+        if own and not named.startswith(own):
+            return f"it calls itself {self._platform}, so set array.board = {own!r}"
+        if "aop" in named and self._platform and not own:
+            return f"it calls itself {self._platform}, with no AOP, and array.board = {named!r}"
+        return None
 
     def start(self, cancel: Event) -> None:
         self._may_run = True
@@ -80,16 +91,10 @@ class Radar:
                 raise
             _log.warning("the firmware does not know `%s`, so it must stream by itself", line.text)
 
-    def _platform(self, cancel: Event) -> str:
-        """An antenna-on-package board that is taken for another would give wrong angles."""
+    def _ask_platform(self, cancel: Event) -> str:
         try:
             lines = self._board.send("version", cancel).splitlines()
         except RefusalError:
-            lines = []
+            return ""
         named = (line.partition(":")[2].strip() for line in lines if line.startswith("Platform"))
-        platform = next(named, "of no known platform")
-        own = board_of_platform(platform)
-        if own and not (self._board_name or "").startswith(own):
-            text = "the board calls itself %s, so angles may be wrong unless array.board = %r"
-            _log.warning(text, platform, own)
-        return platform
+        return next(named, "")

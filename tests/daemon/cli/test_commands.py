@@ -159,6 +159,14 @@ def test_watch_on_a_terminal_keeps_its_heading_and_fits(start_daemon, start):
     assert "…" not in shown
 
 
+def test_mmwave_demo_on_a_terminal_fits_and_keeps_the_consoles_address():
+    shown = on_a_terminal("demo", "--mmwave", "--frames=15")
+    heading, *_, caption = shown[shown.rindex("seq") :].splitlines()
+    assert {"range_m", "velocity_mps", "angle_deg", "elevation_deg"} <= set(heading.split())
+    assert re.fullmatch(r".* at http://127.0.0.1:\d+/ *", caption)
+    assert "…" not in shown
+
+
 def test_reader_that_leaves_the_pipe_is_no_failure():
     with subprocess.Popen(
         [THETAMLE, "demo"], stdout=subprocess.PIPE, stderr=subprocess.PIPE

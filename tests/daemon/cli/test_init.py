@@ -26,7 +26,9 @@ def test_every_example_is_offered_and_stands_alone(tmp_path, example):
     done = thetamle("init", example.stem, "--out", "a.toml", cwd=tmp_path, check=True)
     assert (tmp_path / "a.toml").read_text() == example.read_text()
     assert example.stem in thetamle("init", "--help").stdout
-    following(done, tmp_path, "--seconds=0")
+    command = "simulate --mmwave" if example.stem == "mock" else "check"
+    assert f"Next: thetamle {command} --config a.toml" in done.stdout
+    thetamle("check", "--config", "a.toml", "--seconds=0", cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize(

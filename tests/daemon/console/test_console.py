@@ -260,6 +260,8 @@ def test_fault_stands_until_its_relief_however_often_it_comes(monkeypatch):
 
 def test_losses_age_out_and_a_flood_of_them_leaves_a_plain_warning_standing(monkeypatch):
     monkeypatch.setattr(notices, "_RECENT_S", 0)
+    # pytest's workers cannot pass on a log that has a name which is not UTF-8.
+    monkeypatch.setattr(logging.getLogger("thetamle"), "propagate", False)
     watcher = Watcher()
     logging.getLogger("thetamle.daemon").warning("%s is odd", "\udcff.cfg")
     for topic in range(300):

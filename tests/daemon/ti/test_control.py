@@ -165,10 +165,43 @@ def test_a_profile_for_other_firmware_is_explained(saved, old, new, complaint):
     assert complaint in done.stderr
 
 
-def test_a_board_of_another_kind_than_the_configured_one_is_pointed_out():
-    with mock_radar(board="xwr1843-aop") as mock:
-        assert "unless array.board = 'xwr1843-aop'" in check(mock, "array.board=xwr1843").stderr
-        assert "calls itself" not in check(mock).stderr
+@pytest.mark.parametrize(
+    ("real", "configured", "complaint"),
+    [
+        ("xwr1843-aop", "xwr1843", "xWR18xx_AOP, so set array.board = 'xwr1843-aop'"),
+        ("xwr1843", "xwr1843-aop", "xWR18xx, with no AOP"),
+        ("xwr1843-aop", "xwr1843-aop", None),
+    ],
+)
+def test_check_marks_a_board_that_is_not_the_configured_one(real, configured, complaint):
+    with mock_radar(board=real) as mock:
+        done = check(mock, f"array.board={configured}")
+    marked = re.findall(r"^! Radar .*", done.stdout, re.MULTILINE)
+    assert "Stream" in done.stdout
+    assert [complaint in each for each in marked] == [True] * bool(complaint)
+
+
+def test_check_says_that_a_radar_stopped_and_does_not_blame_the_profile():
+    with mock_radar(fault=Fault.STALL) as mock:
+        settings = overriding(*mock.settings, "input.silence_s=0.5")
+        done = thetamle("check", "--seconds=7", "--config", CONFIG, *settings)
+    assert "! Radar         the radar stopped" in done.stdout
+    assert "Frame rate" not in done.stdout
+
+
+def test_packets_of_a_radar_that_was_left_running_are_no_loss(cleanup, tmp_path):
+    mock = cleanup(mock_radar())
+    with Daemon(*mock.settings, config=CONFIG) as killed:
+        killed.ready()
+    assert mock.firmware.state is State.RUNNING
+    host, port = udp_address(mock.settings[1].partition("=")[2])
+    options = "--frames=2", "--config", CONFIG, *overriding(*mock.settings)
+    recorder = cleanup(Command("record", tmp_path / "room.rec", *options))
+    wait_for(lambda: mock.firmware.state is State.NEW)  # the reset; a last packet is on its way
+    with socket.socket(type=socket.SOCK_DGRAM) as late:
+        late.sendto(bytes(1466), (host, port))
+    assert recorder.wait() == 0
+    assert ("left running" in recorder.log, "stray" in recorder.log) == (True, False)
 
 
 def test_replies_are_matched_by_code_and_only_a_ping_is_repeated():
@@ -219,6 +252,7 @@ def test_the_daemon_restarts_a_radar_that_stops_in_mid_stream(cleanup):
     assert counts == [2, 1]
     daemon.process.terminate()
     assert (daemon.wait(), mock.firmware.state) == (0, State.STOPPED)
+    assert daemon.log.count("the radar runs again") == 2
 
 
 def test_back_off_doubles_to_a_limit_and_ends_with_a_steady_run():

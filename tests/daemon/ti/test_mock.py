@@ -157,6 +157,8 @@ def test_simulate_serves_the_mock_under_the_configured_names(tmp_path, cleanup):
     killed.wait()
     mock = cleanup(Command("simulate", "--mmwave", *options))  # in spite of the link that is left
     mock.wait_for_log("ready")
+    elsewhere = f"--set=control.card={free_endpoint('udp')}"
+    assert "is another running?" in thetamle("simulate", "--mmwave", *options, elsewhere).stderr
     done = thetamle("record", tmp_path / "room.rec", "--frames", 3, *options)
     assert "recorded 3 frames" in done.stderr
     assert "sensorStop → Done" in mock.log
