@@ -203,9 +203,7 @@ class DetectorSettings:
 @dataclass(frozen=True)
 class Config:
     input: Input = field(default_factory=Input)
-    control: ControlSettings = field(default_factory=ControlSettings)
     output: Output = field(default_factory=Output)
-    ros: RosSettings = field(default_factory=RosSettings)
     http: Http = field(default_factory=Http)
     frontend: FrontEndSettings = field(default_factory=FrontEndSettings)
     file: FileSettings = field(default_factory=FileSettings)
@@ -218,6 +216,8 @@ class Config:
     security: Security = field(default_factory=Security)
     log: Log = field(default_factory=Log)
     cluster: ClusterSettings = field(default_factory=ClusterSettings)
+    control: ControlSettings = field(default_factory=ControlSettings)
+    ros: RosSettings = field(default_factory=RosSettings)
 
     def __post_init__(self) -> None:
         endpoint = self.output.endpoint

@@ -79,14 +79,14 @@ groups:
         annotations:
           summary: "The semidefinite program and the direct engine gave different statistics"
 
-      - alert: ThetamleRadarRestarting
-        expr: increase(thetamle_incidents_total{reason="radar_restart"}[1h]) >= 3
-        labels: {severity: warning}
-        annotations:
-          summary: "The radar keeps stopping, and is restarted each time"
-
       - alert: ThetamleRangesInDoubt
         expr: increase(thetamle_incidents_total{reason="unaligned"}[1h]) > 0
         labels: {severity: critical}
         annotations:
           summary: "A GNU Radio stream may have lost samples, and could not be realigned"
+
+      - alert: ThetamleRadarRestarting
+        expr: increase(thetamle_incidents_total{reason="radar_restart"}[1h]) > 2.5
+        labels: {severity: warning}
+        annotations:
+          summary: "The radar keeps stopping, and is restarted each time"
