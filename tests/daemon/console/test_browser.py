@@ -42,7 +42,8 @@ def page(cleanup):
 
 
 def table_of(page):
-    rows = page.eval_on_selector_all("#targets tr", "rows => rows.map((row) => row.innerText)")
+    # In one step, since a row that the page has replaced meanwhile has no tabs in its text.
+    rows = page.eval_on_selector("#targets", "table => [...table.rows].map((row) => row.innerText)")
     heading, *rows = (row.replace("−", "-").replace("<", "").split("\t") for row in rows or [""])
     return [dict(zip(heading, map(float, row), strict=True)) for row in rows]
 
