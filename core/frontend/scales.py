@@ -18,6 +18,11 @@ class Scales:
     # For FMCW, where the step depends on the samples in a chirp: the range that beats at fs.
     range_span_m: float | None = None
 
+    @property
+    def has_range(self) -> bool:
+        """Whether a frame's cells will have ranges in metres."""
+        return bool(self.range_step_m or self.range_span_m)
+
     def for_frame(self, raw_shape: tuple[int, ...]) -> "Scales":
         """With the steps that a raw frame of (..., samples, channels) has."""
         *pulses, samples, _ = raw_shape

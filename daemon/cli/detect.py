@@ -34,7 +34,6 @@ from thetamle.daemon.transport.backlog import Arrival
 
 _log = logging.getLogger(__name__)
 
-_PERIOD_S = 0.1  # between the clouds of a file that has no times and no profile
 _PLOT_HELP = "Draw the range-Doppler and range-angle maps, with the targets, to this file."
 
 
@@ -125,11 +124,7 @@ class _FileClock:
     """Starts when the file was written, and goes on by a period for each frame, even a lost one."""
 
     def __init__(self, file: Path, settings: Config) -> None:
-        profile = settings.frontend.profile
-        self._file, self._period_ns = (
-            file,
-            round(1e9 * (profile.period_s if profile else _PERIOD_S)),
-        )
+        self._file, self._period_ns = file, round(1e9 * settings.frontend.period_s)
         self._latest: dict[str, tuple[int, int]] = {}  # each stream's seq, and its index
         self._index = 0
 

@@ -169,9 +169,8 @@ class _Draft:
         assert profile
         self._offer("frontend", remove_static=profile.layout.loops > 2)
         if self._has("control", "serial", "card"):
-            if not self._has("input", "endpoint"):
-                is_mock = is_local(str(self._tables["control"].get("card")))
-                self._offer("input", endpoint=_CARD["endpoint"] if is_mock else _CARDS_TARGET)
+            is_mock = is_local(str(self._tables["control"].get("card")))
+            self._offer("input", endpoint=_CARD["endpoint"] if is_mock else _CARDS_TARGET)
             self._offer("input", **_CARD)
         elif profile.unverified:
             self._notes.append(f"A DCA1000 cannot be the input yet: {plain(profile.unverified)}.")

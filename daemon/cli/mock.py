@@ -8,15 +8,13 @@ from pathlib import Path
 
 from thetamle.core.checks import SettingError, require
 from thetamle.daemon.cli import signals
-from thetamle.daemon.cli.room import BoardInRoom, radar_of
+from thetamle.daemon.cli.room import USUAL_BOARD, BoardInRoom, radar_of
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.ti.mock.faults import Fault
 from thetamle.daemon.ti.mock.radar import MockRadar
 from thetamle.daemon.transport.addresses import blaming, is_local
 
 _log = logging.getLogger(__name__)
-
-_USUAL_BOARD = "xwr1843"
 
 
 def serve_mock(settings: Config, seed: int, fault: Fault | None) -> None:
@@ -34,7 +32,7 @@ def serve_mock(settings: Config, seed: int, fault: Fault | None) -> None:
 
 def mock_in_room(settings: Config, card: str, seed: int, fault: Fault | None = None) -> MockRadar:
     """The settings say which board it is. It runs whatever profile it is sent."""
-    board = settings.rig.board or _USUAL_BOARD
+    board = settings.rig.board or USUAL_BOARD
     if expected := settings.frontend.profile:
         radar_of(expected, board)  # says now if the room cannot serve it
     with blaming("control.card"):

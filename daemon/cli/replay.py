@@ -26,7 +26,6 @@ from thetamle.daemon.transport.events import Received
 
 _log = logging.getLogger(__name__)
 
-_DEFAULT_PERIOD_S = 0.1
 _CATCH_UP_S = 0.1  # a delay longer than this is not made up with a burst
 _RATE_HELP = "Frames a second; 0 is flat out. The default is the file's own pace."
 
@@ -82,8 +81,7 @@ def _frames(file: Path, settings: Config, loop: bool) -> Iterator[tuple[Received
 
 
 def _once_through(file: Path, settings: Config) -> Iterator[tuple[Received, float]]:
-    profile, intake, last_ns = settings.frontend.profile, Intake(Ledger()), None
-    period_s = profile.period_s if profile else _DEFAULT_PERIOD_S
+    period_s, intake, last_ns = settings.frontend.period_s, Intake(Ledger()), None
     for event, _, arrived_ns in read_file(file, settings):
         for received in intake.sift([event]):
             if arrived_ns is None or last_ns is None:

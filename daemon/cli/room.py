@@ -11,6 +11,8 @@ from thetamle.daemon.ti.boards import BOARDS, board_name
 from thetamle.daemon.ti.profile import Profile
 from thetamle.sim_source.room import Radar, Room, Truth
 
+USUAL_BOARD = "xwr1843"
+
 
 class BoardInRoom:
     def __init__(self, profile: Profile, board: str, seed: int) -> None:

@@ -6,12 +6,12 @@ from pathlib import Path
 from thetamle.core.checks import require
 from thetamle.daemon.cli.examples import example_file
 from thetamle.daemon.cli.reading import creating, require_creatable
-from thetamle.daemon.cli.room import BoardInRoom
+from thetamle.daemon.cli.room import USUAL_BOARD, BoardInRoom
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.ti.profile import read_profile
 from thetamle.sim_source.room import REFLECTOR_M, Truth
 
-_USUAL_FRAMES, _USUAL_PROFILE, _USUAL_BOARD = 40, "room.cfg", "xwr1843"
+_USUAL_FRAMES, _USUAL_PROFILE = 40, "room.cfg"
 
 
 def write_capture(path: Path, settings: Config, frames: int | None, seed: int, force: bool) -> None:
@@ -20,7 +20,7 @@ def write_capture(path: Path, settings: Config, frames: int | None, seed: int, f
     own, board = settings.frontend.profile, settings.array.board
     rule = "must be given with frontend.mmwave_cfg, to simulate that radar"
     require(bool(board or not own), "array.board", None, rule)
-    profile, board = own or read_profile(example_file(_USUAL_PROFILE)), board or _USUAL_BOARD
+    profile, board = own or read_profile(example_file(_USUAL_PROFILE)), board or USUAL_BOARD
     layout = settings.file_layout() if own else profile.layout
     room, frames = BoardInRoom(profile, board, seed), frames or _USUAL_FRAMES
 

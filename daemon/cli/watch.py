@@ -9,7 +9,6 @@ from threading import Event
 from typing import Annotated
 
 import typer
-from rich.console import Console
 
 from thetamle.core.messages import MessageError, Report
 from thetamle.daemon.cli import signals
@@ -27,7 +26,7 @@ from thetamle.daemon.cli.options import (
 )
 from thetamle.daemon.cli.printing import Printer
 from thetamle.daemon.cli.reading import require_creatable
-from thetamle.daemon.cli.watch_view import LiveTable
+from thetamle.daemon.cli.watch_view import LiveTable, terminal
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.monitoring.losses import Ledger
@@ -71,8 +70,7 @@ def watch(
             clouds.sink.tend()
         _log.info("watching %s", subscriber.endpoint)
         reports = itertools.islice(_reports(subscriber, topic, stop, clouds), frames)
-        screen = Console(highlight=False, markup=False, emoji=False)
-        if as_json or as_csv or not (screen.file.isatty() and screen.is_interactive):
+        if as_json or as_csv or not (screen := terminal()):
             for stream, report in reports:
                 printer.print(report, stream)
         else:

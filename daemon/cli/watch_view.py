@@ -19,6 +19,12 @@ _LEAST_NEEDED = ("phase_rad", "threshold", "size", "sector", "doppler", "p_value
 _LEAST_NEEDED_WITH_METRES = ("cell", "snr_db", "topic", "power_db")
 
 
+def terminal() -> Console | None:
+    """Standard output, if a table can be redrawn on it."""
+    screen = Console(highlight=False, markup=False, emoji=False)
+    return screen if screen.file.isatty() and screen.is_interactive else None
+
+
 class LiveTable:
     def __init__(self, screen: Console, of_targets: bool, caption: str = "") -> None:
         self._screen, self._of_targets, self._caption = screen, of_targets, caption

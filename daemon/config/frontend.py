@@ -33,6 +33,7 @@ from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.profile import Profile, read_profile
 
 _MAX_PULSE_SAMPLES = 2**22
+_USUAL_PERIOD_S = 0.1
 _POSITIVE = ("sample_rate_hz", "pulse_s", "carrier_hz", "pri_s", "range_step_m")
 _SIGNED = ("bandwidth_hz", "first_sample_s", "range_start_m", "velocity_step_mps")
 
@@ -122,6 +123,11 @@ class FrontEndSettings:
         if not self.mmwave_cfg:
             return None
         return read_profile(Path(self.mmwave_cfg), self.lanes, self.iq_order)
+
+    @property
+    def period_s(self) -> float:
+        """Between the frames of a file that has no times."""
+        return self.profile.period_s if self.profile else _USUAL_PERIOD_S
 
     @cached_property
     def bare(self) -> FrontEnd:

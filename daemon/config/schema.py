@@ -231,7 +231,7 @@ class Config:
             self.detector.build(sectors)
         scales = self.front_end.scales
         for key, sector in self.sectors_by_key().items():
-            scaled = not sector.range_m or bool(scales.range_step_m or scales.range_span_m)
+            scaled = not sector.range_m or scales.has_range
             rule = "needs a range scale: give frontend.range_step_m, or the radar's own settings"
             require(scaled, f"{key}.range_m", list(sector.range_m or ()), rule)
         channels = self.live_channels()
@@ -271,8 +271,10 @@ class Config:
         output = replace(self.output, endpoint=f"tcp://{ANY_PORT}", bind=True)
         http = replace(self.http, listen=ANY_PORT)
         ros = replace(self.ros, enabled=False)
-        alone = replace(self, control=ControlSettings(), ros=ros, security=Security())
-        return replace(alone, input=link, output=output, http=http)
+        control, plain = ControlSettings(), Security()
+        return replace(
+            self, input=link, control=control, output=output, ros=ros, http=http, security=plain
+        )
 
     def live_channels(self) -> int | None:
         """N, if the settings fix it."""

@@ -80,9 +80,8 @@ class Clouds:
 
 
 def require_range_scale(config: Config, asker: str) -> None:
-    scales = config.front_end.scales
     rule = f"a point cloud needs a range scale: {SCALE_CURE}"
-    require(bool(scales.range_step_m or scales.range_span_m), asker, None, rule)
+    require(config.front_end.scales.has_range, asker, None, rule)
 
 
 def live_clouds(config: Config, ledger: Ledger) -> Clouds:

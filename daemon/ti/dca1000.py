@@ -44,13 +44,7 @@ class Dca1000Source:
         self._assembler, self.heard_s = self._new_assembler(), time.monotonic()
         self._owners = owners
         self._senders: TopicTable[Connection] = TopicTable(_KNOWN_SENDERS)
-        host, port = udp_address(endpoint)
-        self._socket = socket.socket(family_of(host), socket.SOCK_DGRAM)
-        try:
-            self._socket.bind((host.strip("*"), port))
-        except OSError as error:
-            self._socket.close()
-            raise EndpointError(f"cannot bind {endpoint}: {error.strerror}") from None
+        self._socket = bound_socket(endpoint)
         self._socket.setblocking(False)
         self._receive, self._was_drained = receiver_of(self._socket), False
         self._enlarge_buffer(2 * layout.frame_bytes)
@@ -118,6 +112,17 @@ def udp_address(endpoint: str) -> tuple[str, int]:
     address = split_address(endpoint.removeprefix("udp://"))
     assert address, "the settings have checked it"
     return address
+
+
+def bound_socket(endpoint: str) -> socket.socket:
+    host, port = udp_address(endpoint)
+    link = socket.socket(family_of(host), socket.SOCK_DGRAM)
+    try:
+        link.bind((host.strip("*"), port))
+    except OSError as error:
+        link.close()
+        raise EndpointError(f"cannot bind {endpoint}: {error.strerror}") from None
+    return link
 
 
 def packet_in(datagram: bytes) -> Packet:

@@ -8,7 +8,6 @@ from pathlib import Path
 from threading import Event
 
 import typer
-from rich.console import Console
 
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo.service import PATIENCE_S, hold_open, open_service, warn_of_unused
@@ -17,7 +16,7 @@ from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.mock import mock_in_room
 from thetamle.daemon.cli.printing import Printer
 from thetamle.daemon.cli.radar import start_radar
-from thetamle.daemon.cli.watch_view import LiveTable
+from thetamle.daemon.cli.watch_view import LiveTable, terminal
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.control import ControlSettings
 from thetamle.daemon.config.doubts import warn_of_doubts
@@ -74,10 +73,9 @@ def demo_mmwave(
 
 
 def _show(reader: Subscriber, service: Service, frames: float, stop: Event) -> None:
-    screen = Console(highlight=False, markup=False, emoji=False)
     caption = f"Two people walk in a room. Watch them at {service.url}/"
     with ExitStack() as stack:
-        if screen.file.isatty() and screen.is_interactive:
+        if screen := terminal():
             show = stack.enter_context(LiveTable(screen, of_targets=True, caption=caption)).add
         else:
             print(caption, flush=True)

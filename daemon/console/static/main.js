@@ -1,4 +1,4 @@
-// Asks the daemon what is new, five times a second, and hands that to the panels.
+// Asks the daemon what is new, at the pace that it sets, and hands that to the panels.
 
 import { filtered, isStill } from "./filters.js";
 import { showHealth } from "./health.js";

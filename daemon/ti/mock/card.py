@@ -21,10 +21,9 @@ from thetamle.daemon.ti.control.card import (
     Code,
 )
 from thetamle.daemon.ti.control.script import FLUSH_S
-from thetamle.daemon.ti.dca1000 import udp_address
+from thetamle.daemon.ti.dca1000 import bound_socket
 from thetamle.daemon.ti.packets import PAYLOAD_BYTES
 from thetamle.daemon.ti.simulated_card import PacketStream
-from thetamle.daemon.transport.addresses import EndpointError
 
 _log = logging.getLogger(__name__)
 
@@ -36,12 +35,7 @@ _PAYLOAD_SIZES = {Code.SET_MODE: 6, Code.SET_PACKETS: PACKETS.size}
 
 class MockCard:
     def __init__(self, endpoint: str, reset_board: Callable[[], None]) -> None:
-        self.control = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        try:
-            self.control.bind(udp_address(endpoint))
-        except OSError as error:
-            self.control.close()
-            raise EndpointError(f"cannot bind {endpoint}: {error.strerror}") from None
+        self.control = bound_socket(endpoint)
         self.endpoint = "udp://{}:{}".format(*self.control.getsockname())
         self._replies = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)  # from another port
         self._replies.bind((self.control.getsockname()[0], 0))
