@@ -1,7 +1,7 @@
-"""All that the released commit offered is still offered, and gives the same detections.
+"""All that each released commit offered is still offered, and gives the same detections.
 
-The stored files come from running this file on that commit. They are never made again from a later
-one: a new release adds files of its own.
+A release's folder comes from running this file on that commit, with the commit as its argument.
+It is never made again from a later one: a new release adds a folder of its own.
 """
 
 import dataclasses
@@ -21,15 +21,21 @@ from support.processes import get, overriding, thetamle
 from thetamle.core import Detector, Sector, Skip, Stream, Window
 from thetamle.daemon.client import Detection, Publisher, Report, Subscriber, Target
 
-STORED = Path(__file__).with_name("9c0c8e8")
+RELEASES = "9c0c8e8", "6ee73ce"
 NAMES = {
-    "thetamle.core": "Detector Result Sector Skip Stream Window tyler",
+    "thetamle.core": "Detector Geometry Result Sector Skip Stream Window tyler",
     "thetamle.core.reference": "Reference",
     "thetamle.daemon.client": "Publisher Subscriber",
     "thetamle.daemon.stonesoup": "TargetReader",
     "thetamle.daemon.cli.entry": "main",
 }
-RULES = "cell", "fixed", "learned"
+PLANE = json.dumps([[x / 2, 0, z / 2] for z in range(2) for x in range(4)])
+SETUPS = {
+    **{rule: [f"detector.threshold={rule}"] for rule in ("cell", "fixed", "learned")},
+    "plane": [f"array.positions_wavelengths={PLANE}", "sector.elevation_deg=[-30,30]"],
+    "unfolded": ["frontend.kind=fmcw", "frontend.tx_slots=2", "frontend.unfold_doppler=true"],
+    "joint": ["detector.method=joint", "detector.pfa=1e-7"],
+}
 SCENE_SETTINGS = overriding(
     "sector.centre_deg=0",
     "sector.half_width_deg=60",
@@ -118,28 +124,32 @@ def scene():
     return frames.astype(np.complex64)
 
 
-def reports_of_scene(rule, folder):
-    np.save(folder / "scene.npy", scene())
-    flags = "--json", f"--set=detector.threshold={rule}", *SCENE_SETTINGS
+def reports_of_scene(setup, folder):
+    as_samples = "frontend.kind=fmcw" in SETUPS[setup]
+    np.save(folder / "scene.npy", np.fft.ifft2(scene(), axes=(1, 2)) if as_samples else scene())
+    flags = "--json", *overriding(*SETUPS[setup]), *SCENE_SETTINGS
     return [*map(json.loads, thetamle("detect", folder / "scene.npy", *flags).stdout.splitlines())]
 
 
-def stored(name):
-    return json.loads((STORED / f"{name}.json").read_text())
+def stored(release, name):
+    return json.loads((Path(__file__).with_name(release) / f"{name}.json").read_text())
 
 
 KINDS = python_names, attributes, commands, settings, wire_keys
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("kind", KINDS)
-def test_released_names_remain(kind):
-    assert stored("surface")[kind.__name__]
-    assert set(stored("surface")[kind.__name__]) - set(offered(kind)) == set()
+def test_released_names_remain(kind, release):
+    released = stored(release, "surface")[kind.__name__]
+    assert released
+    assert set(released) - set(offered(kind)) == set()
 
 
 def test_released_routes_metrics_and_input_keys_remain(start_daemon, cleanup):
     daemon = start_daemon()
-    assert set(stored("surface")["series"]) - set(series(daemon)) == set()
+    for release in RELEASES:
+        assert set(stored(release, "surface")["series"]) - set(series(daemon)) == set()
     for route in "/", "/metrics", "/healthz", "/console/state", "/console/why":
         assert get(daemon.url + route)[0] == 200
     assert get(f"{daemon.url}/readyz")[0] in (200, 503)
@@ -162,27 +172,47 @@ def test_released_routes_metrics_and_input_keys_remain(start_daemon, cleanup):
     assert (topic, report.time_ns, [each.cell for each in report.targets]) == ("mast", 5, [9])
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_scene_gives_the_released_detections(rule, tmp_path):
-    for then, now in zip(stored(rule), reports_of_scene(rule, tmp_path), strict=True):
+@pytest.mark.parametrize(
+    ("release", "setup"),
+    [
+        *((release, rule) for release in RELEASES for rule in ("cell", "fixed", "learned")),
+        ("6ee73ce", "plane"),
+        ("6ee73ce", "unfolded"),
+    ],
+)
+def test_scene_gives_the_released_detections(release, setup, tmp_path):
+    for then, now in zip(stored(release, setup), reports_of_scene(setup, tmp_path), strict=True):
         assert (now["seq"], now["tested"]) == (then["seq"], then["tested"])
         for key in "detections", "targets":
-            assert len(then[key]) >= 3
+            assert len(then[key]) >= 2
             for old, new in zip(then[key], now[key], strict=True):
                 assert new["sector"] == old.pop("sector")
                 assert {name: new[name] for name in old} == pytest.approx(old, rel=1e-4, abs=1e-12)
 
 
+def test_joint_keeps_its_released_targets(tmp_path):
+    """Its marginal detections and its thresholds may change, as its learning improves."""
+    released = stored("6ee73ce", "joint")
+    for then, now in zip(released, reports_of_scene("joint", tmp_path), strict=True):
+        assert len(then["targets"]) >= 3
+        for old, new in zip(then["targets"], now["targets"], strict=True):
+            assert new.keys() >= old.keys()
+            for key, tolerance in ("range_m", 0.5), ("velocity_mps", 0.1), ("angle_deg", 1):
+                assert new[key] == pytest.approx(old[key], abs=tolerance)
+
+
 if __name__ == "__main__":
+    import sys
     import tempfile
 
     from support.processes import Daemon
 
-    STORED.mkdir()
+    folder = Path(__file__).with_name(sys.argv[1])
+    folder.mkdir()
     with Daemon() as running, tempfile.TemporaryDirectory() as scratch:
         surface = {kind.__name__: offered(kind) for kind in KINDS}
         surface["series"] = series(running.ready())
-        (STORED / "surface.json").write_text(json.dumps(surface, indent=0) + "\n")
-        for each in RULES:
+        (folder / "surface.json").write_text(json.dumps(surface, indent=0) + "\n")
+        for each in SETUPS:
             reports = reports_of_scene(each, Path(scratch))
-            (STORED / f"{each}.json").write_text(json.dumps(reports) + "\n")
+            (folder / f"{each}.json").write_text(json.dumps(reports) + "\n")
