@@ -21,6 +21,13 @@ def log_powers(sets: Secondary, whiteners: Complexes, which: Indices | None = No
     return _whitened(sets, whiteners, which, scatters_wanted=0)[0]
 
 
+def log_powers_with_windows(cuts: Complexes, windows: Secondary, whiteners: Complexes) -> Floats:
+    """(cells, 1 + K): of each cell, (cells, N), and then of its window."""
+    sets = np.concatenate([cuts[:, None], windows.gather()], axis=1)
+    members = np.arange(sets[..., 0].size).reshape(sets.shape[:2])
+    return log_powers(Secondary.listed(sets.reshape(-1, sets.shape[2]), members), whiteners)
+
+
 def powers_and_scatters(
     sets: Secondary, whiteners: Complexes, which: Indices
 ) -> tuple[Floats, Complexes]:

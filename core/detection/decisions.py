@@ -1,4 +1,4 @@
-"""The cells of one call: what the passes have found so far, and which are detections."""
+"""θ-MLE's cells of one call: what the passes have found so far, and which are detections."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -75,15 +75,13 @@ class Decisions:
         """These cells are detections. Their numbers must be final, and so from float64."""
         hits = sector, cells
         self._p_value[hits] = p_values
-        self._snr_db[hits] = _snr_db(
+        self._snr_db[hits] = snr_db(
             self._looks[sector], whiteners, self.statistic[hits], self.waves[hits]
         )
         self._places.append(sector * len(self.skipped) + cells)
         self._whiteners.append(whiteners)
 
-    def findings(
-        self, shape: Sequence[int], effective_secondary: float, by_power: bool = False
-    ) -> Findings:
+    def findings(self, shape: Sequence[int], effective_secondary: float) -> Findings:
         sectors, tested, channels = len(self.statistic), self.tested, self._aperture.channels
         if not tested.all():
             self._numbers[..., ~tested] = np.nan
@@ -94,7 +92,7 @@ class Decisions:
             detected.flat[places] = True
             whiteners = np.concatenate(self._whiteners)[places.argsort()]
             self._doubt_folds(*np.divmod(np.sort(places), len(tested)), whiteners)
-        phase, azimuth_deg, elevation_deg = self._bearings()
+        phase, azimuth_deg, elevation_deg = bearings(self._looks, self.waves, self._of_a_row)
         return Findings(
             statistic=self.statistic.reshape(shape),
             phase=phase.reshape(shape),
@@ -113,7 +111,7 @@ class Decisions:
             whiteners=whiteners,
             solves=self.solves,
             partial_windows=int(np.count_nonzero(tested & (self.left_out > 0))),
-            by_power=by_power,
+            by_power=False,
         )
 
     def _doubt_folds(self, sectors: Indices, cells: Indices, whiteners: Complexes) -> None:
@@ -128,21 +126,22 @@ class Decisions:
             unsure = self.statistic[hits] - slow < _LEAD * (1 - self.statistic[hits] - noise)
             self.waves[sector, cells[some][unsure]] = waves[unsure]
 
-    def _bearings(self) -> Sequence[Floats]:
-        """Each cell's phase, azimuth and elevation."""
-        angles = np.full((3 - self._of_a_row, *self.statistic.shape), np.nan)
-        if self._of_a_row:
-            return [self.waves[..., 0], *angles]
-        for sector, look in enumerate(self._looks):
-            cells = np.flatnonzero(np.isfinite(self.waves[sector, :, 0]))
-            phase, _, azimuth_deg, elevation_deg = look.bearings(self.waves[sector, cells])
-            angles[:, sector, cells] = phase, azimuth_deg, elevation_deg
-        return [*angles]
+
+def bearings(looks: Sequence[Look], waves: Floats, of_a_row: bool) -> Sequence[Floats]:
+    """Each cell's phase, azimuth and elevation, from its wave, (sectors, cells, 4)."""
+    angles = np.full((3 - of_a_row, *waves.shape[:2]), np.nan)
+    if of_a_row:
+        return [waves[..., 0], *angles]
+    for sector, look in enumerate(looks):
+        cells = np.flatnonzero(np.isfinite(waves[sector, :, 0]))
+        phase, _, azimuth_deg, elevation_deg = look.bearings(waves[sector, cells])
+        angles[:, sector, cells] = phase, azimuth_deg, elevation_deg
+    return [*angles]
 
 
-def _snr_db(look: Look, whiteners: Complexes, statistic: Floats, waves: Floats) -> Floats:
+def snr_db(look: Look, whiteners: Complexes, statistic: Floats, waves: Floats) -> Floats:
     """|α|² over the clutter power that is left beside the target: (N−1)·Λ/(1−Λ) / (pᴴM⁻¹p)."""
     _, gain = filters_and_gains(look, whiteners, waves)
     residual = np.maximum(1 - statistic, np.finfo(float).eps)
-    snr_db: Floats = 10 * np.log10((look.aperture.size - 1) * statistic / residual / gain)
-    return snr_db
+    decibels: Floats = 10 * np.log10((look.aperture.size - 1) * statistic / residual / gain)
+    return decibels

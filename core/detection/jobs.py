@@ -1,4 +1,4 @@
-"""The two passes over some cells. Each is a pure function of its job, so it can run anywhere."""
+"""θ-MLE's two passes over some cells. Each is a pure function of its job, so it can run anywhere."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, in_double
-from thetamle.core.covariance.power import log_powers
+from thetamle.core.covariance.power import log_powers_with_windows
 from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimator, diagnose, usable
 from thetamle.core.engines.search import maximise
 from thetamle.core.geometry.aperture import Aperture
@@ -20,18 +20,8 @@ SCREEN_MARGIN = 2e-3  # twice the screen's promised error
 LENGTH = 1 + WAVE_SIZE  # its place among a cell's measures
 
 
-class Wanted(NamedTuple):
-    """What a screen measures, beside each cell's statistic and its wave."""
-
-    lengths: bool = False
-    cut_powers: bool = False
-    window_powers: bool = False
-    search: bool = True  # without it, the statistic is 0 and the length is the white one
-
-
 class Screened(NamedTuple):
     measures: Floats  # (5 or 6, sectors, cells): the statistic, its wave, and the sector's length
-    log_powers: Floats | None
     sound: Booleans
     left_out: Indices
     starts: Complexes | None
@@ -58,8 +48,9 @@ class Job:
     aperture: Aperture
     estimator: Estimator
     sectors: tuple[AnySector, ...]
-    # (sectors, cells). A screen may leave a lesser statistic too low, and its length the white one.
-    floors: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.cuts)
 
     @property
     def looks(self) -> list[Look]:
@@ -71,14 +62,13 @@ class Job:
 
     def take(self, cells: Selection) -> "Job":
         starts = None if self.starts is None else self.starts[cells]
-        floors = None if self.floors is None else self.floors[:, cells]
         shared = self.aperture, self.estimator, self.sectors
-        return Job(self.cuts[cells], self.secondary.take(cells), starts, *shared, floors)
+        return Job(self.cuts[cells], self.secondary.take(cells), starts, *shared)
 
     def __reduce__(self) -> tuple[object, ...]:
         """A pickle has only the snapshots that these cells need, and has each of them once."""
         secondary = self.secondary.trimmed()
-        # The pool may lack channels, or have had its echoes taken out.
+        # The pool may lack channels.
         in_pool = secondary.ages is not None and np.array_equal(
             secondary.pool[secondary.origins[:, 0]], self.cuts, equal_nan=True
         )
@@ -90,42 +80,30 @@ class Job:
             self.aperture,
             self.estimator,
             self.sectors,
-            self.floors,
         )
 
-    def screen(self, wanted: Wanted) -> Screened:
+    def screen(self, with_lengths: bool) -> Screened:
         """Estimate in float32."""
         estimates = self.estimator.estimate(self.secondary, SCREEN, self.starts)
         starts, sound = None if self.starts is None else estimates.as_starts(), estimates.sound
         whiteners, cuts = self.aperture.embedded(estimates.whiteners), in_double(self.cuts)
         if not sound.all():
             whiteners[~sound] = np.nan  # these are redone, and can be very slow to search
-        measures = np.empty((LENGTH + wanted.lengths, len(self.sectors), len(cuts)))
+        measures = np.empty((LENGTH + with_lengths, len(self.sectors), len(cuts)))
         for index, look in enumerate(self.looks):
-            if not wanted.search:
-                measures[:LENGTH, index], measures[LENGTH:, index] = 0, look.white.length
-                continue
-            floors = None if self.floors is None else self.floors[index]
-            measures[0, index], waves = maximise(look, whiteners, cuts, floors)
+            measures[0, index], waves = maximise(look, whiteners, cuts)
             measures[1:LENGTH, index] = waves.T
-            if wanted.lengths:
-                over = slice(None) if floors is None else ~(measures[0, index] < floors)
-                measures[LENGTH, index] = look.white.length
-                measures[LENGTH, index, over] = look.lengths(whiteners[over], SCREEN.dtype)
-        powers = self.log_powers(whiteners, wanted.window_powers) if wanted.cut_powers else None
-        return Screened(measures, powers, sound, estimates.left_out, starts)
+            if with_lengths:
+                measures[LENGTH, index] = look.lengths(whiteners, SCREEN.dtype)
+        return Screened(measures, sound, estimates.left_out, starts)
 
-    def log_powers(self, whiteners: Complexes, of_windows: bool) -> Floats:
-        """(cells, 1 + K) or (cells, 1): of the cell under test, and then of its window."""
-        sets = self.cuts.take(self.aperture.live, axis=1)[:, None]
-        if of_windows:
-            sets = np.concatenate([sets, self.secondary.gather()], axis=1)
-        members = np.arange(sets[..., 0].size).reshape(sets.shape[:2])
-        listed = Secondary.listed(sets.reshape(-1, sets.shape[2]), members)
-        return log_powers(listed, self.aperture.on_live(whiteners))
+    def log_powers(self, whiteners: Complexes) -> Floats:
+        """(cells, 1 + K): of the cell under test, and then of its window."""
+        cuts = self.cuts.take(self.aperture.live, axis=1)
+        return log_powers_with_windows(cuts, self.secondary, self.aperture.on_live(whiteners))
 
-    def refine(self, engine: str, search: bool = True) -> Refined:
-        """Work in float64. Only this skips a cell. `search` is as in `Wanted`."""
+    def refine(self, engine: str) -> Refined:
+        """Work in float64. Only this skips a cell."""
         estimates, cuts = self.estimator.estimate(self.secondary, EXACT, None), in_double(self.cuts)
         skipped = diagnose(self.secondary, estimates)
         skipped[~usable(cuts)] = Skip.BAD_CUT
@@ -134,9 +112,6 @@ class Job:
         whiteners[~fit] = np.nan  # and not taken out, which would put the others in other lanes
         solves: SolveCounts = Counter()
         for index, look in enumerate(self.looks):
-            if not search:
-                measures[:LENGTH, index, fit], measures[LENGTH, index, fit] = 0, look.white.length
-                continue
             some = fit if engine == "sdp" else slice(None)
             statistics, waves = maximise(look, whiteners[some], cuts[some], None, engine, solves)
             measures[0, index, some], measures[1:LENGTH, index, some] = statistics, waves.T

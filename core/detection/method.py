@@ -45,6 +45,8 @@ class Cells(NamedTuple):
     training: Secondary | Neighbours
     aperture: Aperture
     starts: Complexes | None = None  # each cell's last whitener, which is updated
+    first_cell: int = 0  # which tells a stream's blocks of range apart
+    room_bytes: int = 0  # for what the method keeps of these cells
 
 
 class Training(NamedTuple):
@@ -70,6 +72,10 @@ class Learned(Protocol):
     @property
     def gauges(self) -> Mapping[str, float]:
         """More of what it has learned, by the metric's name."""
+
+    @property
+    def history_bytes(self) -> int:
+        """What it keeps of earlier frames, beyond `Method.state_bytes`."""
 
 
 State = TypeVar("State", bound=Learned)
@@ -113,10 +119,10 @@ class Method(ABC, Generic[State]):
     def widest(self, aperture: Aperture) -> Extent:
         return max((look.white for look in self.looks(aperture)), key=lambda each: each.beams)
 
-    def job(self, cells: Cells, secondary: Secondary, estimator: Estimator | None = None) -> Job:
+    def job(self, cells: Cells, secondary: Secondary) -> Job:
         """`secondary` has the live channels alone."""
         cuts = cells.aperture.silenced(cells.snapshots).reshape(-1, cells.aperture.channels)
-        estimator = estimator or self.settings.estimator
+        estimator = self.settings.estimator
         return Job(cuts, secondary, cells.starts, cells.aperture, estimator, self.sectors)
 
     def shape_of(self, cells: Cells) -> list[int]:

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Selection
-from thetamle.core.detection.jobs import Job, Refined, Screened, Wanted
+from thetamle.core.detection.jobs import Job, Refined, Screened
 from thetamle.core.detection.sieve import Bar, Sifted, sift
-from thetamle.core.detection.workers import Outcome, Threads, Workers, block_size, blocks_of
+from thetamle.core.detection.workers import AnyJob, Outcome, Threads, Workers, block_size, blocks_of
 from thetamle.core.kernels.tyler import UNIT_CELLS
 
 _SDP_BLOCK_CELLS, _FEW_CELLS = 16, 4 * UNIT_CELLS
@@ -21,24 +21,38 @@ class Passes:
         self.blocks_done = 0
         """Shows a watchdog that a long frame is moving."""
 
+    def run(
+        self,
+        work: Callable[[AnyJob], Outcome],
+        job: AnyJob,
+        cells: Booleans,
+        channels: int,
+        engine: str = "direct",
+    ) -> Iterator[tuple[Selection, Outcome]]:
+        """Do `work` on these cells of the job, and give each block with its outcome."""
+        if engine == "sdp":
+            return self._in_blocks(self._workers, work, job, cells, _SDP_BLOCK_CELLS)
+        workers = self._for_a_part(cells)
+        size = block_size(int(np.count_nonzero(cells)), channels, workers.count)
+        return self._in_blocks(workers, work, job, cells, size)
+
     def screen(
-        self, job: Job, cells: Booleans, wanted: Wanted
+        self, job: Job, cells: Booleans, with_lengths: bool
     ) -> Iterator[tuple[Selection, Screened]]:
-        work = partial(Job.screen, wanted=wanted)
-        return self._in_blocks(self._for_a_part(cells), work, job, cells)
+        work = partial(Job.screen, with_lengths=with_lengths)
+        return self.run(work, job, cells, job.aperture.channels)
 
     def sift(
         self, job: Job, cells: Booleans, bars: Sequence[Bar]
     ) -> Iterator[tuple[Selection, Sifted]]:
-        return self._in_blocks(self._workers, partial(sift, bars=bars), job, cells)
+        size = block_size(int(np.count_nonzero(cells)), job.aperture.channels, self._workers.count)
+        return self._in_blocks(self._workers, partial(sift, bars=bars), job, cells, size)
 
     def refine(
-        self, job: Job, cells: Booleans, engine: str = "direct", search: bool = True
+        self, job: Job, cells: Booleans, engine: str = "direct"
     ) -> Iterator[tuple[Selection, Refined]]:
-        work = partial(Job.refine, engine=engine, search=search)
-        if engine == "sdp":
-            return self._in_blocks(self._workers, work, job, cells, _SDP_BLOCK_CELLS)
-        return self._in_blocks(self._for_a_part(cells), work, job, cells)
+        work = partial(Job.refine, engine=engine)
+        return self.run(work, job, cells, job.aperture.channels, engine)
 
     def _for_a_part(self, cells: Booleans) -> Workers:
         """A small part of a frame is not worth a trip to another machine."""
@@ -49,15 +63,14 @@ class Passes:
     def _in_blocks(
         self,
         workers: Workers,
-        work: Callable[[Job], Outcome],
-        job: Job,
+        work: Callable[[AnyJob], Outcome],
+        job: AnyJob,
         wanted: Booleans,
-        size: int | None = None,
+        size: int,
     ) -> Iterator[tuple[Selection, Outcome]]:
         """A cluster starts on them at once, and threads when the outcomes are asked for."""
         if not len(cells := np.flatnonzero(wanted)):
             return iter(())
-        size = size or block_size(len(cells), job.cuts.shape[1], workers.count)
         outcomes = workers.map(work, job, cells, size)
         return self._counted(zip(blocks_of(cells, size), outcomes, strict=True))
 

@@ -59,7 +59,9 @@ class StreamState:
             ranges = ranges or range(first_cell, first_cell + cuts.shape[-2])
             return self._feed_cells(cuts, arrivals, ranges, room_bytes)
         finally:
-            self._charge(self._window_bytes + self._method.state_bytes * bool(self.learned))
+            learned = self.learned
+            learned_bytes = self._method.state_bytes + learned.history_bytes if learned else 0
+            self._charge(self._window_bytes + learned_bytes)
 
     def use(self, method: Method[Any]) -> None:
         """Go on with other sectors or another rate, and with the same windows."""
@@ -108,7 +110,9 @@ class StreamState:
             self.resets += history.reshaped
         self._adopt(frame, queues, history)
         self._judge_channels(frame, history if self._window.frames > 1 else None)
-        return self._detect(frame, windows)
+        spare_bytes = room_bytes - self._window_bytes
+        cells = Cells(frame, windows, self.aperture, None, first_cell, spare_bytes)
+        return self._method.begin(cells, self.learned)
 
     def _stores_for(self, cuts: Complexes) -> tuple[CellQueues, FrameHistory]:
         """A new shape gets empty ones. They replace the old only once the frame has found room."""
@@ -154,7 +158,7 @@ class StreamState:
         self.aperture, self._queues.estimates[:] = aperture, 0
 
     def _detect(
-        self, cuts: Complexes, training: Secondary | Neighbours, starts: Complexes | None = None
+        self, cuts: Complexes, training: Secondary, starts: Complexes | None = None
     ) -> Callable[[], Findings]:
         return self._method.begin(Cells(cuts, training, self.aperture, starts), self.learned)
 

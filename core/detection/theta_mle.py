@@ -8,7 +8,7 @@ import numpy as np
 from thetamle.core.arrays import Booleans, Selection
 from thetamle.core.covariance.power import in_decibels, over_window
 from thetamle.core.detection.decisions import Decisions
-from thetamle.core.detection.jobs import SCREEN_MARGIN, Job, Refined, Wanted
+from thetamle.core.detection.jobs import SCREEN_MARGIN, Job, Refined
 from thetamle.core.detection.method import Cells, Method, Training
 from thetamle.core.detection.sieve import Bar, Sifted, can_be_rough
 from thetamle.core.geometry.aperture import Aperture
@@ -94,7 +94,7 @@ class ThetaMle(Method[EffectiveK]):
             state.add(found.statistic[:, some], found.length[:, some], left_out, int(whole))
 
     def _measure(self, found: Decisions, job: Job, cells: Booleans, lengths: bool) -> None:
-        for block, screened in self.passes.screen(job, cells, Wanted(lengths)):
+        for block, screened in self.passes.screen(job, cells, lengths):
             found.take_screened(block, screened)
         for block, refined in self.passes.refine(job, cells & found.doubtful):
             found.take_refined(block, refined)
@@ -153,6 +153,6 @@ def _decide(
         found.declare(sector, cells[over], whiteners[over], p_values)
         if job.estimator.adapts:  # a known covariance has no level
             hits = job.take(cells[over])
-            powers = hits.log_powers(whiteners[over], of_windows=True)
+            powers = hits.log_powers(whiteners[over])
             ratios = over_window(powers[:, 0], powers[:, 1:], channels)
             found.power_db[sector, cells[over]] = in_decibels(ratios, channels)

@@ -4,13 +4,22 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 from thetamle.core.arrays import Indices, Selection
-from thetamle.core.detection.jobs import Job
 from thetamle.core.kernels.tyler import UNIT_CELLS
 
+
+class Divisible(Protocol):
+    """A job with a row for each cell, any of which can be done apart from the rest."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, cells: Selection, /) -> Self: ...
+
+
 Outcome = TypeVar("Outcome")
+AnyJob = TypeVar("AnyJob", bound=Divisible)
 
 _BLOCK_BYTES = 2**19  # of whiteners, to stay in the cache
 
@@ -25,7 +34,7 @@ class Workers(Protocol):
         """How many blocks they can work on at once."""
 
     def map(
-        self, work: Callable[[Job], Outcome], job: Job, cells: Indices, size: int, /
+        self, work: Callable[[AnyJob], Outcome], job: AnyJob, cells: Indices, size: int, /
     ) -> Iterator[Outcome]:
         """The outcome of each of `blocks_of(cells, size)`, in order."""
 
@@ -38,7 +47,7 @@ class Threads:
         self._helpers = ThreadPoolExecutor(count - 1, "detector") if count > 1 else None
 
     def map(
-        self, work: Callable[[Job], Outcome], job: Job, cells: Indices, size: int
+        self, work: Callable[[AnyJob], Outcome], job: AnyJob, cells: Indices, size: int
     ) -> Iterator[Outcome]:
         def do(block: Selection) -> Outcome:
             return work(job.take(block))

@@ -8,7 +8,7 @@ import numpy as np
 from thetamle.core.arrays import MIN_CHANNELS, Complexes, as_cube
 from thetamle.core.checks import require
 from thetamle.core.frontend.codes import is_real
-from thetamle.core.frontend.scales import Scales
+from thetamle.core.frontend.scales import DopplerAxis, Scales
 from thetamle.core.frontend.transforms import Fmcw, Transform
 from thetamle.core.geometry.aperture import Turns
 from thetamle.core.messages import Frame
@@ -61,6 +61,13 @@ class FrontEnd:
         fits = max(self.channels) < available and len(self.channels) >= MIN_CHANNELS
         require(fits, "frontend.channels", list(self.channels), rule)
         return self.channels
+
+    @property
+    def doppler_axis(self) -> DopplerAxis:
+        if self.transform is None:
+            return DopplerAxis()
+        is_tdm = isinstance(self.transform, Fmcw) and self.transform.tx_slots > 1
+        return DopplerAxis(is_tdm, self.transform.doppler.remove_static)
 
     def turns(self, raw_shape: tuple[int, ...]) -> Turns | None:
         """When each of the array's channels is sampled, if that can unfold the Doppler axis."""

@@ -1,7 +1,7 @@
 """From cells and Doppler bins to metres, and metres a second."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 LIGHT_MPS = 299_792_458.0
 
@@ -41,6 +41,13 @@ class Scales:
         if self.velocity_step_mps is None:
             return None
         return signed_doppler * self.velocity_step_mps + 0.0
+
+
+class DopplerAxis(NamedTuple):
+    """What the front end did that can make one echo look like two."""
+
+    is_tdm: bool = False  # transmitters take turns, so an echo's angle jumps where the axis folds
+    is_notched: bool = False  # what stands still was removed, which empties bin 0
 
 
 def signed_bin(doppler: Any, bins: int) -> Any:

@@ -21,6 +21,9 @@ WINDOWS: dict[str, Callable[[int], Floats]] = {
 
 
 class Transform(Protocol):
+    @property
+    def doppler(self) -> "Doppler": ...
+
     def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
         """`samples` has the channels `taken` of the input's `available`."""
 

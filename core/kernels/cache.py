@@ -25,7 +25,8 @@ _log = logging.getLogger(__name__)
 
 _HERE = Path(__file__).absolute().parent
 # All that the layers in pyproject.toml let a kernel import.
-_SOURCES = *sorted(_HERE.glob("*.py")), _HERE.parent / "arrays.py", _HERE.parent / "checks.py"
+_IMPORTED = "arrays.py", "checks.py", "constants.py"
+_SOURCES = *sorted(_HERE.glob("*.py")), *(_HERE.parent / name for name in _IMPORTED)
 _OWNER = "thetamle-install"  # a file that names the install which a folder of kernels serves
 
 _said: set[str] = set()

@@ -3,17 +3,21 @@
 cube: complex (Doppler bins, range cells, N). Each other array has an entry for each detection.
 """
 
+import math
+
 import numpy as np
 
 from thetamle.core.arrays import Array
+from thetamle.core.constants import JOINT
 from thetamle.core.kernels.jit import kernel, subkernel
-from thetamle.core.kernels.vectors import steer, whiten_into
+from thetamle.core.kernels.vectors import coherence, steer, whiten_into, whiten_to_unit
 
 _WAYS = (0, -1), (0, 1), (-1, 0), (1, 0)  # across Doppler, and along range
-_SAME_ECHO = 0.7  # of a flank's amplitude: its filter must see this much in the stronger cell
-_SIDELOBE_REACH, _SIDELOBE_AMPLITUDE = 64, 0.25  # cells; an unweighted transform's first is 0.22
-_RIDGE_STEPS, _RIDGE_AMPLITUDE = (2, 3), 0.5  # just past a peak's own main lobe
-_VALLEY_CELLS, _VALLEY_AMPLITUDE = 5, 0.15  # wider than a null between sidelobes: the ridge ends
+_SAME_ECHO, _SIDELOBE_REACH = JOINT.same_echo, JOINT.sidelobe_reach_cells
+_RIDGE_AMPLITUDE, _VALLEY_AMPLITUDE = JOINT.ridge_amplitude, JOINT.valley_amplitude
+_MAIN_LOBE_CELLS = JOINT.cfar_guard_cells  # to each side
+_VALLEY_CELLS = 2 * _MAIN_LOBE_CELLS + 1  # wider than a null between sidelobes
+_FIRST_SIDELOBE = 4.0  # an unweighted transform's is 4.6 times weaker than its peak
 
 
 @kernel
@@ -65,48 +69,104 @@ def place_peaks(cube: Array, filters: Array, bins: Array, cells: Array, peaks: A
 
 
 @subkernel
-def _is_sidelobe(cube: Array, weights: Array, doppler: int, cell: int, amplitude: float) -> bool:
-    """A ripple on a ridge that leads, along range or Doppler, to something far stronger."""
+def _is_sidelobe(
+    cube: Array, whitener: Array, weights: Array, place: tuple[int, int], echo_share: float
+) -> bool:
+    """A ripple on a ridge that leads, along range or Doppler, to an echo from its own direction.
+
+    That must be so strong that even an unweighted transform could give the ripple: at d cells from
+    a peak, its sidelobes are 2d − 1 times weaker. `echo_share` is the part of the cell's power
+    that is not background.
+    """
+    (doppler, cell), (bins, ranges, channels) = place, cube.shape
+    amplitude, vectors = _seen(cube, weights, doppler, cell), np.empty((2, channels), np.complex128)
+    whiten_to_unit(whitener, cube[doppler, cell], vectors[0])
     for across, along in _WAYS:
+        reach = min(_SIDELOBE_REACH, bins // 2 if across else ranges // 2)
         is_ridge, low_cells = False, 0
-        for step in _RIDGE_STEPS:
-            seen = _seen(cube, weights, doppler + across * step, cell + along * step)
-            is_ridge |= seen > _RIDGE_AMPLITUDE * amplitude
-        reach = min(_SIDELOBE_REACH, len(cube) // 2) if across else _SIDELOBE_REACH
-        for step in range(1, 1 + reach * is_ridge):
-            seen = _seen(cube, weights, doppler + across * step, cell + along * step)
-            if _SIDELOBE_AMPLITUDE * seen > amplitude:
-                return True
+        for step in range(1, reach + 1):
+            row, column = doppler + across * step, _wrapped(cell + along * step, ranges)
+            seen = _seen(cube, weights, row, column)
+            if _MAIN_LOBE_CELLS <= step <= _MAIN_LOBE_CELLS + 1:
+                is_ridge |= seen > _RIDGE_AMPLITUDE * amplitude
             low_cells = 0 if seen >= _VALLEY_AMPLITUDE * amplitude else low_cells + 1
-            if low_cells == _VALLEY_CELLS:
+            if low_cells == _VALLEY_CELLS or (step > _MAIN_LOBE_CELLS and not is_ridge):
                 break
+            if is_ridge and seen > max(2 * step - 1, _FIRST_SIDELOBE) * amplitude:
+                alike = coherence(whitener, vectors[0], cube[row % bins, column], vectors[1])
+                if alike > _SAME_ECHO * echo_share:
+                    return True
     return False
+
+
+@subkernel
+def _wrapped(cell: int, ranges: int) -> int:
+    """A transform wraps the skirt of a near echo round to the far end. The reverse is too weak."""
+    return cell - ranges if cell >= ranges else cell
 
 
 @kernel
 def climb(
-    cube: Array, filters: Array, bins: Array, cells: Array, order: Array, summits: Array
+    cube: Array,
+    hits: tuple[Array, Array, Array, Array, Array],
+    order: Array,
+    doppler_axis: tuple[bool, bool],
+    summits: Array,
 ) -> None:
     """Set the detection that each climbs to, through stronger neighbours with the same echo; or −1
-    if that is a sidelobe. `order` runs from the weakest to the strongest."""
-    fold = (len(cube) + 1) // 2
-    strongest = np.full((len(cube), cube.shape[1] + 2), -1, np.int32)  # its rank; padded in range
+    if that is a sidelobe. `order` runs from the weakest to the strongest.
+
+    hits: their bins, cells, whiteners, filters, and the share of their power that is no background.
+    doppler_axis: whether transmitters take turns, and whether a notch has emptied bin 0.
+    """
+    bins, cells, whiteners, filters, echo_shares = hits
+    (is_tdm, is_notched), (rows, ranges, _) = doppler_axis, cube.shape
+    fold, strongest = (rows + 1) // 2, np.full((rows, ranges), -1, np.int32)
     for rank in range(len(order)):
-        strongest[bins[order[rank]], cells[order[rank]] + 1] = rank
+        strongest[bins[order[rank]], cells[order[rank]]] = rank
     for rank in range(len(order) - 1, -1, -1):
         hit, highest = order[rank], rank
         weights, doppler, cell = filters[hit], bins[hit], cells[hit]
         amplitude = _seen(cube, weights, doppler, cell)
-        for row in range(doppler - 1, doppler + 2):
+        for step in range(-1, 2):
+            row = (doppler + step) % rows
+            if is_notched and row == 0:  # it cuts a slow mover in two, and the halves touch
+                row = step % rows
             # Where the Doppler axis folds, transmitters that take turns put one echo at two angles.
-            is_folded = (row >= fold) != (doppler >= fold)
-            for column in range(cell - 1, cell + 2):
-                other = strongest[row % len(cube), column + 1]
-                if other > highest and (
+            is_folded = (
+                is_tdm and rows > 2 and min(row, doppler) == fold - 1 and max(row, doppler) == fold
+            )
+            for along in range(max(cell - 1, 0), cell + 2):
+                column = _wrapped(along, ranges)
+                if strongest[row, column] > highest and (
                     is_folded or _seen(cube, weights, row, column) > _SAME_ECHO * amplitude
                 ):
-                    highest = other
+                    highest = strongest[row, column]
         if highest > rank:
             summits[hit] = summits[order[highest]]
+        elif _is_sidelobe(cube, whiteners[hit], weights, (doppler, cell), echo_shares[hit]):
+            summits[hit] = -1
         else:
-            summits[hit] = -1 if _is_sidelobe(cube, weights, doppler, cell, amplitude) else hit
+            summits[hit] = hit
+
+
+@kernel
+def mark_distinct(
+    bins: Array, cells: Array, beams: Array, periods: tuple[int, float], distinct: Array
+) -> None:
+    """Clear those that touch an earlier one within half a beam, as one in two sectors does.
+
+    beams: (echoes, 3). periods: of the Doppler axis, and of the first of `beams`.
+    """
+    doppler_bins, period_beams = periods
+    for later in range(len(cells)):
+        for n in range(later):
+            if abs(cells[n] - cells[later]) > 1 or not distinct[n]:
+                continue
+            apart = beams[n] - beams[later]
+            if np.isfinite(period_beams):
+                apart[0] -= period_beams * round(apart[0] / period_beams)
+            if (bins[n] - bins[later] + 1) % doppler_bins <= 2 and math.sqrt(
+                (apart**2).sum()
+            ) < 0.5:
+                distinct[later] = False

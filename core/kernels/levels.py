@@ -9,23 +9,22 @@ import math
 import numpy as np
 
 from thetamle.core.arrays import Array
+from thetamle.core.constants import JOINT
 from thetamle.core.kernels.jit import kernel, subkernel
 from thetamle.core.kernels.quantiles import sliding_quartiles
 
 _LOWER, _MEDIAN, _UPPER = range(3)
-_WIDE_CELLS, _WIDE_STEP = 64, 16  # an object that fills under half of them is not clutter
-_SIDE_CELLS, _SIDE_STEP = 16, 8
-_FEWEST_BINS = 8  # for a profile along range
-_PROFILE_CELLS = 9  # over twice the width of an echo, so that its ridge stands out
-_MOST_BORROWED = 0.7  # 3 dB
-_CLEAR_ERRORS = 3.0
-_MEDIAN_ERROR_PER_SPREAD = 0.93  # of one normal sample, over its interquartile range
-_MEDIAN_VARIANCE = math.pi / 2  # over that of the mean
-_BEND_CELLS = 2  # nearer cells are alike after a windowed transform
-_BEND_PER_SPREAD = math.sqrt(1.5) / 2  # the median bend of normal samples
-_BEND_ERROR = 1.4  # of that median from one sample, over itself
-_OBJECT_ECHOES, _OBJECT_CELLS = 5, 7
-_RARE_IN_CLUTTER = 2.0  # times the distance from the lower quartile to the median
+_WIDE_CELLS, _PROFILE_CELLS = JOINT.wide_cells, JOINT.profile_cells
+_CLEAR_ERRORS, _OUTLIER_SPREADS = JOINT.clear_errors, JOINT.outlier_spreads
+_SIDE_CELLS = _WIDE_STEP = _WIDE_CELLS // 8 * 2
+_SIDE_STEP = _SIDE_CELLS // 2
+_BEND_CELLS = JOINT.cfar_guard_cells  # nearer cells are alike after a windowed transform
+_OBJECT_CELLS = 7  # an object stands out in all but two of them
+_MOST_BORROWED = math.log(2)
+# Of normal samples: the median's error from one, over the interquartile range; its variance, over
+# the mean's; the median bend, over that range; and that median's error from one, over itself.
+_MEDIAN_ERROR_PER_SPREAD, _MEDIAN_VARIANCE = 0.93, math.pi / 2
+_BEND_PER_SPREAD, _BEND_ERROR = math.sqrt(1.5) / 2, 1.4
 
 
 @subkernel
@@ -83,7 +82,7 @@ def mark_outliers(log_powers: Array, rare_in_noise: float, outliers: Array) -> N
     for row in range(bins):
         for step in range(limits.shape[1]):
             lower, median = wide[_LOWER, row, step], wide[_MEDIAN, row, step]
-            limit = median + max(rare_in_noise, _RARE_IN_CLUTTER * (median - lower))
+            limit = median + max(rare_in_noise, _OUTLIER_SPREADS * (median - lower))
             limits[row, step] = np.fmax(limit, -np.inf)
         for step in range(limits.shape[1]):
             limit = _highest_of_three(limits, row, step)  # the high side of an edge is clutter
@@ -99,7 +98,7 @@ def mark_objects(echoes: Array, objects: Array) -> None:
         for cell in range(echoes.shape[1]):
             count, first = count + echoes[row, cell], cell + 1 - _OBJECT_CELLS
             if first >= 0:
-                if count >= _OBJECT_ECHOES:
+                if count >= _OBJECT_CELLS - 2:
                     objects[row, first : cell + 1] = True
                 count -= echoes[row, first]
 
@@ -109,7 +108,7 @@ def _range_profile(log_powers: Array, channels: int, correlation: float) -> Arra
     """What all Doppler bins share: the receiver's filter, a coast, and strong echoes' ridges."""
     (bins, ranges), reach = log_powers.shape, _PROFILE_CELLS // 2
     profile = np.zeros(ranges)
-    if bins < _FEWEST_BINS:
+    if bins < _PROFILE_CELLS - 1:  # one echo could fill half of them
         return profile
     of_bins, columns = _of_rows(log_powers), np.empty((ranges, bins), log_powers.dtype)
     for row in range(bins):

@@ -79,16 +79,18 @@ def count_into(counts: Array, edges: Array, values: Array, which: Array, weight:
 
 
 @kernel
-def total_and_quantile(
-    counts: Array, edges: Array, share: float, under: float
-) -> tuple[float, float]:
-    """Of one histogram's values `under` a limit."""
-    total = below = 0.0
-    for n in range(len(counts)):
-        total += counts[n] if edges[n] < under else 0.0
-    for n in range(len(counts)):
-        if below + counts[n] > share * total:
-            within = (share * total - below) / counts[n] if n else 1.0
-            return total, edges[n] + within * (edges[n + 1] - edges[n])
-        below += counts[n]
-    return total, edges[-1]
+def histogram_quantiles(counts: Array, edges: Array, shares: Array, limits: Array) -> Array:
+    """(histograms, 1 + shares): the total of each one's values under its limit, and the quantiles
+    of those. counts: (histograms, bins)."""
+    found = np.full((len(counts), 1 + len(shares)), np.nan)
+    for which in range(len(counts)):
+        row = counts[which, : np.searchsorted(edges, limits[which])]
+        found[which, 0] = total = row.sum()
+        below, done = 0.0, 0
+        for n in range(len(row) if total else 0):
+            while done < len(shares) and below + row[n] > shares[done] * total:
+                within = (shares[done] * total - below) / row[n] if n else 1.0
+                found[which, 1 + done] = edges[n] + within * (edges[n + 1] - edges[n])
+                done += 1
+            below += row[n]
+    return found

@@ -3,37 +3,10 @@
 import numpy as np
 
 from thetamle.core.arrays import Array
+from thetamle.core.constants import JOINT
 from thetamle.core.kernels.jit import kernel, subkernel
-from thetamle.core.kernels.vectors import inner, scale_to_unit, whiten_into
 
-_KEENEST_CELLS = 128  # a misfit that takes more cells to show does no harm
-
-
-@kernel
-def add_likenesses(pool: Array, whitener: Array, firsts: Array, lags: Array, sums: Array) -> int:
-    """For each lag, sum |uᴴv|² of the whitened directions of pool[first] and pool[first + lag].
-
-    Returns how many of `firsts` were counted: those with no bad snapshot at any lag.
-    """
-    raw, vectors = (
-        np.empty(pool.shape[1], np.complex128),
-        np.empty((2, pool.shape[1]), np.complex128),
-    )
-    likenesses, counted = np.empty(len(lags)), 0
-    for first in firsts:
-        scale_to_unit(pool[first], raw)
-        power, check = whiten_into(whitener, raw, vectors[0]), 0.0
-        for n in range(len(lags)):
-            scale_to_unit(pool[first + lags[n]], raw)
-            powers = power * whiten_into(whitener, raw, vectors[1])
-            product = inner(vectors[0], vectors[1])
-            likenesses[n] = (product.real**2 + product.imag**2) / powers
-            check += likenesses[n]
-        if np.isfinite(check):
-            counted += 1
-            for n in range(len(lags)):
-                sums[n] += likenesses[n]
-    return counted
+_KEENEST_CELLS = JOINT.keenest_cells
 
 
 @subkernel
@@ -80,10 +53,8 @@ def confirm_white(
                     for j in range(i + 1):
                         scatter[i, j] += scatters[tile, i, j]
             end += 1
-        if (
-            not _misfit(scatter, count, trained, counts[2, order[first]], correlation)
-            <= most_misfit
-        ):
+        misfit = _misfit(scatter, count, trained, counts[2, order[first]], correlation)
+        if not misfit <= most_misfit:
             for place in range(first, end):
                 fits[order[place]] = False
         first = end

@@ -39,6 +39,30 @@ def whiten_into(whitener: Array, source: Array, target: Array) -> float:
 
 
 @subkernel
+def whiten_to_unit(whitener: Array, source: Array, target: Array) -> None:
+    """target ← W · source / ‖W · source‖, at any scale. A bad source gives NaN."""
+    scale_to_unit(source, target)
+    power = 0.0
+    for i in range(len(source) - 1, -1, -1):  # from the last row, so that it can work in place
+        total = 0j
+        for j in range(i + 1):
+            total += whitener[i, j] * target[j]
+        target[i] = total
+        power += total.real**2 + total.imag**2
+    scale = 1 / math.sqrt(power)
+    for i in range(len(source)):
+        target[i] *= scale
+
+
+@subkernel
+def coherence(whitener: Array, direction: Array, other: Array, scratch: Array) -> float:
+    """|uᴴv|², of a whitened unit vector u and the whitened direction v of another snapshot."""
+    whiten_to_unit(whitener, other, scratch)
+    product = inner(direction, scratch)
+    return product.real**2 + product.imag**2
+
+
+@subkernel
 def phase_of(element: Array, wave: Array) -> float:
     phase = 0.0
     for n in range(len(wave)):

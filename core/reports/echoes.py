@@ -4,115 +4,83 @@ A strong echo is detected in many cells. Its target is the peak, and its flanks 
 none. All is judged through each detection's own filter, so other directions do not count.
 """
 
-import math
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
-import msgspec
 import numpy as np
 
 from thetamle.core.arrays import Complexes, Floats, Indices, as_inputs
-from thetamle.core.engines.search import filters_and_gains
+from thetamle.core.constants import JOINT
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, LEAST_POWER_RATIO, fit_two_waves
-from thetamle.core.geometry.look import FOLD, Look
-from thetamle.core.kernels.echoes import climb
-from thetamle.core.messages import Detection
-from thetamle.core.reports.labels import Ruler, one_by_one
-from thetamle.core.reports.targets import AROUND, Echo, Hits, Peak, as_peaks, measure_peaks
+from thetamle.core.frontend.scales import DopplerAxis
+from thetamle.core.geometry.look import FOLD, WAVE_SIZE, Look
+from thetamle.core.kernels.echoes import climb, mark_distinct
+from thetamle.core.reports.targets import Echoes, Hits
 
-_AROUND = AROUND.T.tolist()
-_SECOND_OVER_NOISE = 14.0  # as a lone echo needs, at a rate of about 1e-5
-_UNEXPLAINED_OF_SECOND = 0.35
-_UNEXPLAINED_OF_FAST = 0.4  # of what one fast wave leaves
 _ON_THE_EDGE_BEAMS = 1e-3
 
 
 def find_echoes(
     cube: Complexes,
     hits: Hits,
-    detections: Sequence[Detection],
-    looks: Mapping[str, Look],
-    ruler: Ruler,
-) -> list[Echo]:
-    look = next(iter(looks.values()))  # all have the same elements
-    filters, _ = filters_and_gains(look, hits.whiteners, hits.waves)
-    measured = measure_peaks(cube, hits, filters)
-    summits = summits_of(cube, hits, filters, measured[0]).tolist()
-    members = Counter(
-        summit
-        for summit, *_ in {*zip(summits, hits.bins.tolist(), hits.cells.tolist(), strict=True)}
-    )
-    tops = sorted(members.keys() - {-1})
-    found, peaks = [detections[top] for top in tops], hits.take(np.array(tops, np.int64))
-    shapes = as_peaks(look, measured[:, tops], peaks.waves)
-    echoes = list(map(Echo, found, found, shapes, map(members.__getitem__, tops)))
-
-    seconds = []
-    for index, pair in _pairs(cube, peaks, found, look).items():
-        if waves := [*_as_waves(echoes[index], *pair, looks[found[index].sector or ""], ruler)]:
-            echoes[index], *second = waves
-            seconds += second
-    strongest_first = sorted(echoes, key=lambda each: -each.peak.amplitude)
-    return _distinct([*strongest_first, *seconds], len(cube), look.period_beams)
-
-
-def summits_of(cube: Complexes, hits: Hits, filters: Complexes, amplitudes: Floats) -> Indices:
-    """The detection at the top of each one's echo; −1 for a sidelobe."""
+    filters: Complexes,
+    amplitudes: Floats,
+    looks: Sequence[Look],
+    doppler_axis: DopplerAxis,
+) -> Echoes:
     summits, order = np.empty(len(filters), np.int64), amplitudes.argsort(kind="stable")
-    climb(*as_inputs(cube, filters, hits.bins, hits.cells, order), summits)
-    return summits
+    echo_shares = 1 - 10 ** (-hits.power_db / 10)
+    columns = as_inputs(hits.bins, hits.cells, hits.whiteners, filters, echo_shares)
+    climb(*as_inputs(cube), columns, order, (*doppler_axis,), summits)
+
+    cell_count = cube[..., 0].size
+    members = summits * cell_count + hits.bins * cube.shape[1] + hits.cells
+    members = np.unique(members) if len(looks) > 1 else members  # a cell counts once
+    sizes = np.bincount(members[members >= 0] // cell_count, minlength=len(summits))
+    tops = order[sizes[order] > 0][::-1]  # the strongest first
+    echoes = Echoes(tops, tops, sizes[tops], hits.waves[tops], hits.power_db[tops])
+    echoes = _with_pairs_split(cube, echoes, hits.take(tops), looks)
+
+    distinct, look = np.ones(len(echoes.hits), bool), looks[0]  # all have the same elements
+    places = as_inputs(hits.bins[echoes.hits], hits.cells[echoes.hits], look.in_beams(echoes.waves))
+    mark_distinct(*places, (len(cube), float(look.period_beams)), distinct)
+    return echoes.take(np.flatnonzero(distinct))
 
 
-def _pairs(
-    cube: Complexes, hits: Hits, detections: Sequence[Detection], look: Look
-) -> dict[int, tuple[Floats, Floats]]:
-    """The peaks that are two plane waves of like power, each with those waves and their powers."""
-    live = np.count_nonzero(hits.whiteners.diagonal(0, 1, 2), axis=1)
-    statistics, power_db = (
-        np.array([(d.statistic, d.power_db) for d in detections]).reshape(-1, 2).T
-    )
-    noise = 10 ** (-power_db / 10) / live  # one channel's, as a share of the cell's power
-    fast = hits.waves[:, FOLD] > 0  # two slow waves can look much like one fast one
-    room = 1 - statistics > np.maximum(~fast * LEAST_POWER_RATIO / 2, _SECOND_OVER_NOISE * noise)
-    if not len(tried := np.flatnonzero(room & (live >= FEWEST_CHANNELS))):
-        return {}
-    some, noise = hits.take(tried), noise[tried]
-    waves = fit_two_waves(look, some.whiteners, cube[some.bins, some.cells], some.waves)
-    weaker, stronger = np.sort(waves.powers, axis=0)
-    two = (weaker > LEAST_POWER_RATIO * stronger) & (stronger < 1)
-    two &= 1 - statistics[tried] - waves.unexplained > _SECOND_OVER_NOISE * noise
-    two &= waves.unexplained - live[tried] * noise < _UNEXPLAINED_OF_SECOND * weaker
-    two &= ~fast[tried] | (waves.unexplained < _UNEXPLAINED_OF_FAST * (1 - statistics[tried]))
-    return {
-        int(tried[place]): (waves.waves[:, place], waves.powers[:, place])
-        for place in np.flatnonzero(two & waves.resolved(look))
-    }
+def _with_pairs_split(
+    cube: Complexes, echoes: Echoes, peaks: Hits, looks: Sequence[Look]
+) -> Echoes:
+    """A peak that is two waves gives way to those that are in its sector. A second goes last."""
+    rows, waves, shares = _pairs(cube, peaks, looks[0])
+    if not len(rows):
+        return echoes
+    inside = np.zeros(shares.shape, bool)
+    for sector, look in enumerate(looks):
+        own = peaks.sectors[rows] == sector
+        within, beyond = look.within(waves[:, own].reshape(-1, WAVE_SIZE))
+        waves[:, own] = within.reshape(2, -1, WAVE_SIZE)
+        inside[:, own] = beyond.reshape(2, -1) < _ON_THE_EDGE_BEAMS
+    power_db = echoes.power_db[rows] + 10 * np.log10(shares)
+    some, both = np.flatnonzero(inside.any(axis=0)), np.flatnonzero(inside.all(axis=0))
+    first = inside.argmax(axis=0)[some], some
+    echoes.waves[rows[some]], echoes.power_db[rows[some]] = waves[first], power_db[first]
+    seconds = echoes.take(rows[both])._replace(waves=waves[1, both], power_db=power_db[1, both])
+    return Echoes._make(map(np.concatenate, zip(echoes, seconds, strict=True)))
 
 
-def _as_waves(
-    whole: Echo, waves: Floats, shares: Floats, look: Look, ruler: Ruler
-) -> Iterator[Echo]:
-    """Those of them that are in its sector."""
-    found, (waves, beyond) = whole.detection, look.within(waves)
-    where = np.full(2, found.cell), np.full(2, found.doppler)
-    labels = [*one_by_one(ruler.of_waves(look, waves, *where))]
-    for n in np.flatnonzero(beyond < _ON_THE_EDGE_BEAMS).tolist():
-        power_db = (found.power_db or 0) + 10 * math.log10(shares[n])
-        part = msgspec.structs.replace(found, **labels[n], power_db=power_db)
-        yield Echo(
-            part, part, whole.peak._replace(beams=look.in_beams(waves[n]).tolist()), whole.size
-        )
-
-
-def _distinct(echoes: list[Echo], doppler_bins: int, period_beams: float) -> list[Echo]:
-    """Without those that touch an earlier one within half a beam, as one in two sectors does."""
-    kept: dict[tuple[int, int], list[Peak]] = {}
-    distinct = []
-    for echo in echoes:
-        doppler, cell, peak = echo.detection.doppler, echo.detection.cell, echo.peak
-        around = [((doppler + across) % doppler_bins, cell + along) for across, along in _AROUND]
-        near = (each for place in kept.keys() & around for each in kept[place])
-        if not any(peak.is_like(each, period_beams) for each in near):
-            distinct.append(echo)
-            kept.setdefault((doppler, cell), []).append(peak)
-    return distinct
+def _pairs(cube: Complexes, peaks: Hits, look: Look) -> tuple[Indices, Floats, Floats]:
+    """The rows that are two plane waves of like power; those, (2, rows, 4); and their shares."""
+    channels, left = look.aperture.size, 1 - peaks.statistics
+    noise = 10 ** (-peaks.power_db / 10) / channels  # one channel's, as a share of the cell's power
+    fast = peaks.waves[:, FOLD] > 0  # two slow waves can look much like one fast one
+    least = np.maximum(np.where(fast, 0, LEAST_POWER_RATIO / 2), JOINT.second_wave_snr * noise)
+    rows = np.flatnonzero(left > least)
+    if channels < FEWEST_CHANNELS or not len(rows):
+        return rows[:0], np.empty((2, 0, WAVE_SIZE)), np.empty((2, 0))
+    some, noise, left = peaks.take(rows), noise[rows], left[rows]
+    fit = fit_two_waves(look, some.whiteners, cube[some.bins, some.cells], some.waves)
+    weaker, stronger = np.sort(fit.powers, axis=0)
+    two = fit.resolved(look) & (weaker > LEAST_POWER_RATIO * stronger) & (stronger < 1)
+    two &= left - fit.unexplained > JOINT.second_wave_snr * noise
+    two &= fit.unexplained - channels * noise < JOINT.second_wave_misfit * weaker
+    two &= ~fast[rows] | (JOINT.fast_lead * fit.unexplained < left)
+    return rows[two], fit.waves[:, two], fit.powers[:, two]

@@ -1,19 +1,23 @@
-"""From the detector's arrays to an output message."""
+"""From the detector's arrays to an output message. All is columns until the last step."""
 
 import operator
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import force_setattr
 
-from thetamle.core.arrays import as_cube
-from thetamle.core.frontend.scales import Scales
+from thetamle.core.arrays import Complexes, Floats, Indices, as_cube
+from thetamle.core.engines.search import filters_and_gains
+from thetamle.core.frontend.scales import DopplerAxis, Scales
 from thetamle.core.geometry.look import WAVE_SIZE, Look
-from thetamle.core.messages import Detection, Frame, Report
+from thetamle.core.messages import Detection, Frame, Report, Target
 from thetamle.core.reports.echoes import find_echoes
 from thetamle.core.reports.labels import Keys, Ruler
-from thetamle.core.reports.targets import Hits, find_peaks, merge
+from thetamle.core.reports.targets import Echoes, Hits, Peaks, measure_peaks, merge
 from thetamle.core.result import Findings
+
+Row = TypeVar("Row", bound=Detection)
 
 _MEASURES = "statistic", "threshold", "snr_db", "p_value", "power_db"
 _POSITIONAL = "cell", "doppler", "statistic", "threshold", "phase_rad", "angle_deg", "snr_db"
@@ -26,45 +30,94 @@ def make_report(
     looks: Mapping[str, Look],
     scales: Scales,
     output_seq: int = 0,
+    doppler_axis: DopplerAxis | None = None,
 ) -> Report:
-    cube = as_cube(frame.snapshots)
-    ruler = Ruler(scales, len(cube))
-    found = np.flatnonzero(result.detected)
-    sectors, bins, cells = np.unravel_index(found, (len(looks), *cube.shape[:2]))
     detections: list[Detection] = []
-    echoes = []
-    if len(sectors):
-        places = Hits(bins, cells, result.whiteners, result.waves.reshape(WAVE_SIZE, -1).T[found])
-        measures = {key: getattr(result, key).take(found) for key in _MEASURES}
-        if np.isnan(measures["power_db"]).all():  # a known covariance has no level
-            del measures["power_db"]
-        for index, (name, look) in enumerate(looks.items()):
-            own = sectors == index
-            where = {"cell": cells[own] + frame.first_cell, "doppler": bins[own]}
-            columns = where | ruler.of_waves(look, places.waves[own], *where.values())
-            columns |= {key: each[own] for key, each in measures.items()}
-            detections += _detections(columns, name)
-        if result.by_power:
-            echoes = find_echoes(cube, places, detections, looks, ruler)
-        else:  # every look has the same elements
-            echoes = merge(detections, find_peaks(look, cube, places), len(cube), look.period_beams)
-    targets = [echo.as_target(ruler) for echo in echoes]
+    targets: list[Target] = []
+    if result.detected.any():
+        detections, targets = _rows(frame, result, looks, scales, doppler_axis or DopplerAxis())
     return Report(
         seq=frame.seq,
         time_ns=frame.time_ns,
         tested=int(np.count_nonzero(result.valid)) // len(looks),
-        detections=sorted(detections, key=_PLACE) if len(looks) > 1 else detections,
-        targets=sorted(targets, key=_PLACE),
+        detections=detections,
+        targets=targets,
         output_seq=output_seq,
     )
 
 
-def _detections(columns: Keys, sector: str) -> list[Detection]:
+def _rows(
+    frame: Frame,
+    result: Findings,
+    looks: Mapping[str, Look],
+    scales: Scales,
+    doppler_axis: DopplerAxis,
+) -> tuple[list[Detection], list[Target]]:
+    cube, found = as_cube(frame.snapshots), np.flatnonzero(result.detected)
+    ruler = Ruler(scales, len(cube))
+    measures = {key: getattr(result, key).take(found) for key in _MEASURES}
+    sectors, bins, cells = np.unravel_index(found, (len(looks), *cube.shape[:2]))
+    waves = result.waves.reshape(WAVE_SIZE, -1).T[found]
+    hits = Hits(
+        sectors, bins, cells, result.whiteners, waves, measures["statistic"], measures["power_db"]
+    )
+    echoes, peaks = _echoes(cube, hits, [*looks.values()], result.by_power, doppler_axis)
+    cells = cells + frame.first_cell
+
+    def columns_of(rows: Indices, look: Look, waves: Floats, power_db: Floats) -> Keys:
+        where = {"cell": cells[rows], "doppler": bins[rows]}
+        columns = where | ruler.of_waves(look, waves, *where.values())
+        columns |= {key: each[rows] for key, each in measures.items()} | {"power_db": power_db}
+        if np.isnan(power_db).all():  # a known covariance has no level
+            del columns["power_db"]
+        return columns
+
+    detections, targets = [], {}
+    for index, (name, look) in enumerate(looks.items()):
+        rows = np.flatnonzero(sectors == index)
+        columns = columns_of(rows, look, waves[rows], hits.power_db[rows])
+        detections += _encoded(Detection, columns, name)
+
+        rows = np.flatnonzero(sectors[echoes.hits] == index)
+        own = echoes.take(rows)
+        columns = columns_of(own.hits, look, own.waves, own.power_db)
+        fine_cells, across = (
+            cells[own.tops] + peaks.cell_offsets[own.tops],
+            peaks.doppler_offsets[own.tops],
+        )
+        columns |= ruler.place(fine_cells, columns.get("azimuth_deg"), columns.get("elevation_deg"))
+        top_waves = np.where((own.tops == own.hits)[:, None], own.waves, waves[own.tops])
+        columns |= ruler.speed(ruler.signed_bins(look, top_waves, bins[own.tops]) + across)
+        columns |= {
+            "size": own.sizes,
+            "fine_cell": fine_cells,
+            "fine_doppler": bins[own.tops] + across,
+        }
+        targets.update(zip(rows.tolist(), _encoded(Target, columns, name), strict=True))
+    in_order = sorted((targets[row] for row in range(len(targets))), key=_PLACE)
+    return sorted(detections, key=_PLACE) if len(looks) > 1 else detections, in_order
+
+
+def _echoes(
+    cube: Complexes, hits: Hits, looks: list[Look], by_power: bool, doppler_axis: DopplerAxis
+) -> tuple[Echoes, Peaks]:
+    look = looks[-1]  # all have the same elements
+    filters, _ = filters_and_gains(look, hits.whiteners, hits.waves)
+    peaks = measure_peaks(cube, hits, filters)
+    if by_power:
+        return find_echoes(cube, hits, filters, peaks.amplitudes, looks, doppler_axis), peaks
+    beams = look.in_beams(hits.waves)
+    return merge(hits, peaks.amplitudes, beams, len(cube), look.period_beams), peaks
+
+
+def _encoded(kind: type[Row], columns: Keys, sector: str) -> list[Row]:
     """Filled in a column at a time, which is about twice as fast as by keywords."""
     lists = {key: each.tolist() for key, each in columns.items()}
-    if not (count := len(lists["cell"])):
+    count = len(lists["cell"])
+    if not count:
         return []
-    detections = list(map(Detection, *map(lists.pop, _POSITIONAL)))
+    positional = (*_POSITIONAL, "size") if kind is Target else _POSITIONAL
+    rows = list(map(kind, *map(lists.pop, positional)))
     for key, values in (lists | {"sector": [sector] * count}).items():
-        list(map(force_setattr, detections, [key] * count, values))
-    return detections
+        list(map(force_setattr, rows, [key] * count, values))
+    return rows

@@ -118,6 +118,10 @@ class EffectiveK:
     def gauges(self) -> dict[str, float]:
         return {}
 
+    @property
+    def history_bytes(self) -> int:
+        return 0
+
     def _refit_if_stale(self) -> None:
         if self._cells < MIN_CELLS or self._cells_since_fit < self._stale_share * self._cells:
             return

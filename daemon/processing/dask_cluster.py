@@ -17,11 +17,10 @@ import numpy as np
 from distributed import Client, Future
 
 from thetamle.core.arrays import Indices
-from thetamle.core.detection.jobs import Job
-from thetamle.core.detection.workers import ClusterError, Outcome, Threads, blocks_of
+from thetamle.core.detection.workers import AnyJob, ClusterError, Outcome, Threads, blocks_of
 from thetamle.daemon.config.operation import ClusterSettings
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.processing.dask_workers import Admissions, build, on_this_build
+from thetamle.daemon.processing.dask_workers import AnyJob, Admissions, build, on_this_build
 
 Item = TypeVar("Item")
 
@@ -65,7 +64,7 @@ class Cluster:
         return sum(self._threads.values())
 
     def map(
-        self, work: Callable[[Job], Outcome], job: Job, cells: Indices, size: int
+        self, work: Callable[[AnyJob], Outcome], job: AnyJob, cells: Indices, size: int
     ) -> Iterator[Outcome]:
         blocks = min(math.ceil(len(cells) / size / self.count), _MOST_BLOCKS_IN_A_TASK)
         # As bytes, since Dask would search a job for tasks of its own.
@@ -145,6 +144,6 @@ class Cluster:
             raise ClusterError(self.trouble) from None
 
 
-def _do_blocks(work: Callable[[Job], Outcome], size: int, pickled: bytes) -> list[Outcome]:
-    job: Job = pickle.loads(pickled)
-    return list(Threads(1).map(work, job, np.arange(len(job.cuts)), size))
+def _do_blocks(work: Callable[[AnyJob], Outcome], size: int, pickled: bytes) -> list[Outcome]:
+    job: AnyJob = pickle.loads(pickled)
+    return list(Threads(1).map(work, job, np.arange(len(job)), size))

@@ -142,7 +142,9 @@ class Pipeline:
         in_use = tuning.detector, entry.faults, method, training, looks
 
         def report_on(frame: Frame, its_result: Findings, output_seq: int) -> Report:
-            return make_report(frame, its_result, looks, scales, output_seq)
+            return make_report(
+                frame, its_result, looks, scales, output_seq, self._front_end.doppler_axis
+            )
 
         def finish() -> Processed:
             result, tested_s = findings(), time.perf_counter()

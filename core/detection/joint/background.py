@@ -1,218 +1,183 @@
-"""Each cell's estimate and its power over the local level: from a frame, or from given windows."""
+"""The first three stages: estimate the covariances, whiten each cell, and normalise its power."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Booleans, Complexes, Indices, as_cube
+from thetamle.core.arrays import Array, Booleans, Complexes, Floats, Indices
+from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import (
     log_noise_quantile,
+    log_powers,
+    log_powers_with_windows,
     log_self_whitening,
     over_window,
     quantiles,
 )
-from thetamle.core.covariance.tyler import EXACT, Estimates, Precision, Tyler
-from thetamle.core.detection.decisions import Decisions
-from thetamle.core.detection.jobs import Job, Wanted
-from thetamle.core.detection.joint import own_windows
-from thetamle.core.detection.joint.clutter_model import (
-    COMMON,
-    GROUP,
-    MILD,
-    ONE_SIDED,
-    OWN,
-    PLAIN,
-    SPIKY,
-    ClutterModel,
+from thetamle.core.covariance.tyler import usable
+from thetamle.core.detection.joint.clutter_model import RunningMean, Texture
+from thetamle.core.detection.joint.covariances import (
+    Covariances,
+    Origin,
+    TrainingSets,
+    coherences_under,
+    estimate_in_blocks,
 )
-from thetamle.core.detection.joint.levels import levels, objects_among, standing_out
-from thetamle.core.detection.joint.tiles import NO_GROUP, Shared, Tiles
-from thetamle.core.detection.method import Cells, Method
+from thetamle.core.detection.joint.local_windows import local_windows, room, sized
+from thetamle.core.detection.joint.normalisation import normalise, outliers_of
+from thetamle.core.detection.joint.tiles import NO_GROUP, SharedGroups, Tiles, spread_over
 from thetamle.core.detection.passes import Passes
-from thetamle.core.result import Skip
-from thetamle.core.windows.secondary import Neighbours, Secondary
+from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.result import TESTED, Skip, Skips
+from thetamle.core.windows.secondary import Secondary, Window
 
-_GROUP_OVER_WINDOW = 1.5  # a shared estimate must be worth this much more than a cell's own
-_FEWEST_CELLS, _FEWEST_RANGES = 24, 16  # for a level along range
-_LEARNING_SNAPSHOTS = 2**16  # of given windows, in one call
-_SPIKY_ROUGHNESS = 1.35
-_FEWEST_SPIKY_CELLS, _FEWEST_MILD_CELLS = 224, 1024  # a smaller patch may be a crowd of echoes
+_LAGS = np.array([1, 2, 3, 6])  # cells; no window leaves the last correlated
+_SAMPLED_PAIRS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
     """Each array has an entry for each cell."""
 
-    found: Decisions  # with every length, and the statistics of the cells with their own windows
-    jobs: list[tuple[Job, Booleans]]  # each with the cells whose estimates it gives
-    estimates: Indices  # the kind of each; the shared are the first job's, and not searched yet
-    textures: Indices
+    covariances: Covariances
+    skipped: Skips
     log_ratios: Array
-    clutter: Booleans  # whether the cell may be learned from
-    worth: Array  # the independent snapshots behind the estimate
-    trained: Booleans  # whether the cell is one of them
-    common: Complexes | None = None  # (1, N, N): the whitener of the COMMON cells
-
-    @property
-    def defers(self) -> bool:
-        """Whether the search is so slow that no cell has had it yet, nor has its own length."""
-        return self.jobs[0][0].is_slow_to_search
-
-    def with_shared_whiteners(self, cells: Indices) -> tuple[Indices, Complexes]:
-        job, _ = self.jobs[0]
-        estimates = job.estimator.estimate(job.secondary.take(cells), EXACT, None)
-        return cells, job.aperture.embedded(estimates.whiteners)
+    textures: Indices
 
 
-class _Lookup:
-    """Estimates that are made already. A cell's origin is the number of its own."""
+class Maps(NamedTuple):
+    """What else a frame shows, for censoring. Each is (Doppler bins, range cells)."""
 
-    adapts = True
-    law = staticmethod(Tyler.law)
-
-    def __init__(self, whiteners: Complexes) -> None:
-        self._whiteners = whiteners
-
-    def estimate(self, secondary: Secondary, _: Precision, __: Complexes | None) -> Estimates:
-        groups = secondary.origins[:, 0]
-        sound, none = np.ones(len(groups), bool), np.zeros(len(groups), np.int64)
-        return Estimates(self._whiteners[groups], sound, sound, none, none, none)
+    log_powers: Array
+    outliers: Booleans
+    objects: Booleans
+    scale: float  # brings the frame's amplitudes near 1
 
 
-def background_of(cells: Cells, method: Method[ClutterModel], model: ClutterModel) -> Background:
-    """`model` learns from it."""
-    training, aperture = cells.training, cells.aperture
-    if isinstance(training, Secondary):
-        return _from_windows(cells, training.on_channels(aperture.live), method, model)
-    frames = training.frames.reshape(len(training.frames), *as_cube(cells.snapshots).shape)
-    frames = frames.take(aperture.live, axis=-1) if aperture.left_out else frames
-    if frames.shape[2] < _FEWEST_RANGES:
-        frames = own_windows.as_one_bin(frames)
-    neighbours = Neighbours(frames, training.window)
-    if training.filling or frames[0, ..., 0].size < _FEWEST_CELLS:
-        return _from_windows(cells, own_windows.fitted(neighbours, 1.0).secondary(), method, model)
-    return _from_frame(cells, neighbours, method, model)
+def of_frames(
+    passes: Passes, frames: Complexes, window: Window, aperture: Aperture, correlation: RunningMean
+) -> tuple[Background, Maps]:
+    """frames: (ages, Doppler bins, range cells, live channels), the newest first.
+
+    `correlation` learns how many more adjacent cells than one are worth an independent one.
+    """
+    _, bins, ranges, channels = frames.shape
+    snapshots, cells = frames.reshape(-1, channels), bins * ranges
+    pool = np.concatenate([snapshots[:cells], np.zeros_like(snapshots[:1]), snapshots[cells:]])
+    tiles = Tiles(pool, bins, ranges)
+    correlation.add(_excess_correlation(frames[0], tiles.first_candidate.whiteners))
+    correlation_cells = min(1 + correlation.value, JOINT.most_correlation_cells)
+    in_window = max(correlation_cells / window.stride, 1.0)
+    window = sized(window, frames.shape[1:], in_window)
+    shared = tiles.share(correlation_cells, window.secondary * 3 // 2)  # clearly more than a window
+
+    covariances, skipped = _with_local_windows(
+        passes, pool, shared, window, aperture, ranges, correlation_cells
+    )
+    counts = covariances.effective_sample_counts
+    powers, outliers = shared.log_powers, shared.outliers.reshape(bins, ranges)
+    losses = log_self_whitening(channels, counts).astype(np.float32)
+    powers += ~shared.trained * losses[covariances.group]
+    powers = powers.reshape(bins, ranges)
+    # Censor again in the bins where the shared covariance was rejected.
+    origins = np.minimum(covariances.origins, Origin.WINDOW)[covariances.group].reshape(
+        bins, ranges
+    )
+    rejected = (origins == Origin.WINDOW).any(axis=1)
+    outliers[rejected] = outliers_of(powers[rejected], channels)
+
+    usual = origins == np.bincount(origins.ravel()).argmax()
+    log_ratios, roughness, objects = normalise(powers, outliers, usual, channels, correlation_cells)
+    textures = np.where(origins == Origin.TILES, Texture.MILD, Texture.SMOOTH)
+    textures[roughness > JOINT.spiky_roughness] = Texture.SPIKY
+    scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
+    background = Background(covariances, skipped, log_ratios.ravel(), textures.ravel())
+    return background, Maps(powers, outliers, objects, scale)
 
 
-def _from_windows(
-    cells: Cells, secondary: Secondary, method: Method[ClutterModel], model: ClutterModel
-) -> Background:
-    """The windows hold no target, so it is they that are learned from, and not the cells."""
-    job, channels, count = method.job(cells, secondary), cells.aperture.size, secondary.count
-    found = Decisions(job)
-    tested = found.tested
-    powers = _screen(method.passes, job, tested, found, of_windows=True)
-    sample = powers[found.tested][:: 1 + powers.size // _LEARNING_SNAPSHOTS, 1:]
-    # As for a cell, the median must be that of the other snapshots.
-    (others,) = quantiles(sample, 0.5 - 0.5 / (count - 1))
-    renewed = cells.starts is None and not secondary.overlapping
-    ratios = sample - others[:, None] + log_noise_quantile(channels, 0.5)
-    model.add_powers(ratios, PLAIN, 1.0 if renewed else 1 / count)
-    none = np.zeros(len(tested), bool)
-    log_ratios = over_window(powers[:, 0], powers[:, 1:], channels)
-    kinds = np.full(len(tested), OWN), np.full(len(tested), PLAIN)
-    worth = count - found.left_out.astype(float)
-    return Background(found, [(job, tested)], *kinds, log_ratios, none, worth, none)
+def of_windows(
+    passes: Passes, cuts: Complexes, job: TrainingSets, aperture: Aperture
+) -> tuple[Background, Floats, Indices]:
+    """For cells, (cells, live channels), that each have a window.
+
+    Also gives log r of the windows' own snapshots, which hold no target and are what is learned
+    from; and how many snapshots each window lacks.
+    """
+    whiteners, skipped, left_out = estimate_in_blocks(passes, job)
+    cells, count = np.flatnonzero(skipped == TESTED), job.sets.count
+    powers = log_powers_with_windows(cuts[cells], job.sets.take(cells), whiteners[cells])
+    log_ratios = np.full(len(cuts), np.nan)
+    log_ratios[cells] = over_window(powers[:, 0], powers[:, 1:], aperture.size)
+    skipped[cells[np.isnan(powers[:, 0])]] = Skip.BAD_CUT
+
+    sample = powers[:: 1 + powers.size // JOINT.memory_cells, 1:]
+    (others,) = quantiles(sample, 0.5 - 0.5 / (count - 1))  # the median of the other snapshots
+    of_training = sample - others[:, None] + log_noise_quantile(aperture.size, 0.5)
+    covariances = Covariances(
+        aperture.embedded(whiteners),
+        effective_sample_counts=count - left_out.astype(float),
+        origins=np.full(len(cuts), Origin.WINDOW),
+        group=np.arange(len(cuts)),
+        trained=np.zeros(len(cuts), bool),
+    )
+    textures = np.full(len(cuts), Texture.SMOOTH)
+    return Background(covariances, skipped, log_ratios, textures), of_training, left_out
 
 
-def _from_frame(
-    cells: Cells, neighbours: Neighbours, method: Method[ClutterModel], model: ClutterModel
-) -> Background:
-    tiles = Tiles(neighbours.frames[0])
-    model.add_correlation(*tiles.correlation(model.pairs_wanted))
-    in_window = max(model.correlation / neighbours.window.stride, 1.0)
-    windows = own_windows.fitted(neighbours, in_window)
-    shared = tiles.share(model.correlation, round(_GROUP_OVER_WINDOW * windows.window.secondary))
+def _excess_correlation(cube: Complexes, whiteners: Complexes) -> Floats:
+    """Samples of 2·Σ|ρₖ|² over the lags k along range, where ρₖ is the cells' correlation.
 
-    own, powers = shared.group == NO_GROUP, shared.log_powers
-    job, found = _job_of_groups(cells, shared, method)
-    jobs, estimates = [(job, ~own)], np.where(shared.group == shared.largest, COMMON, GROUP)
-    worth = np.append(shared.snapshots / model.correlation, 0).astype(np.float32)[shared.group]
-    if own.any():
-        own_job = replace(job, estimator=method.settings.estimator)
-        jobs += _screen_own(method.passes, own_job, windows, shared, found)
-        worth[own] = (windows.window.secondary - found.left_out[own]) / in_window
-        estimates[own] = np.where(own_windows.one_sided(windows)[own], ONE_SIDED, OWN)
-        found.left_out[:] = 0  # an echo is no fault, and a bad snapshot is counted as its own cell
-    powers += ~shared.trained * log_self_whitening(model.channels, worth)
-
-    shape = neighbours.frames.shape[1:3]
-    grids = powers.reshape(shape), shared.echoes.reshape(shape), estimates.reshape(shape)
-    log_ratios, roughness, clutter = _over_levels(*grids, model)
-    textures = _textures(roughness, estimates)
-    model.add_powers(np.where(clutter, log_ratios, np.nan), textures, 1 / model.correlation)
-    common = cells.aperture.embedded(shared.whiteners[shared.largest :][:1])
-    maps = estimates, textures, log_ratios, clutter, worth, shared.trained
-    return Background(found, jobs, *maps, common if len(common) else None)
+    Directions show it whatever the power. The farthest lag shows how alike clutter makes them.
+    """
+    bins, ranges, channels = cube.shape
+    reach = ranges - _LAGS[-1]
+    (places,) = spread_over(np.array([bins * reach]), _SAMPLED_PAIRS)
+    cells, snapshots = places + places // reach * _LAGS[-1], cube.reshape(-1, channels)
+    coherences = coherences_under(
+        whiteners, 0 * cells, snapshots[cells], snapshots[cells[:, None] + _LAGS]
+    )
+    coherences = coherences[np.isfinite(coherences).all(axis=1)]
+    far = coherences[:, -1].sum() / max(len(coherences), 1)
+    excess: Floats = 2 * (coherences[:, :-1] - far).sum(axis=1) / max(1 - far, JOINT.significance)
+    return excess
 
 
-def _job_of_groups(
-    cells: Cells, shared: Shared, method: Method[ClutterModel]
-) -> tuple[Job, Decisions]:
-    """Its cells' lengths, and which of them cannot be tested, are known already."""
-    lookup = Secondary.none(len(shared.group), cells.aperture.size)
-    lookup.origins[:, 0] = shared.group
-    job = method.job(cells, lookup, _Lookup(shared.whiteners))
-    found = Decisions(job)
-    found.skipped[(shared.group != NO_GROUP) & np.isnan(shared.log_powers)] = Skip.BAD_CUT
-    for lengths, look in zip(found.length, job.looks, strict=True):
-        of_groups = look.lengths(cells.aperture.embedded(shared.whiteners))
-        lengths[:] = np.append(of_groups, np.nan)[shared.group]
-    return job, found
-
-
-def _screen_own(
-    passes: Passes, job: Job, windows: Neighbours, shared: Shared, found: Decisions
-) -> list[tuple[Job, Booleans]]:
-    """Search the cells with no group, and set their powers. Their windows leave the echoes out,
-    unless too little would remain."""
-
-    def screen(neighbours: Neighbours, cells: Booleans) -> Job:
-        own_job = replace(job, secondary=neighbours.secondary())
-        found.skipped[cells] = own_job.secondary.skipped[cells]
-        powers = _screen(passes, own_job, cells & found.tested, found, of_windows=False)
-        shared.log_powers[cells] = powers[cells, 0]
-        return own_job
-
-    own, count = shared.group == NO_GROUP, windows.window.secondary
-    without_echoes = screen(own_windows.silenced(windows, shared.echoes, own), own)
-    fewest = min(own_windows.FEWEST_PER_CHANNEL * job.aperture.size, count)
-    starved = own & (count - found.left_out < fewest)
-    with_echoes = [(screen(windows, starved), starved)] if starved.any() else []
-    return [(without_echoes, own & ~starved), *with_echoes]
-
-
-def _over_levels(
-    log_powers: Array, echoes: Booleans, estimates: Indices, model: ClutterModel
-) -> tuple[Array, Array, Booleans]:
-    """From maps, each cell's log r, the roughness around it, and whether it is no object."""
-    kinds = np.minimum(estimates, OWN)
-    redone = (kinds == OWN).any(axis=1)  # under an offer that did not fit, clutter stood out too
-    echoes[redone] = standing_out(log_powers[redone], model.channels)
-    objects, usual = objects_among(echoes), kinds == np.bincount(kinds.ravel()).argmax()
-    local = levels(log_powers, objects, usual, model.channels, model.correlation)
-    return local.log_ratios.ravel(), local.roughness.ravel(), ~objects.ravel()
-
-
-def _textures(roughness: Array, estimates: Indices) -> Indices:
-    """Clutter too mild to show in the roughness still shows by needing an estimate of its own."""
-    textures, spiky = np.full(len(roughness), PLAIN), roughness > _SPIKY_ROUGHNESS
-    mild = ~spiky & (estimates == GROUP)
-    if np.count_nonzero(mild) >= _FEWEST_MILD_CELLS:
-        textures[mild] = MILD
-    if np.count_nonzero(spiky) >= min(_FEWEST_SPIKY_CELLS, len(spiky) / 4):
-        textures[spiky] = SPIKY
-    return textures
-
-
-def _screen(passes: Passes, job: Job, cells: Booleans, found: Decisions, of_windows: bool) -> Array:
-    """Search these cells, and return their `Job.log_powers`, with NaN for all others."""
-    powers = np.full((len(cells), 1 + of_windows * job.secondary.count), np.nan, np.float32)
-    wanted = Wanted(True, True, of_windows, search=not job.is_slow_to_search)
-    for block, screened in passes.screen(job, cells, wanted):
-        found.take_screened(block, screened)
-        powers[block] = screened.log_powers
-    for block, refined in passes.refine(job, cells & found.doubtful, search=wanted.search):
-        found.take_refined(block, refined)
-        powers[block] = job.take(block).log_powers(refined.whiteners, of_windows)
-    return powers
+def _with_local_windows(
+    passes: Passes,
+    pool: Complexes,
+    shared: SharedGroups,
+    window: Window,
+    aperture: Aperture,
+    ranges: int,
+    correlation_cells: float,
+) -> tuple[Covariances, Skips]:
+    """Give the cells that have no group one, and set their powers."""
+    whiteners, counts, group = (
+        shared.whiteners,
+        shared.sample_counts / correlation_cells,
+        shared.group,
+    )
+    origins, skipped = np.full(len(counts), Origin.TILES), np.zeros(len(group), np.uint8)
+    origins[np.bincount(group + 1, minlength=2)[1:].argmax() :][:1] = Origin.COMMON
+    cells = np.flatnonzero(group == NO_GROUP)
+    if len(cells):
+        in_window = max(correlation_cells / window.stride, 1.0)
+        fewest = JOINT.fewest_samples_per_channel * aperture.size * in_window
+        maps = shared.log_powers.reshape(-1, ranges), shared.outliers.reshape(-1, ranges)
+        local = local_windows(cells, *maps, window, fewest)
+        sets = replace(Secondary.listed(pool, local.members), overlapping=True)
+        sets = sets.skip(room(window, len(group)) < window.secondary, Skip.SHORT_FRAME)
+        estimated = estimate_in_blocks(passes, TrainingSets(sets))
+        own = Secondary.listed(pool, cells[:, None])
+        shared.log_powers[cells] = log_powers(own, estimated.whiteners, local.group)[:, 0]
+        group[cells], skipped[cells] = len(counts) + local.group, estimated.skipped[local.group]
+        whiteners = np.concatenate([whiteners, estimated.whiteners])
+        counts = np.append(counts, (window.secondary - estimated.left_out) / in_window)
+        origins = np.append(origins, Origin.WINDOW + local.one_sided)
+    unknown = np.flatnonzero(np.isnan(shared.log_powers) & (skipped != Skip.SHORT_FRAME))
+    skipped[unknown[~usable(pool[unknown])]] = Skip.BAD_CUT
+    return Covariances(
+        aperture.embedded(whiteners), counts, origins, group, shared.trained
+    ), skipped

@@ -1,146 +1,161 @@
-"""What the joint detector learns of the clutter, from one frame or from a stream's recent ones."""
+"""What the joint method learns of the clutter, from one frame or from a stream's recent ones."""
 
 import math
-from itertools import pairwise
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from thetamle.core.arrays import Array, Floats, Indices
+from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_noise_quantile
+from thetamle.core.detection.joint.covariances import Origin
 from thetamle.core.detection.joint.law import ANCHOR_SHARE, Tail
-from thetamle.core.kernels.quantiles import count_into, total_and_quantile
+from thetamle.core.kernels.quantiles import count_into, histogram_quantiles
 
-PLAIN, MILD, SPIKY = TEXTURES = range(3)
-# A cell's estimate: that of the frame's largest group, of another, or of its own window.
-COMMON, GROUP, OWN, ONE_SIDED = ESTIMATES = range(4)
-KINDS = len(TEXTURES) * len(ESTIMATES)
 
-_MEMORY_CELLS, _MEMORY_FRAMES = 65_536, 16  # whichever is longer
-_RATIO_BINS, _LOG_RATIO_SPAN = 512, (-4.0, 12.0)
+class Texture(IntEnum):
+    """Each has a tail of its own."""
+
+    SMOOTH = 0
+    MILD = 1  # as smooth, but it needed a covariance of its own
+    SPIKY = 2
+
+
+KINDS = len(Origin) * len(Texture)
+"""Each pair of an origin and a texture has an alignment of its own."""
+
+_MEMORY_FRAMES = 1, 4, 16
+_RATIO_EDGES, _ODDS_EDGES = np.linspace(-4.0, 12.0, 257), np.linspace(-1.0, 5.0, 65)
 _SHARES = 0.2, ANCHOR_SHARE, 0.95  # the quantiles of r that give its tail
-_STEEPEST, _STEEPEST_OF_FEW, _STEEPER_PER_SHARE = 8.0, 2.5, 30.0
-_RISE_KEPT, _FALL_KEPT = 0.6, 0.3  # of the slope's change, from the lower quantiles to the upper
-_CLEAR_TEXTURE = 0.3  # a slope this far over 1
 _SLOPE_ERROR = 1.75  # from one cell, over the slope; it follows from the two quantiles' variances
-_MOST_CORRELATION = 4.0
-_FEWEST_PAIRS, _AMPLE_PAIRS = 64, 2048  # with the fewest, the correlation is half believed
-
-ALIGNED_RATE = 0.3  # the share of strong cells whose Λ shows their alignment
-_ODDS_BINS, _LOG_ODDS_SPAN = 96, (-1.0, 5.0)
-_TRIMMING_START, _TRIMMING_ROUNDS = 0.25, 3
-_FEWEST_STRONG_CELLS, _TOO_MANY_FOR_ECHOES = 8, 32
+_STEEPEST = 8.0  # where the law's tables end
+_FEWEST_STRONG_CELLS = 8
 _LAW_TOLERANCE, _ODDS_ERROR = 0.03, 0.7  # in reaches: of the law itself, and from one cell
 
 
-class _FadingHistograms:
-    def __init__(self, count: int, bins: int, span: tuple[float, float]) -> None:
-        self._edges, self._counts = np.linspace(*span, bins + 1), np.zeros((count, bins))
+class RunningMean:
+    """Of a measure that cannot be negative. It is 0 until the samples clearly show more."""
 
-    def fade(self, cells: float) -> None:
-        """Make way for a frame of this many cells."""
-        self._counts *= 1 - min(cells / _MEMORY_CELLS, 1 / _MEMORY_FRAMES)
+    def __init__(self) -> None:
+        self._sums = np.zeros(3)  # of the samples' powers 0, 1 and 2
 
-    def add(self, values: Array, which: Indices | int, weight: float) -> None:
-        """NaN is left out. Each value counts for `weight` independent ones."""
-        which = np.full(values.size, which) if isinstance(which, int) else which
-        count_into(self._counts, self._edges, values.astype(float).ravel(), which, weight)
+    def add(self, samples: Floats) -> None:
+        self._sums *= 1 - 1 / _MEMORY_FRAMES[-1]
+        self._sums += len(samples), samples.sum(), samples @ samples
 
-    def total(self, which: int, under: float = math.inf) -> float:
-        return total_and_quantile(self._counts[which], self._edges, 0.0, under)[0]
+    @property
+    def value(self) -> float:
+        count, total, squares = self._sums.tolist()
+        if count < 2 or total <= 0:
+            return 0.0
+        mean = total / count
+        variance_of_mean = (squares / count - mean**2) / (count - 1)
+        return math.sqrt(max(mean**2 - JOINT.clear_errors**2 * variance_of_mean, 0))
 
-    def quantile(self, which: int, share: float, under: float = math.inf) -> float:
-        """Of the values `under` a limit."""
-        return total_and_quantile(self._counts[which], self._edges, share, under)[1]
+
+class PowerLaw(NamedTuple):
+    """How r is distributed in one texture."""
+
+    tail: Tail
+    log_scale: float  # of r, against the r of the tail
+    log_strong: float  # the r that `strong_share` of the cells exceed
 
 
 class ClutterModel:
-    contradicts_window = False  # it allows for correlated cells by itself
-
-    def __init__(self, channels: int, secondary: int, sectors: int) -> None:
-        self.channels, self._secondary = channels, secondary
-        self._ratios = _FadingHistograms(len(TEXTURES), _RATIO_BINS, _LOG_RATIO_SPAN)
-        self._pairs = self._correlation_sum = 0.0
-        self.gauges: dict[str, float] = {}
+    def __init__(self, channels: int, sectors: int) -> None:
+        self.channels = channels
+        self._ratios = np.zeros((len(_MEMORY_FRAMES), len(Texture), len(_RATIO_EDGES) - 1))
         self.aim(sectors)
 
     @staticmethod
     def size_bytes(sectors: int) -> int:
-        return 8 * (len(TEXTURES) * _RATIO_BINS + sectors * KINDS * _ODDS_BINS)
+        ratios = len(_MEMORY_FRAMES) * len(Texture) * len(_RATIO_EDGES)
+        return 8 * (ratios + sectors * KINDS * len(_ODDS_EDGES))
 
     def aim(self, sectors: int) -> None:
         """Forget what held for the last sectors only."""
-        self._odds = _FadingHistograms(sectors * KINDS, _ODDS_BINS, _LOG_ODDS_SPAN)
+        self._odds = np.zeros((sectors, KINDS, len(_ODDS_EDGES) - 1))
 
-    @property
-    def correlation(self) -> float:
-        """How many adjacent range cells are worth one independent one."""
-        excess = self._correlation_sum / (self._pairs + _FEWEST_PAIRS)
-        return min(max(1 + excess, 1.0), _MOST_CORRELATION)
+    def learn_powers(self, log_ratios: Array, textures: Indices, weight: float) -> list[PowerLaw]:
+        """From one frame's log r, without NaN; each is worth `weight` independent cells.
 
-    @property
-    def effective_secondary(self) -> float:
-        return self._secondary / self.correlation
-
-    @property
-    def pairs_wanted(self) -> int:
-        """Of the next frame, to measure the correlation."""
-        return max(int(_AMPLE_PAIRS - self._pairs), _AMPLE_PAIRS // 8)
-
-    def add_correlation(self, correlation: float, pairs: int) -> None:
-        kept = 1 - 1 / _MEMORY_FRAMES
-        self._pairs = kept * self._pairs + pairs
-        self._correlation_sum = kept * self._correlation_sum + pairs * (correlation - 1)
-
-    def add_powers(self, log_ratios: Array, textures: Indices | int, weight: float) -> None:
-        """One frame's log r."""
-        for histograms in self._ratios, self._odds:
-            histograms.fade(weight * log_ratios.size)
-        self._ratios.add(log_ratios, textures, weight)
-
-    def log_ratio_at(self, texture: int, share: float) -> float:
-        """Noise's own, until there is something to learn from."""
-        if not self._ratios.total(texture):
-            return log_noise_quantile(self.channels, share)
-        return self._ratios.quantile(texture, share)
-
-    def log_scale(self, texture: int) -> float:
-        """Of r, against the r of its `tail`."""
-        in_noise = log_noise_quantile(self.channels, ANCHOR_SHARE)
-        return self.log_ratio_at(texture, ANCHOR_SHARE) - in_noise
-
-    def tail(self, texture: int) -> Tail:
-        """Echoes in a few percent of the cells barely move the quantiles that it is from."""
-        error = _SLOPE_ERROR / math.sqrt(max(self._ratios.total(texture), 1.0))
-        points = [
-            (self.log_ratio_at(texture, at), log_noise_quantile(self.channels, at))
-            for at in _SHARES
-        ]
-        lower, upper = (max((b[0] - a[0]) / (b[1] - a[1]), 1.0) for a, b in pairwise(points))
-        # A slope that changes goes on changing, unless most cells are noise: then it is echoes.
-        textured, change = min((lower - 1) / _CLEAR_TEXTURE, 1.0), upper / lower
-        rise, fall = max(change - 2 * error, 1.0), min(change + 2 * error, 1.0)
-        slope = max(upper * (rise**_RISE_KEPT * fall**_FALL_KEPT) ** textured, 1.0)
-        # Rough cells that are rare are likelier a crowd of echoes, and cost few alarms if not.
-        share = self._ratios.total(texture) / max(sum(map(self._ratios.total, TEXTURES)), 1.0)
-        return Tail(min(slope, _STEEPEST, _STEEPEST_OF_FEW + _STEEPER_PER_SHARE * share), error)
-
-    def add_alignment(self, sector: int, log_odds: Floats, kinds: Indices) -> None:
-        """Strong cells' log odds of Λ, less those that by the law `ALIGNED_RATE` exceed."""
-        self._odds.add(log_odds, sector * KINDS + kinds, 1 / self.correlation)
-
-    def alignments(self, sector: int, reach: float) -> Floats:
-        """For each kind, by how much strong cells' log odds clearly exceed the law's.
-
-        Those that do so by `reach` more than the rest are echoes.
+        Memories of three lengths are kept. A shorter one replaces the longer as soon as it clearly
+        differs, so the model follows a change at once and is otherwise steady.
         """
-        excesses = [0.0] * KINDS
-        for kind, which in enumerate(range(sector * KINDS, (sector + 1) * KINDS)):
-            if (cells := self._odds.total(which)) >= _TOO_MANY_FOR_ECHOES:
-                excesses[kind] = max(self._odds.quantile(which, _TRIMMING_START), 0)
-            for _ in range(_TRIMMING_ROUNDS if cells else 0):
-                limit = excesses[kind] + reach
-                if (cells := self._odds.total(which, limit)) < _FEWEST_STRONG_CELLS:
-                    break
-                doubt = reach * (_LAW_TOLERANCE + _ODDS_ERROR / math.sqrt(cells))
-                excesses[kind] = max(self._odds.quantile(which, 1 - ALIGNED_RATE, limit) - doubt, 0)
-        return np.array(excesses)
+        fading = 1 / np.array(_MEMORY_FRAMES)
+        fading[-1] = min(fading[-1], weight * log_ratios.size / JOINT.memory_cells)
+        self._ratios *= 1 - fading[:, None, None]
+        self._odds *= 1 - fading[-1]
+        newest = self._ratios[0]
+        count_into(newest, _RATIO_EDGES, log_ratios.astype(float), textures, weight)
+        self._ratios[1:] += newest
+
+        shares = [*_SHARES, 1 - JOINT.strong_share]
+        order = np.argsort(shares)
+        summaries = np.empty((len(_MEMORY_FRAMES), len(Texture), 1 + len(shares)))
+        histograms = self._ratios.reshape(-1, newest.shape[1])
+        found = histogram_quantiles(
+            histograms, _RATIO_EDGES, np.sort(shares), np.full(len(histograms), np.inf)
+        )
+        summaries.reshape(len(found), -1)[:, [0, *(1 + order)]] = found
+        laws = []
+        for texture in Texture:
+            *shorter, longest = summaries[:, texture].tolist()
+            for memory in reversed(range(len(shorter))):
+                if _differ(shorter[memory], longest):
+                    self._ratios[memory + 1 :, texture] = self._ratios[memory, texture]
+                    self._odds[:, texture :: len(Texture)] = 0
+                    longest = shorter[memory]
+            laws.append(self._power_law(*longest))
+        return laws
+
+    def _power_law(self, count: float, *quantiles: float) -> PowerLaw:
+        """Noise's own, until there is something to learn from."""
+        in_noise = [log_noise_quantile(self.channels, share) for share in _SHARES]
+        if not count:
+            return PowerLaw(Tail(1.0, _SLOPE_ERROR), 0.0, math.inf)
+        low, anchor, high, log_strong = quantiles
+        lower = max((anchor - low) / (in_noise[1] - in_noise[0]), 1.0)
+        upper = max((high - anchor) / (in_noise[2] - in_noise[1]), 1.0)
+        error = _SLOPE_ERROR / math.sqrt(max(count, 1.0))
+        # A slope that changes goes on changing, unless most cells are noise: then it is echoes.
+        textured = min((lower - 1) / (JOINT.textured_slope - 1), 1.0)
+        rise, fall = max(upper / lower - 2 * error, 1.0), min(upper / lower + 2 * error, 1.0)
+        slope = upper * (rise**JOINT.tail_growth * fall**JOINT.tail_decline) ** textured
+        tail = Tail(min(max(slope, 1.0), _STEEPEST), error)
+        return PowerLaw(tail, anchor - in_noise[1], log_strong)
+
+    def learn_alignments(
+        self, sector: int, log_odds: Floats, kinds: Indices, weight: float, reach: float
+    ) -> Floats:
+        """For each kind, by how much strong cells' log odds of Λ clearly exceed the law's.
+
+        `log_odds` are over those that `aligned_rate` of the cells exceed by the law. Those that are
+        higher than the rest by `reach` are echoes, and are trimmed away.
+        """
+        histograms = self._odds[sector]
+        count_into(histograms, _ODDS_EDGES, log_odds, kinds, weight)
+        shares = np.array([0.25, 1 - JOINT.aligned_rate])
+        counts, quartiles, _ = histogram_quantiles(
+            histograms, _ODDS_EDGES, shares, np.full(KINDS, np.inf)
+        ).T
+        excesses: Floats = np.where(counts < 4 * _FEWEST_STRONG_CELLS, 0, np.fmax(quartiles, 0))
+        for _ in range(3):
+            counts, _, quantiles = histogram_quantiles(
+                histograms, _ODDS_EDGES, shares, excesses + reach
+            ).T
+            doubts = reach * (_LAW_TOLERANCE + _ODDS_ERROR / np.sqrt(np.maximum(counts, 1)))
+            excesses = np.where(
+                counts < _FEWEST_STRONG_CELLS, excesses, np.fmax(quantiles - doubts, 0)
+            )
+        return excesses
+
+
+def _differ(shorter: list[float], longer: list[float]) -> bool:
+    """Whether two memories' spreads of log r differ by more than the shorter one's error allows."""
+    count, low, _, high, _ = shorter
+    if count < 1 / JOINT.strong_share:
+        return False
+    change = math.log((high - low) / (longer[3] - longer[1]))
+    return abs(change) > JOINT.clear_errors * _SLOPE_ERROR / math.sqrt(count)

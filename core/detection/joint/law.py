@@ -13,6 +13,7 @@ from scipy.ndimage import map_coordinates
 from scipy.special import expit, gammaincc, gammaln, logit
 
 from thetamle.core.arrays import Floats
+from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_noise_quantile
 from thetamle.core.thresholds.law import Law
 
@@ -28,14 +29,11 @@ _ERRORS, _ERROR_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)  # for a mean ov
 _LEAST_RATE = 1e-300
 
 _NUS = 2.0 ** np.array([3, 3.5, 4, 4.5, 5, 6, 7, 9, 11, 14, 18, 22, 26])
-_COST_OF_TRUST = (
-    0.005  # of log SNR for each e-fold of ν, since a large one leans on the fitted tail
-)
-# ν suits these echoes: the share of each one's power that is one plane wave, and its weight.
-_PURITIES, _PURITY_WEIGHTS = np.array([1.0, 0.85, 0.7, 0.55]), np.array([0.66, 0.18, 0.11, 0.05])
+_COST_OF_TRUST = 0.005  # of log SNR for each e-fold of ν, since a large one leans on the tail
+# ν suits these echoes: the share of each one's power that is one plane wave.
+_PURITIES = np.array([1.0, 0.85, 0.7, 0.55])
 _HOPELESS_SNR = 1e4  # an impure echo that needs more is given up
 _OFF_THE_TABLE = 1e30
-_TAIL_ORDER = 0.75  # of N − 1: the power of the odds that P(Λ > t) falls with, near a threshold
 
 
 class Tail(NamedTuple):
@@ -84,23 +82,33 @@ def log_odds_at_rate(rate: float, known: Law, lengths: Floats | float) -> Floats
     return _at_lengths(_log_odds_by_length(rate, known), lengths)
 
 
-def estimation_loss(channels: int, worth: int) -> float:
+def estimation_loss(channels: int, sample_count: int) -> float:
     """The factor from the odds Λ/(1 − Λ) of a cell that did not train to a known covariance's.
 
     It is the loss s of θ-MLE's law, at the mean that counts in the tail: E[s⁻ᵐ]^(−1/m).
     """
-    law = Law.of_tyler(channels, max(worth, channels + 2))
-    order, whole = min(_TAIL_ORDER * (channels - 1), 0.9 * law.kept), law.kept + law.lost
+    law = Law.of_tyler(channels, max(sample_count, channels + 2))
+    order, whole = min(JOINT.tail_order * (channels - 1), 0.9 * law.kept), law.kept + law.lost
     log_mean = (
         gammaln(law.kept - order) - gammaln(law.kept) - gammaln(whole - order) + gammaln(whole)
     )
     return math.exp(-log_mean / order)
 
 
-def log_alarm_bias(channels: int, worth: Floats) -> Floats:
+def estimation_losses(channels: int, sample_counts: Floats) -> Floats:
+    counts = sample_counts.astype(int)
+    return _loss_table(channels, int(counts.max(initial=0)).bit_length())[counts]
+
+
+@lru_cache(maxsize=64)
+def _loss_table(channels: int, bits: int) -> Floats:
+    return np.array([estimation_loss(channels, count) for count in range(2**bits)])
+
+
+def log_alarm_bias(channels: int, sample_count: Floats) -> Floats:
     """An alarm is likeliest where the estimate lacks power, and there r reads high by this much."""
     usual_statistic = 12 / (channels + 11)
-    bias: Floats = -np.log1p(-usual_statistic * channels / np.maximum(worth, channels + 2))
+    bias: Floats = -np.log1p(-usual_statistic * channels / np.maximum(sample_count, channels + 2))
     return bias
 
 
@@ -116,7 +124,8 @@ def _best_nu(tail: Tail, known: Law, pfa: float, length_index: int) -> float:
     needed = np.maximum((t * (known.channels + _NUS) - 1) / margins, 1e-3)
     needed[1:] = np.minimum(needed[1:], np.maximum(needed[0], _HOPELESS_SNR))
     needed[:, (t <= expit(_T_LOGITS[0])) | (t >= expit(_T_LOGITS[-1]))] *= _OFF_THE_TABLE
-    return float(_NUS[np.argmin(_PURITY_WEIGHTS @ np.log(needed) + _COST_OF_TRUST * np.log(_NUS))])
+    weights = np.append(1 - JOINT.impure_weight, JOINT.impure_weight * np.array([3, 2, 1]) / 6)
+    return float(_NUS[np.argmin(weights @ np.log(needed) + _COST_OF_TRUST * np.log(_NUS))])
 
 
 @lru_cache(maxsize=256)

@@ -1,31 +1,63 @@
-"""The joint method's steps: each cell's power, the Λ that it needs at that, and the decision."""
+"""The joint method, stage by stage. docs/joint.md gives the formula of each."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Indices, in_double
+from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube
 from thetamle.core.checks import require
-from thetamle.core.covariance.power import in_decibels
+from thetamle.core.constants import JOINT
 from thetamle.core.covariance.tyler import Tyler
-from thetamle.core.detection.decisions import Decisions
-from thetamle.core.detection.jobs import SCREEN_MARGIN, Job
-from thetamle.core.detection.joint.background import background_of
-from thetamle.core.detection.joint.clutter_model import OWN, ClutterModel
-from thetamle.core.detection.joint.outsiders import Nulled, null_outsiders
-from thetamle.core.detection.joint.rule import Rule
-from thetamle.core.detection.joint.search import search
+from thetamle.core.detection.joint import background as backgrounds
+from thetamle.core.detection.joint.censoring import echo_cells
+from thetamle.core.detection.joint.clutter_model import ClutterModel, RunningMean, Texture
+from thetamle.core.detection.joint.covariances import Origin, TrainingSets
+from thetamle.core.detection.joint.decision import Scene, decide
+from thetamle.core.detection.joint.findings import findings_of
+from thetamle.core.detection.joint.lasting import Lasting, PeakHistory
+from thetamle.core.detection.joint.local_windows import sized
+from thetamle.core.detection.joint.search import Searcher
 from thetamle.core.detection.joint.sensitivity import sensitivity
+from thetamle.core.detection.joint.thresholds import strong_clutter
 from thetamle.core.detection.method import Cells, Method, Settings, Training
 from thetamle.core.detection.passes import Passes
-from thetamle.core.engines.search import maximise
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.look import Look
-from thetamle.core.result import Findings
+from thetamle.core.result import TESTED, Findings
 from thetamle.core.thresholds.rules import RULES_BY_LENGTH
 from thetamle.core.thresholds.sensitivity import Sensitivity
-from thetamle.core.windows.secondary import Neighbours
+from thetamle.core.windows.secondary import Neighbours, Secondary
+
+_FEWEST_CELLS, _FEWEST_RANGES = 24, 16  # for a level along range
 
 
-class Joint(Method[ClutterModel]):
+@dataclass(eq=False)
+class Memory:
+    """All that a stream keeps from frame to frame."""
+
+    model: ClutterModel
+    secondary: int
+    correlation: RunningMean = field(default_factory=RunningMean)
+    peaks: PeakHistory = field(default_factory=PeakHistory)
+    gauges: dict[str, float] = field(default_factory=dict)
+    contradicts_window: bool = False  # it allows for correlated cells by itself
+
+    @property
+    def correlation_cells(self) -> float:
+        """How many adjacent range cells are worth one independent one."""
+        return min(1 + self.correlation.value, JOINT.most_correlation_cells)
+
+    @property
+    def effective_secondary(self) -> float:
+        return self.secondary / self.correlation_cells
+
+    @property
+    def history_bytes(self) -> int:
+        return self.peaks.size_bytes
+
+
+class Joint(Method[Memory]):
     sizes_its_windows = heeds_power = True
 
     def __init__(self, settings: Settings, passes: Passes) -> None:
@@ -35,106 +67,111 @@ class Joint(Method[ClutterModel]):
         rule = "must be 'tyler' for the joint method"
         require(isinstance(settings.estimator, Tyler), "estimator", None, rule)
 
-    def new_state(
-        self, aperture: Aperture, secondary: int, before: ClutterModel | None
-    ) -> ClutterModel:
-        if before is None or before.channels != aperture.size:
-            return ClutterModel(aperture.size, secondary, len(self.sectors))
-        before.aim(len(self.sectors))
+    def new_state(self, aperture: Aperture, secondary: int, before: Memory | None) -> Memory:
+        if before is None or before.model.channels != aperture.size:
+            return Memory(ClutterModel(aperture.size, len(self.sectors)), secondary)
+        before.model.aim(len(self.sectors))
         return before
 
     @property
     def state_bytes(self) -> int:
         return ClutterModel.size_bytes(len(self.sectors))
 
-    def detect(self, cells: Cells, state: ClutterModel | None = None) -> Findings:
-        training, settings = cells.training, self.settings
-        count = training.window.secondary if isinstance(training, Neighbours) else training.count
-        model = state or self.new_state(cells.aperture, count, None)
-        background = background_of(cells, self, model)
-        found, rule = background.found, Rule(background, model, settings.pfa)
-        found.power_db[:] = in_decibels(background.log_ratios, model.channels)
-
-        first_job, _ = background.jobs[0]  # every job has the same cells and aperture
-        floors = search(self.passes, background, rule, settings.every_statistic)
-        rule.learn()
-        found.threshold[:], some = 1.0, np.flatnonzero(rule.hopeful)
-        for sector, thresholds in enumerate(found.threshold):
-            thresholds[some] = rule.thresholds(sector, some)
-
-        # A search that failed has left NaN, and is done again so that the cell is skipped.
-        close = ~(np.maximum(found.statistic, floors) <= found.threshold - SCREEN_MARGIN).all(
-            axis=0
-        )
-        deciding = found.tested & (found.threshold < 1).any(axis=0)
-        deciding &= close | settings.solves_every_cell
-        if settings.every_statistic:  # even of a weak cell that float32 could not whiten
-            deciding |= found.tested & np.isnan(found.statistic).any(axis=0)
-        parts = []
-        if settings.solver == "direct" and not background.defers:
-            final = deciding & (background.estimates < OWN) & ~found.doubtful
-            parts.append(background.with_shared_whiteners(np.flatnonzero(final)))
-            deciding &= ~final  # their search was in float64 already
-        for job, own in background.jobs:
-            for block, refined in self.passes.refine(job, deciding & own, settings.solver):
-                found.take_refined(block, refined)
-                parts.append(refined.tested_of(block))
-        if parts:  # decided together, so that no bit depends on how they were shared out
-            chosen, whiteners = map(np.concatenate, zip(*parts, strict=True))
-            for sector in range(len(self.sectors)):
-                self._decide(found, rule, first_job, sector, chosen, whiteners)
-        model.gauges = rule.gauges
-        return found.findings(self.shape_of(cells), model.effective_secondary, by_power=True)
-
     def sensitivity(self, training: Training) -> Sensitivity:
-        aperture, worth = training.aperture, training.effective if training.given else None
-        return sensitivity(aperture.size, self.widest(aperture), self.settings.pfa, worth)
+        aperture, count = training.aperture, training.effective if training.given else None
+        return sensitivity(aperture.size, self.widest(aperture), self.settings.pfa, count)
 
-    def _decide(
-        self,
-        found: Decisions,
-        rule: Rule,
-        job: Job,
-        index: int,
-        cells: Indices,
-        whiteners: Complexes,
-    ) -> None:
-        """Declare those of these refined cells that are detections in one sector."""
-        statistics, thresholds = found.statistic[index], found.threshold[index]
-        over = statistics[cells] > thresholds[cells]
-        cells, whiteners, look = cells[over], whiteners[over], job.looks[index]
-        shares, cuts = np.ones(len(cells)), in_double(job.cuts[cells])
-        measures = statistics[cells], found.power_db[index, cells]
-        if nulled := null_outsiders(whiteners, cuts, *measures, look):
-            whiteners[nulled.places], shares[nulled.places] = (
-                nulled.whiteners,
-                nulled.share_of_power,
-            )
-            places = nulled.places
-            self._test_again(found, rule, look, index, cells[places], cuts[places], nulled)
-        over = statistics[cells] > thresholds[cells]
-        if over.any():
-            cells = cells[over]
-            p_values, found.margin_db[index, cells] = rule.merits(index, cells, shares[over])
-            found.declare(index, cells, whiteners[over], p_values)
+    def detect(self, cells: Cells, state: Memory | None = None) -> Findings:
+        training, aperture = cells.training, cells.aperture
+        count = training.window.secondary if isinstance(training, Neighbours) else training.count
+        memory = state or self.new_state(aperture, count, None)
+        scene = self._scene(cells, memory)
+        snapshots, covariances = scene.snapshots, scene.background.covariances
+        decided = []
+        for index, sector in enumerate(self.sectors):
+            searcher = Searcher(self.passes, covariances, snapshots, sector, aperture)
+            decided.append(decide(scene, searcher, self.settings, memory.model, index))
+        memory.gauges = _gauges(scene)
+        return findings_of(
+            scene, decided, self.sectors, aperture, self.shape_of(cells), memory.effective_secondary
+        )
 
-    def _test_again(
-        self,
-        found: Decisions,
-        rule: Rule,
-        look: Look,
-        index: int,
-        cells: Indices,
-        cuts: Complexes,
-        nulled: Nulled,
-    ) -> None:
-        """A cell with nothing left keeps its own numbers, under a threshold of 1."""
-        engine = self.settings.solver
-        statistics, waves = maximise(look, nulled.whiteners, cuts, None, engine, found.solves)
-        needed = rule.thresholds(index, cells, nulled.share_of_power)
-        needed = np.maximum(needed, nulled.least_statistic)
-        passed = statistics > needed
-        found.threshold[index, cells] = np.where(passed, needed, 1)
-        hits = index, cells[passed]
-        found.statistic[hits], found.waves[hits] = statistics[passed], waves[passed]
-        found.power_db[hits] += 10 * np.log10(nulled.share_of_power[passed])
+    def _scene(self, cells: Cells, memory: Memory) -> Scene:
+        """All that the sectors have in common."""
+        training, aperture = cells.training, cells.aperture
+        cube = as_cube(aperture.silenced(cells.snapshots))
+        if isinstance(training, Secondary):
+            return self._of_windows(cube, training.on_channels(aperture.live), cells, memory)
+        frames = training.frames.reshape(len(training.frames), *cube.shape)
+        frames = frames.take(aperture.live, axis=-1) if aperture.left_out else frames
+        cell_count = cube[..., 0].size
+        if cube.shape[1] < _FEWEST_RANGES or cell_count < _FEWEST_CELLS:  # join the Doppler bins
+            frames = frames.reshape(len(frames), 1, cell_count, aperture.size)
+        if training.filling or cell_count < _FEWEST_CELLS:
+            windows = Neighbours(frames, sized(training.window, frames.shape[1:], 1.0)).secondary()
+            return self._of_windows(cube, windows, cells, memory)
+
+        background, maps = backgrounds.of_frames(
+            self.passes, frames, training.window, aperture, memory.correlation
+        )
+        doppler_bins, cube = len(cube), cube.reshape(*frames.shape[1:3], -1)
+        block = cells.first_cell, cells.room_bytes
+        lasting, repeating = memory.peaks.follow(
+            cube, background.covariances, maps, self.settings.pfa, block
+        )
+        clutter = ~echo_cells(cube, background, maps, repeating, self.looks(aperture)[0].whole)
+        weight = 1 / memory.correlation_cells
+        of_clutter = np.where(clutter, background.log_ratios, np.nan)
+        laws = memory.model.learn_powers(of_clutter, background.textures, weight)
+        powers = {
+            texture: laws[texture]
+            for texture in np.flatnonzero(np.bincount(background.textures)).tolist()
+        }
+        strong = strong_clutter(background, powers, clutter)
+        return Scene(
+            cube,
+            doppler_bins,
+            background,
+            powers,
+            strong,
+            weight,
+            lasting,
+            maps.log_powers.ravel(),
+            0,
+        )
+
+    def _of_windows(
+        self, cube: Complexes, windows: Secondary, cells: Cells, memory: Memory
+    ) -> Scene:
+        aperture = cells.aperture
+        cuts = cube.reshape(-1, aperture.channels).take(aperture.live, axis=1)
+        job = TrainingSets(windows, cells.starts)
+        background, of_training, left_out = backgrounds.of_windows(self.passes, cuts, job, aperture)
+        is_renewed = cells.starts is None and not windows.overlapping
+        textures = np.full(of_training.size, Texture.SMOOTH)
+        weight = 1.0 if is_renewed else 1 / windows.count
+        laws = memory.model.learn_powers(of_training.ravel(), textures, weight)
+        powers = {int(Texture.SMOOTH): laws[Texture.SMOOTH]}
+        partial = int(np.count_nonzero((background.skipped == TESTED) & (left_out > 0)))
+        none = Lasting(np.zeros(0, np.int64), np.zeros(0))
+        return Scene(
+            cube,
+            len(cube),
+            background,
+            powers,
+            np.zeros(len(cuts), bool),
+            weight,
+            none,
+            None,
+            partial,
+        )
+
+
+def _gauges(scene: Scene) -> dict[str, float]:
+    background, cells = scene.background, max(len(scene.snapshots), 1)
+    has_window = (background.covariances.origins >= Origin.WINDOW)[background.covariances.group]
+    return {
+        "spikiness": max(each.tail.slope for each in scene.powers.values()),
+        "spiky_share": np.count_nonzero(background.textures == Texture.SPIKY) / cells,
+        "own_window_share": np.count_nonzero(has_window) / cells,
+    }

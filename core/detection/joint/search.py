@@ -1,54 +1,78 @@
-"""Which cells the joint method searches before it decides, and how far."""
+"""The search over a sector: each candidate cell's Λ, and the wave that gives it."""
 
-from dataclasses import replace
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Floats
-from thetamle.core.detection.decisions import Decisions
-from thetamle.core.detection.jobs import Job, Wanted
-from thetamle.core.detection.joint.background import Background
-from thetamle.core.detection.joint.clutter_model import COMMON, OWN
-from thetamle.core.detection.joint.rule import Rule
+from thetamle.core.arrays import Complexes, Floats, Indices, Selection, in_double
+from thetamle.core.detection.joint.covariances import Covariances, Origin
 from thetamle.core.detection.passes import Passes
-
-_USUAL_IN_NOISE = 0.5  # a Λ
-
-
-def search(passes: Passes, background: Background, rule: Rule, every_statistic: bool) -> Floats:
-    """Returns the floors, under which a statistic may have come out too low."""
-    found, (first_job, _), shared = background.found, background.jobs[0], background.estimates < OWN
-    floors, wanted = np.zeros(found.length.shape), rule.hopeful | rule.strong | every_statistic
-    if not background.defers:
-        _screen(passes, found, first_job, wanted & shared)
-        return floors
-
-    if not every_statistic:
-        floors = rule.floors()
-        _give_up_common_cells(background, rule.hopeful, floors)
-        # One that even a poor fit makes a detection is searched but once, when it is decided.
-        in_doubt = ~shared | (floors.min(axis=0) > _USUAL_IN_NOISE)
-        wanted, floors[:, rule.strong] = rule.hopeful & in_doubt | rule.strong, 0
-    _screen(passes, found, replace(first_job, floors=floors), wanted & shared)
-    for job, own in background.jobs:
-        _screen(passes, found, replace(job, floors=floors), wanted & own & ~shared, lengths=True)
-    return floors
+from thetamle.core.engines.search import maximise
+from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.geometry.look import WAVE_SIZE
+from thetamle.core.geometry.looks import AnySector, look_of
+from thetamle.core.result import SolveCounts
 
 
-def _give_up_common_cells(background: Background, hopeful: Booleans, floors: Floats) -> None:
-    """They have one whitener, so it is quickly shown that most cannot reach their floors."""
-    if (whitener := background.common) is not None:
-        job, cells = (
-            background.jobs[0][0],
-            np.flatnonzero(hopeful & (background.estimates == COMMON)),
-        )
-        sectors = zip(job.looks, floors[:, cells], strict=True)
-        reach = [look.lags.may_reach(whitener, job.cuts[cells], least) for look, least in sectors]
-        hopeful[cells] = np.any(reach, axis=0)
+class Searched(NamedTuple):
+    statistics: Floats  # (cells,): NaN where the search failed
+    waves: Floats  # (cells, 4)
+    solves: SolveCounts
 
 
-def _screen(
-    passes: Passes, found: Decisions, job: Job, cells: Booleans, lengths: bool = False
-) -> None:
-    for block, screened in passes.screen(job, cells & found.tested, Wanted(lengths)):
-        found.take_screened(block, screened._replace(left_out=found.left_out[block]))
+@dataclass(frozen=True, eq=False)
+class _Search:
+    whiteners: Complexes  # (groups, N, N)
+    groups: Indices  # (cells,)
+    cuts: Complexes  # (cells, N)
+    floors: Floats  # (cells,)
+    sector: AnySector
+    aperture: Aperture
+    engine: str
+
+    def __len__(self) -> int:
+        return len(self.cuts)
+
+    def take(self, some: Selection) -> Self:
+        whiteners, rows = self.whiteners[self.groups[some]], (self.cuts[some], self.floors[some])
+        groups = np.arange(len(whiteners))
+        return type(self)(whiteners, groups, *rows, self.sector, self.aperture, self.engine)
+
+    def run(self) -> Searched:
+        """Only on what `take` gave, which has a whitener for each cell."""
+        solves: SolveCounts = Counter()
+        look, cuts = look_of(self.sector, self.aperture), in_double(self.cuts)
+        found = maximise(look, self.whiteners, cuts, self.floors, self.engine, solves)
+        return Searched(*found, solves)
+
+
+@dataclass(frozen=True, eq=False)
+class Searcher:
+    """For one sector of one frame."""
+
+    passes: Passes
+    covariances: Covariances
+    snapshots: Complexes  # (cells, N)
+    sector: AnySector
+    aperture: Aperture
+
+    def search(self, cells: Indices, floors: Floats, engine: str = "direct") -> Searched:
+        """A statistic under its floor may come out too low."""
+        found = Searched(np.zeros(len(cells)), np.zeros((len(cells), WAVE_SIZE)), Counter())
+        whiteners, groups = self.covariances.whiteners, self.covariances.group[cells]
+        cuts, wanted = self.snapshots[cells], np.ones(len(cells), bool)
+        look = look_of(self.sector, self.aperture)
+        if look.is_slow:  # under one whitener, it is quickly shown that most cannot reach a floor
+            common = np.flatnonzero(
+                (self.covariances.origins[groups] == Origin.COMMON) & (floors > 0)
+            )
+            if len(common):
+                whitener = whiteners[groups[common[:1]]]
+                wanted[common] = look.lags.may_reach(whitener, cuts[common], floors[common])
+        job = _Search(whiteners, groups, cuts, floors, self.sector, self.aperture, engine)
+        for block, part in self.passes.run(_Search.run, job, wanted, cuts.shape[1], engine):
+            found.statistics[block], found.waves[block] = part.statistics, part.waves
+            found.solves.update(part.solves)
+        return found

@@ -16,13 +16,16 @@ from thetamle.core.thresholds.sensitivity import (
 _NOISE = Tail(slope=1.0, error=0.02)
 
 
-def sensitivity(channels: int, white: Extent, pfa: float, worth: int | None) -> Sensitivity:
-    """`worth` is that of each cell's own window. None is a shared estimate, which costs little."""
+def sensitivity(channels: int, white: Extent, pfa: float, sample_count: int | None) -> Sensitivity:
+    """`sample_count` is that of each cell's own window. None is a shared estimate, which costs little."""
     law = law_for(_NOISE, known_law(channels, white.width), pfa, white.length)
     threshold, others = float(law.threshold(white.length)), channels - 1
     loss = kept = 1.0  # of the statistic's odds, and of the echo's SNR
-    if worth is not None:
-        loss, kept = estimation_loss(channels, worth), max(1 - channels / worth, 1 / worth)
+    if sample_count is not None:
+        loss, kept = (
+            estimation_loss(channels, sample_count),
+            max(1 - channels / sample_count, 1 / sample_count),
+        )
 
     def surplus(snr: float) -> float:
         in_beam = float(chndtrix(1 - DETECTED_SHARE, 2, 2 * kept * channels * snr)) / 2

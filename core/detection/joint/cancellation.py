@@ -1,5 +1,5 @@
-"""Echoes from outside a sector. A strong one would pass the test through its sidelobes, so it is
-nulled, and what is left of its cell is tested again."""
+"""Sidelobe cancellation. A strong echo from outside a sector would pass the test through its
+sidelobes, so it is nulled, and what is left of its cell is tested again."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,13 @@ import numpy as np
 from scipy.special import expit
 
 from thetamle.core.arrays import Complexes, Floats, Indices, unit_scaled, whitened
+from thetamle.core.constants import JOINT
 from thetamle.core.detection.joint.law import known_law, log_odds_at_rate
 from thetamle.core.engines.search import maximise
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, LEAST_POWER_RATIO, fit_two_waves
 from thetamle.core.geometry.look import Look
 
-_CLEARLY_BETTER = 4.0  # times what one channel has of the rest of the cell
 _RESIDUE, _DEEPEST_NULL = 0.01, 1e-10  # of the background, and of the echo
-_LEAKS = 1e-3  # the chance that what unmatched channels leave of the echo passes for another
 
 
 class Nulled(NamedTuple):
@@ -35,8 +34,8 @@ def null_outsiders(
     if look.rest is None or not len(cuts):
         return None
     size, background = look.aperture.size, 10 ** (-power_db.clip(max=200) / 10)
-    over_the_rest = (1 - statistics) / (size - 1 + _CLEARLY_BETTER)
-    margins = _CLEARLY_BETTER * np.maximum(over_the_rest, background / size)
+    over_the_rest = (1 - statistics) / (size - 1 + JOINT.outsider_margin)
+    margins = JOINT.outsider_margin * np.maximum(over_the_rest, background / size)
     clearly_better = statistics + np.minimum(margins, statistics)
     best, waves = maximise(look.rest, whiteners, cuts, clearly_better if look.is_slow else None)
     places = np.flatnonzero(best > clearly_better)
@@ -51,7 +50,8 @@ def null_outsiders(
     nulled = _with_null(look, whiteners, pairs.waves[0], depths)
     before, after = (np.linalg.norm(whitened(each, cuts), axis=1) for each in (whiteners, nulled))
     length, width = look.white
-    plane = expit(log_odds_at_rate(_LEAKS, known_law(size - 1, width), length))
+    # What unmatched channels leave of the echo must not pass for another.
+    plane = expit(log_odds_at_rate(JOINT.significance, known_law(size - 1, width), length))
     least = np.where(pairs.powers[1] > LEAST_POWER_RATIO * pairs.powers[0], 0, plane)
     least[look.outside(pairs.waves[1]) | ~pairs.resolved(look)] = 1
     return Nulled(places, nulled, (after / before) ** 2, least)

@@ -1,0 +1,78 @@
+"""Every constant between a frame and the joint method's targets, in the order of its stages.
+
+A `derived` one follows from a stated rate, a transform or a promise. A `fitted` one was chosen on
+simulated scenes. `benchmarks/ablation.py` moves each fitted one, and docs/joint.md has the formulas.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def derived(value: float) -> Any:
+    return field(default=value, metadata={"origin": "derived"})
+
+
+def fitted(value: float) -> Any:
+    return field(default=value, metadata={"origin": "fitted"})
+
+
+@dataclass(frozen=True)
+class Constants:
+    # The chance at which any side test takes clutter for something else.
+    significance: float = derived(1e-3)
+    # The standard errors by which a finer estimate must differ before it replaces a coarser one.
+    clear_errors: float = derived(3.0)
+
+    # Covariances
+    tile_cells: int = fitted(32)
+    keenest_cells: int = fitted(128)  # a misfit that takes more cells to show does no harm
+    ample_samples_per_channel: int = derived(64)  # the estimate then costs under 0.1 dB
+    window_samples_per_channel: float = fitted(3.0)
+    fewest_samples_per_channel: float = derived(2.0)  # Reed, Mallett and Brennan's 3 dB
+    least_fitting_share: float = fitted(0.25)  # of the tiles; a small group can fit by chance
+    most_correlation_cells: float = derived(4.0)  # over a Blackman-Harris window's 2.8
+
+    # CFAR normalisation
+    wide_cells: int = fitted(64)  # an object that fills under half of them is not clutter
+    profile_cells: int = derived(9)  # over twice an echo's main lobe
+    outlier_spreads: float = fitted(2.0)  # of the distance from the lower quartile to the median
+    spiky_roughness: float = fitted(1.35)  # over that of noise
+
+    # Echoes that last
+    cfar_cells: int = derived(32)  # this and the next are the promise's CFAR
+    cfar_guard_cells: int = derived(2)
+    plain_db: float = derived(12.0)  # half of the power that the promise is for
+    lasting_frames: int = derived(3)  # the promise begins at the fourth frame
+    fastest_cells_per_frame: int = fitted(16)
+    heaviest_tail_index: float = fitted(1.5)  # P(power > x) falls at least as x to the minus this
+    most_lingering: float = fitted(0.8)  # speckle that stays more than this is a still object
+    clutter_gain: float = fitted(1.3)  # over it, a cell comes from where the clutter does
+
+    # The clutter's model
+    memory_cells: int = fitted(65_536)
+    tail_growth: float = fitted(0.6)  # of the slope's rise, from the lower quantiles to the upper
+    tail_decline: float = fitted(0.3)  # of its fall
+    textured_slope: float = fitted(1.3)
+    strong_share: float = fitted(0.1)  # of the cells, whose alignment is learned
+    aligned_rate: float = fitted(0.3)  # the share of those whose Λ shows it
+    alignment_growth_per_decade: float = fitted(0.8)
+
+    # Thresholds
+    impure_weight: float = fitted(0.34)  # the share of echoes that are not one plane wave
+    tail_order: float = fitted(0.75)  # of N − 1: the power of the odds that P(Λ > t) falls with
+
+    # Sidelobe cancellation, and the speed
+    outsider_margin: float = fitted(4.0)  # times what one channel has of the rest of the cell
+    log_odds_on_slow: float = fitted(8.0)  # against a speed that is a whole span higher
+    fast_lead: float = fitted(2.5)  # times what the fast wave leaves unexplained
+
+    # Targets
+    same_echo: float = derived(0.7)  # 3 dB
+    sidelobe_reach_cells: int = fitted(64)
+    ridge_amplitude: float = fitted(0.5)
+    valley_amplitude: float = fitted(0.15)
+    second_wave_snr: float = derived(14.0)  # as a lone echo needs, at a rate of about 1e-5
+    second_wave_misfit: float = fitted(0.35)
+
+
+JOINT = Constants()

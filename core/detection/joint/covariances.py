@@ -1,0 +1,100 @@
+"""Covariances that groups of cells share: the one type that every later stage works with."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, as_inputs
+from thetamle.core.covariance.tyler import EXACT, SCREEN, diagnose, estimate
+from thetamle.core.detection.passes import Passes
+from thetamle.core.kernels.peaks import measure_coherences
+from thetamle.core.result import TESTED, Skips
+from thetamle.core.windows.secondary import Secondary
+
+
+class Origin(IntEnum):
+    """What a covariance was estimated from."""
+
+    COMMON = 0  # the frame's largest group of tiles
+    TILES = 1  # any other group of tiles
+    WINDOW = 2  # the cells on both sides of a few
+    ONE_SIDED_WINDOW = 3  # those on one side, near an end of the range axis
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    whiteners: Complexes  # (groups, channels, channels): NaN where there is no estimate
+    effective_sample_counts: Floats  # (groups,): the independent snapshots behind each
+    origins: Indices  # (groups,)
+    group: Indices  # (cells,)
+    trained: Booleans  # (cells,): whether the cell is among its own group's snapshots
+
+    def of(self, cells: Indices) -> Complexes:
+        return self.whiteners[self.group[cells]]
+
+
+def coherences_under(
+    whiteners: Complexes, groups: Indices, firsts: Complexes, seconds: Complexes
+) -> Floats:
+    """(n, k): |uᴴv|² of the whitened directions of firsts, (n, N), and seconds, (n, k, N).
+
+    It is 1 for one direction. Independent clutter exceeds x by a chance of (1 − x)^(N−1).
+    """
+    coherences = np.empty(seconds.shape[:2])
+    measure_coherences(*as_inputs(whiteners, groups, firsts, seconds), coherences)
+    return coherences
+
+
+def coherence_at_chance(chance: float, channels: int) -> float:
+    return float(1 - chance ** (1 / (channels - 1)))
+
+
+class Estimated(NamedTuple):
+    """One entry for each set of snapshots."""
+
+    whiteners: Complexes  # (sets, N, N), on the live channels
+    skipped: Skips
+    left_out: Indices  # how many of the set's snapshots have no direction
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSets:
+    sets: Secondary
+    starts: Complexes | None = None  # each set's last whitener
+
+    def __len__(self) -> int:
+        return len(self.sets.origins)
+
+    def take(self, some: Selection) -> Self:
+        return type(self)(self.sets.take(some), None if self.starts is None else self.starts[some])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.sets.trimmed(), self.starts)
+
+    def estimate(self) -> tuple[Estimated, Complexes | None]:
+        """Tyler's estimates, in float64 only where float32 fails; and the next frame's starts."""
+        screened = estimate(self.sets, SCREEN, self.starts)
+        starts = None if self.starts is None else screened.as_starts()
+        whiteners, skipped = screened.whiteners, np.zeros(len(self), np.uint8)
+        doubtful = np.flatnonzero(~screened.sound)
+        if len(doubtful):
+            again = self.sets.take(doubtful)
+            exact = estimate(again, EXACT)
+            whiteners[doubtful], skipped[doubtful] = exact.whiteners, diagnose(again, exact)
+            whiteners[skipped != TESTED] = np.nan
+        return Estimated(whiteners, skipped, screened.left_out), starts
+
+
+def estimate_in_blocks(passes: Passes, job: TrainingSets) -> Estimated:
+    """On threads or on a cluster. The job's starts are updated."""
+    channels, skipped = job.sets.pool.shape[1], job.sets.skipped.copy()
+    whiteners = np.full((len(job), channels, channels), np.nan, complex)
+    left_out = np.zeros(len(job), np.int64)
+    outcomes = passes.run(TrainingSets.estimate, job, skipped == TESTED, channels)
+    for block, (estimated, starts) in outcomes:
+        whiteners[block], skipped[block], left_out[block] = estimated
+        if job.starts is not None:
+            job.starts[block] = starts
+    return Estimated(whiteners, skipped, left_out)

@@ -1,0 +1,262 @@
+"""Peaks of a frame, and whether two snapshots come from one direction.
+
+A cube is complex (Doppler bins, range cells, N), and a cell is an index into its first two axes,
+flattened. The Doppler axis wraps around. Cell i is whitened by whiteners[group[i]].
+"""
+
+import math
+
+import numpy as np
+
+from thetamle.core.arrays import Array
+from thetamle.core.kernels.jit import kernel, subkernel
+from thetamle.core.kernels.vectors import coherence, whiten_to_unit
+
+_PATH_TOLERANCE_CELLS = 1.5  # what rounding to whole cells leaves of a straight path
+_DOPPLER_BINS_PER_FRAME = 1
+
+
+@kernel
+def measure_coherences(
+    whiteners: Array, groups: Array, firsts: Array, seconds: Array, coherences: Array
+) -> None:
+    """coherences[i, k] = |uᴴv|², for the whitened directions of firsts[i] and seconds[i, k]."""
+    direction, scratch = np.empty((2, firsts.shape[1]), np.complex128)
+    for i in range(len(firsts)):
+        whitener = whiteners[groups[i]]
+        whiten_to_unit(whitener, firsts[i], direction)
+        for k in range(seconds.shape[1]):
+            coherences[i, k] = coherence(whitener, direction, seconds[i, k], scratch)
+
+
+@subkernel
+def _is_peak(values: Array, row: int, column: int) -> bool:
+    for across in range(row - 1, row + 2):
+        near = values[across % len(values)]
+        for along in range(max(column - 1, 0), min(column + 2, len(near))):
+            if near[along] > values[row, column]:
+                return False
+    return True
+
+
+@kernel
+def peaks_among(values: Array, wanted: Array) -> Array:
+    """The wanted cells of a map that none of their eight neighbours exceeds."""
+    cells, count = np.empty(values.size, np.int64), 0
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            if wanted[row, column] and _is_peak(values, row, column):
+                cells[count] = row * values.shape[1] + column
+                count += 1
+    return cells[:count]
+
+
+@subkernel
+def _summed_powers(cube: Array, scale: float) -> Array:
+    """A bad snapshot has none."""
+    powers = np.empty(cube.shape[:2])
+    for row in range(len(cube)):
+        for column in range(cube.shape[1]):
+            total = 0.0
+            for n in range(cube.shape[2]):
+                value = cube[row, column, n]
+                total += (scale * value.real) ** 2 + (scale * value.imag) ** 2
+            powers[row, column] = total if np.isfinite(total) else 0.0
+    return powers
+
+
+@kernel
+def prominent_peaks(
+    cube: Array, scale: float, count: int, guard: int, least: float
+) -> tuple[Array, Array]:
+    """Ordered-statistic CFAR on the summed power: its peaks' cells, and their prominences.
+
+    A prominence is the power over the upper quartile of the `count` nearest range cells beyond the
+    guard, and must exceed `least`. `scale` brings the cube's amplitudes near 1.
+    """
+    powers, (bins, ranges, _) = _summed_powers(cube, scale), cube.shape
+    cells, prominences, found = np.empty(powers.size, np.int64), np.empty(powers.size), 0
+    near, rank = np.empty(count), 3 * count // 4
+    for row in range(bins):
+        line = powers[row]
+        for column in range(ranges):
+            below = min(max(count // 2, count - (ranges - 1 - column - guard)), column - guard)
+            below = max(below, 0)
+            limit, over = line[column] / least, 0
+            for n in range(count):
+                near[n] = line[
+                    column - guard - 1 - n if n < below else column + guard + 1 + n - below
+                ]
+                over += near[n] >= limit
+                if over == count - rank:
+                    break
+            if over < count - rank and _is_peak(powers, row, column):
+                near.sort()
+                if near[rank] > 0:
+                    cells[found], prominences[found] = (
+                        row * ranges + column,
+                        line[column] / near[rank],
+                    )
+                    found += 1
+    return cells[:found].copy(), prominences[:found].copy()
+
+
+@kernel
+def mark_skirts(log_ratios: Array, peaks: Array, floor: float, marked: Array) -> None:
+    """Mark all that is reached downhill from these peaks, to the first cells under `floor`."""
+    bins, ranges = log_ratios.shape
+    stack, size = np.empty(log_ratios.size + len(peaks), np.int64), len(peaks)
+    stack[:size] = peaks
+    stacked = np.zeros(log_ratios.shape, np.bool_)
+    while size:
+        size -= 1
+        row, column = divmod(stack[size], ranges)
+        for step in range(-1, 2):
+            across = (row + step) % bins
+            for along in range(max(column - 1, 0), min(column + 2, ranges)):
+                marked[across, along] = True
+                is_skirt = floor < log_ratios[across, along] < log_ratios[row, column]
+                if is_skirt and not stacked[across, along]:
+                    stacked[across, along], stack[size] = True, across * ranges + along
+                    size += 1
+
+
+@kernel
+def peaks_above(
+    cube: Array,
+    whiteners: Array,
+    group: Array,
+    log_powers: Array,
+    detected: Array,
+    least_coherence: float,
+) -> Array:
+    """For each undetected peak that a detection leads up to, through cells of its own direction,
+    that detection. All other cells have −1."""
+    bins, ranges, channels = cube.shape
+    direction, scratch = np.empty((2, channels), np.complex128)
+    skirts = np.full(bins * ranges, -1)
+    for start in np.flatnonzero(detected):
+        cell, last = start, -1
+        while cell != last and (cell == start or not detected[cell]):
+            last, (row, column) = cell, divmod(cell, ranges)
+            whitener = whiteners[group[last]]
+            for step in range(-1, 2):
+                across = (row + step) % bins
+                for along in range(max(column - 1, 0), min(column + 2, ranges)):
+                    other = across * ranges + along
+                    if not log_powers[other] > log_powers[cell]:
+                        continue
+                    if detected[other]:
+                        cell = other
+                        continue
+                    whiten_to_unit(whitener, cube[row, column], direction)
+                    if (
+                        coherence(whitener, direction, cube[across, along], scratch)
+                        > least_coherence
+                    ):
+                        cell = other
+        if not detected[cell]:
+            skirts[cell] = start
+    return skirts
+
+
+@subkernel
+def _surprise(coherence: float, lingering: float, channels: int) -> float:
+    """−log of the chance of this coherence, in speckle of which `lingering` stays."""
+    amplitude = math.sqrt(min(coherence, 1 - 1e-12))
+    if not amplitude > lingering:
+        return 0.0
+    fresh = (amplitude - lingering) / (1 - lingering * amplitude)
+    return -(channels - 1) * math.log1p(-(fresh**2))
+
+
+@subkernel
+def _chance_of_sum(surprise: float, terms: int) -> float:
+    """Fisher's rule: a sum of independent surprises is Gamma(terms)."""
+    total = term = 1.0
+    for n in range(1, terms):
+        term *= surprise / n
+        total += term
+    return total * math.exp(-surprise)
+
+
+@subkernel
+def _first_steps(index: Array, row: int, column: int, ages: int, fastest: int) -> Array:
+    """(steps, 3): the age and the offsets of each past peak within reach, the slowest first."""
+    (_, bins, ranges), count = index.shape, 0
+    steps = np.empty((ages * (2 * ages + 1) * (2 * ages * fastest + 1), 3), np.int64)
+    for speed in range(fastest + 1):
+        for age in range(1, ages + 1):
+            reach = min(age * _DOPPLER_BINS_PER_FRAME, (bins - 1) // 2)
+            for distance in range(max((speed - 1) * age + 1, 0), speed * age + 1):
+                for along in range(-distance, distance + 1, max(2 * distance, 1)):
+                    if not 0 <= column + along < ranges:
+                        continue
+                    for across in range(-reach, reach + 1):
+                        if index[age - 1, (row + across) % bins, column + along] >= 0:
+                            steps[count] = age, across, along
+                            count += 1
+    return steps[:count]
+
+
+@kernel
+def path_chances(
+    cube: Array,
+    whiteners: Array,
+    group: Array,
+    cells: Array,
+    least_prominences: Array,
+    enough: Array,
+    past: tuple[Array, Array, Array, Array],
+    limits: tuple[int, int, float],
+) -> Array:
+    """For each cell, the chance that clutter repeats its direction so well along a straight path.
+
+    past: the ages from 1, cells, prominences and snapshots of earlier frames' peaks.
+    limits: the peaks that a path needs, its most cells a frame, and the speckle that lingers.
+    A cell's search ends once its chance is under `enough`.
+    """
+    ages, past_cells, prominences, snapshots = past
+    (fewest, fastest, lingering), (bins, ranges, channels) = limits, cube.shape
+    oldest, chances = ages.max(), np.ones(len(cells))
+    index = np.full((oldest, bins, ranges), -1, np.int32)
+    for peak in range(len(ages)):
+        index[ages[peak] - 1, past_cells[peak] // ranges, past_cells[peak] % ranges] = peak
+    direction, scratch = np.empty((2, channels), np.complex128)
+
+    for n in range(len(cells)):
+        (row, column), whitener = divmod(cells[n], ranges), whiteners[group[cells[n]]]
+        whiten_to_unit(whitener, cube[row, column], direction)
+        steps = _first_steps(index, row, column, max(oldest - fewest + 1, 0), fastest)
+        for tried in range(len(steps)):
+            last_age, last_across, last_along = steps[tried]
+            total, hits, tolerance = 0.0, 0, 0.0
+            for age in range(steps[tried, 0], oldest + 1):
+                to_row, to_column = last_across * age / last_age, last_along * age / last_age
+                best, choices, bin_tolerance = 0.0, 0, tolerance * (bins > 2)
+                for across in range(
+                    math.ceil(to_row - bin_tolerance), math.floor(to_row + bin_tolerance) + 1
+                ):
+                    for along in range(
+                        math.ceil(to_column - tolerance), math.floor(to_column + tolerance) + 1
+                    ):
+                        if not 0 <= column + along < ranges:
+                            continue
+                        peak = index[age - 1, (row + across) % bins, column + along]
+                        if peak < 0 or prominences[peak] < least_prominences[n]:
+                            continue
+                        alike = coherence(whitener, direction, snapshots[peak], scratch)
+                        surprise = _surprise(alike, lingering**age, channels)
+                        choices += 1
+                        if surprise > best:
+                            best, last_age, last_across, last_along = surprise, age, across, along
+                tolerance = _PATH_TOLERANCE_CELLS
+                if best > math.log(2 * max(choices, 1)):  # likelier its own echo than not
+                    total, hits = total + best - math.log(choices), hits + 1
+                elif not hits:
+                    break
+                if hits >= fewest:
+                    chances[n] = min(chances[n], (tried + 1) * _chance_of_sum(total, hits))
+            if chances[n] < enough[n]:
+                break
+    return chances
