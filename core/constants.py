@@ -1,7 +1,7 @@
 """Every constant between a frame and the joint method's targets, in the order of its stages.
 
 A `derived` one follows from a stated rate, a transform or a promise. A `fitted` one was chosen on
-simulated scenes. `benchmarks/ablation.py` moves each fitted one, and docs/joint.md has the formulas.
+simulated scenes. `benchmarks/ablation.py` moves each fitted one. docs/joint.md has the formulas.
 """
 
 from dataclasses import dataclass, field
@@ -42,7 +42,7 @@ class Constants:
     cfar_cells: int = derived(32)  # this and the next are the promise's CFAR
     cfar_guard_cells: int = derived(2)
     plain_db: float = derived(12.0)  # half of the power that the promise is for
-    lasting_frames: int = derived(3)  # the promise begins at the fourth frame
+    remembered_frames: int = derived(4)  # the promise begins at the fourth, and one may be missed
     fastest_cells_per_frame: int = fitted(16)
     heaviest_tail_index: float = fitted(1.5)  # P(power > x) falls at least as x to the minus this
     most_lingering: float = fitted(0.8)  # speckle that stays more than this is a still object
@@ -55,7 +55,8 @@ class Constants:
     textured_slope: float = fitted(1.3)
     strong_share: float = fitted(0.1)  # of the cells, whose alignment is learned
     aligned_rate: float = fitted(0.3)  # the share of those whose Λ shows it
-    alignment_growth_per_decade: float = fitted(0.8)
+    alignment_growth_per_decade: float = fitted(0.8)  # of the alignment itself
+    most_growth: float = fitted(0.45)  # in log odds for each decade
 
     # Thresholds
     impure_weight: float = fitted(0.34)  # the share of echoes that are not one plane wave
@@ -63,7 +64,6 @@ class Constants:
 
     # Sidelobe cancellation, and the speed
     outsider_margin: float = fitted(4.0)  # times what one channel has of the rest of the cell
-    log_odds_on_slow: float = fitted(8.0)  # against a speed that is a whole span higher
     fast_lead: float = fitted(2.5)  # times what the fast wave leaves unexplained
 
     # Targets

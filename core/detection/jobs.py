@@ -1,4 +1,4 @@
-"""θ-MLE's two passes over some cells. Each is a pure function of its job, so it can run anywhere."""
+"""θ-MLE's two passes over some cells. Each depends on its job alone, so it can run anywhere."""
 
 from collections import Counter
 from dataclasses import dataclass

@@ -69,40 +69,65 @@ def place_peaks(cube: Array, filters: Array, bins: Array, cells: Array, peaks: A
 
 
 @subkernel
+def _seen_along(
+    cube: Array, weights: Array, place: tuple[int, int], way: tuple[int, int], step: int
+) -> float:
+    """A transform wraps its sidelobes round both axes."""
+    return _seen(
+        cube, weights, place[0] + way[0] * step, (place[1] + way[1] * step) % cube.shape[1]
+    )
+
+
+@subkernel
+def _mirrored(
+    cube: Array, weights: Array, place: tuple[int, int], way: tuple[int, int], step: int
+) -> float:
+    """The amplitude as far beyond the peak, whose flank is at `step`, as the place is before it.
+    Infinite where the range axis ends first, since it may have been cut."""
+    before = _seen_along(cube, weights, place, way, step - 1)
+    middle = _seen_along(cube, weights, place, way, step)
+    after = _seen_along(cube, weights, place, way, step + 1)
+    while after > middle:
+        step += 1
+        before, middle, after = middle, after, _seen_along(cube, weights, place, way, step + 1)
+    nearer = math.floor(2 * (step + _vertex(before, middle, after)))
+    if not 0 <= place[1] + way[1] * (nearer + 1) < cube.shape[1]:
+        return np.inf
+    inner = _seen_along(cube, weights, place, way, nearer)
+    return max(inner, _seen_along(cube, weights, place, way, nearer + 1))
+
+
+@subkernel
 def _is_sidelobe(
     cube: Array, whitener: Array, weights: Array, place: tuple[int, int], echo_share: float
 ) -> bool:
     """A ripple on a ridge that leads, along range or Doppler, to an echo from its own direction.
 
     That must be so strong that even an unweighted transform could give the ripple: at d cells from
-    a peak, its sidelobes are 2d − 1 times weaker. `echo_share` is the part of the cell's power
-    that is not background.
+    a peak, its sidelobes are 2d − 1 times weaker. They lie on both sides of it. `echo_share` is
+    the part of the cell's power that is not background.
     """
     (doppler, cell), (bins, ranges, channels) = place, cube.shape
     amplitude, vectors = _seen(cube, weights, doppler, cell), np.empty((2, channels), np.complex128)
     whiten_to_unit(whitener, cube[doppler, cell], vectors[0])
-    for across, along in _WAYS:
+    for way in _WAYS:
+        across, along = way
         reach = min(_SIDELOBE_REACH, bins // 2 if across else ranges // 2)
         is_ridge, low_cells = False, 0
         for step in range(1, reach + 1):
-            row, column = doppler + across * step, _wrapped(cell + along * step, ranges)
-            seen = _seen(cube, weights, row, column)
+            seen = _seen_along(cube, weights, place, way, step)
             if _MAIN_LOBE_CELLS <= step <= _MAIN_LOBE_CELLS + 1:
                 is_ridge |= seen > _RIDGE_AMPLITUDE * amplitude
             low_cells = 0 if seen >= _VALLEY_AMPLITUDE * amplitude else low_cells + 1
             if low_cells == _VALLEY_CELLS or (step > _MAIN_LOBE_CELLS and not is_ridge):
                 break
             if is_ridge and seen > max(2 * step - 1, _FIRST_SIDELOBE) * amplitude:
-                alike = coherence(whitener, vectors[0], cube[row % bins, column], vectors[1])
-                if alike > _SAME_ECHO * echo_share:
+                source = cube[(doppler + across * step) % bins, (cell + along * step) % ranges]
+                if coherence(whitener, vectors[0], source, vectors[1]) < _SAME_ECHO * echo_share:
+                    continue
+                if not _mirrored(cube, weights, place, way, step) < _VALLEY_AMPLITUDE * amplitude:
                     return True
     return False
-
-
-@subkernel
-def _wrapped(cell: int, ranges: int) -> int:
-    """A transform wraps the skirt of a near echo round to the far end. The reverse is too weak."""
-    return cell - ranges if cell >= ranges else cell
 
 
 @kernel
@@ -133,11 +158,9 @@ def climb(
             if is_notched and row == 0:  # it cuts a slow mover in two, and the halves touch
                 row = step % rows
             # Where the Doppler axis folds, transmitters that take turns put one echo at two angles.
-            is_folded = (
-                is_tdm and rows > 2 and min(row, doppler) == fold - 1 and max(row, doppler) == fold
-            )
+            is_folded = is_tdm and rows > 2 and min(row, doppler) + 1 == max(row, doppler) == fold
             for along in range(max(cell - 1, 0), cell + 2):
-                column = _wrapped(along, ranges)
+                column = along % ranges  # a near echo's skirt wraps round to the far end
                 if strongest[row, column] > highest and (
                     is_folded or _seen(cube, weights, row, column) > _SAME_ECHO * amplitude
                 ):
@@ -166,7 +189,6 @@ def mark_distinct(
             apart = beams[n] - beams[later]
             if np.isfinite(period_beams):
                 apart[0] -= period_beams * round(apart[0] / period_beams)
-            if (bins[n] - bins[later] + 1) % doppler_bins <= 2 and math.sqrt(
-                (apart**2).sum()
-            ) < 0.5:
+            touches = (bins[n] - bins[later] + 1) % doppler_bins <= 2
+            if touches and math.sqrt((apart**2).sum()) < 0.5:
                 distinct[later] = False

@@ -189,10 +189,8 @@ def divide_by_levels(
 
     per_wide = math.sqrt(correlation / min(_WIDE_CELLS, ranges))
     per_side = math.sqrt(correlation / _SIDE_CELLS)
-    medians, rough = (
-        _wide(clutter)[_MEDIAN],
-        _roughness(clutter, noise_spread, _BEND_ERROR * per_wide),
-    )
+    medians = _wide(clutter)[_MEDIAN]
+    rough = _roughness(clutter, noise_spread, _BEND_ERROR * per_wide)
     overall, steps, skip = _median(medians), -(-ranges // _SIDE_STEP), _SIDE_CELLS // _SIDE_STEP + 1
     sides = _quartiles(clutter, -_SIDE_CELLS, _SIDE_STEP, steps + skip, _SIDE_CELLS, False)[_MEDIAN]
     for row in range(bins):

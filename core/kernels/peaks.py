@@ -14,6 +14,7 @@ from thetamle.core.kernels.vectors import coherence, whiten_to_unit
 
 _PATH_TOLERANCE_CELLS = 1.5  # what rounding to whole cells leaves of a straight path
 _DOPPLER_BINS_PER_FRAME = 1
+_FEWEST_PAST_PEAKS = 2  # a straight path goes through any one
 
 
 @kernel
@@ -84,19 +85,16 @@ def prominent_peaks(
             below = max(below, 0)
             limit, over = line[column] / least, 0
             for n in range(count):
-                near[n] = line[
-                    column - guard - 1 - n if n < below else column + guard + 1 + n - below
-                ]
+                offset = -guard - 1 - n if n < below else guard + 1 + n - below
+                near[n] = line[column + offset]
                 over += near[n] >= limit
                 if over == count - rank:
                     break
             if over < count - rank and _is_peak(powers, row, column):
                 near.sort()
                 if near[rank] > 0:
-                    cells[found], prominences[found] = (
-                        row * ranges + column,
-                        line[column] / near[rank],
-                    )
+                    cells[found] = row * ranges + column
+                    prominences[found] = line[column] / near[rank]
                     found += 1
     return cells[:found].copy(), prominences[:found].copy()
 
@@ -136,7 +134,7 @@ def peaks_above(
     direction, scratch = np.empty((2, channels), np.complex128)
     skirts = np.full(bins * ranges, -1)
     for start in np.flatnonzero(detected):
-        cell, last = start, -1
+        cell, last = int(start), -1
         while cell != last and (cell == start or not detected[cell]):
             last, (row, column) = cell, divmod(cell, ranges)
             whitener = whiteners[group[last]]
@@ -150,10 +148,8 @@ def peaks_above(
                         cell = other
                         continue
                     whiten_to_unit(whitener, cube[row, column], direction)
-                    if (
-                        coherence(whitener, direction, cube[across, along], scratch)
-                        > least_coherence
-                    ):
+                    alike = coherence(whitener, direction, cube[across, along], scratch)
+                    if alike > least_coherence:
                         cell = other
         if not detected[cell]:
             skirts[cell] = start
@@ -199,6 +195,49 @@ def _first_steps(index: Array, row: int, column: int, ages: int, fastest: int) -
     return steps[:count]
 
 
+@subkernel
+def _best_match(
+    index: Array, middle: tuple[float, float], tolerance: float, surprises: Array
+) -> tuple[float, int, int]:
+    """Of one past frame's peaks near a place: the highest surprise, less what the choice among
+    them is worth; and that peak's place. The surprise is 0 unless it is likelier an echo than not.
+    """
+    (bins, ranges), (row, column) = index.shape, middle
+    bin_tolerance = tolerance if bins > 2 else 0.0
+    first, last = max(math.ceil(column - tolerance), 0), min(int(column + tolerance), ranges - 1)
+    best, best_row, best_column, choices = 0.0, 0, 0, 0
+    for across in range(math.ceil(row - bin_tolerance), math.floor(row + bin_tolerance) + 1):
+        for along in range(first, last + 1):
+            peak = index[across % bins, along]
+            if peak >= 0 and surprises[peak] >= 0:
+                choices += 1
+                if surprises[peak] > best:
+                    best, best_row, best_column = surprises[peak], across, along
+    if not choices or best < math.log(2 * choices):
+        return 0.0, 0, 0
+    return best - math.log(choices), best_row, best_column
+
+
+@subkernel
+def _path_chance(index: Array, row: int, column: int, step: Array, surprises: Array) -> float:
+    """Of the path that goes back from a cell through this first step. Each peak that it meets
+    corrects its slope."""
+    known_age, across, along = step
+    chance, total, hits = 1.0, 0.0, 0
+    for age in range(step[0], len(index) + 1):
+        middle = row + across * age / known_age, column + along * age / known_age
+        tolerance = _PATH_TOLERANCE_CELLS if hits else 0.0
+        surprise, its_row, its_column = _best_match(index[age - 1], middle, tolerance, surprises)
+        if surprise > 0:
+            total, hits = total + surprise, hits + 1
+            known_age, across, along = age, its_row - row, its_column - column
+            if hits >= _FEWEST_PAST_PEAKS:
+                chance = min(chance, _chance_of_sum(total, hits))
+        elif not hits:
+            break
+    return chance
+
+
 @kernel
 def path_chances(
     cube: Array,
@@ -206,57 +245,37 @@ def path_chances(
     group: Array,
     cells: Array,
     least_prominences: Array,
-    enough: Array,
     past: tuple[Array, Array, Array, Array],
-    limits: tuple[int, int, float],
+    limits: tuple[int, float],
 ) -> Array:
     """For each cell, the chance that clutter repeats its direction so well along a straight path.
 
     past: the ages from 1, cells, prominences and snapshots of earlier frames' peaks.
-    limits: the peaks that a path needs, its most cells a frame, and the speckle that lingers.
-    A cell's search ends once its chance is under `enough`.
+    limits: a path's most cells a frame, and the amplitude of the speckle that lingers.
+    The slowest paths are tried first, and each pays for those before it.
     """
     ages, past_cells, prominences, snapshots = past
-    (fewest, fastest, lingering), (bins, ranges, channels) = limits, cube.shape
+    (fastest, lingering), (bins, ranges, channels) = limits, cube.shape
     oldest, chances = ages.max(), np.ones(len(cells))
     index = np.full((oldest, bins, ranges), -1, np.int32)
+    past_rows, past_columns = past_cells // ranges, past_cells % ranges
     for peak in range(len(ages)):
-        index[ages[peak] - 1, past_cells[peak] // ranges, past_cells[peak] % ranges] = peak
+        index[ages[peak] - 1, past_rows[peak], past_columns[peak]] = peak
     direction, scratch = np.empty((2, channels), np.complex128)
+    surprises = np.empty(len(ages))  # −1 for a peak that may not be on the path
 
     for n in range(len(cells)):
         (row, column), whitener = divmod(cells[n], ranges), whiteners[group[cells[n]]]
         whiten_to_unit(whitener, cube[row, column], direction)
-        steps = _first_steps(index, row, column, max(oldest - fewest + 1, 0), fastest)
+        for peak in range(len(ages)):
+            across, surprises[peak] = abs(past_rows[peak] - row), -1.0
+            is_near = min(across, bins - across) <= ages[peak] * _DOPPLER_BINS_PER_FRAME + 1
+            is_near &= abs(past_columns[peak] - column) <= ages[peak] * fastest + 1
+            if is_near and prominences[peak] >= least_prominences[n]:
+                alike = coherence(whitener, direction, snapshots[peak], scratch)
+                surprises[peak] = _surprise(alike, lingering ** ages[peak], channels)
+        steps = _first_steps(index, row, column, max(oldest - _FEWEST_PAST_PEAKS + 1, 0), fastest)
         for tried in range(len(steps)):
-            last_age, last_across, last_along = steps[tried]
-            total, hits, tolerance = 0.0, 0, 0.0
-            for age in range(steps[tried, 0], oldest + 1):
-                to_row, to_column = last_across * age / last_age, last_along * age / last_age
-                best, choices, bin_tolerance = 0.0, 0, tolerance * (bins > 2)
-                for across in range(
-                    math.ceil(to_row - bin_tolerance), math.floor(to_row + bin_tolerance) + 1
-                ):
-                    for along in range(
-                        math.ceil(to_column - tolerance), math.floor(to_column + tolerance) + 1
-                    ):
-                        if not 0 <= column + along < ranges:
-                            continue
-                        peak = index[age - 1, (row + across) % bins, column + along]
-                        if peak < 0 or prominences[peak] < least_prominences[n]:
-                            continue
-                        alike = coherence(whitener, direction, snapshots[peak], scratch)
-                        surprise = _surprise(alike, lingering**age, channels)
-                        choices += 1
-                        if surprise > best:
-                            best, last_age, last_across, last_along = surprise, age, across, along
-                tolerance = _PATH_TOLERANCE_CELLS
-                if best > math.log(2 * max(choices, 1)):  # likelier its own echo than not
-                    total, hits = total + best - math.log(choices), hits + 1
-                elif not hits:
-                    break
-                if hits >= fewest:
-                    chances[n] = min(chances[n], (tried + 1) * _chance_of_sum(total, hits))
-            if chances[n] < enough[n]:
-                break
+            chance = _path_chance(index, row, column, steps[tried], surprises)
+            chances[n] = min(chances[n], (tried + 1) * chance)
     return chances

@@ -8,9 +8,8 @@ from thetamle.core.arrays import Floats, Indices
 from thetamle.core.frontend.scales import Scales, signed_bin
 from thetamle.core.geometry.look import FOLD, Look
 
-Keys = dict[
-    str, Any
-]  # each an array with a row for each detection; those that are not known are left out
+Keys = dict[str, Any]
+"""Each is an array with a row for each detection. Those that are not known are left out."""
 
 
 class Ruler(NamedTuple):
@@ -36,10 +35,10 @@ class Ruler(NamedTuple):
 
     def place(self, cells: Any, azimuth_deg: Floats | None, elevation_deg: Floats | None) -> Keys:
         """An echo of unknown elevation is taken to be level."""
-        range_m = ground_m = self.scales.range_m(cells)
+        range_m: Any = self.scales.range_m(cells)
         if range_m is None:
             return {}
-        keys = {"range_m": range_m}
+        keys, ground_m = {"range_m": range_m}, range_m
         if elevation_deg is not None:
             keys["z_m"] = range_m * np.sin(np.radians(elevation_deg))
             ground_m = range_m * np.cos(np.radians(elevation_deg))

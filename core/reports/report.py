@@ -72,7 +72,8 @@ def _rows(
             del columns["power_db"]
         return columns
 
-    detections, targets = [], {}
+    detections: list[Detection] = []
+    targets: dict[int, Target] = {}
     for index, (name, look) in enumerate(looks.items()):
         rows = np.flatnonzero(sectors == index)
         columns = columns_of(rows, look, waves[rows], hits.power_db[rows])

@@ -20,7 +20,7 @@ from thetamle.core.arrays import Indices
 from thetamle.core.detection.workers import AnyJob, ClusterError, Outcome, Threads, blocks_of
 from thetamle.daemon.config.operation import ClusterSettings
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.processing.dask_workers import AnyJob, Admissions, build, on_this_build
+from thetamle.daemon.processing.dask_workers import Admissions, build, on_this_build
 
 Item = TypeVar("Item")
 

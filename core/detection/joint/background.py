@@ -22,19 +22,19 @@ from thetamle.core.detection.joint.covariances import (
     Covariances,
     Origin,
     TrainingSets,
-    coherences_under,
     estimate_in_blocks,
 )
 from thetamle.core.detection.joint.local_windows import local_windows, room, sized
 from thetamle.core.detection.joint.normalisation import normalise, outliers_of
+from thetamle.core.detection.joint.ridges import have_their_neighbours_direction
 from thetamle.core.detection.joint.tiles import NO_GROUP, SharedGroups, Tiles, spread_over
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.result import TESTED, Skip, Skips
 from thetamle.core.windows.secondary import Secondary, Window
 
-_LAGS = np.array([1, 2, 3, 6])  # cells; no window leaves the last correlated
-_SAMPLED_PAIRS = 256
+_LAGS = 3  # in cells; no window leaves farther ones correlated
+_SAMPLED_PAIRS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,19 +129,21 @@ def of_windows(
 def _excess_correlation(cube: Complexes, whiteners: Complexes) -> Floats:
     """Samples of 2·Σ|ρₖ|² over the lags k along range, where ρₖ is the cells' correlation.
 
-    Directions show it whatever the power. The farthest lag shows how alike clutter makes them.
+    Unit vectors show it whatever the power. Clutter from one direction makes them alike too, but
+    at a random phase. So each sample is the product of the correlations at two distant places.
     """
     bins, ranges, channels = cube.shape
-    reach = ranges - _LAGS[-1]
-    (places,) = spread_over(np.array([bins * reach]), _SAMPLED_PAIRS)
-    cells, snapshots = places + places // reach * _LAGS[-1], cube.reshape(-1, channels)
-    coherences = coherences_under(
-        whiteners, 0 * cells, snapshots[cells], snapshots[cells[:, None] + _LAGS]
-    )
-    coherences = coherences[np.isfinite(coherences).all(axis=1)]
-    far = coherences[:, -1].sum() / max(len(coherences), 1)
-    excess: Floats = 2 * (coherences[:, :-1] - far).sum(axis=1) / max(1 - far, JOINT.significance)
-    return excess
+    reach = ranges - _LAGS
+    (places,) = spread_over(np.array([bins * reach]), 2 * _SAMPLED_PAIRS)
+    firsts = places[: len(places) // 2 * 2]
+    cells = (firsts + firsts // reach * _LAGS)[:, None] + np.arange(_LAGS + 1)
+    with np.errstate(all="ignore"):
+        vectors = cube.reshape(-1, channels)[cells.ravel()] @ whiteners[0].T
+        vectors /= np.sqrt(np.vecdot(vectors, vectors).real)[:, None]
+    vectors = vectors.reshape(2, -1, _LAGS + 1, channels)
+    here, there = np.vecdot(vectors[:, :, :1], vectors[:, :, 1:])
+    excess: Floats = 2 * np.vecdot(here, there).real
+    return excess[np.isfinite(excess)]
 
 
 def _with_local_windows(
@@ -165,7 +167,14 @@ def _with_local_windows(
     if len(cells):
         in_window = max(correlation_cells / window.stride, 1.0)
         fewest = JOINT.fewest_samples_per_channel * aperture.size * in_window
-        maps = shared.log_powers.reshape(-1, ranges), shared.outliers.reshape(-1, ranges)
+        # A ridge's strongest cells show its direction best, so they stay in the windows.
+        cube, censored = (
+            pool[: len(group)].reshape(-1, ranges, aperture.size),
+            shared.outliers.copy(),
+        )
+        doubtful = cells[censored[cells]]
+        censored[doubtful] = ~have_their_neighbours_direction(cube, doubtful)
+        maps = shared.log_powers.reshape(-1, ranges), censored.reshape(-1, ranges)
         local = local_windows(cells, *maps, window, fewest)
         sets = replace(Secondary.listed(pool, local.members), overlapping=True)
         sets = sets.skip(room(window, len(group)) < window.secondary, Skip.SHORT_FRAME)

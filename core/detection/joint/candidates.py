@@ -18,7 +18,9 @@ class Status(IntEnum):
     OUTSIDER = 2  # an echo from outside the sector, with nothing else in its cell
     PASSED = 3
     LASTING = 4
-    PEAK_OF_A_SKIRT = 5
+    TWO_WAVES = 5
+    FAR_OVER_THE_TAIL = 6
+    PEAK_OF_A_SKIRT = 7
 
 
 @dataclass(eq=False)
@@ -50,7 +52,7 @@ class Candidates:
         """Make detections of these cells, on other evidence than their Λ. Each must have a row."""
         rows = self.cells.searchsorted(cells)
         is_new = (self.status[rows] < Status.PASSED) & (self.statistics[rows] > 0)
-        self.p_values[rows] = p_values
+        self.p_values[rows] = np.fmin(self.p_values[rows], p_values)
         self.status[rows[is_new]], self.thresholds[rows[is_new]] = status, 0
 
     def reject(self, rows: Indices, status: Status) -> None:

@@ -14,8 +14,8 @@ from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_noise_quantile, quantiles
 from thetamle.core.detection.joint.background import Background, Maps
 from thetamle.core.detection.joint.covariances import coherence_at_chance, coherences_under
-from thetamle.core.detection.joint.lasting import is_along_clutter
 from thetamle.core.detection.joint.law import estimation_losses, known_law, log_odds_at_rate
+from thetamle.core.detection.joint.ridges import is_along_clutter
 from thetamle.core.engines.search import maximise
 from thetamle.core.geometry.look import Look
 from thetamle.core.kernels.peaks import mark_skirts, peaks_among
@@ -30,13 +30,12 @@ def echo_cells(
     covariances, channels = background.covariances, whole.aperture.size
     snapshots = cube.reshape(-1, cube.shape[2])
     peaks = peaks_among(maps.log_powers, maps.outliers)
-    # A spike from the clutter's own direction is a plane wave too, and fills its neighbours.
-    peaks = peaks[~is_along_clutter(covariances.of(peaks), snapshots[peaks])]
     is_echo = np.zeros(len(peaks), bool)
     if len(peaks) and _is_mostly_noise(background, channels):
         is_echo = _fill_a_neighbour(cube, background, peaks, channels)
     rest = peaks[~is_echo]
     is_echo[~is_echo] = _are_plane_waves(snapshots[rest], background, rest, whole)
+    is_echo[is_echo] = ~is_along_clutter(cube, covariances, peaks[is_echo])
 
     echoes, floor = maps.objects.copy(), log_noise_quantile(channels, 1 - JOINT.strong_share)
     log_ratios = background.log_ratios.reshape(echoes.shape)
@@ -62,8 +61,9 @@ def _fill_a_neighbour(
     beside = cube[rows[:, None], (columns[:, None] + [-1, 1]) % cube.shape[1]]
     groups = covariances.group[peaks]
     coherences = coherences_under(covariances.whiteners, groups, cube[rows, columns], beside)
-    alike: Booleans = coherences > coherence_at_chance(math.sqrt(JOINT.significance) / 2, channels)
-    return np.logical_or(*alike.T)
+    alike = coherences > coherence_at_chance(math.sqrt(JOINT.significance) / 2, channels)
+    either: Booleans = alike[:, 0] | alike[:, 1]
+    return either
 
 
 def _are_plane_waves(
@@ -71,13 +71,10 @@ def _are_plane_waves(
 ) -> Booleans:
     if not len(peaks):
         return np.zeros(0, bool)
-    covariances, channels, (length, width) = (
-        background.covariances,
-        whole.aperture.size,
-        whole.white,
-    )
+    covariances, channels = background.covariances, whole.aperture.size
+    length, width = whole.white
     counts = covariances.effective_sample_counts[covariances.group[peaks]]
     log_odds = log_odds_at_rate(JOINT.significance, known_law(channels, width), length)
     needed = expit(log_odds - np.log(estimation_losses(channels, counts)))
     statistics, _ = maximise(whole, covariances.of(peaks), in_double(snapshots), needed)
-    return statistics > needed
+    return np.asarray(statistics > needed)

@@ -42,7 +42,7 @@ class RunningMean:
 
     def add(self, samples: Floats) -> None:
         self._sums *= 1 - 1 / _MEMORY_FRAMES[-1]
-        self._sums += len(samples), samples.sum(), samples @ samples
+        self._sums += np.array([len(samples), samples.sum(), samples @ samples])
 
     @property
     def value(self) -> float:

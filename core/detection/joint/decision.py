@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Booleans, Complexes, Indices, as_inputs, in_double
+from thetamle.core.arrays import (
+    Array,
+    Booleans,
+    Complexes,
+    Indices,
+    as_inputs,
+    in_double,
+    unit_scaled,
+)
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import in_decibels
 from thetamle.core.detection.jobs import SCREEN_MARGIN
@@ -14,12 +22,15 @@ from thetamle.core.detection.joint.cancellation import null_outsiders
 from thetamle.core.detection.joint.candidates import Candidates, Status
 from thetamle.core.detection.joint.clutter_model import ClutterModel, PowerLaw
 from thetamle.core.detection.joint.covariances import Origin, coherence_at_chance
-from thetamle.core.detection.joint.lasting import Lasting
+from thetamle.core.detection.joint.lasting import PlainPeaks
+from thetamle.core.detection.joint.law import power_chances
+from thetamle.core.detection.joint.ridges import are_on_a_ridge
 from thetamle.core.detection.joint.search import Searcher
+from thetamle.core.detection.joint.speeds import resolve_speeds
 from thetamle.core.detection.joint.thresholds import ThresholdRule
-from thetamle.core.detection.joint.vetting import are_on_a_ridge, resolve_speeds
 from thetamle.core.detection.method import Settings
 from thetamle.core.engines.search import maximise
+from thetamle.core.engines.two_waves import FEWEST_CHANNELS, fit_two_waves
 from thetamle.core.geometry.look import Look
 from thetamle.core.geometry.looks import look_of
 from thetamle.core.kernels.peaks import peaks_above
@@ -38,7 +49,7 @@ class Scene:
     powers: dict[int, PowerLaw]  # for each texture in the frame
     strong: Booleans  # (cells,): the clutter to learn the alignment from
     weight: float  # the independent cells that each is worth
-    lasting: Lasting
+    plain: PlainPeaks
     log_powers: Array | None  # (cells,), unless each cell has a window of its own
     partial_windows: int
 
@@ -72,19 +83,17 @@ def decide(
 
     table = Candidates.of(cells, searched, thresholds)
     if scene.log_powers is not None:
-        _reject_ridges(table, scene, look, settings.pfa)
-        is_tested = scene.background.skipped[scene.lasting.cells] == TESTED
-        table.admit(*(each[is_tested] for each in scene.lasting), Status.LASTING)
+        _reject_ridges(table, scene, rule, look)
+        _admit_plain_peaks(table, scene, rule, look)
         table = _with_peaks_of_skirts(table, scene, scene.log_powers, searcher, rule)
     whiteners = _cancel_outsiders(table, scene, rule, look, settings.solver, searched.solves)
 
     rows = table.detections
     cells, statistics, shares = table.cells[rows], table.statistics[rows], table.power_shares[rows]
     log_ratios = scene.background.log_ratios[cells] + np.log(shares)
-    bins = cells * scene.doppler_bins // max(len(scene.snapshots), 1), scene.doppler_bins
-    cuts = in_double(scene.snapshots[cells])
+    cube = scene.cube.reshape(scene.doppler_bins, -1, scene.cube.shape[2])
     table.waves[rows] = resolve_speeds(
-        look, whiteners, cuts, statistics, table.waves[rows], log_ratios, *bins
+        look, cube, cells, whiteners, statistics, table.waves[rows], log_ratios, settings.pfa
     )
     passed = rows[table.status[rows] == Status.PASSED]
     measures = table.cells[passed], table.statistics[passed], table.power_shares[passed]
@@ -101,7 +110,7 @@ def _choose(
     in_full, strong = np.full(len(tested), every_cell), np.flatnonzero(scene.strong & tested)
     if look.is_slow:
         strong = strong[:: 1 + len(strong) // _AMPLE_STRONG_CELLS]
-    in_full[strong] = in_full[scene.lasting.cells] = True
+    in_full[strong] = in_full[scene.plain.cells] = True
     cells = np.flatnonzero((in_full | rule.can_pass()) & tested)
     is_strong = np.zeros(len(cells), bool)
     is_strong[cells.searchsorted(strong)] = True
@@ -111,13 +120,50 @@ def _choose(
     return cells, is_strong, floors
 
 
-def _reject_ridges(table: Candidates, scene: Scene, look: Look, pfa: float) -> None:
+def _reject_ridges(table: Candidates, scene: Scene, rule: ThresholdRule, look: Look) -> None:
     covariances, rows = scene.background.covariances, table.detections
     origins = covariances.origins[covariances.group[table.cells[rows]]]
     rows = rows[origins == Origin.ONE_SIDED_WINDOW]
     if len(rows):
-        on_ridge = are_on_a_ridge(scene.cube, table.cells[rows], table.waves[rows], look, pfa)
+        cells = table.cells[rows]
+        # On unmatched channels, a ridge has no steering vector but its own snapshot.
+        is_plane = rule.are_plane_waves(cells, table.statistics[rows])[:, None]
+        own = unit_scaled(scene.snapshots[cells])
+        beams = np.where(is_plane, look.steering(table.waves[rows]), own)
+        on_ridge = are_on_a_ridge(scene.cube, cells, beams, rule.pfa)
         table.reject(rows[on_ridge], Status.RIDGE)
+
+
+def _admit_plain_peaks(table: Candidates, scene: Scene, rule: ThresholdRule, look: Look) -> None:
+    """T asks even the strongest echo to be much like one plane wave. These tests do not."""
+    plain, background = scene.plain, scene.background
+    if not len(plain.cells):
+        return
+    for texture, power in scene.powers.items():
+        cells = plain.cells[background.textures[plain.cells] == texture]
+        log_ratios = background.log_ratios[cells] - power.log_scale
+        # The cube root allows for a tail that is much heavier than the one that was learned.
+        p_values = np.cbrt(power_chances(power.tail, look.aperture.size, log_ratios))
+        is_rare = p_values < rule.pfa
+        table.admit(cells[is_rare], p_values[is_rare], Status.FAR_OVER_THE_TAIL)
+
+    p_values = plain.p_values(plain.repeat_chances)
+    lasts = p_values < rule.pfa
+    table.admit(plain.cells[lasts], p_values[lasts], Status.LASTING)
+
+    rows = table.cells.searchsorted(plain.cells)
+    # The better of two waves explains at least half of what both do.
+    at_best = rule.pair_chances(plain.cells, np.minimum(2 * table.statistics[rows], 1))
+    may_be_two = (table.status[rows] < Status.PASSED) & (plain.p_values(at_best) < rule.pfa)
+    may_be_two &= ~plain.along_clutter
+    if look.aperture.size < FEWEST_CHANNELS or not may_be_two.any():
+        return
+    plain, waves = plain.take(may_be_two), table.waves[rows[may_be_two]]
+    whiteners, cuts = scene.background.covariances.of(plain.cells), scene.snapshots[plain.cells]
+    pairs = fit_two_waves(look, whiteners, in_double(cuts), waves)
+    p_values = plain.p_values(rule.pair_chances(plain.cells, 1 - pairs.unexplained))
+    is_two = p_values < rule.pfa
+    table.admit(plain.cells[is_two], p_values[is_two], Status.TWO_WAVES)
 
 
 def _with_peaks_of_skirts(

@@ -77,6 +77,13 @@ def known_law(channels: int, width: float = 0.0) -> Law:
     return Law.of_known_covariance(channels).across(width)
 
 
+def power_chances(tail: Tail, channels: int, log_ratios: Floats) -> Floats:
+    """That clutter with this tail is so strong."""
+    by_ratio = _log_survival(tail.rounded(0.01), channels)
+    chances: Floats = np.exp(np.interp(log_ratios, _LOG_RATIOS, by_ratio))
+    return chances
+
+
 def log_odds_at_rate(rate: float, known: Law, lengths: Floats | float) -> Floats:
     """Of the Λ that clutter exceeds at this rate, whatever its power."""
     return _at_lengths(_log_odds_by_length(rate, known), lengths)
@@ -97,7 +104,7 @@ def estimation_loss(channels: int, sample_count: int) -> float:
 
 def estimation_losses(channels: int, sample_counts: Floats) -> Floats:
     counts = sample_counts.astype(int)
-    return _loss_table(channels, int(counts.max(initial=0)).bit_length())[counts]
+    return _loss_table(channels, int(counts.max(initial=0)).bit_length()).take(counts)
 
 
 @lru_cache(maxsize=64)

@@ -1,12 +1,10 @@
 """The joint method, stage by stage. docs/joint.md gives the formula of each."""
 
-from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube
+from thetamle.core.arrays import Complexes, as_cube
 from thetamle.core.checks import require
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.tyler import Tyler
@@ -16,7 +14,7 @@ from thetamle.core.detection.joint.clutter_model import ClutterModel, RunningMea
 from thetamle.core.detection.joint.covariances import Origin, TrainingSets
 from thetamle.core.detection.joint.decision import Scene, decide
 from thetamle.core.detection.joint.findings import findings_of
-from thetamle.core.detection.joint.lasting import Lasting, PeakHistory
+from thetamle.core.detection.joint.lasting import PeakHistory, PlainPeaks
 from thetamle.core.detection.joint.local_windows import sized
 from thetamle.core.detection.joint.search import Searcher
 from thetamle.core.detection.joint.sensitivity import sensitivity
@@ -116,10 +114,12 @@ class Joint(Method[Memory]):
         )
         doppler_bins, cube = len(cube), cube.reshape(*frames.shape[1:3], -1)
         block = cells.first_cell, cells.room_bytes
-        lasting, repeating = memory.peaks.follow(
-            cube, background.covariances, maps, self.settings.pfa, block
-        )
-        clutter = ~echo_cells(cube, background, maps, repeating, self.looks(aperture)[0].whole)
+        pfa, whole = self.settings.pfa, self.looks(aperture)[0].whole
+        plain = memory.peaks.follow(cube, background.covariances, maps.scale, block)
+        is_lasting = plain.p_values(plain.repeat_chances) < pfa
+        repeating = plain.cells[is_lasting | (plain.repeat_chances < JOINT.significance)]
+        clutter = ~echo_cells(cube, background, maps, repeating, whole)
+        memory.peaks.learn_lingering(clutter)
         weight = 1 / memory.correlation_cells
         of_clutter = np.where(clutter, background.log_ratios, np.nan)
         laws = memory.model.learn_powers(of_clutter, background.textures, weight)
@@ -135,7 +135,7 @@ class Joint(Method[Memory]):
             powers,
             strong,
             weight,
-            lasting,
+            plain.take(background.skipped[plain.cells] == TESTED),
             maps.log_powers.ravel(),
             0,
         )
@@ -153,7 +153,7 @@ class Joint(Method[Memory]):
         laws = memory.model.learn_powers(of_training.ravel(), textures, weight)
         powers = {int(Texture.SMOOTH): laws[Texture.SMOOTH]}
         partial = int(np.count_nonzero((background.skipped == TESTED) & (left_out > 0)))
-        none = Lasting(np.zeros(0, np.int64), np.zeros(0))
+        none = PlainPeaks.none()
         return Scene(
             cube,
             len(cube),

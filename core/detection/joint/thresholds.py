@@ -35,6 +35,7 @@ class ThresholdRule:
     pfa: float
     known: Law  # of Λ, under a known covariance
     lengths: Floats  # (groups,): the sector's, under each covariance
+    whole_length: float  # of all directions, in white noise
     laws: dict[int, JointLaw]  # for each texture in the frame
     log_nus: Floats  # (textures,)
     alignments: Floats  # (kinds,): by how much strong clutter's log odds of Λ exceed the law's
@@ -51,7 +52,8 @@ class ThresholdRule:
         for texture, power in powers.items():
             laws[texture] = law_for(power.tail, known, pfa, usual_length)
             log_nus[texture] = math.log(laws[texture].nu) + power.log_scale
-        return cls(background, pfa, known, lengths, laws, log_nus, np.zeros(KINDS))
+        whole_length = look.whole.white.length
+        return cls(background, pfa, known, lengths, whole_length, laws, log_nus, np.zeros(KINDS))
 
     def can_pass(self) -> Booleans:
         """The cells that are strong enough to be detected at some Λ, since T ≤ r / (r + ν)."""
@@ -73,8 +75,8 @@ class ThresholdRule:
         excesses = model.learn_alignments(sector, log_odds, self._kinds(cells), weight, reach)
         # It grows on from the strong cells to the far tail, where the alarms are.
         decades = max(math.log10(JOINT.strong_share * JOINT.aligned_rate / self.pfa), 0)
-        further = np.minimum(JOINT.alignment_growth_per_decade * decades * excesses, 2.0)
-        return replace(self, alignments=excesses + further)
+        growths = np.minimum(JOINT.alignment_growth_per_decade * excesses, JOINT.most_growth)
+        return replace(self, alignments=excesses + growths * decades)
 
     def needed(self, cells: Indices, power_shares: Floats | float = 1) -> Floats:
         """The Λ that each cell needs, if it keeps this share of its power. 1 if none will do."""
@@ -92,6 +94,25 @@ class ThresholdRule:
         least_weights = self._by_texture(JointLaw.threshold, cells, lengths) / statistics
         margins_db = DB_PER_NEPER * (log_odds - logit(least_weights))
         return np.minimum(p_values, self.pfa), margins_db  # interpolation could pass it by a hair
+
+    def are_plane_waves(self, cells: Indices, statistics: Floats) -> Booleans:
+        """Whether each one's Λ is rare in clutter, whatever its power."""
+        log_odds = logit(statistics) + np.log(self._losses(cells))
+        rare = log_odds_at_rate(JOINT.significance, self.known, self._lengths(cells))
+        return np.asarray(log_odds > rare)
+
+    def pair_chances(self, cells: Indices, explained: Floats) -> Floats:
+        """That two waves explain this share of a cell of clutter.
+
+        Two fixed waves do by a chance of about (N − 1)·(1 − t)^(N−2). The search for each one
+        multiplies that as it does for a single wave.
+        """
+        others = self.known.channels - 1
+        explained = with_odds_times(explained, self._losses(cells)).clip(0, 1 - 1e-6)
+        fixed = (1 - explained) ** others
+        searches = self.known.white_rate(explained, self.whole_length) / fixed
+        chances: Floats = np.fmin(others * fixed / (1 - explained) * searches**2 / 2, 1)
+        return chances
 
     def _by_texture(
         self, method: Callable[..., Floats], cells: Indices, *columns: Floats

@@ -80,9 +80,14 @@ class Tiles:
                 least_share = JOINT.least_fitting_share
                 self._try(labels, self._estimate(labels), correlation_cells, fewest, least_share)
 
-        per_cell = self._group, self._trained, self._outliers, self._log_powers
-        whiteners, counts = np.concatenate(self._whiteners), np.concatenate(self._sample_counts)
-        return SharedGroups(whiteners, counts, *(each[:-1] for each in per_cell))
+        return SharedGroups(
+            whiteners=np.concatenate(self._whiteners),
+            sample_counts=np.concatenate(self._sample_counts),
+            group=self._group[:-1],
+            trained=self._trained[:-1],
+            outliers=self._outliers[:-1],
+            log_powers=self._log_powers[:-1],
+        )
 
     def _median_log_powers(self) -> Array:
         """Each tile's, before whitening, from a few of its cells."""

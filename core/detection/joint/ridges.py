@@ -1,0 +1,67 @@
+"""Clutter from one direction, as a ridge or a jammer is.
+
+Each of its spikes is a plane wave, and has the direction of the last one. So neither fact shows an
+echo there, as it does in other clutter.
+"""
+
+import numpy as np
+
+from thetamle.core.arrays import Booleans, Complexes, Indices, in_double, unit_scaled, whitened
+from thetamle.core.constants import JOINT
+from thetamle.core.detection.joint.covariances import Covariances
+
+_NEAREST_CELLS = 8
+
+
+def is_along_clutter(cube: Complexes, covariances: Covariances, cells: Indices) -> Booleans:
+    """Whether whitening takes more from each cell than from the clutter as a whole, or the cell's
+    own beam holds most of its neighbours' power. The second serves where the clutter drifts."""
+    if not len(cells):
+        return np.zeros(0, bool)
+    snapshots = _with_neighbours(cube, cells)
+    own = unit_scaled(snapshots[:, 0])
+    after = whitened(covariances.of(cells), own)
+    is_weakened = np.vecdot(own, own).real > JOINT.clutter_gain * np.vecdot(after, after).real
+    along: Booleans = is_weakened | _is_in_main_beam(own, snapshots[:, 1:])
+    return along
+
+
+def have_their_neighbours_direction(cube: Complexes, cells: Indices) -> Booleans:
+    snapshots = _with_neighbours(cube, cells)
+    return _is_in_main_beam(snapshots[:, 0], snapshots[:, 1:])
+
+
+def are_on_a_ridge(cube: Complexes, cells: Indices, beams: Complexes, pfa: float) -> Booleans:
+    """Whether each is no more than a spike of the clutter that its beam, (cells, N), holds.
+
+    A window that lies to one side cannot show where a drifting ridge has got to, so the ridge gets
+    past the null. A fixed beam is far too wide to notice that drift, and CFAR in it is sound.
+    """
+    snapshots = _with_neighbours(cube, cells)
+    in_beam = np.abs(np.vecdot(beams[:, None], snapshots)) ** 2
+    threshold = (0.25 / pfa) ** (1 / JOINT.heaviest_tail_index)
+    is_spike = in_beam[:, 0] < threshold * in_beam[:, 1:].mean(axis=1)
+    on_ridge: Booleans = is_spike & _is_in_main_beam(beams, snapshots[:, 1:])
+    return on_ridge
+
+
+def _with_neighbours(cube: Complexes, cells: Indices) -> Complexes:
+    """(cells, 1 + neighbours, N): each cell, and the nearest beyond the guard toward the middle."""
+    ranges = cube.shape[1]
+    rows, columns = np.divmod(cells, ranges)
+    steps = np.append(0, JOINT.cfar_guard_cells + 1 + np.arange(_NEAREST_CELLS))
+    inward = np.where(2 * columns < ranges, 1, -1)
+    near = (columns[:, None] + inward[:, None] * steps).clip(0, ranges - 1)
+    snapshots = in_double(cube[rows[:, None], near])
+    snapshots[~np.isfinite(snapshots)] = 0
+    scaled: Complexes = snapshots / np.abs(snapshots[:, :1]).max(axis=2, keepdims=True)
+    return scaled
+
+
+def _is_in_main_beam(beams: Complexes, neighbours: Complexes) -> Booleans:
+    """Whether each beam's share of its neighbours is nearer to all than to what noise gives it."""
+    in_beam = np.abs(np.vecdot(beams[:, None], neighbours)) ** 2
+    in_all = np.vecdot(beams, beams).real[:, None] * np.vecdot(neighbours, neighbours).real
+    shares = in_beam / np.maximum(in_all, np.finfo(float).tiny)
+    is_most: Booleans = shares.sum(axis=1) > _NEAREST_CELLS * (1 + 1 / beams.shape[1]) / 2
+    return is_most
