@@ -49,7 +49,7 @@ def is_mirrored(samples: Complexes, lower_half: bool) -> bool:
     """Whether the echoes beat at negative frequencies, as they do if I and Q are swapped.
 
     Those look like far echoes. But the farthest cannot pass the receiver's filter, and a radar
-    that has far echoes has near ones.
+    that has far echoes has near ones, which are no weaker.
     """
     if (count := samples.shape[1]) < _LEAST_SAMPLES:
         return False
@@ -68,7 +68,8 @@ def is_mirrored(samples: Complexes, lower_half: bool) -> bool:
     inner = far[1:-1]
     echoes = np.count_nonzero((inner > _PLAINLY * floor) & (inner > far[:-2]) & (inner >= far[2:]))
     only_far = echoes > 1 and near.max() < _PLAINLY * floor
-    return stands_out(_USUAL_PASSBAND if only_far else _PASSBAND)
+    is_mostly_far = far.max() > _PLAINLY * near.max()
+    return bool(is_mostly_far and stands_out(_USUAL_PASSBAND if only_far else _PASSBAND))
 
 
 def _spectrum(samples: Complexes, transform: Transform | None) -> Floats:

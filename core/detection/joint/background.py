@@ -168,10 +168,8 @@ def _with_local_windows(
         in_window = max(correlation_cells / window.stride, 1.0)
         fewest = JOINT.fewest_samples_per_channel * aperture.size * in_window
         # A ridge's strongest cells show its direction best, so they stay in the windows.
-        cube, censored = (
-            pool[: len(group)].reshape(-1, ranges, aperture.size),
-            shared.outliers.copy(),
-        )
+        cube = pool[: len(group)].reshape(-1, ranges, aperture.size)
+        censored = shared.outliers.copy()
         doubtful = cells[censored[cells]]
         censored[doubtful] = ~have_their_neighbours_direction(cube, doubtful)
         maps = shared.log_powers.reshape(-1, ranges), censored.reshape(-1, ranges)

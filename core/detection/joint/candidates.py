@@ -14,7 +14,7 @@ class Status(IntEnum):
     """Those from `PASSED` on are detections."""
 
     BELOW_THRESHOLD = 0
-    RIDGE = 1  # the clutter's ridge, where a one-sided window cannot follow its drift
+    RIDGE = 1  # the clutter's ridge, where it gets past a local window's null
     OUTSIDER = 2  # an echo from outside the sector, with nothing else in its cell
     PASSED = 3
     LASTING = 4

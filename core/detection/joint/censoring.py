@@ -29,7 +29,9 @@ def echo_cells(
     """(cells,). `repeating` are the peaks whose direction has repeated from frame to frame."""
     covariances, channels = background.covariances, whole.aperture.size
     snapshots = cube.reshape(-1, cube.shape[2])
-    peaks = peaks_among(maps.log_powers, maps.outliers)
+    log_ratios = background.log_ratios.reshape(maps.outliers.shape)
+    is_rare_in_noise = log_ratios > log_noise_quantile(channels, 1 - JOINT.significance)
+    peaks = peaks_among(maps.log_powers, maps.outliers | is_rare_in_noise)
     is_echo = np.zeros(len(peaks), bool)
     if len(peaks) and _is_mostly_noise(background, channels):
         is_echo = _fill_a_neighbour(cube, background, peaks, channels)
@@ -38,7 +40,6 @@ def echo_cells(
     is_echo[is_echo] = ~is_along_clutter(cube, covariances, peaks[is_echo])
 
     echoes, floor = maps.objects.copy(), log_noise_quantile(channels, 1 - JOINT.strong_share)
-    log_ratios = background.log_ratios.reshape(echoes.shape)
     mark_skirts(log_ratios, np.append(peaks[is_echo], repeating), floor, echoes)
     return echoes.ravel()
 

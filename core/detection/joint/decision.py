@@ -121,17 +121,20 @@ def _choose(
 
 
 def _reject_ridges(table: Candidates, scene: Scene, rule: ThresholdRule, look: Look) -> None:
+    """A ridge can get past a local window's null. In a window on both sides, what gets past is no
+    plane wave; in one that lies to one side, it can be."""
     covariances, rows = scene.background.covariances, table.detections
     origins = covariances.origins[covariances.group[table.cells[rows]]]
-    rows = rows[origins == Origin.ONE_SIDED_WINDOW]
-    if len(rows):
-        cells = table.cells[rows]
-        # On unmatched channels, a ridge has no steering vector but its own snapshot.
-        is_plane = rule.are_plane_waves(cells, table.statistics[rows])[:, None]
-        own = unit_scaled(scene.snapshots[cells])
-        beams = np.where(is_plane, look.steering(table.waves[rows]), own)
-        on_ridge = are_on_a_ridge(scene.cube, cells, beams, rule.pfa)
-        table.reject(rows[on_ridge], Status.RIDGE)
+    rows, origins = rows[origins >= Origin.WINDOW], origins[origins >= Origin.WINDOW]
+    if not len(rows):
+        return
+    cells = table.cells[rows]
+    is_plane = rule.are_plane_waves(cells, table.statistics[rows])
+    own = unit_scaled(scene.snapshots[cells])
+    beams = np.where(is_plane[:, None], look.steering(table.waves[rows]), own)
+    on_ridge = are_on_a_ridge(scene.cube, cells, beams, rule.pfa)
+    on_ridge &= ~is_plane | (origins == Origin.ONE_SIDED_WINDOW)
+    table.reject(rows[on_ridge], Status.RIDGE)
 
 
 def _admit_plain_peaks(table: Candidates, scene: Scene, rule: ThresholdRule, look: Look) -> None:

@@ -8,20 +8,23 @@ import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Indices, in_double, unit_scaled, whitened
 from thetamle.core.constants import JOINT
-from thetamle.core.detection.joint.covariances import Covariances
+from thetamle.core.detection.joint.covariances import Covariances, Origin
 
 _NEAREST_CELLS = 8
 
 
 def is_along_clutter(cube: Complexes, covariances: Covariances, cells: Indices) -> Booleans:
-    """Whether whitening takes more from each cell than from the clutter as a whole, or the cell's
-    own beam holds most of its neighbours' power. The second serves where the clutter drifts."""
+    """Whether each cell's own beam holds most of its neighbours' power, or a shared covariance
+    takes more from it than from the clutter as a whole.
+    """
     if not len(cells):
         return np.zeros(0, bool)
     snapshots = _with_neighbours(cube, cells)
     own = unit_scaled(snapshots[:, 0])
     after = whitened(covariances.of(cells), own)
     is_weakened = np.vecdot(own, own).real > JOINT.clutter_gain * np.vecdot(after, after).real
+    # A local window may have nulled the other echoes of a crowd.
+    is_weakened &= covariances.origins[covariances.group[cells]] < Origin.WINDOW
     along: Booleans = is_weakened | _is_in_main_beam(own, snapshots[:, 1:])
     return along
 

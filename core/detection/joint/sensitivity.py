@@ -17,7 +17,7 @@ _NOISE = Tail(slope=1.0, error=0.02)
 
 
 def sensitivity(channels: int, white: Extent, pfa: float, sample_count: int | None) -> Sensitivity:
-    """`sample_count` is that of each cell's own window. None is a shared estimate, which costs little."""
+    """`sample_count` is that of each cell's own window. None is for a shared estimate."""
     law = law_for(_NOISE, known_law(channels, white.width), pfa, white.length)
     threshold, others = float(law.threshold(white.length)), channels - 1
     loss = kept = 1.0  # of the statistic's odds, and of the echo's SNR

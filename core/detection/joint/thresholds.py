@@ -75,8 +75,9 @@ class ThresholdRule:
         excesses = model.learn_alignments(sector, log_odds, self._kinds(cells), weight, reach)
         # It grows on from the strong cells to the far tail, where the alarms are.
         decades = max(math.log10(JOINT.strong_share * JOINT.aligned_rate / self.pfa), 0)
-        growths = np.minimum(JOINT.alignment_growth_per_decade * excesses, JOINT.most_growth)
-        return replace(self, alignments=excesses + growths * decades)
+        is_shared = np.arange(KINDS) < Origin.WINDOW * len(Texture)
+        growths = np.where(is_shared, JOINT.shared_growth, JOINT.window_growth)
+        return replace(self, alignments=excesses + growths * decades * np.minimum(excesses, 1))
 
     def needed(self, cells: Indices, power_shares: Floats | float = 1) -> Floats:
         """The Λ that each cell needs, if it keeps this share of its power. 1 if none will do."""
