@@ -56,6 +56,7 @@ class Training(NamedTuple):
     secondary: int
     effective: int  # the independent snapshots that those are worth
     given: bool = False  # whether each cell brings its own
+    spikiness: float = 1.0  # of the clutter's tail, where the method has learned it
 
 
 class Learned(Protocol):

@@ -73,9 +73,8 @@ def _seen_along(
     cube: Array, weights: Array, place: tuple[int, int], way: tuple[int, int], step: int
 ) -> float:
     """A transform wraps its sidelobes round both axes."""
-    return _seen(
-        cube, weights, place[0] + way[0] * step, (place[1] + way[1] * step) % cube.shape[1]
-    )
+    cell = (place[1] + way[1] * step) % cube.shape[1]
+    return _seen(cube, weights, place[0] + way[0] * step, cell)
 
 
 @subkernel

@@ -30,7 +30,7 @@ class Surroundings(NamedTuple):
             "cells": self.cells[near].tolist(),
             "power_db": self.power_db[near].tolist(),
             "cell_db": cell_db,
-            "needed_db": cell_db - float(self.margin_db),
+            "needed_db": None if np.isnan(self.margin_db) else cell_db - float(self.margin_db),
         }
 
 

@@ -29,11 +29,11 @@ class Verdict(NamedTuple):
     def mismatch(self) -> str:
         mismatch_rad = self.sensitivity.mismatch_rad
         if (degrees := math.degrees(mismatch_rad)) > _ANY_MISMATCH_DEG:
-            return "any is borne, though it bends the angles"
+            return "strong echoes are found at any error between channels, but at wrong angles"
         if degrees < 0.05:
-            return "none is borne"
+            return "tolerates no error between channels"
         gain_db = 20 * math.log10(1 + mismatch_rad)
-        return f"up to {degrees:.1f} degrees or {gain_db:.1f} dB rms between channels is borne"
+        return f"tolerates {degrees:.1f} degrees or {gain_db:.1f} dB rms of error between channels"
 
 
 def judge(method: Method[Any], training: Training) -> Verdict:

@@ -40,6 +40,7 @@ INCIDENTS = (
     "foreign_host",
     "foreign_worker",
     "blind",
+    "echoes_missed",
     "point_cloud",
     "radar_restart",
     "radar_failed",
@@ -115,6 +116,12 @@ class Metrics:
         self.clutter = {name: self._gauge(name, meaning) for name, meaning in _CLUTTER.items()}
         self.echoes_missed = self._counter(
             "echoes_missed", "Plain echoes that θ-MLE did not detect"
+        )
+        self.lasting_echoes = self._counter(
+            "lasting_echoes", "Plain, lasting echoes in the frames sampled under joint"
+        )
+        self.lasting_echoes_missed = self._counter(
+            "lasting_echoes_missed", "Those of them that had no target"
         )
         self.streams = self._gauge("streams", "Topics with windows")
         self.streams_active = self._gauge("streams_active", "Topics heard within input.silence_s")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core import Detector
-from thetamle.core.arrays import Booleans, Complexes, Indices
+from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube
 from thetamle.core.detection.detector import method_of
 from thetamle.core.detection.method import Method, Training
 from thetamle.core.detection.passes import Passes
@@ -29,7 +29,7 @@ from thetamle.daemon.monitoring.array_fit import FitWatch
 from thetamle.daemon.monitoring.blindness import BlindnessWatch
 from thetamle.daemon.monitoring.false_alarms import AlarmWatch, Tally
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.monitoring.missed_echoes import MissedEchoes
+from thetamle.daemon.monitoring.missed_echoes import LastingEchoWatch, MissedEchoes, Searched
 from thetamle.daemon.monitoring.wrong_samples import SampleWatch
 from thetamle.daemon.transport.topics import Evicted, TopicTable
 
@@ -41,6 +41,7 @@ class _Entry:
     epoch: int
     stream: StreamState
     samples: SampleWatch
+    echoes: LastingEchoWatch
     reports: int = 0
     last_block: tuple[int, tuple[int, ...]] | None = None  # its first cell and its shape
     faults: dict[int, Fault] = field(default_factory=dict)
@@ -149,10 +150,12 @@ class Pipeline:
         def finish() -> Processed:
             result, tested_s = findings(), time.perf_counter()
             tally, tested = Tally.of_cells(result), result.valid
+            searched = _searched(cells, result, looks, wanted)
             if cells.secondary is None:
                 self.fit.observe(topic, raw, cells.snapshots, training.aperture)
                 if not result.by_power:
-                    self.missed.observe(topic, cells.snapshots, result, [*looks.values()], wanted)
+                    detected = result.detected.any(axis=0).reshape(searched.valid.shape)
+                    self.missed.observe(topic, searched, detected)
             if wanted is not None:
                 allowed = wanted.reshape(len(wanted), *[1] * len(bins), -1)
                 result, tested = result.confined_to(allowed), tested & allowed
@@ -161,6 +164,8 @@ class Pipeline:
             entry.reports += len(frames)
             if result.by_power:
                 tally = Tally.of_faint_targets(reports, tested, tuning.detector.pfa)
+                if cells.secondary is None:
+                    entry.echoes.observe(searched, reports[0].targets)
             self.watch.observe(topic, learned, tally, training.aperture.size)
             stages = self._ledger.metrics.stage_seconds
             stages["frontend"].observe(shaped_s - began_s, len(frames))
@@ -181,7 +186,8 @@ class Pipeline:
         entry = self._streams.get(topic)
         if entry is None:
             stream = StreamState(method, self._config.window, self._budget)
-            entry = _Entry(epoch, stream, SampleWatch(self._config, self._ledger, topic))
+            samples = SampleWatch(self._config, self._ledger, topic)
+            entry = _Entry(epoch, stream, samples, LastingEchoWatch(self._ledger, topic))
             if evicted := self._streams.put(topic, entry):
                 self._forget(evicted, f"there are more than {self._streams.capacity} topics")
         elif entry.epoch != epoch:
@@ -237,6 +243,16 @@ class Pipeline:
             }
         self._ledger.channels(topic, entry.faults, faults)
         entry.faults = faults
+
+
+def _searched(
+    cells: Frame, result: Findings, looks: Mapping[str, Look], in_range: Booleans | None
+) -> Searched:
+    cube = as_cube(cells.snapshots)
+    if in_range is None:
+        in_range = np.ones((len(looks), cube.shape[1]), bool)
+    valid = result.valid[0].reshape(cube.shape[:2])
+    return Searched(cube, cells.first_cell, valid, [*looks.values()], in_range)
 
 
 def _in_range(

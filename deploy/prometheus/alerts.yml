@@ -66,6 +66,15 @@ groups:
         annotations:
           summary: "Detections come at only {{ $value | humanizePercentage }} of the set false-alarm rate"
 
+      - alert: ThetamleEchoesMissed
+        expr: |
+          increase(thetamle_lasting_echoes_missed_total[15m])
+            / increase(thetamle_lasting_echoes_total[15m]) > 0.1
+          and increase(thetamle_lasting_echoes_missed_total[15m]) > 2.5
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the plain, lasting echoes have no target"
+
       - alert: ThetamleChannelDead
         expr: thetamle_channel_excluded > 0
         for: 1m

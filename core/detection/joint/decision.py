@@ -24,7 +24,7 @@ from thetamle.core.detection.joint.clutter_model import ClutterModel, PowerLaw
 from thetamle.core.detection.joint.covariances import Origin, coherence_at_chance
 from thetamle.core.detection.joint.lasting import PlainPeaks
 from thetamle.core.detection.joint.law import power_chances
-from thetamle.core.detection.joint.ridges import are_on_a_ridge
+from thetamle.core.detection.joint.ridges import are_on_a_ridge, stand_out
 from thetamle.core.detection.joint.search import Searcher
 from thetamle.core.detection.joint.speeds import resolve_speeds
 from thetamle.core.detection.joint.thresholds import ThresholdRule
@@ -83,9 +83,9 @@ def decide(
 
     table = Candidates.of(cells, searched, thresholds)
     if scene.log_powers is not None:
+        table = _with_peaks_of_skirts(table, scene, scene.log_powers, searcher, rule)
         _reject_ridges(table, scene, rule, look)
         _admit_plain_peaks(table, scene, rule, look)
-        table = _with_peaks_of_skirts(table, scene, scene.log_powers, searcher, rule)
     whiteners = _cancel_outsiders(table, scene, rule, look, settings.solver, searched.solves)
 
     rows = table.detections
@@ -134,6 +134,8 @@ def _reject_ridges(table: Candidates, scene: Scene, rule: ThresholdRule, look: L
     beams = np.where(is_plane[:, None], look.steering(table.waves[rows]), own)
     on_ridge = are_on_a_ridge(scene.cube, cells, beams, rule.pfa)
     on_ridge &= ~is_plane | (origins == Origin.ONE_SIDED_WINDOW)
+    # Where a ridge fades, the next window has another scale, and so noise can seem strong.
+    on_ridge |= ~is_plane & ~stand_out(scene.cube, cells)
     table.reject(rows[on_ridge], Status.RIDGE)
 
 

@@ -77,7 +77,8 @@ class Joint(Method[Memory]):
 
     def sensitivity(self, training: Training) -> Sensitivity:
         aperture, count = training.aperture, training.effective if training.given else None
-        return sensitivity(aperture.size, self.widest(aperture), self.settings.pfa, count)
+        white, pfa = self.widest(aperture), self.settings.pfa
+        return sensitivity(aperture.size, white, pfa, count, training.spikiness)
 
     def detect(self, cells: Cells, state: Memory | None = None) -> Findings:
         training, aperture = cells.training, cells.aperture

@@ -48,6 +48,13 @@ def are_on_a_ridge(cube: Complexes, cells: Indices, beams: Complexes, pfa: float
     return on_ridge
 
 
+def stand_out(cube: Complexes, cells: Indices) -> Booleans:
+    """Whether each has twice its neighbours' power before whitening."""
+    snapshots = _with_neighbours(cube, cells)
+    powers = np.vecdot(snapshots, snapshots).real
+    return np.asarray(powers[:, 0] > 2 * np.median(powers[:, 1:], axis=1))
+
+
 def _with_neighbours(cube: Complexes, cells: Indices) -> Complexes:
     """(cells, 1 + neighbours, N): each cell, and the nearest beyond the guard toward the middle."""
     ranges = cube.shape[1]

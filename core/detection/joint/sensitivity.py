@@ -16,16 +16,20 @@ from thetamle.core.thresholds.sensitivity import (
 _NOISE = Tail(slope=1.0, error=0.02)
 
 
-def sensitivity(channels: int, white: Extent, pfa: float, sample_count: int | None) -> Sensitivity:
-    """`sample_count` is that of each cell's own window. None is for a shared estimate."""
-    law = law_for(_NOISE, known_law(channels, white.width), pfa, white.length)
+def sensitivity(
+    channels: int, white: Extent, pfa: float, sample_count: int | None, spikiness: float = 1.0
+) -> Sensitivity:
+    """`sample_count` is that of each cell's own window. None is for a shared estimate.
+
+    The SNR is that in noise. The mismatch is that in clutter whose tail has the slope `spikiness`.
+    """
+    known = known_law(channels, white.width)
+    law = law_for(_NOISE, known, pfa, white.length)
     threshold, others = float(law.threshold(white.length)), channels - 1
     loss = kept = 1.0  # of the statistic's odds, and of the echo's SNR
     if sample_count is not None:
-        loss, kept = (
-            estimation_loss(channels, sample_count),
-            max(1 - channels / sample_count, 1 / sample_count),
-        )
+        loss = estimation_loss(channels, sample_count)
+        kept = max(1 - channels / sample_count, 1 / sample_count)
 
     def surplus(snr: float) -> float:
         in_beam = float(chndtrix(1 - DETECTED_SHARE, 2, 2 * kept * channels * snr)) / 2
@@ -34,7 +38,9 @@ def sensitivity(channels: int, white: Extent, pfa: float, sample_count: int | No
 
     # A strong echo needs Λ alone. Phases that scatter by σ leave exp(−σ²) of it in its beam, and
     # 1/N of the rest.
-    least = threshold / (threshold + loss * (1 - threshold))
+    in_clutter = law_for(_NOISE._replace(slope=spikiness), known, pfa, white.length)
+    needed = float(in_clutter.threshold(white.length))
+    least = needed / (needed + loss * (1 - needed))
     coherent = (least * channels - 1) / others
     mismatch_rad = math.sqrt(-math.log(coherent)) if coherent > 0 else math.inf
     ideal_db = ideal_snr_db(channels, white.beams, pfa)

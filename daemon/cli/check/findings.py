@@ -150,10 +150,13 @@ class _Trial:
         filling = self._metrics.value("cells_skipped_total", reason="window_filling")
         text = f"{tested} tested, {skipped} skipped; {found} detection(s)"
         yield Finding("Detector", text, is_problem=skipped > filling or not tested)
-        yield from _sensitivity(judge(self._last.method, self._last.training))
+        spikiness = self._metrics.value("spikiness") if self._last.result.by_power else 1.0
+        training = self._last.training._replace(spikiness=max(spikiness, 1.0))
+        yield from _sensitivity(judge(self._last.method, training))
         yield from self._out_of_range()
         if self._last.result.by_power:
             yield from self._learned(tested)
+            yield from self._lasting_echoes()
         elif tested >= MIN_CELLS:
             effective = self._metrics.value("effective_secondary")
             text = f"{effective:.0f} of window.secondary = {self._secondary}"
@@ -172,6 +175,14 @@ class _Trial:
             if sector.range_m and (sector.range_m[1] < ends_m[0] or sector.range_m[0] > ends_m[1]):
                 text = f"{key}.range_m leaves out every cell, from {ends_m[0]:g} to {ends_m[1]:g} m"
                 yield Finding("Range", text, is_problem=True)
+
+    def _lasting_echoes(self) -> Iterator[Finding]:
+        seen, missed = map(self._metrics.total, ("lasting_echoes", "lasting_echoes_missed"))
+        if warning := self.ledger.latest_incidents.get("echoes_missed"):
+            yield Finding("Echoes", warning, is_problem=True)
+        elif seen:
+            text = f"{seen - missed} of the {seen} that plain CFAR saw lasting were targets"
+            yield Finding("Echoes", text)
 
     def _learned(self, tested: int) -> Iterator[Finding]:
         if not tested:

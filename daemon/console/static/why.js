@@ -32,7 +32,7 @@ function powerMarks(chart) {
   const { target, power, range } = shown;
   return [
     level(chart, 0, "nominal"),
-    level(chart, power.needed_db, "threshold"),
+    ...(power.needed_db === null ? [] : [level(chart, power.needed_db, "threshold")]),
     circle(chart.at(range.of(target.cell), power.cell_db), 4, { class: "peak" }),
   ];
 }
@@ -45,6 +45,14 @@ function inWords({ target, power, at_target, at_nominal, nominal_deg }) {
     return (
       `In the sector the statistic peaks at ${statistic}${where}, over its threshold of ` +
       `${threshold}. At the nominal ${degrees(nominal_deg)} it is ${at_nominal.toFixed(3)}.`
+    );
+  }
+  if (power.needed_db === null) {
+    return (
+      `The cell is ${plain(power.cell_db, 1)} dB over its background, and its statistic peaks at ` +
+      `${statistic}${where}. That is too little like one plane wave, so it was found by other ` +
+      "evidence: its direction repeats from frame to frame, it is two waves, it is far stronger " +
+      "than any clutter, or its flank was detected."
     );
   }
   const shared = Math.abs(power.cell_db - target.power_db) > 0.01;

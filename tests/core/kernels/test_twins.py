@@ -3,17 +3,19 @@
 import numpy as np
 import pytest
 
-from support import numpy_levels, oracle, scenes
+from support import numpy_levels, oracle, scenes, streams
 from thetamle.core import Geometry, Sector
 from thetamle.core.covariance.power import quantiles
-from thetamle.core.detection.joint import levels
+from thetamle.core.detection.joint.covariances import coherences_under
+from thetamle.core.detection.joint.normalisation import normalise, outliers_of
 from thetamle.core.engines.search import filters_and_gains
 from thetamle.core.engines.two_waves import gauss_newton
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import unit_vectors
 from thetamle.core.geometry.looks import look_of
-from thetamle.core.kernels.quantiles import count_into, sliding_quartiles, total_and_quantile
-from thetamle.core.kernels.tiles import add_likenesses, confirm_white
+from thetamle.core.kernels.peaks import prominent_peaks
+from thetamle.core.kernels.quantiles import count_into, histogram_quantiles, sliding_quartiles
+from thetamle.core.kernels.tiles import confirm_white
 
 WHITENER = np.ascontiguousarray(
     np.linalg.inv(np.linalg.cholesky(oracle.covariance(6, 0.8))), complex
@@ -43,7 +45,7 @@ def test_histogram():
     assert np.array_equal(counts, [[0] * 40, np.histogram(values.clip(-3, 3), edges)[0] / 2])
     total = counts[1, :27].sum()
     twin = total, np.interp(0.3 * total, counts[1].cumsum(), edges[1:])
-    assert total_and_quantile(counts[1], edges, 0.3, 1.0) == pytest.approx(twin)
+    assert histogram_quantiles(counts, edges, np.array([0.3]), np.ones(2))[1] == pytest.approx(twin)
 
 
 @pytest.mark.parametrize("shape", [(1, 700), (3, 24), (9, 70), (40, 128)])
@@ -54,24 +56,33 @@ def test_levels(name, shape):
     powers, usual = np.log(np.vecdot(frame, frame).real), rng.random(shape) < 0.8
     powers[0, 5:20], powers[1:2, 3:] = np.nan, np.nan
     powers[-1, 10:19] += 5
-    found = []
-    for each in levels, numpy_levels:
-        echoes = each.standing_out(powers, 8)
-        objects = each.objects_among(echoes)
-        found.append([echoes, objects, *each.levels(powers, objects, usual, 8, 1.7)])
-    np.testing.assert_allclose(*found, atol=1e-4)
+    outliers = numpy_levels.standing_out(powers, 8)
+    objects = numpy_levels.objects_among(outliers)
+    twin = *numpy_levels.levels(powers, objects, usual, 8, 1.7), objects
+    assert np.array_equal(outliers_of(powers, 8), outliers)
+    np.testing.assert_allclose(normalise(powers, outliers, usual, 8, 1.7), twin, atol=1e-4)
 
 
-def test_likenesses():
-    pool = oracle.gaussian(np.random.default_rng(0), (50, 6))
-    firsts, lags, white = np.arange(0, 40, 4), np.array([1, 2]), pool @ WHITENER.T
-    white /= np.linalg.norm(white, axis=1, keepdims=True)
-    twin = (np.abs(np.vecdot(white[firsts[1:]], white[firsts[1:] + lags[:, None]])) ** 2).sum(
-        axis=1
-    )
-    pool[2], sums = 0, np.zeros(2)
-    assert add_likenesses(pool * 1e200, WHITENER, firsts, lags, sums) == 9
-    np.testing.assert_allclose(sums, twin)
+def test_coherences():
+    pool = oracle.gaussian(np.random.default_rng(0), (10, 3, 6))
+    white = pool @ WHITENER.T
+    white /= np.linalg.norm(white, axis=-1, keepdims=True)
+    twin = np.abs(np.vecdot(white[:, :1], white[:, 1:])) ** 2
+    pool[2, 0], twin[2] = 0, np.nan
+    firsts, seconds = 1e200 * pool[:, 0], 1e-200 * pool[:, 1:]
+    ours = coherences_under(WHITENER[None], np.zeros(10, int), firsts, seconds)
+    np.testing.assert_allclose(ours, twin)
+
+
+@pytest.mark.parametrize("shape", [(1, 32, 2), (1, 300, 4), (16, 100, 8)])
+def test_prominent_peaks(shape):
+    rng = np.random.default_rng(0)
+    cube = scenes.background("heavy tail", rng, shape).astype(complex)
+    cube[0, 12] *= 30
+    cube[:, [0, -1]] = 1e-3  # the twin's peaks wrap around in range
+    cells, _ = prominent_peaks(cube, 1.0, min(32, shape[1] // 2), 2, 10**0.6)
+    assert 12 in cells
+    assert cells.tolist() == (streams.cfar_peaks(cube, 6) @ [shape[1], 1]).tolist()
 
 
 def test_whiteness_of_tiles_together():

@@ -4,10 +4,9 @@ import pytest
 from support import oracle, scenes
 from thetamle.core import Detector, Sector, Window
 from thetamle.core.frontend.scales import Scales
-from thetamle.core.messages import Detection, Frame
-from thetamle.core.reports.labels import Ruler
+from thetamle.core.messages import Frame
 from thetamle.core.reports.report import make_report
-from thetamle.core.reports.targets import Peak, merge
+from thetamle.core.reports.targets import Hits, merge
 
 AHEAD = {"main": Sector(1.0, 0.5)}
 
@@ -35,22 +34,21 @@ def cube_with_echo(doppler, cell, seed=0):
 
 
 def test_touching_detections_at_a_like_angle_are_one_target():
-    def detection(doppler, cell, statistic, phase):
-        return Detection(cell, doppler, statistic, 0.5, phase, 0.0, 0.0)
-
-    detections = [
-        detection(0, 10, 0.8, 3.1),
-        detection(0, 11, 0.9, -3.1),  # across ±π
-        detection(15, 12, 0.7, 3.0),  # across the end of the Doppler axis
-        detection(0, 12, 0.6, 1.0),  # touching, at another angle
-        detection(0, 14, 0.6, 3.1),  # like angle, not touching
-    ]
-    peaks = [Peak(1, 0, 0, [each.phase_rad * 4 / np.pi, 0, 0]) for each in detections]
-    peaks[0] = peaks[0]._replace(amplitude=2, cell_offset=0.25)
-    targets = [each.as_target(Ruler(Scales(), 16)) for each in merge(detections, peaks, 16, 8)]
-    targets.sort(key=lambda each: (each.doppler, each.cell))
-    found = [(each.cell, each.fine_cell, each.statistic, each.size) for each in targets]
-    assert found == [(11, 10.25, 0.9, 3), (12, 12, 0.6, 1), (14, 14, 0.6, 1)]
+    bins, cells, statistics, phases = map(
+        np.array,
+        zip(
+            (0, 10, 0.8, 3.1),
+            (0, 11, 0.9, -3.1),  # across ±π
+            (15, 12, 0.7, 3.0),  # across the end of the Doppler axis
+            (0, 12, 0.6, 1.0),  # touching, at another angle
+            (0, 14, 0.6, 3.1),  # like angle, not touching
+            strict=True,
+        ),
+    )
+    hits = Hits(0 * cells, bins, cells, None, np.zeros((5, 4)), statistics, np.zeros(5))
+    beams = np.outer(phases, [4 / np.pi, 0, 0])
+    echoes = merge(hits, np.array([2, 1, 1, 1, 1]), beams, 16, 8)
+    assert np.transpose(echoes[:3]).tolist() == [[1, 0, 3], [3, 3, 1], [4, 4, 1]]
 
 
 @pytest.mark.parametrize(("doppler", "cell"), [(5, 60), (5.3, 60.5), (7.75, 40.2), (-0.3, 99.9)])

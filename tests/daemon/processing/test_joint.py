@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import maximum_filter
 
-from support import EXAMPLES, oracle, scenes
+from support import EXAMPLES, oracle, scenes, streams
 from support.processes import overriding, thetamle, wait_for
 from support.wire import Peer
 from thetamle.core import Detector, Sector, Window
@@ -145,11 +145,15 @@ def test_mountaintops_target_is_found_with_the_shipped_examples(recordings):
 )
 def test_real_echoes_are_found_and_empty_bins_stay_quiet(recordings, name, echoes, empty_from):
     frames = np.load(recordings / f"{name}-cube.npy")
-    frames, alarms = frames.reshape(-1, *frames.shape[-3:]), []
+    frames, alarms, plain = frames.reshape(-1, *frames.shape[-3:]), [], []
     for frame in frames:
         result = Detector(Sector(0, np.pi), 1e-3, method="joint").scan(frame, Window())
         near = maximum_filter(result.p_value <= 1e-5, 3, mode="wrap")
         assert all(near[place] for place in echoes)
+        plain += near[*streams.cfar_peaks(frame)[:, :2].T].tolist()
         speeds = np.abs(np.fft.fftfreq(len(frame), 1 / len(frame)))
         alarms.append(result.detected[speeds >= empty_from].mean())
-    assert np.mean(alarms) < 3e-3
+    assert 2e-4 < np.mean(alarms) < 3e-3
+    if name == "walkers":
+        assert len(plain) > 30
+        assert np.mean(plain) > 0.9
