@@ -103,7 +103,7 @@ def _is_sidelobe(
     """A ripple on a ridge that leads, along range or Doppler, to an echo from its own direction.
 
     That must be so strong that even an unweighted transform could give the ripple: at d cells from
-    a peak, its sidelobes are 2d − 1 times weaker. They lie on both sides of it. `echo_share` is
+    a peak, its sidelobes are about 2d − 1 times weaker, and on both sides. `echo_share` is
     the part of the cell's power that is not background.
     """
     (doppler, cell), (bins, ranges, channels) = place, cube.shape
@@ -111,16 +111,16 @@ def _is_sidelobe(
     whiten_to_unit(whitener, cube[doppler, cell], vectors[0])
     for way in _WAYS:
         across, along = way
-        reach = min(_SIDELOBE_REACH, bins // 2 if across else ranges // 2)
-        is_ridge, low_cells = False, 0
-        for step in range(1, reach + 1):
+        size, is_ridge, low_cells = bins if across else ranges, False, 0
+        for step in range(1, min(_SIDELOBE_REACH, size // 2) + 1):
             seen = _seen_along(cube, weights, place, way, step)
             if _MAIN_LOBE_CELLS <= step <= _MAIN_LOBE_CELLS + 1:
                 is_ridge |= seen > _RIDGE_AMPLITUDE * amplitude
             low_cells = 0 if seen >= _VALLEY_AMPLITUDE * amplitude else low_cells + 1
             if low_cells == _VALLEY_CELLS or (step > _MAIN_LOBE_CELLS and not is_ridge):
                 break
-            if is_ridge and seen > max(2 * step - 1, _FIRST_SIDELOBE) * amplitude:
+            falloff = math.sin(math.pi * (step - 0.5) / size) / math.sin(math.pi * 0.5 / size)
+            if is_ridge and seen > max(_SAME_ECHO * falloff, _FIRST_SIDELOBE) * amplitude:
                 source = cube[(doppler + across * step) % bins, (cell + along * step) % ranges]
                 if coherence(whitener, vectors[0], source, vectors[1]) < _SAME_ECHO * echo_share:
                     continue

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Booleans, Complexes, Floats, Indices
+from thetamle.core.arrays import Array, Booleans, Complexes, Floats, Indices, unit_scaled
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import (
     log_noise_quantile,
@@ -138,11 +138,11 @@ def _excess_correlation(cube: Complexes, whiteners: Complexes) -> Floats:
     firsts = places[: len(places) // 2 * 2]
     cells = (firsts + firsts // reach * _LAGS)[:, None] + np.arange(_LAGS + 1)
     with np.errstate(all="ignore"):
-        vectors = cube.reshape(-1, channels)[cells.ravel()] @ whiteners[0].T
-        vectors /= np.sqrt(np.vecdot(vectors, vectors).real)[:, None]
-    vectors = vectors.reshape(2, -1, _LAGS + 1, channels)
-    here, there = np.vecdot(vectors[:, :, :1], vectors[:, :, 1:])
-    excess: Floats = 2 * np.vecdot(here, there).real
+        vectors = unit_scaled(cube.reshape(-1, channels)[cells.ravel()]) @ whiteners[0].T
+        vectors *= 1 / np.sqrt(np.vecdot(vectors, vectors).real)[:, None]
+        vectors = vectors.reshape(2, -1, _LAGS + 1, channels)
+        here, there = np.vecdot(vectors[:, :, :1], vectors[:, :, 1:])
+        excess: Floats = 2 * np.vecdot(here, there).real
     return excess[np.isfinite(excess)]
 
 

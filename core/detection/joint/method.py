@@ -98,7 +98,7 @@ class Joint(Method[Memory]):
     def _scene(self, cells: Cells, memory: Memory) -> Scene:
         """All that the sectors have in common."""
         training, aperture = cells.training, cells.aperture
-        cube = as_cube(aperture.silenced(cells.snapshots))
+        cube = as_cube(np.atleast_2d(aperture.silenced(cells.snapshots)))
         if isinstance(training, Secondary):
             return self._of_windows(cube, training.on_channels(aperture.live), cells, memory)
         frames = training.frames.reshape(len(training.frames), *cube.shape)

@@ -99,7 +99,8 @@ class ThresholdRule:
     def are_plane_waves(self, cells: Indices, statistics: Floats) -> Booleans:
         """Whether each one's Λ is rare in clutter, whatever its power."""
         log_odds = logit(statistics) + np.log(self._losses(cells))
-        rare = log_odds_at_rate(JOINT.significance, self.known, self._lengths(cells))
+        rate = min(max(JOINT.significance, 10 * self.pfa), 0.5)  # never a stricter test than T
+        rare = log_odds_at_rate(rate, self.known, self._lengths(cells))
         return np.asarray(log_odds > rare)
 
     def pair_chances(self, cells: Indices, explained: Floats) -> Floats:

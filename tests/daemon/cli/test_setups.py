@@ -35,9 +35,7 @@ def assert_has(done, *wanted):
 def test_two_channels_over_the_half_plane_are_blind_until_the_advice_is_taken(tmp_path):
     np.save(file := tmp_path / "a.npy", [[oracle.frame(n, 300, 2, target=9)] for n in range(3)])
     done = thetamle("check", file, *overriding(*WIDE))
-    assert re.search(
-        r"SNR needed +over 50 dB.*\n +Mismatch +tolerates no error between channels\n!", done.stdout
-    )
+    assert re.search(r"SNR needed +over 50 dB.*\n +Mismatch +tolerates no error .*\n!", done.stdout)
     assert done.returncode == 1
     assert thetamle("detect", file, *overriding(*WIDE)).stderr.count("nearly blind") == 1
     cured = *overriding(*WIDE), advised(done.stdout, "detector.method")

@@ -121,17 +121,18 @@ def test_rate_holds_at_1e_5_to_the_ends_of_the_range_axis(name):
 def test_the_model_follows_a_change_of_clutter_either_way():
     rng, names = np.random.default_rng(0), ["noise"] * 8 + ["spiky"] * 8 + ["noise"] * 8
     frames = np.array([scenes.background(name, rng) for name in names])
-    frames[-6:, ::2, 100] += 2.2 * oracle.steer(1.0, 8)
+    cells = 20 + 13 * np.arange(16)
+    frames[-6:, 2 * np.arange(16), cells] += 2.2 * oracle.steer(1.0, 8)
     reports, _ = reports_of(frames, "detector.pfa=1e-4")
     assert sum(len(each.detections) for each in reports[8:16]) < 3 * 8 * 8192e-4
-    assert sum(each.cell == 100 for report in reports[-6:] for each in report.targets) > 0.9 * 96
+    assert share_with_a_target(reports[-9:], cells) > 0.9
 
 
 def hidden_echo(count=12):
     """Spiky clutter, and an echo that a `pfa` of 1e-12 does not let two channels find."""
     rng = np.random.default_rng(0)
-    frames = np.array([scenes.background("heavy tail", rng, (256, 2)) for _ in range(count)])
-    frames[:, 100] = 12 * oracle.steer(2.5, 2) + frames[:, 100] / 2
+    frames = scenes.textured(rng, (count, 256, 2), 0, 1 / rng.gamma(2, 1, (count, 256)))
+    frames[:, 100] = 12 * oracle.steer(2.5, 2) + oracle.gaussian(rng, (count, 2))
     return frames
 
 
