@@ -37,6 +37,7 @@ class Constants:
     profile_cells: int = derived(9)  # over twice an echo's main lobe
     outlier_spreads: float = fitted(2.0)  # of the distance from the lower quartile to the median
     spiky_roughness: float = fitted(1.35)  # over that of noise
+    fewest_spiky_cells: int = derived(200)  # ten of them lie over the tail's highest quantile
 
     # Echoes that last
     cfar_cells: int = derived(32)  # this and the next are the promise's CFAR

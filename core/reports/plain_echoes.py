@@ -72,7 +72,9 @@ def followed(cube: Complexes, valid: Booleans, before: PlainEchoes | None) -> Pl
     return now._replace(runs=1 + (repeats * before.runs).max(axis=1))
 
 
-def are_near(echoes: PlainEchoes, places: Floats, doppler_bins: int, reach: float) -> Booleans:
+def are_near(
+    echoes: PlainEchoes, places: Floats | Indices, doppler_bins: int, reach: float
+) -> Booleans:
     """Whether each has one of these places, (n, 2) as Doppler bin and range cell, within reach."""
     within = _are_within(echoes, places[:, 0], places[:, 1], doppler_bins, reach, reach)
     return np.asarray(within.any(axis=1))

@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
     def mismatch(self) -> str:
         mismatch_rad = self.sensitivity.mismatch_rad
         if (degrees := math.degrees(mismatch_rad)) > _ANY_MISMATCH_DEG:
-            return "strong echoes are found at any error between channels, but at wrong angles"
+            return "an echo 20 dB stronger is found at any error between channels, at a wrong angle"
         if degrees < 0.05:
             return "tolerates no error between channels"
         gain_db = 20 * math.log10(1 + mismatch_rad)

@@ -154,7 +154,7 @@ class Pipeline:
             if cells.secondary is None:
                 self.fit.observe(topic, raw, cells.snapshots, training.aperture)
                 if not result.by_power:
-                    detected = result.detected.any(axis=0).reshape(searched.valid.shape)
+                    detected = np.reshape(result.detected.any(axis=0), searched.valid.shape)
                     self.missed.observe(topic, searched, detected)
             if wanted is not None:
                 allowed = wanted.reshape(len(wanted), *[1] * len(bins), -1)

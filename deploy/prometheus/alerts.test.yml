@@ -104,6 +104,19 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'thetamle_lasting_echoes_total{instance="bad"}', values: 0+10x5}
+      - {series: 'thetamle_lasting_echoes_missed_total{instance="bad"}', values: 0+5x5}
+      - {series: 'thetamle_lasting_echoes_total{instance="good"}', values: 0+100x5}
+      - {series: 'thetamle_lasting_echoes_missed_total{instance="good"}', values: 0+5x5}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: ThetamleEchoesMissed
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations: {summary: "50% of the plain, lasting echoes have no target"}
+
+  - interval: 1m
+    input_series:
       - {series: 'thetamle_channel_excluded{instance="bad", channel="3"}', values: 0 1 1 1}
       - {series: 'thetamle_channel_excluded{instance="good", channel="3"}', values: 0 1 0 1}
     alert_rule_test:
@@ -147,16 +160,3 @@ tests:
         exp_alerts:
           - exp_labels: {instance: bad, reason: radar_restart, severity: warning}
             exp_annotations: {summary: "The radar keeps stopping, and is restarted each time"}
-
-  - interval: 1m
-    input_series:
-      - {series: 'thetamle_lasting_echoes_total{instance="bad"}', values: 0+10x5}
-      - {series: 'thetamle_lasting_echoes_missed_total{instance="bad"}', values: 0+5x5}
-      - {series: 'thetamle_lasting_echoes_total{instance="good"}', values: 0+100x5}
-      - {series: 'thetamle_lasting_echoes_missed_total{instance="good"}', values: 0+5x5}
-    alert_rule_test:
-      - eval_time: 5m
-        alertname: ThetamleEchoesMissed
-        exp_alerts:
-          - exp_labels: {instance: bad, severity: critical}
-            exp_annotations: {summary: "50% of the plain, lasting echoes have no target"}

@@ -91,7 +91,10 @@ def of_frames(
     usual = origins == np.bincount(origins.ravel()).argmax()
     log_ratios, roughness, objects = normalise(powers, outliers, usual, channels, correlation_cells)
     textures = np.where(origins == Origin.TILES, Texture.MILD, Texture.SMOOTH)
-    textures[roughness > JOINT.spiky_roughness] = Texture.SPIKY
+    is_rough = roughness > JOINT.spiky_roughness
+    # A small rough patch has too few cells to show a tail, and is likelier a group of echoes.
+    if np.count_nonzero(is_rough) >= min(JOINT.fewest_spiky_cells, cells / 4):
+        textures[is_rough] = Texture.SPIKY
     scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
     background = Background(covariances, skipped, log_ratios.ravel(), textures.ravel())
     return background, Maps(powers, outliers, objects, scale)

@@ -14,6 +14,7 @@ from thetamle.core.thresholds.sensitivity import (
 )
 
 _NOISE = Tail(slope=1.0, error=0.02)
+_STRONG_DB = 20.0  # over the SNR that is needed
 
 
 def sensitivity(
@@ -36,12 +37,13 @@ def sensitivity(
         odds, power = loss * in_beam / others, in_beam + others
         return odds / (1 + odds) * power / (power + law.nu) - threshold
 
-    # A strong echo needs Λ alone. Phases that scatter by σ leave exp(−σ²) of it in its beam, and
-    # 1/N of the rest.
     in_clutter = law_for(_NOISE._replace(slope=spikiness), known, pfa, white.length)
-    needed = float(in_clutter.threshold(white.length))
+    snr_db = needed_snr_db(surplus)
+    strong = channels * 10 ** ((snr_db + _STRONG_DB) / 10)
+    needed = min(float(in_clutter.threshold(white.length)) * (1 + in_clutter.nu / strong), 1)
     least = needed / (needed + loss * (1 - needed))
+    # Phases that scatter by σ leave exp(−σ²) of an echo in its beam, and 1/N of the rest.
     coherent = (least * channels - 1) / others
     mismatch_rad = math.sqrt(-math.log(coherent)) if coherent > 0 else math.inf
     ideal_db = ideal_snr_db(channels, white.beams, pfa)
-    return Sensitivity(needed_snr_db(surplus), ideal_db, mismatch_rad)
+    return Sensitivity(snr_db, ideal_db, mismatch_rad)

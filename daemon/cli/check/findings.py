@@ -152,7 +152,10 @@ class _Trial:
         yield Finding("Detector", text, is_problem=skipped > filling or not tested)
         spikiness = self._metrics.value("spikiness") if self._last.result.by_power else 1.0
         training = self._last.training._replace(spikiness=max(spikiness, 1.0))
-        yield from _sensitivity(judge(self._last.method, training))
+        is_missing_echoes = "echoes_missed" in self.ledger.latest_incidents
+        for finding in _sensitivity(judge(self._last.method, training)):
+            if not (is_missing_echoes and finding.subject == "Mismatch"):  # the data disprove it
+                yield finding
         yield from self._out_of_range()
         if self._last.result.by_power:
             yield from self._learned(tested)

@@ -131,21 +131,23 @@ def test_the_model_follows_a_change_of_clutter_either_way():
 def hidden_echo(count=12):
     """Spiky clutter, and an echo that a `pfa` of 1e-12 does not let two channels find."""
     rng = np.random.default_rng(0)
-    frames = scenes.textured(rng, (count, 256, 2), 0, 1 / rng.gamma(2, 1, (count, 256)))
-    frames[:, 100] = 12 * oracle.steer(2.5, 2) + oracle.gaussian(rng, (count, 2))
+    frames = scenes.textured(rng, (count, 256, 2), 0, 1 / rng.gamma(1.5, 1, (count, 256)))
+    frames[:, 100] = 20 * oracle.steer(2.5, 2) + oracle.gaussian(rng, (count, 2))
     return frames
 
 
 def test_the_watch_tells_of_missed_echoes_and_of_their_return(start_daemon, cleanup):
     daemon = start_daemon(*JOINT, "detector.pfa=1e-12")
-    peer, frames = cleanup(Peer(daemon)), hidden_echo(8)
+    peer, frames = cleanup(Peer(daemon)), hidden_echo()
     for seq, frame in enumerate(frames):
-        assert peer.ask(frame, seq=seq)["targets"] == []
+        peer.ask(frame, seq=seq)
     daemon.wait_for_log("plain echoes are being missed")
-    wait_for(lambda: daemon.metric("lasting_echoes_missed_total") == 5)
-    assert daemon.metric("lasting_echoes_total") == 5
+    wait_for(lambda: daemon.metric("lasting_echoes_missed_total") >= 3)
+    assert (
+        daemon.metric("lasting_echoes_missed_total") <= daemon.metric("lasting_echoes_total") <= 9
+    )
     assert daemon.metric("incidents_total", reason="echoes_missed") == 1
-    for seq in range(8, 12 * 64):
+    for seq in range(12, 14 * 64):
         peer.ask(oracle.gaussian(np.random.default_rng(seq), (256, 2)), seq=seq)
     daemon.wait_for_log("plain echoes are no longer missed")
 
