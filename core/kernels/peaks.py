@@ -81,6 +81,8 @@ def prominent_peaks(
     for row in range(bins):
         line = powers[row]
         for column in range(ranges):
+            if line[column] < max(line[max(column - 1, 0)], line[min(column + 1, ranges - 1)]):
+                continue
             below = min(max(count // 2, count - (ranges - 1 - column - guard)), column - guard)
             below = max(below, 0)
             limit, over = line[column] / least, 0

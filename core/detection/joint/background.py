@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Booleans, Complexes, Floats, Indices, unit_scaled
+from thetamle.core.arrays import Array, Booleans, Complexes, Floats, Indices
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import (
     log_noise_quantile,
@@ -27,7 +27,7 @@ from thetamle.core.detection.joint.covariances import (
 from thetamle.core.detection.joint.local_windows import local_windows, room, sized
 from thetamle.core.detection.joint.normalisation import normalise, outliers_of
 from thetamle.core.detection.joint.ridges import have_their_neighbours_direction
-from thetamle.core.detection.joint.tiles import NO_GROUP, SharedGroups, Tiles, spread_over
+from thetamle.core.detection.joint.tiles import NO_GROUP, SharedGroups, Tiles, sample_of
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.result import TESTED, Skip, Skips
@@ -67,7 +67,8 @@ def of_frames(
     snapshots, cells = frames.reshape(-1, channels), bins * ranges
     pool = np.concatenate([snapshots[:cells], np.zeros_like(snapshots[:1]), snapshots[cells:]])
     tiles = Tiles(pool, bins, ranges)
-    correlation.add(_excess_correlation(frames[0], tiles.first_candidate.whiteners))
+    scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
+    correlation.add(_excess_correlation(frames[0], scale * tiles.first_candidate.whiteners[0]))
     correlation_cells = min(1 + correlation.value, JOINT.most_correlation_cells)
     in_window = max(correlation_cells / window.stride, 1.0)
     window = sized(window, frames.shape[1:], in_window)
@@ -95,7 +96,6 @@ def of_frames(
     # A small rough patch has too few cells to show a tail, and is likelier a group of echoes.
     if np.count_nonzero(is_rough) >= min(JOINT.fewest_spiky_cells, cells / 4):
         textures[is_rough] = Texture.SPIKY
-    scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
     background = Background(covariances, skipped, log_ratios.ravel(), textures.ravel())
     return background, Maps(powers, outliers, objects, scale)
 
@@ -129,7 +129,7 @@ def of_windows(
     return Background(covariances, skipped, log_ratios, textures), of_training, left_out
 
 
-def _excess_correlation(cube: Complexes, whiteners: Complexes) -> Floats:
+def _excess_correlation(cube: Complexes, whitener: Complexes) -> Floats:
     """Samples of 2·Σ|ρₖ|² over the lags k along range, where ρₖ is the cells' correlation.
 
     Unit vectors show it whatever the power. Clutter from one direction makes them alike too, but
@@ -137,11 +137,11 @@ def _excess_correlation(cube: Complexes, whiteners: Complexes) -> Floats:
     """
     bins, ranges, channels = cube.shape
     reach = ranges - _LAGS
-    (places,) = spread_over(np.array([bins * reach]), 2 * _SAMPLED_PAIRS)
+    places = sample_of(bins * reach, 2 * _SAMPLED_PAIRS)
     firsts = places[: len(places) // 2 * 2]
     cells = (firsts + firsts // reach * _LAGS)[:, None] + np.arange(_LAGS + 1)
     with np.errstate(all="ignore"):
-        vectors = unit_scaled(cube.reshape(-1, channels)[cells.ravel()]) @ whiteners[0].T
+        vectors = cube.reshape(-1, channels).take(cells.ravel(), axis=0) @ whitener.T
         vectors *= 1 / np.sqrt(np.vecdot(vectors, vectors).real)[:, None]
         vectors = vectors.reshape(2, -1, _LAGS + 1, channels)
         here, there = np.vecdot(vectors[:, :, :1], vectors[:, :, 1:])

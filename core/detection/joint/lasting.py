@@ -15,7 +15,7 @@ from thetamle.core.constants import JOINT
 from thetamle.core.detection.joint.clutter_model import RunningMean
 from thetamle.core.detection.joint.covariances import Covariances, coherences_under
 from thetamle.core.detection.joint.ridges import is_along_clutter
-from thetamle.core.detection.joint.tiles import spread_over
+from thetamle.core.detection.joint.tiles import sample_of
 from thetamle.core.kernels.peaks import path_chances, prominent_peaks
 
 _SAMPLED_CELLS = 128
@@ -94,7 +94,7 @@ class PeakHistory:
         count = min(JOINT.cfar_cells, cube.shape[1] // 2)
         (cube,) = as_inputs(cube)
         cells, prominences = prominent_peaks(cube, scale, count, JOINT.cfar_guard_cells, faded)
-        (sampled,) = spread_over(np.array([len(snapshots)]), _SAMPLED_CELLS)
+        sampled = sample_of(len(snapshots), _SAMPLED_CELLS)
         remembered = _PastPeaks(np.ones_like(cells), cells, prominences, snapshots[cells])
 
         cells, prominences = cells[prominences > plain], prominences[prominences > plain]

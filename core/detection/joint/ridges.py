@@ -63,9 +63,10 @@ def _with_neighbours(cube: Complexes, cells: Indices) -> Complexes:
     inward = np.where(2 * columns < ranges, 1, -1)
     near = (columns[:, None] + inward[:, None] * steps).clip(0, ranges - 1)
     snapshots = in_double(cube[rows[:, None], near])
-    snapshots[~np.isfinite(snapshots)] = 0
-    scaled: Complexes = snapshots / np.abs(snapshots[:, :1]).max(axis=2, keepdims=True)
-    return scaled
+    parts = snapshots.view(float)  # real arithmetic is far quicker
+    parts[~np.isfinite(parts)] = 0
+    parts /= np.abs(parts[:, :1]).max(axis=2, keepdims=True)
+    return snapshots
 
 
 def _is_in_main_beam(beams: Complexes, neighbours: Complexes) -> Booleans:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Indices
+from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Indices, read_only
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_powers, powers_and_scatters
 from thetamle.core.detection.joint.covariances import TrainingSets
@@ -207,6 +207,12 @@ def spread_over(counts: Indices, most: int) -> Indices:
     edges = np.maximum(counts, len(slots))[:, None] * np.append(slots, len(slots)) // len(slots)
     places = edges[:, :-1] + (np.diff(edges) * (slots * GOLDEN_STEP % 1)).astype(np.int64)
     return np.where(places < counts[:, None], places, -1)
+
+
+@lru_cache(maxsize=32)
+def sample_of(count: int, most: int) -> Indices:
+    """Up to `most` of so many places, spread over them."""
+    return read_only(spread_over(np.array([count]), most)[0])
 
 
 @lru_cache(maxsize=32)
