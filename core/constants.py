@@ -57,7 +57,8 @@ class Constants:
     strong_share: float = fitted(0.1)  # of the cells, whose alignment is learned
     aligned_rate: float = fitted(0.3)  # the share of those whose Λ shows it
     shared_growth: float = fitted(0.8)  # of the alignment, for each decade of the false-alarm rate
-    window_growth: float = fitted(0.38)  # the same, under a local window
+    window_growth: float = fitted(0.5)  # the same, under a local window
+    window_saturation: float = fitted(0.5)  # a larger alignment grows no faster than this one
 
     # Thresholds
     impure_weight: float = fitted(0.34)  # the share of echoes that are not one plane wave

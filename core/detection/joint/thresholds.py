@@ -77,7 +77,8 @@ class ThresholdRule:
         decades = max(math.log10(JOINT.strong_share * JOINT.aligned_rate / self.pfa), 0)
         is_shared = np.arange(KINDS) < Origin.WINDOW * len(Texture)
         growths = np.where(is_shared, JOINT.shared_growth, JOINT.window_growth)
-        return replace(self, alignments=excesses + growths * decades * np.minimum(excesses, 1))
+        growing = np.minimum(excesses, np.where(is_shared, 1, JOINT.window_saturation))
+        return replace(self, alignments=excesses + growths * decades * growing)
 
     def needed(self, cells: Indices, power_shares: Floats | float = 1) -> Floats:
         """The Λ that each cell needs, if it keeps this share of its power. 1 if none will do."""
