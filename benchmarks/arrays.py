@@ -34,7 +34,7 @@ class Radar:
         config = load_config(None, [*SETTINGS.split(), *own])
         self.pipeline, self.echoes = Pipeline(config, Ledger()), 0
 
-        geometry, gains = config.rig.geometry, config.front_end.gains
+        geometry, gains = config.installation.geometry, config.front_end.gains
         places = geometry.positions_wavelengths if geometry else np.outer(range(8), [0.5, 0, 0])
         chirp = np.arange(LOOPS * len(masks)).reshape(LOOPS, 1, -1).repeat(4, axis=2)
         for n in range(MOVERS):

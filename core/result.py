@@ -77,8 +77,8 @@ class Result:
 class Findings(Result):
     """A result with what the daemon's reports, audit and metrics need. It is not public."""
 
-    waves: Floats
-    """(4, ...): each cell's wave, as a `Look` has it."""
+    steering_parameters: Floats
+    """(4, ...): each cell's wave, as a `Manifold` has it."""
     margin_db: Floats
     """How much weaker each of the joint method's detections could be, at its Λ. Otherwise NaN."""
     whiteners: Complexes
@@ -86,7 +86,7 @@ class Findings(Result):
     solves: SolveCounts
     partial_windows: int
     """The tested cells whose windows lacked a snapshot."""
-    by_power: bool
+    uses_power: bool
     """Whether power counted in the test, so that a strong echo's flanks are detections too."""
 
     def confined_to(self, allowed: Booleans) -> Self:

@@ -8,9 +8,9 @@ import numpy as np
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Floats
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.geometry.construction import AnySector, manifold_of
 from thetamle.core.geometry.directions import angles_of, unit_vectors
-from thetamle.core.geometry.look import Look, waves_of
-from thetamle.core.geometry.looks import AnySector, look_of
+from thetamle.core.geometry.manifold import Manifold, steering_parameters_of
 from thetamle.core.geometry.positions import Region
 from thetamle.core.geometry.sector import Sector, phase_of_angle, require_angle
 
@@ -123,20 +123,24 @@ class Scene:
             require(each.mismatch_rad is None, "mismatch_rad", each.mismatch_rad, rule)
 
     @property
-    def look(self) -> Look:
-        return look_of(self.sector, Aperture(self.channels), self.spacing_wavelengths)
+    def manifold(self) -> Manifold:
+        return manifold_of(self.sector, Aperture(self.channels), self.spacing_wavelengths)
 
-    def wave_from(self, angle_deg: float, elevation_deg: float = 0.0) -> Floats:
+    def parameters_toward(self, angle_deg: float, elevation_deg: float = 0.0) -> Floats:
         if isinstance(self.sector, Region) or elevation_deg:
-            return self.look.wave_from(unit_vectors(*np.radians([angle_deg, elevation_deg])))
-        return waves_of(np.array([phase_of_angle(angle_deg, self.spacing_wavelengths)]))
+            return self.manifold.parameters_toward(
+                unit_vectors(*np.radians([angle_deg, elevation_deg]))
+            )
+        return steering_parameters_of(
+            np.array([phase_of_angle(angle_deg, self.spacing_wavelengths)])
+        )
 
     def wave_of(self, target: Mover) -> Floats:
         if target.angle_deg is not None:
-            return self.wave_from(target.angle_deg, target.elevation_deg)
+            return self.parameters_toward(target.angle_deg, target.elevation_deg)
         if isinstance(self.sector, Region):
-            return self.look.wave_from(self.sector.box.centre)
-        return waves_of(np.array([self.sector.theta + (target.mismatch_rad or 0.0)]))
+            return self.manifold.parameters_toward(self.sector.box.centre)
+        return steering_parameters_of(np.array([self.sector.theta + (target.mismatch_rad or 0.0)]))
 
     @property
     def grid(self) -> tuple[int, int]:

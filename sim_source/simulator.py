@@ -30,7 +30,7 @@ def simulate(scene: Scene, seed: int, seq: int) -> tuple[Frame, list[Truth]]:
     truths = [_locate(scene, target, seq) for target in scene.targets]
     for truth, target in zip(truths, scene.targets, strict=True):
         amplitude = 10 ** (truth.snr_db / 20) * np.exp(2j * np.pi * rng.random())
-        snapshots[truth.doppler, truth.cell] += amplitude * scene.look.steering(
+        snapshots[truth.doppler, truth.cell] += amplitude * scene.manifold.steering(
             scene.wave_of(target)
         )
     secondary = _background(scene, rng, (*scene.grid, scene.secondary))
@@ -52,7 +52,7 @@ def covariances(scene: Scene) -> tuple[Complexes, Complexes]:
 
 
 def _locate(scene: Scene, target: Mover, seq: int) -> Truth:
-    bearings = scene.look.bearings(scene.wave_of(target)[None])
+    bearings = scene.manifold.bearings(scene.wave_of(target)[None])
     phase, angle, _, elevation = (each.item() for each in bearings)
     cell = math.floor(target.cell + target.speed * seq + 0.5) % scene.cells
     known = None if math.isnan(elevation) else elevation
@@ -76,8 +76,8 @@ def _background(scene: Scene, rng: np.random.Generator, shape: tuple[int, ...]) 
 def _signatures(scene: Scene) -> Iterator[Complexes]:
     """Each interferer's steering vector, at its amplitude."""
     for interferer in scene.interferers:
-        wave = scene.wave_from(interferer.angle_deg, interferer.elevation_deg)
-        yield 10 ** (interferer.power_db / 20) * scene.look.steering(wave)
+        parameters = scene.parameters_toward(interferer.angle_deg, interferer.elevation_deg)
+        yield 10 ** (interferer.power_db / 20) * scene.manifold.steering(parameters)
 
 
 def gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
@@ -96,7 +96,7 @@ def _speckle_factor(scene: Scene) -> Complexes:
     else:
         factor = np.tril(rho ** np.abs(np.subtract.outer(elements, elements)))
         factor[:, 1:] *= math.sqrt(1 - rho**2)
-    ridge = scene.look.steering(scene.wave_from(scene.clutter.ridge_deg))
+    ridge = scene.manifold.steering(scene.parameters_toward(scene.clutter.ridge_deg))
     steered: Complexes = ridge[:, None] * factor
     return steered
 

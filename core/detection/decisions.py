@@ -7,13 +7,12 @@ import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection
 from thetamle.core.detection.jobs import LENGTH, Job, Refined, Screened
-from thetamle.core.detection.sieve import Sifted, near_jolts
-from thetamle.core.engines.search import filters_and_gains, maximise
-from thetamle.core.geometry.look import FOLD, WAVE_SIZE, Look
+from thetamle.core.detection.sieve import Sifted, near_estimate_jumps
+from thetamle.core.detection.speeds import resolve_speeds, theta_mle_leads
+from thetamle.core.engines.search import filters_and_gains
+from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.geometry.sector import Sector
 from thetamle.core.result import TESTED, Findings, Skips, SolveCounts
-
-_NOISE_MARGIN, _LEAD = 1.3, 2.5
 
 
 class Decisions:
@@ -22,9 +21,9 @@ class Decisions:
     def __init__(self, job: Job) -> None:
         self._aperture, self._starts, count = job.aperture, job.starts, len(job.cuts)
         self._cuts = job.cuts
-        self._looks, self._of_a_row = job.looks, isinstance(job.sectors[0], Sector)
+        self._manifolds, self._of_a_row = job.manifolds, isinstance(job.sectors[0], Sector)
         self._numbers = numbers = np.full((LENGTH + 6, len(job.sectors), count), np.nan)
-        self.statistic, self.waves = numbers[0], numbers[1:LENGTH].transpose(1, 2, 0)
+        self.statistic, self.steering_parameters = numbers[0], numbers[1:LENGTH].transpose(1, 2, 0)
         self.length, self.threshold, self.power_db, self.margin_db = numbers[LENGTH:-2]
         self._snr_db, self._p_value = numbers[-2:]
         self.skipped: Skips = job.secondary.skipped.copy()
@@ -53,18 +52,20 @@ class Decisions:
 
     def sifted(self, outcomes: Iterable[tuple[Selection, Sifted]], measured: Booleans) -> Booleans:
         """Give the hopeless cells a statistic of 0, and return those still to be measured."""
-        hopeful, jolts = np.zeros((2, len(measured)), bool)
+        candidates, estimate_jumps = np.zeros((2, len(measured)), bool)
         for block, outcome in outcomes:
-            hopeful[block], self.left_out[block] = outcome.hopeful, outcome.left_out
-            jolts[block] = outcome.jolts
+            candidates[block], self.left_out[block] = outcome.candidates, outcome.left_out
+            estimate_jumps[block] = outcome.estimate_jumps
             if self._starts is not None:
                 self._starts[block] = outcome.starts
-        hopeful |= near_jolts(jolts) & self.tested
-        hopeless = self.tested & ~hopeful & ~measured
-        self._sound |= hopeless
-        for statistics, lengths, look in zip(self.statistic, self.length, self._looks, strict=True):
-            statistics[hopeless], lengths[hopeless] = 0, look.white.length
-        return hopeful & ~measured
+        candidates |= near_estimate_jumps(estimate_jumps) & self.tested
+        ruled_out = self.tested & ~candidates & ~measured
+        self._sound |= ruled_out
+        for statistics, lengths, manifold in zip(
+            self.statistic, self.length, self._manifolds, strict=True
+        ):
+            statistics[ruled_out], lengths[ruled_out] = 0, manifold.white.length
+        return candidates & ~measured
 
     def take_refined(self, block: Selection, refined: Refined) -> None:
         self._numbers[: LENGTH + 1, :, block] = refined.measures
@@ -76,7 +77,7 @@ class Decisions:
         hits = sector, cells
         self._p_value[hits] = p_values
         self._snr_db[hits] = snr_db(
-            self._looks[sector], whiteners, self.statistic[hits], self.waves[hits]
+            self._manifolds[sector], whiteners, self.statistic[hits], self.steering_parameters[hits]
         )
         self._places.append(sector * len(self.skipped) + cells)
         self._whiteners.append(whiteners)
@@ -91,8 +92,10 @@ class Decisions:
             places = np.concatenate(self._places)
             detected.flat[places] = True
             whiteners = np.concatenate(self._whiteners)[places.argsort()]
-            self._doubt_folds(*np.divmod(np.sort(places), len(tested)), whiteners)
-        phase, azimuth_deg, elevation_deg = bearings(self._looks, self.waves, self._of_a_row)
+            self._resolve_speeds(*np.divmod(np.sort(places), len(tested)), whiteners)
+        phase, azimuth_deg, elevation_deg = bearings(
+            self._manifolds, self.steering_parameters, self._of_a_row
+        )
         return Findings(
             statistic=self.statistic.reshape(shape),
             phase=phase.reshape(shape),
@@ -106,42 +109,43 @@ class Decisions:
             power_db=self.power_db.reshape(shape),
             azimuth_deg=azimuth_deg.reshape(shape),
             elevation_deg=elevation_deg.reshape(shape),
-            waves=self._numbers[1:LENGTH].reshape(WAVE_SIZE, *shape),
+            steering_parameters=self._numbers[1:LENGTH].reshape(PARAMETER_COUNT, *shape),
             margin_db=self.margin_db.reshape(shape),
             whiteners=whiteners,
             solves=self.solves,
             partial_windows=int(np.count_nonzero(tested & (self.left_out > 0))),
-            by_power=False,
+            uses_power=False,
         )
 
-    def _doubt_folds(self, sectors: Indices, cells: Indices, whiteners: Complexes) -> None:
-        """Several echoes in a cell often fit a fast wave best. So the more that it leaves
-        unexplained, beyond the noise, the further it must beat the slow one."""
-        fast = self.waves[sectors, cells, FOLD] > 0
-        for sector in np.unique(sectors[fast]).tolist():
-            some = fast & (sectors == sector)
-            hits, look = (sector, cells[some]), self._looks[sector].slow
-            slow, waves = maximise(look, whiteners[some], self._cuts[cells[some]])
-            noise = _NOISE_MARGIN * 10 ** (-self.power_db[hits] / 10)
-            unsure = self.statistic[hits] - slow < _LEAD * (1 - self.statistic[hits] - noise)
-            self.waves[sector, cells[some][unsure]] = waves[unsure]
+    def _resolve_speeds(self, sectors: Indices, cells: Indices, whiteners: Complexes) -> None:
+        is_fast = self.steering_parameters[sectors, cells, AMBIGUITY] > 0
+        for sector in np.unique(sectors[is_fast]).tolist():
+            some = is_fast & (sectors == sector)
+            hits, cuts = (sector, cells[some]), self._cuts[cells[some]]
+            statistics, parameters = self.statistic[hits], self.steering_parameters[hits]
+            leads = theta_mle_leads(statistics, self.power_db[hits])
+            self.steering_parameters[hits] = resolve_speeds(
+                self._manifolds[sector], whiteners[some], cuts, statistics, parameters, leads
+            )
 
 
-def bearings(looks: Sequence[Look], waves: Floats, of_a_row: bool) -> Sequence[Floats]:
+def bearings(manifolds: Sequence[Manifold], parameters: Floats, of_a_row: bool) -> Sequence[Floats]:
     """Each cell's phase, azimuth and elevation, from its wave, (sectors, cells, 4)."""
-    angles = np.full((3 - of_a_row, *waves.shape[:2]), np.nan)
+    angles = np.full((3 - of_a_row, *parameters.shape[:2]), np.nan)
     if of_a_row:
-        return [waves[..., 0], *angles]
-    for sector, look in enumerate(looks):
-        cells = np.flatnonzero(np.isfinite(waves[sector, :, 0]))
-        phase, _, azimuth_deg, elevation_deg = look.bearings(waves[sector, cells])
+        return [parameters[..., 0], *angles]
+    for sector, manifold in enumerate(manifolds):
+        cells = np.flatnonzero(np.isfinite(parameters[sector, :, 0]))
+        phase, _, azimuth_deg, elevation_deg = manifold.bearings(parameters[sector, cells])
         angles[:, sector, cells] = phase, azimuth_deg, elevation_deg
     return [*angles]
 
 
-def snr_db(look: Look, whiteners: Complexes, statistic: Floats, waves: Floats) -> Floats:
+def snr_db(
+    manifold: Manifold, whiteners: Complexes, statistic: Floats, parameters: Floats
+) -> Floats:
     """|α|² over the clutter power that is left beside the target: (N−1)·Λ/(1−Λ) / (pᴴM⁻¹p)."""
-    _, gain = filters_and_gains(look, whiteners, waves)
+    _, gain = filters_and_gains(manifold, whiteners, parameters)
     residual = np.maximum(1 - statistic, np.finfo(float).eps)
-    decibels: Floats = 10 * np.log10((look.aperture.size - 1) * statistic / residual / gain)
+    decibels: Floats = 10 * np.log10((manifold.aperture.size - 1) * statistic / residual / gain)
     return decibels

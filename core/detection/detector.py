@@ -15,10 +15,10 @@ from thetamle.core.detection.passes import Passes
 from thetamle.core.detection.stream_state import StreamState
 from thetamle.core.detection.theta_mle import ThetaMle
 from thetamle.core.detection.workers import usable_cores
-from thetamle.core.engines.search import NO_SDP, has_sdp
+from thetamle.core.engines.search import NO_SDP, searcher_of
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.channel_faults import Fault
-from thetamle.core.geometry.looks import AnySector, by_name, look_of
+from thetamle.core.geometry.channel_faults import ChannelFault
+from thetamle.core.geometry.construction import AnySector, by_name, manifold_of
 from thetamle.core.geometry.positions import Region
 from thetamle.core.result import Result
 from thetamle.core.thresholds.rules import require_rule
@@ -61,7 +61,8 @@ class Detector:
         require(1e-12 <= pfa <= 0.5, "pfa", pfa, "must be from 1e-12 to 0.5")
         require_choice("engine", engine, ENGINES)
         if engine != "direct" and isinstance(first := next(iter(self.sectors.values())), Region):
-            require(has_sdp(look_of(first, Aperture(first.channels))), "engine", engine, NO_SDP)
+            searcher = searcher_of(manifold_of(first, Aperture(first.channels)))
+            require(searcher.has_sdp, "engine", engine, NO_SDP)
         require_rule(threshold)
         require_count("threads", threads, 0, 1024)
         require_choice("method", method, METHODS)
@@ -117,7 +118,7 @@ class Stream:
         return self._state.resets
 
     @property
-    def faults(self) -> dict[int, Fault]:
+    def faults(self) -> dict[int, ChannelFault]:
         """The channels that are left out, and why."""
         return self._state.faults
 

@@ -9,15 +9,15 @@ import numpy as np
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, in_double
 from thetamle.core.covariance.power import log_powers_with_windows
 from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimator, diagnose, usable
-from thetamle.core.engines.search import maximise
+from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.look import WAVE_SIZE, Look
-from thetamle.core.geometry.looks import AnySector, look_of
+from thetamle.core.geometry.construction import AnySector, manifold_of
+from thetamle.core.geometry.manifold import PARAMETER_COUNT, Manifold
 from thetamle.core.result import TESTED, Skip, Skips, SolveCounts
 from thetamle.core.windows.secondary import Secondary
 
 SCREEN_MARGIN = 2e-3  # twice the screen's promised error
-LENGTH = 1 + WAVE_SIZE  # its place among a cell's measures
+LENGTH = 1 + PARAMETER_COUNT  # its place among a cell's measures
 
 
 class Screened(NamedTuple):
@@ -53,12 +53,12 @@ class Job:
         return len(self.cuts)
 
     @property
-    def looks(self) -> list[Look]:
-        return [look_of(sector, self.aperture) for sector in self.sectors]
+    def manifolds(self) -> list[Manifold]:
+        return [manifold_of(sector, self.aperture) for sector in self.sectors]
 
     @property
-    def is_slow_to_search(self) -> bool:
-        return any(look.is_slow for look in self.looks)
+    def search_is_expensive(self) -> bool:
+        return any(searcher_of(manifold).is_expensive for manifold in self.manifolds)
 
     def take(self, cells: Selection) -> "Job":
         starts = None if self.starts is None else self.starts[cells]
@@ -90,11 +90,11 @@ class Job:
         if not sound.all():
             whiteners[~sound] = np.nan  # these are redone, and can be very slow to search
         measures = np.empty((LENGTH + with_lengths, len(self.sectors), len(cuts)))
-        for index, look in enumerate(self.looks):
-            measures[0, index], waves = maximise(look, whiteners, cuts)
-            measures[1:LENGTH, index] = waves.T
+        for index, manifold in enumerate(self.manifolds):
+            measures[0, index], parameters = searcher_of(manifold).maximise(whiteners, cuts)
+            measures[1:LENGTH, index] = parameters.T
             if with_lengths:
-                measures[LENGTH, index] = look.lengths(whiteners, SCREEN.dtype)
+                measures[LENGTH, index] = manifold.lengths(whiteners, SCREEN.dtype)
         return Screened(measures, sound, estimates.left_out, starts)
 
     def log_powers(self, whiteners: Complexes) -> Floats:
@@ -111,11 +111,13 @@ class Job:
         measures = np.full((LENGTH + 1, len(self.sectors), len(cuts)), np.nan)
         whiteners[~fit] = np.nan  # and not taken out, which would put the others in other lanes
         solves: SolveCounts = Counter()
-        for index, look in enumerate(self.looks):
+        for index, manifold in enumerate(self.manifolds):
             some = fit if engine == "sdp" else slice(None)
-            statistics, waves = maximise(look, whiteners[some], cuts[some], None, engine, solves)
-            measures[0, index, some], measures[1:LENGTH, index, some] = statistics, waves.T
-            measures[LENGTH, index] = look.lengths(whiteners)
+            statistics, parameters = searcher_of(manifold).maximise(
+                whiteners[some], cuts[some], None, engine, solves
+            )
+            measures[0, index, some], measures[1:LENGTH, index, some] = statistics, parameters.T
+            measures[LENGTH, index] = manifold.lengths(whiteners)
         failure = Skip.SDP_FAILED if engine == "sdp" else Skip.SINGULAR
         skipped[fit & np.isnan(measures[0]).any(axis=0)] = failure
         return Refined(measures, skipped, whiteners, solves)

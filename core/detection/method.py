@@ -11,8 +11,8 @@ from thetamle.core.covariance.tyler import Estimator
 from thetamle.core.detection.jobs import Job
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.look import Extent, Look
-from thetamle.core.geometry.looks import AnySector, look_of
+from thetamle.core.geometry.construction import AnySector, manifold_of
+from thetamle.core.geometry.manifold import Extent, Manifold
 from thetamle.core.result import Findings
 from thetamle.core.thresholds.sensitivity import Sensitivity
 from thetamle.core.windows.secondary import Neighbours, Secondary
@@ -85,7 +85,7 @@ State = TypeVar("State", bound=Learned)
 class Method(ABC, Generic[State]):
     sizes_its_windows: ClassVar[bool] = False
     """Whether it fits a window that is taken from the frame to the channels and the frame."""
-    heeds_power: ClassVar[bool] = False
+    uses_power: ClassVar[bool] = False
 
     def __init__(self, settings: Settings, passes: Passes) -> None:
         """Raises SettingError for settings that the method cannot serve."""
@@ -114,11 +114,13 @@ class Method(ABC, Generic[State]):
     def sensitivity(self, training: Training) -> Sensitivity:
         """In the sector that is the hardest to search."""
 
-    def looks(self, aperture: Aperture) -> list[Look]:
-        return [look_of(sector, aperture) for sector in self.sectors]
+    def manifolds(self, aperture: Aperture) -> list[Manifold]:
+        return [manifold_of(sector, aperture) for sector in self.sectors]
 
     def widest(self, aperture: Aperture) -> Extent:
-        return max((look.white for look in self.looks(aperture)), key=lambda each: each.beams)
+        return max(
+            (manifold.white for manifold in self.manifolds(aperture)), key=lambda each: each.beams
+        )
 
     def job(self, cells: Cells, secondary: Secondary) -> Job:
         """`secondary` has the live channels alone."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from thetamle.core.arrays import Booleans, Selection
 from thetamle.core.detection.jobs import Job, Refined, Screened
-from thetamle.core.detection.sieve import Bar, Sifted, sift
+from thetamle.core.detection.sieve import SectorThreshold, Sifted, sift
 from thetamle.core.detection.workers import AnyJob, Outcome, Threads, Workers, block_size, blocks_of
 from thetamle.core.kernels.tyler import UNIT_CELLS
 
@@ -43,10 +43,12 @@ class Passes:
         return self.run(work, job, cells, job.aperture.channels)
 
     def sift(
-        self, job: Job, cells: Booleans, bars: Sequence[Bar]
+        self, job: Job, cells: Booleans, sector_thresholds: Sequence[SectorThreshold]
     ) -> Iterator[tuple[Selection, Sifted]]:
         size = block_size(int(np.count_nonzero(cells)), job.aperture.channels, self._workers.count)
-        return self._in_blocks(self._workers, partial(sift, bars=bars), job, cells, size)
+        return self._in_blocks(
+            self._workers, partial(sift, sector_thresholds=sector_thresholds), job, cells, size
+        )
 
     def refine(
         self, job: Job, cells: Booleans, engine: str = "direct"

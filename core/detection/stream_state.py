@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from thetamle.core.arrays import MIN_CHANNELS, Complexes, as_snapshots, require_secondary_fits
 from thetamle.core.detection.method import Cells, Learned, Method, Training
-from thetamle.core.geometry.aperture import Aperture, Turns
-from thetamle.core.geometry.channel_faults import ChannelWatch, Fault
-from thetamle.core.geometry.looks import require_channels
+from thetamle.core.geometry.aperture import Aperture, TdmSchedule
+from thetamle.core.geometry.channel_faults import ChannelFault, ChannelWatch
+from thetamle.core.geometry.construction import require_channels
 from thetamle.core.result import Findings
 from thetamle.core.windows.history import CellQueues, FrameHistory, MemoryBudget, require_room
 from thetamle.core.windows.secondary import Neighbours, Secondary, Window, require_enough_secondary
@@ -24,11 +24,11 @@ class StreamState:
         self._layout = (0, 0)  # Doppler bins and channels
         self._queues, self._history = CellQueues(1, 0, 0), FrameHistory(window)
         self._watch, self.aperture = ChannelWatch(), Aperture(0)
-        self._turns: Turns | None = None
+        self._tdm_schedule: TdmSchedule | None = None
         self.learned: Learned | None = None
         self.size_bytes = 0
         self.resets = 0
-        self.faults: dict[int, Fault] = {}
+        self.faults: dict[int, ChannelFault] = {}
 
     def feed(self, snapshots: ArrayLike, secondary: ArrayLike | None, first_cell: int) -> Findings:
         return self.begin(snapshots, secondary, first_cell)()
@@ -39,13 +39,13 @@ class StreamState:
         secondary: ArrayLike | None,
         first_cell: int,
         ranges: Sequence[int] | None = None,
-        turns: Turns | None = None,
+        tdm_schedule: TdmSchedule | None = None,
     ) -> Callable[[], Findings]:
         """As `Method.begin`. Cells that bring `secondary` need not be adjacent: `ranges` can
         number them."""
         cuts = as_snapshots(snapshots, "snapshots", min_axes=2)
         require_channels(self._method.sectors[0], cuts.shape[-1])
-        self._turns = turns
+        self._tdm_schedule = tdm_schedule
         if secondary is not None or not self._method.sizes_its_windows:
             require_enough_secondary(self._window.secondary, cuts.shape[-1])
         room_bytes = self._budget.limit_bytes - self._budget.used_bytes + self.size_bytes
@@ -128,7 +128,7 @@ class StreamState:
         self._layout, self._queues, self._history = _layout_of(cuts), queues, history
         if cuts.shape[-1] != self.aperture.channels:
             self._watch, self.faults, self.learned = ChannelWatch(), {}, None
-            self._look_through(Aperture(cuts.shape[-1], turns=self._turns))
+            self._use_aperture(Aperture(cuts.shape[-1], tdm_schedule=self._tdm_schedule))
 
     def _judge_channels(
         self, snapshots: Complexes, store: CellQueues | FrameHistory | None
@@ -149,11 +149,11 @@ class StreamState:
             self.faults = found
         channels = self.aperture.channels
         enough = channels - len(self.faults) >= MIN_CHANNELS
-        aperture = Aperture(channels, frozenset(self.faults if enough else ()), self._turns)
+        aperture = Aperture(channels, frozenset(self.faults if enough else ()), self._tdm_schedule)
         if aperture != self.aperture:
-            self._look_through(aperture)
+            self._use_aperture(aperture)
 
-    def _look_through(self, aperture: Aperture) -> None:
+    def _use_aperture(self, aperture: Aperture) -> None:
         self.learned = self._method.new_state(aperture, self._window.secondary, self.learned)
         self.aperture, self._queues.estimates[:] = aperture, 0
 

@@ -10,11 +10,12 @@ from thetamle.core.covariance.power import in_decibels, over_window
 from thetamle.core.detection.decisions import Decisions
 from thetamle.core.detection.jobs import SCREEN_MARGIN, Job, Refined
 from thetamle.core.detection.method import Cells, Method, Training
-from thetamle.core.detection.sieve import Bar, Sifted, can_be_rough
+from thetamle.core.detection.sieve import SectorThreshold, Sifted, can_be_rough
+from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.look import Look
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.result import Findings
-from thetamle.core.thresholds.effective_k import EffectiveK, remaining_worth
+from thetamle.core.thresholds.effective_k import EffectiveK, remaining_sample_count
 from thetamle.core.thresholds.rules import RULES_BY_LENGTH, MatchedThresholds, Thresholds
 from thetamle.core.thresholds.sensitivity import Sensitivity, of_statistic
 from thetamle.core.windows.secondary import Neighbours
@@ -26,7 +27,7 @@ class ThetaMle(Method[EffectiveK]):
     def new_state(
         self, aperture: Aperture, secondary: int, before: EffectiveK | None
     ) -> EffectiveK:
-        whites = [look.white for look in self.looks(aperture)]
+        whites = [manifold.white for manifold in self.manifolds(aperture)]
         law, guess = self.settings.estimator.law, before.effective_secondary if before else None
         return EffectiveK(law, aperture.size, secondary, whites, guess, self._learning)
 
@@ -46,7 +47,7 @@ class ThetaMle(Method[EffectiveK]):
         self._learn(found, job, sampled, state)
 
         effective = state.effective_secondary if state and self._learning else float(count)
-        rules = [self._thresholds(look, count, effective) for look in job.looks]
+        rules = [self._thresholds(manifold, count, effective) for manifold in job.manifolds]
         sifting = self._sift(found, job, sampled, rules) if sifts and sampled is not None else None
 
         def finish() -> Findings:
@@ -76,7 +77,7 @@ class ThetaMle(Method[EffectiveK]):
             or settings.pfa > _MOST_SIFTED_PFA
         ):
             return False
-        return can_be_rough(job) or job.is_slow_to_search
+        return can_be_rough(job) or job.search_is_expensive
 
     def _learn(
         self, found: Decisions, job: Job, sampled: Booleans | None, state: EffectiveK | None
@@ -102,12 +103,16 @@ class ThetaMle(Method[EffectiveK]):
     def _sift(
         self, found: Decisions, job: Job, sampled: Booleans, rules: Sequence[MatchedThresholds]
     ) -> Iterator[tuple[Selection, Sifted]]:
-        bars = []
-        for look, rule, lengths in zip(job.looks, rules, found.length[:, sampled], strict=True):
+        sector_thresholds = []
+        for manifold, rule, lengths in zip(
+            job.manifolds, rules, found.length[:, sampled], strict=True
+        ):
             # Where the search is slow, it pays to know that no cell's sector is very short.
-            least = np.fmin.reduce(lengths, initial=look.white.length) / 2 if look.is_slow else 0
-            bars.append(Bar(rule.for_left_out(0), least))
-        return self.passes.sift(job, found.tested, bars)
+            least = 0.0
+            if searcher_of(manifold).is_expensive:
+                least = np.fmin.reduce(lengths, initial=manifold.white.length) / 2
+            sector_thresholds.append(SectorThreshold(rule.for_left_out(0), least))
+        return self.passes.sift(job, found.tested, sector_thresholds)
 
     def _decide_close_cells(
         self, found: Decisions, job: Job, rules: Sequence[MatchedThresholds]
@@ -123,12 +128,14 @@ class ThetaMle(Method[EffectiveK]):
     def _learning(self) -> bool:
         return self.settings.threshold == "learned"
 
-    def _thresholds(self, look: Look, count: int, effective: float) -> MatchedThresholds:
-        settings, aperture, (length, width) = self.settings, look.aperture, look.white
+    def _thresholds(self, manifold: Manifold, count: int, effective: float) -> MatchedThresholds:
+        settings, aperture, (length, width) = self.settings, manifold.aperture, manifold.white
 
         def for_left_out(left_out: int) -> Thresholds:
-            worth = remaining_worth(effective, count, left_out, aperture.size)
-            law = settings.estimator.law(aperture.size, worth)
+            effective_sample_count = remaining_sample_count(
+                effective, count, left_out, aperture.size
+            )
+            law = settings.estimator.law(aperture.size, effective_sample_count)
             return Thresholds(settings.threshold, settings.pfa, law.across(width), length)
 
         return MatchedThresholds(for_left_out)

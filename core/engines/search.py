@@ -1,91 +1,162 @@
-"""The maximum over a look: by the engine that suits its array, in each fold of the Doppler axis."""
+"""The search of a manifold: each cell's largest Λ, and the steering parameters that give it."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import Counter
+from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, as_inputs
+from thetamle.core.arrays import Booleans, Complexes, Floats, as_inputs
 from thetamle.core.engines import direct, sdp
-from thetamle.core.geometry.line import Line
-from thetamle.core.geometry.look import FOLD, WAVE_SIZE, Look
+from thetamle.core.engines.pruning import LagBound
+from thetamle.core.geometry.linear import LinearManifold
+from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.kernels.echoes import match_filters
 from thetamle.core.result import SolveCounts
 
 NO_SDP = "serves only a row whose elements lie on a uniform grid of at most 32 places"
 
-_ODDS_ON_SLOW = 30.0  # before the data: a wrong fold costs a whole span of speed
+_PRIOR_ODDS_ON_UNALIASED = 30.0  # a wrong ambiguity puts the speed out by a whole span
 
 
-def has_sdp(look: Look) -> bool:
-    return isinstance(look, Line) and look.is_on_a_grid
+class Searcher(ABC):
+    """Searches one manifold with the engine that suits its array. `searcher_of` makes one.
 
-
-def maximise(
-    look: Look,
-    whiteners: Complexes,
-    cuts: Complexes,
-    floors: Floats | None = None,
-    engine: str = "direct",
-    solves: SolveCounts | None = None,
-) -> tuple[Floats, Floats]:
-    """Each cell's statistic, and its wave, (cells, 4). One under its floor may be too low.
-
-    The statistic is that of the best fold. The wave is a slow one unless that fits clearly worse.
+    In every method, whiteners are (cells, N, N), the cells under test are (cells, N), and floors
+    are (cells,). A floor is the Λ below which the caller has no use for a cell's exact value.
     """
-    solves = Counter() if solves is None else solves
-    floors = np.zeros(len(cuts)) if floors is None else floors
-    if not (look.is_slow and floors.any()):
-        return _best_of(look, _by_fold(look, whiteners, cuts, floors, engine, solves))
-    statistics, waves = np.zeros(len(cuts)), np.zeros((len(cuts), WAVE_SIZE))
-    if len(some := np.flatnonzero(look.lags.may_reach(whiteners, cuts, floors))):
-        found = _by_fold(look, whiteners[some], cuts[some], floors[some], engine, solves)
-        statistics[some], waves[some] = _best_of(look, found)
-    return statistics, waves
+
+    is_expensive: ClassVar[bool]
+    """Whether a search costs far more than a covariance estimate, so that floors save time."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+        self._row: LinearManifold | None = None  # if its elements lie on a uniform grid
+        if isinstance(manifold, LinearManifold) and manifold.is_on_a_grid:
+            self._row = manifold
+
+    @property
+    def has_sdp(self) -> bool:
+        return self._row is not None
+
+    def maximise(
+        self,
+        whiteners: Complexes,
+        cuts: Complexes,
+        floors: Floats | None = None,
+        engine: str = "direct",
+        solves: SolveCounts | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Each cell's Λ, and its steering parameters, (cells, 4). A Λ under its floor may be low.
+
+        Λ is the largest over all Doppler ambiguities. The parameters are those of the unaliased
+        speed, unless that fits clearly worse.
+        """
+        floors = np.zeros(len(cuts)) if floors is None else floors
+        if not (self.is_expensive and floors.any()):
+            return self._search(whiteners, cuts, floors, engine, solves)
+        statistics, parameters = np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
+        some = np.flatnonzero(self.may_reach(whiteners, cuts, floors))
+        if len(some):
+            found = self._search(whiteners[some], cuts[some], floors[some], engine, solves)
+            statistics[some], parameters[some] = found
+        return statistics, parameters
+
+    def in_white_noise(self, snapshots: Complexes) -> tuple[Floats, Floats]:
+        """`maximise` for snapshots, (cells, N), with no clutter to whiten."""
+        aperture = self.manifold.aperture
+        cuts = np.ascontiguousarray(aperture.silenced(snapshots))
+        return self.maximise(aperture.white(len(cuts)), cuts)
+
+    def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
+        """False where a quick bound proves Λ to be under its floor. One whitener may serve all."""
+        return np.ones(len(cuts), bool)
+
+    @abstractmethod
+    def _directly(self, whiteners: Complexes, cuts: Complexes, floors: Floats, out: Floats) -> None:
+        """Fill `out`, (ambiguities, 5, cells), with Λ and the direction in each ambiguity."""
+
+    def _search(
+        self,
+        whiteners: Complexes,
+        cuts: Complexes,
+        floors: Floats,
+        engine: str,
+        solves: SolveCounts | None,
+    ) -> tuple[Floats, Floats]:
+        aperture = self.manifold.aperture
+        found = np.zeros((aperture.doppler_ambiguities, 1 + PARAMETER_COUNT, len(cuts)))
+        if engine == "sdp" and self._row:
+            places, solves = self._row.places.astype(int), Counter() if solves is None else solves
+            for ambiguity, rows in enumerate(found):
+                rotation = aperture.ambiguity_rotations**ambiguity
+                rotated = whiteners * np.outer(rotation.conj(), rotation), cuts * rotation.conj()
+                rows[:2] = sdp.maximise(*rotated, self._row.sector, solves, places)
+        else:
+            self._directly(whiteners, cuts, floors, found)
+        return _best_ambiguity(found, aperture.size)
 
 
-def filters_and_gains(look: Look, whiteners: Complexes, waves: Floats) -> tuple[Complexes, Floats]:
-    """For each cell's wave: pᴴM⁻¹ / (pᴴM⁻¹p), which gives its amplitude, and pᴴM⁻¹p."""
-    filters, gains = np.empty(whiteners.shape[:2], complex), np.empty(len(waves))
-    match_filters(*as_inputs(whiteners, look.elements, waves), filters, gains)
+class _UniformRowSearcher(Searcher):
+    """Λ is a ratio of trigonometric polynomials here, which the direct engine maximises at once."""
+
+    is_expensive = False
+
+    def _directly(self, whiteners: Complexes, cuts: Complexes, floors: Floats, out: Floats) -> None:
+        assert self._row
+        setting = self._row.sector, floors, self._row.aperture
+        out[:, 0], out[:, 1] = direct.in_each_ambiguity(whiteners, cuts, *setting)
+
+
+class _SurfaceSearcher(Searcher):
+    """Branch and bound over boxes of directions, which serves any array."""
+
+    is_expensive = True
+
+    def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
+        return self._bound.may_reach(whiteners, cuts, floors)
+
+    @cached_property
+    def _bound(self) -> LagBound:
+        manifold = self.manifold
+        scale, box = manifold.sweep
+        ambiguities = manifold.aperture.doppler_ambiguities
+        return LagBound(manifold.elements_in(1, scale), box, ambiguities, manifold.hole)
+
+    def _directly(self, whiteners: Complexes, cuts: Complexes, floors: Floats, out: Floats) -> None:
+        for rows, surface in zip(out, self.manifold.surfaces, strict=True):
+            rows[0], azimuths, elevations = surface.maximise(whiteners, cuts, floors)
+            rows[1 : 1 + AMBIGUITY] = self.manifold.directions_at(azimuths, elevations)
+            floors = np.fmax(floors, rows[0])  # a later ambiguity matters only if it is better
+
+
+@lru_cache(maxsize=512)
+def searcher_of(manifold: Manifold) -> Searcher:
+    is_uniform_row = isinstance(manifold, LinearManifold) and manifold.is_uniform
+    return _UniformRowSearcher(manifold) if is_uniform_row else _SurfaceSearcher(manifold)
+
+
+def filters_and_gains(
+    manifold: Manifold, whiteners: Complexes, parameters: Floats
+) -> tuple[Complexes, Floats]:
+    """Each cell's matched filter pᴴM⁻¹ / (pᴴM⁻¹p), (cells, N), and its gain pᴴM⁻¹p, (cells,).
+
+    whiteners: (cells, N, N). parameters: (cells, 4), which give the steering vectors p.
+    """
+    filters, gains = np.empty(whiteners.shape[:2], complex), np.empty(len(parameters))
+    match_filters(*as_inputs(whiteners, manifold.elements, parameters), filters, gains)
     return filters, gains
 
 
-def in_white_noise(look: Look, snapshots: Complexes) -> tuple[Floats, Floats]:
-    cuts = np.ascontiguousarray(look.aperture.silenced(snapshots))
-    return maximise(look, look.aperture.white(len(cuts)), cuts)
-
-
-def _best_of(look: Look, found: Floats) -> tuple[Floats, Floats]:
-    """From `_by_fold` to each cell's statistic and wave."""
+def _best_ambiguity(found: Floats, channels: int) -> tuple[Floats, Floats]:
+    """From (ambiguities, 5, cells) to each cell's Λ and steering parameters."""
     if len(found) == 1:
         return found[0, 0], found[0, 1:].T
-    found[:, 1 + FOLD], highest = np.arange(len(found))[:, None], found[:, 0].max(axis=0)
-    clearly = math.exp(math.log(_ODDS_ON_SLOW) / (look.aperture.size - 1))
-    folds = found[:, 0].argmax(axis=0) * (1 - found[0, 0] > clearly * (1 - highest) + 1e-6)
-    return highest, found[folds, 1:, np.arange(len(folds))]
-
-
-def _by_fold(
-    look: Look,
-    whiteners: Complexes,
-    cuts: Complexes,
-    floors: Floats,
-    engine: str,
-    solves: SolveCounts,
-) -> Floats:
-    """(folds, 5, cells): Λ and its wave. One that does not beat an earlier fold may be too low."""
-    aperture = look.aperture
-    found = np.zeros((aperture.folds, 1 + WAVE_SIZE, len(cuts)))
-    if isinstance(look, Line) and look.is_uniform and engine != "sdp":
-        found[:, 0], found[:, 1] = direct.in_folds(whiteners, cuts, look.sector, floors, aperture)
-        return found
-    for fold, rows in enumerate(found):
-        if isinstance(look, Line) and engine == "sdp":
-            turns = aperture.fold_turns**fold
-            turned = whiteners * np.outer(turns.conj(), turns), cuts * turns.conj()
-            rows[:2] = sdp.maximise(*turned, look.sector, solves, look.places.astype(int))
-        else:
-            rows[: 1 + FOLD] = look.maximise(whiteners, cuts, floors, fold)
-            floors = np.fmax(floors, rows[0])
-    return found
+    found[:, 1 + AMBIGUITY] = np.arange(len(found))[:, None]
+    highest = found[:, 0].max(axis=0)
+    least_ratio = math.exp(math.log(_PRIOR_ODDS_ON_UNALIASED) / (channels - 1))
+    is_aliased = 1 - found[0, 0] > least_ratio * (1 - highest) + 1e-6
+    best = np.where(is_aliased, found[:, 0].argmax(axis=0), 0)
+    return highest, found[best, 1:, np.arange(len(best))]

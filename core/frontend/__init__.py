@@ -10,7 +10,7 @@ from thetamle.core.checks import require
 from thetamle.core.frontend.codes import is_real
 from thetamle.core.frontend.scales import DopplerAxis, Scales
 from thetamle.core.frontend.transforms import Fmcw, Transform
-from thetamle.core.geometry.aperture import Turns
+from thetamle.core.geometry.aperture import TdmSchedule
 from thetamle.core.messages import Frame
 
 
@@ -69,14 +69,14 @@ class FrontEnd:
         is_tdm = isinstance(self.transform, Fmcw) and self.transform.tx_slots > 1
         return DopplerAxis(is_tdm, self.transform.doppler.remove_static)
 
-    def turns(self, raw_shape: tuple[int, ...]) -> Turns | None:
+    def tdm_schedule(self, raw_shape: tuple[int, ...]) -> TdmSchedule | None:
         """When each of the array's channels is sampled, if that can unfold the Doppler axis."""
         transform, available = self.transform, raw_shape[-1]
         if not isinstance(transform, Fmcw) or transform.paired or math.prod(raw_shape[:-2]) < 2:
             return None
         slots = tuple(each * transform.tx_slots // available for each in self.taken(available))
         in_even_turns = len(set(slots)) > 1 and transform.duty == 1
-        return Turns(slots, transform.tx_slots) if in_even_turns else None
+        return TdmSchedule(slots, transform.tx_slots) if in_even_turns else None
 
     def _corrected(self, snapshots: Complexes, conjugating: bool = True) -> Complexes:
         if self.channels is not None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from thetamle.core.arrays import Complexes
 from thetamle.core.frontend.codes import count_clipped
-from thetamle.core.geometry.channel_faults import LEAST_SNAPSHOTS, Fault, find_faults
+from thetamle.core.geometry.channel_faults import LEAST_SNAPSHOTS, ChannelFault, find_faults
 
 
 class ChannelHealth(NamedTuple):
@@ -22,7 +22,7 @@ def inspect_channels(samples: Complexes) -> list[ChannelHealth]:
         powers, faults = (np.abs(clean) ** 2).mean(axis=0), {}
     else:
         powers, faults = clean.var(axis=0), find_faults(samples) or {}
-    faults |= {channel: Fault("dead") for channel in np.flatnonzero(powers == 0).tolist()}
+    faults |= {channel: ChannelFault("dead") for channel in np.flatnonzero(powers == 0).tolist()}
 
     def fault(channel: int) -> str | None:
         if not finite[:, channel].all():

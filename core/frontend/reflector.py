@@ -7,9 +7,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from thetamle.core.arrays import Complexes, Floats, Indices
-from thetamle.core.engines.search import in_white_noise
+from thetamle.core.engines.search import searcher_of
 from thetamle.core.frontend.scales import signed_bin
-from thetamle.core.geometry.look import Look
+from thetamle.core.geometry.manifold import Manifold
 
 _LEAST_PROMINENCE_DB = 20.0  # under this, noise alone turns a phase by several degrees
 _LEAST_COHERENCE = 0.95
@@ -42,10 +42,10 @@ def strongest_echo(power: Floats, cells: range) -> Echo:
 class Reflector:
     """An echo, the cells around it and the scene's other echoes, over the frames."""
 
-    def __init__(self, power: Floats, echo: Echo, look: Look) -> None:
+    def __init__(self, power: Floats, echo: Echo, manifold: Manifold) -> None:
         """power: (Doppler bins, range cells), summed over the channels and the frames."""
         self._power, self._echo, self._others = power, echo, _other_peaks(power, echo)
-        self._look = look.slow.whole
+        self._manifold = manifold.without_doppler_ambiguities.whole
         self._around = slice(max(echo.cell - _AROUND_CELLS, 0), echo.cell + _AROUND_CELLS + 1)
         # Each is Σ z zᴴ: of its own cell, of those around it too, and of each other echo.
         self._own = self._nearby = self._of_others = np.zeros((), complex)
@@ -58,18 +58,18 @@ class Reflector:
         self._of_others = self._of_others + _scatters(cube[*self._others])
         self.frames += 1
 
-    def gains(self, wave: Floats) -> Complexes:
+    def gains(self, parameters: Floats) -> Complexes:
         """They turn the echo into this wave. Their geometric mean is 1, and the first is real."""
         pattern = _pattern(self._own)
         sizes = np.abs(pattern)
         if sizes.min() <= 10 ** (_DEAD_DB / 20) * np.median(sizes):
             weakest = sizes.argmin()
             raise ValueError(f"element {weakest} of the array hardly sees the echo: is it dead?")
-        gains: Complexes = self._look.steering(wave) / pattern
+        gains: Complexes = self._manifold.steering(parameters) / pattern
         gains *= np.exp(np.log(sizes).mean() - 1j * np.angle(gains[0]))
         return gains
 
-    def doubts(self, wave: Floats) -> Iterator[str]:
+    def doubts(self, parameters: Floats) -> Iterator[str]:
         """Why it is not one steady point."""
         (doppler, cell, _), powers = self._echo, np.linalg.eigvalsh(self._own)
         if doppler:
@@ -88,17 +88,18 @@ class Reflector:
             yield f"only {share:.0%} of the power within {_AROUND_CELLS} cells has one direction"
         if len(self._of_others) and (own := _pattern(self._own)).all():
             others = _pattern(self._of_others)
-            gains = self._look.steering(wave) / own
+            gains = self._manifold.steering(parameters) / own
             before, after = (
-                in_white_noise(self._look, x)[0].mean() for x in (others, others * gains)
+                searcher_of(self._manifold).in_white_noise(x)[0].mean()
+                for x in (others, others * gains)
             )
             if after < before - _MOST_HARM:
                 yield f"its gains would cut other echoes' focus from {before:.0%} to {after:.0%}"
 
-    def other_wave(self, wave: Floats) -> Floats | None:
+    def other_wave(self, parameters: Floats) -> Floats | None:
         """What the echo is, if it is already a plane wave from outside this one's beam."""
-        (fit,), (seen,) = in_white_noise(self._look, _pattern(self._own)[None])
-        elsewhere = self._look.beams_apart(seen, wave) > 0.5
+        (fit,), (seen,) = searcher_of(self._manifold).in_white_noise(_pattern(self._own)[None])
+        elsewhere = self._manifold.beams_apart(seen, parameters) > 0.5
         return seen if len(self._own) > 3 and fit > _PLANE_WAVE and elsewhere else None
 
 

@@ -7,24 +7,24 @@ import numpy as np
 
 from thetamle.core.arrays import Floats
 from thetamle.core.geometry.directions import Box, angles_of
-from thetamle.core.geometry.line import Line
-from thetamle.core.geometry.look import Look
-from thetamle.core.geometry.patch import SAME_WAVE, Patch
+from thetamle.core.geometry.linear import LinearManifold
+from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.geometry.planar import SAME_WAVE, PlanarManifold
 
 _PLACES = np.linspace(-0.93, 0.93, 9)  # on its very edges, most sectors are ambiguous
 _CLEARLY = 0.03  # of a unit vector
 _STEPS_PER_BEAM, _GRATING_LOBE = 32, 0.98
 
 
-def ambiguities(look: Look, box: Box) -> Iterator[str]:
+def ambiguities(manifold: Manifold, box: Box) -> Iterator[str]:
     samples = box.at(*np.meshgrid(_PLACES, _PLACES)).reshape(-1, 3)
-    if isinstance(look, Line):
-        yield from _of_a_line(look, box, samples)
-    elif isinstance(look, Patch):
-        yield from _of_a_patch(look, samples)
+    if isinstance(manifold, LinearManifold):
+        yield from _of_a_line(manifold, box, samples)
+    elif isinstance(manifold, PlanarManifold):
+        yield from _of_a_patch(manifold, samples)
 
 
-def _of_a_line(line: Line, box: Box, samples: Floats) -> Iterator[str]:
+def _of_a_line(line: LinearManifold, box: Box, samples: Floats) -> Iterator[str]:
     if line.is_upright:
         if box.half_width:
             yield "the array is an upright line, so it measures no azimuth"
@@ -45,7 +45,7 @@ def _of_a_line(line: Line, box: Box, samples: Floats) -> Iterator[str]:
         yield f"it has grating lobes: the array can tell ±{clear_deg:.0f}° of broadside"
 
 
-def _of_a_patch(patch: Patch, samples: Floats) -> Iterator[str]:
+def _of_a_patch(patch: PlanarManifold, samples: Floats) -> Iterator[str]:
     images = patch.mirrored(samples)
     distances = np.linalg.norm(images - samples, axis=1) * patch.box.holds(images)
     if patch.normal is not None and distances.max() > 2 * _CLEARLY:
@@ -55,7 +55,7 @@ def _of_a_patch(patch: Patch, samples: Floats) -> Iterator[str]:
 
     matches = patch.matches(samples)
     twins = matches[:, 1:].mT
-    apart = patch.beams_apart(patch.wave_from(twins), patch.wave_from(samples))
+    apart = patch.beams_apart(patch.parameters_toward(twins), patch.parameters_toward(samples))
     if len(lobes := np.argwhere((matches[:, 0] > SAME_WAVE) & (apart > 1))):
         part, sample = lobes[np.argmax(samples[lobes[:, 1]] @ patch.box.centre)]
         yield f"it has grating lobes: {_pair(samples[sample], twins[part, sample])}"

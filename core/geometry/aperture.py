@@ -10,7 +10,7 @@ import numpy as np
 from thetamle.core.arrays import Complexes, Floats
 
 
-class Turns(NamedTuple):
+class TdmSchedule(NamedTuple):
     """Transmitters that take turns: each channel's chirp in the loop, and the chirps of a loop."""
 
     slots: tuple[int, ...]
@@ -26,7 +26,7 @@ class Aperture:
 
     channels: int
     left_out: frozenset[int] = frozenset()
-    turns: Turns | None = None  # given if the Doppler folds are to be tried
+    tdm_schedule: TdmSchedule | None = None  # given if the Doppler folds are to be tried
 
     @property
     def live(self) -> list[int]:
@@ -38,22 +38,25 @@ class Aperture:
         return self.channels - len(self.left_out)
 
     @cached_property
-    def folds(self) -> int:
+    def doppler_ambiguities(self) -> int:
         """How many speeds in one Doppler bin give the live channels different phases."""
-        if self.turns is None:
+        if self.tdm_schedule is None:
             return 1
-        slots, count = [self.turns.slots[channel] for channel in self.live], self.turns.chirps
+        slots, count = (
+            [self.tdm_schedule.slots[channel] for channel in self.live],
+            self.tdm_schedule.chirps,
+        )
         return count // math.gcd(count, *(slot - slots[0] for slot in slots))
 
     @property
-    def fold_phases(self) -> Floats:
+    def ambiguity_phases(self) -> Floats:
         """What each fold of the Doppler axis adds to each channel's phase."""
-        slots, count = self.turns or ((0,) * self.channels, 1)
+        slots, count = self.tdm_schedule or ((0,) * self.channels, 1)
         return np.array([math.tau * slot / count for slot in slots])
 
     @cached_property
-    def fold_turns(self) -> Complexes:
-        turns: Complexes = np.exp(1j * self.fold_phases)
+    def ambiguity_rotations(self) -> Complexes:
+        turns: Complexes = np.exp(1j * self.ambiguity_phases)
         return turns
 
     def silenced(self, snapshots: Complexes) -> Complexes:

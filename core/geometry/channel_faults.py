@@ -18,7 +18,7 @@ _CERTAIN_RESIDUE = 1e-14
 _UNDER_THE_FLOOR = 1e-3
 
 
-class Fault(NamedTuple):
+class ChannelFault(NamedTuple):
     kind: str
     twin: int | None = None  # the channel that a duplicate equals
 
@@ -30,7 +30,7 @@ class ChannelWatch:
     """Judges a stream's channels afresh with each message, or each few if they are small."""
 
     def __init__(self) -> None:
-        self.faults: dict[int, Fault] = {}
+        self.faults: dict[int, ChannelFault] = {}
         self._samples: list[Complexes] = []
         self._sampled = 0
 
@@ -52,7 +52,7 @@ def _spread_over(count: int) -> Indices:
     return (np.arange(_MOST_SNAPSHOTS) * GOLDEN_STEP % 1 * count).astype(np.int64)
 
 
-def find_faults(samples: Complexes) -> dict[int, Fault] | None:
+def find_faults(samples: Complexes) -> dict[int, ChannelFault] | None:
     """The faults by channel, or None if the samples, (count, N), are too empty to tell.
 
     Both of a duplicated pair are at fault, since nothing shows which holds its own element's echo.
@@ -71,11 +71,13 @@ def find_faults(samples: Complexes) -> dict[int, Fault] | None:
     if not any(levels):
         return None
     floor = statistics.median(filter(None, levels)) * 10 ** (_DEAD_DB / 20)
-    faults = {channel: Fault("dead") for channel, level in enumerate(levels) if level <= floor}
+    faults = {
+        channel: ChannelFault("dead") for channel, level in enumerate(levels) if level <= floor
+    }
     live = [channel for channel in range(len(levels)) if channel not in faults]
     for copy, original in _copies(values[:, live]).items():
-        faults[live[copy]] = Fault("duplicate", live[original])
-        faults.setdefault(live[original], Fault("duplicate", live[copy]))
+        faults[live[copy]] = ChannelFault("duplicate", live[original])
+        faults.setdefault(live[original], ChannelFault("duplicate", live[copy]))
     return faults
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Floats
+from thetamle.core.geometry.construction import AnySector
 from thetamle.core.geometry.directions import unit_vectors
-from thetamle.core.geometry.line import Line
-from thetamle.core.geometry.look import Look
-from thetamle.core.geometry.looks import AnySector
+from thetamle.core.geometry.linear import LinearManifold
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.sector import Sector, angle_of_phase
 
 
@@ -18,12 +18,12 @@ class Outline(NamedTuple):
     spans_deg: list[list[float]]  # several if it wraps around, or has grating lobes
 
     @classmethod
-    def of(cls, sector: AnySector, look: Look) -> "Outline":
+    def of(cls, sector: AnySector, manifold: Manifold) -> "Outline":
         if isinstance(sector, Sector):
-            spacing = look.spacing_wavelengths if isinstance(look, Line) else 0.5
+            spacing = manifold.spacing_wavelengths if isinstance(manifold, LinearManifold) else 0.5
             return cls(float(angle_of_phase(sector.theta, spacing)), spans_deg(sector, spacing))
         azimuth, elevation, width, height = map(math.degrees, sector.box)
-        centre, reach = (elevation, height) if is_upright(look) else (azimuth, width)
+        centre, reach = (elevation, height) if manifold.is_upright else (azimuth, width)
         spans = (centre + np.array([[-360], [0], [360]]) + [-reach, reach]).clip(-180, 180)
         return cls(centre, spans[(spans[:, 0] < 180) & (spans[:, 1] > -180)].tolist())
 
@@ -33,11 +33,11 @@ class Outline(NamedTuple):
         return 180 if np.abs(self.spans_deg).max(initial=0) > 90 + 1e-6 else 90
 
 
-def waves_at(look: Look, angles_deg: Floats, elevation_deg: float) -> Floats:
+def parameters_at(manifold: Manifold, angles_deg: Floats, elevation_deg: float) -> Floats:
     angles = np.radians(angles_deg)
-    if is_upright(look):
-        return look.wave_from(unit_vectors(0, angles))
-    return look.wave_from(unit_vectors(angles, math.radians(elevation_deg)))
+    if manifold.is_upright:
+        return manifold.parameters_toward(unit_vectors(0, angles))
+    return manifold.parameters_toward(unit_vectors(angles, math.radians(elevation_deg)))
 
 
 def spans_deg(sector: Sector, spacing_wavelengths: float) -> list[list[float]]:
@@ -47,7 +47,3 @@ def spans_deg(sector: Sector, spacing_wavelengths: float) -> list[list[float]]:
     visible = sines[(sines[:, 0] < 1 - 1e-9) & (sines[:, 1] > 1e-9 - 1)]
     spans: list[list[float]] = np.degrees(np.arcsin(visible.clip(-1, 1))).tolist()
     return spans
-
-
-def is_upright(look: Look) -> bool:
-    return isinstance(look, Line) and look.is_upright

@@ -45,16 +45,16 @@ def step_waves(
     cuts: Array,
     elements: Array,
     waves: Array,
-    ways: Array,
+    tangents: Array,
     shares: Array,
     steps: Array,
 ) -> None:
     """waves: (cells, 2, 4). ways: (cells, 2, ways, 4), each about a beam long.
 
     shares: (3, cells), set to each wave's share of the whitened power, and to what they leave.
-    steps: like `waves`, and zero. It is set to the sum of `ways` that would leave less.
+    steps: like `waves`, and zero. It is set to the sum of `tangents` that would leave less.
     """
-    channels, count = cuts.shape[1], ways.shape[2]
+    channels, count = cuts.shape[1], tangents.shape[2]
     vectors = np.empty((6 + 2 * count, channels), np.complex128)
     steering, seen, residual, slope, moves = (
         vectors[:2],
@@ -82,7 +82,7 @@ def step_waves(
         for move in range(len(moves)):
             wave, way = divmod(move, count)
             for n in range(channels):
-                turn = 1j * phase_of(elements[n], ways[cell, wave, way])
+                turn = 1j * phase_of(elements[n], tangents[cell, wave, way])
                 slope[n] = turn * amplitudes[wave] * steering[wave, n]
             whiten_into(whitener, slope, moves[move])
             _project_out(seen, moves[move])
@@ -97,4 +97,4 @@ def step_waves(
             if not np.isnan(beams):
                 beams = min(max(beams, -_LONGEST_STEP_BEAMS), _LONGEST_STEP_BEAMS)
                 for part in range(waves.shape[2]):
-                    steps[cell, wave, part] += beams * ways[cell, wave, way, part]
+                    steps[cell, wave, part] += beams * tangents[cell, wave, way, part]

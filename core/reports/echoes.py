@@ -12,7 +12,7 @@ from thetamle.core.arrays import Complexes, Floats, Indices, as_inputs
 from thetamle.core.constants import JOINT
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, LEAST_POWER_RATIO, fit_two_waves
 from thetamle.core.frontend.scales import DopplerAxis
-from thetamle.core.geometry.look import FOLD, WAVE_SIZE, Look
+from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.kernels.echoes import climb, mark_distinct
 from thetamle.core.reports.targets import Echoes, Hits
 
@@ -24,7 +24,7 @@ def find_echoes(
     hits: Hits,
     filters: Complexes,
     amplitudes: Floats,
-    looks: Sequence[Look],
+    manifolds: Sequence[Manifold],
     doppler_axis: DopplerAxis,
 ) -> Echoes:
     summits, order = np.empty(len(filters), np.int64), amplitudes.argsort(kind="stable")
@@ -34,53 +34,66 @@ def find_echoes(
 
     cell_count = cube[..., 0].size
     members = summits * cell_count + hits.bins * cube.shape[1] + hits.cells
-    members = np.unique(members) if len(looks) > 1 else members  # a cell counts once
+    members = np.unique(members) if len(manifolds) > 1 else members  # a cell counts once
     sizes = np.bincount(members[members >= 0] // cell_count, minlength=len(summits))
     tops = order[sizes[order] > 0][::-1]  # the strongest first
-    echoes = Echoes(tops, tops, sizes[tops], hits.waves[tops], hits.power_db[tops])
-    echoes = _with_pairs_split(cube, echoes, hits.take(tops), looks)
+    echoes = Echoes(tops, tops, sizes[tops], hits.steering_parameters[tops], hits.power_db[tops])
+    echoes = _with_pairs_split(cube, echoes, hits.take(tops), manifolds)
 
-    distinct, look = np.ones(len(echoes.hits), bool), looks[0]  # all have the same elements
-    places = as_inputs(hits.bins[echoes.hits], hits.cells[echoes.hits], look.in_beams(echoes.waves))
-    mark_distinct(*places, (len(cube), float(look.period_beams)), distinct)
+    distinct, manifold = np.ones(len(echoes.hits), bool), manifolds[0]  # all have the same elements
+    places = as_inputs(
+        hits.bins[echoes.hits],
+        hits.cells[echoes.hits],
+        manifold.in_beams(echoes.steering_parameters),
+    )
+    mark_distinct(*places, (len(cube), float(manifold.period_beams)), distinct)
     return echoes.take(np.flatnonzero(distinct))
 
 
 def _with_pairs_split(
-    cube: Complexes, echoes: Echoes, peaks: Hits, looks: Sequence[Look]
+    cube: Complexes, echoes: Echoes, peaks: Hits, manifolds: Sequence[Manifold]
 ) -> Echoes:
     """A peak that is two waves gives way to those that are in its sector. A second goes last."""
-    rows, waves, shares = _pairs(cube, peaks, looks[0])
+    rows, parameters, shares = _pairs(cube, peaks, manifolds[0])
     if not len(rows):
         return echoes
     inside = np.zeros(shares.shape, bool)
-    for sector, look in enumerate(looks):
+    for sector, manifold in enumerate(manifolds):
         own = peaks.sectors[rows] == sector
-        within, beyond = look.within(waves[:, own].reshape(-1, WAVE_SIZE))
-        waves[:, own] = within.reshape(2, -1, WAVE_SIZE)
+        within, beyond = manifold.within(parameters[:, own].reshape(-1, PARAMETER_COUNT))
+        parameters[:, own] = within.reshape(2, -1, PARAMETER_COUNT)
         inside[:, own] = beyond.reshape(2, -1) < _ON_THE_EDGE_BEAMS
     power_db = echoes.power_db[rows] + 10 * np.log10(shares)
     some, both = np.flatnonzero(inside.any(axis=0)), np.flatnonzero(inside.all(axis=0))
     first = inside.argmax(axis=0)[some], some
-    echoes.waves[rows[some]], echoes.power_db[rows[some]] = waves[first], power_db[first]
-    seconds = echoes.take(rows[both])._replace(waves=waves[1, both], power_db=power_db[1, both])
+    echoes.steering_parameters[rows[some]], echoes.power_db[rows[some]] = (
+        parameters[first],
+        power_db[first],
+    )
+    seconds = echoes.take(rows[both])._replace(
+        steering_parameters=parameters[1, both], power_db=power_db[1, both]
+    )
     return Echoes._make(map(np.concatenate, zip(echoes, seconds, strict=True)))
 
 
-def _pairs(cube: Complexes, peaks: Hits, look: Look) -> tuple[Indices, Floats, Floats]:
+def _pairs(cube: Complexes, peaks: Hits, manifold: Manifold) -> tuple[Indices, Floats, Floats]:
     """The rows that are two plane waves of like power; those, (2, rows, 4); and their shares."""
-    channels, left = look.aperture.size, 1 - peaks.statistics
+    channels, left = manifold.aperture.size, 1 - peaks.statistics
     noise = 10 ** (-peaks.power_db / 10) / channels  # one channel's, as a share of the cell's power
-    fast = peaks.waves[:, FOLD] > 0  # two slow waves can look much like one fast one
+    fast = (
+        peaks.steering_parameters[:, AMBIGUITY] > 0
+    )  # two slow waves can look much like one fast one
     least = np.maximum(np.where(fast, 0, LEAST_POWER_RATIO / 2), JOINT.second_wave_snr * noise)
     rows = np.flatnonzero(left > least)
     if channels < FEWEST_CHANNELS or not len(rows):
-        return rows[:0], np.empty((2, 0, WAVE_SIZE)), np.empty((2, 0))
+        return rows[:0], np.empty((2, 0, PARAMETER_COUNT)), np.empty((2, 0))
     some, noise, left = peaks.take(rows), noise[rows], left[rows]
-    fit = fit_two_waves(look, some.whiteners, cube[some.bins, some.cells], some.waves)
+    fit = fit_two_waves(
+        manifold, some.whiteners, cube[some.bins, some.cells], some.steering_parameters
+    )
     weaker, stronger = np.sort(fit.powers, axis=0)
-    two = fit.resolved(look) & (weaker > LEAST_POWER_RATIO * stronger) & (stronger < 1)
+    two = fit.resolved(manifold) & (weaker > LEAST_POWER_RATIO * stronger) & (stronger < 1)
     two &= left - fit.unexplained > JOINT.second_wave_snr * noise
     two &= fit.unexplained - channels * noise < JOINT.second_wave_misfit * weaker
     two &= ~fast[rows] | (JOINT.fast_lead * fit.unexplained < left)
-    return rows[two], fit.waves[:, two], fit.powers[:, two]
+    return rows[two], fit.steering_parameters[:, two], fit.powers[:, two]

@@ -6,7 +6,7 @@ import numpy as np
 
 from thetamle.core.arrays import Floats, Indices
 from thetamle.core.frontend.scales import Scales, signed_bin
-from thetamle.core.geometry.look import FOLD, Look
+from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
 
 Keys = dict[str, Any]
 """Each is an array with a row for each detection. Those that are not known are left out."""
@@ -18,18 +18,20 @@ class Ruler(NamedTuple):
     scales: Scales
     doppler_bins: int
 
-    def of_waves(self, look: Look, waves: Floats, cells: Indices, bins: Indices) -> Keys:
-        bearings = look.bearings(waves)._asdict()
+    def of_waves(
+        self, manifold: Manifold, parameters: Floats, cells: Indices, bins: Indices
+    ) -> Keys:
+        bearings = manifold.bearings(parameters)._asdict()
         keys = {key: each for key, each in bearings.items() if not np.isnan(each[:1]).any()}
         place = self.place(cells, keys.get("azimuth_deg"), keys.get("elevation_deg"))
-        return keys | place | self.speed(self.signed_bins(look, waves, bins))
+        return keys | place | self.speed(self.signed_bins(manifold, parameters, bins))
 
-    def signed_bins(self, look: Look, waves: Floats, bins: Indices) -> Indices:
+    def signed_bins(self, manifold: Manifold, parameters: Floats, bins: Indices) -> Indices:
         """The slowest speed, in Doppler bins, that lies in each bin and in its wave's fold."""
         signed: Indices = signed_bin(bins, self.doppler_bins)
-        span = look.aperture.folds * self.doppler_bins
+        span = manifold.aperture.doppler_ambiguities * self.doppler_bins
         if span > self.doppler_bins:
-            unfolded = signed + waves[:, FOLD].astype(int) * self.doppler_bins
+            unfolded = signed + parameters[:, AMBIGUITY].astype(int) * self.doppler_bins
             signed = signed_bin(unfolded % span, span)
         return signed
 

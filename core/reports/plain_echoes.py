@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, unit_scaled
-from thetamle.core.engines.search import in_white_noise
-from thetamle.core.geometry.look import Look
+from thetamle.core.engines.search import searcher_of
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.reports.targets import AROUND
 
 OVER_NEIGHBOURS_DB = 15
@@ -80,12 +80,14 @@ def are_near(
     return np.asarray(within.any(axis=1))
 
 
-def are_in_sectors(echoes: PlainEchoes, looks: Sequence[Look], wanted: Booleans) -> Booleans:
+def are_in_sectors(
+    echoes: PlainEchoes, manifolds: Sequence[Manifold], wanted: Booleans
+) -> Booleans:
     """wanted: (sectors, range cells), each sector's limits in range."""
     if not len(echoes.cells):
         return np.zeros(0, bool)
-    _, waves = in_white_noise(looks[0].whole, echoes.snapshots)
-    inside = np.array([~look.outside(waves) for look in looks])
+    _, parameters = searcher_of(manifolds[0].whole).in_white_noise(echoes.snapshots)
+    inside = np.array([~manifold.outside(parameters) for manifold in manifolds])
     return np.asarray((inside & wanted[:, echoes.cells]).any(axis=0))
 
 

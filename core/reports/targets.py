@@ -23,7 +23,7 @@ class Hits(NamedTuple):
     bins: Indices
     cells: Indices
     whiteners: Complexes  # (rows, N, N)
-    waves: Floats  # (rows, 4)
+    steering_parameters: Floats  # (rows, 4)
     statistics: Floats
     power_db: Floats
 
@@ -45,7 +45,7 @@ class Echoes(NamedTuple):
     hits: Indices  # the detection whose keys it has
     tops: Indices  # the detection in whose cell it peaks
     sizes: Indices  # in cells
-    waves: Floats  # (rows, 4)
+    steering_parameters: Floats  # (rows, 4)
     power_db: Floats
 
     def take(self, rows: Indices) -> "Echoes":
@@ -72,7 +72,7 @@ def merge(
 ) -> Echoes:
     """θ-MLE's: the detections that touch in range and Doppler, within half a beam of the best.
 
-    beams: (rows, 3), as `Look.in_beams` has them. Sectors make no difference, and Doppler wraps.
+    beams: (rows, 3), from `Manifold.in_beams`. Sectors make no difference, and Doppler wraps.
     """
     places, directions = (
         list(zip(hits.bins.tolist(), hits.cells.tolist(), strict=True)),
@@ -105,4 +105,4 @@ def merge(
         top = max(members, key=amplitudes.item)
         rows.append((best, top, len({places[member] for member in members})))
     bests, tops, sizes = np.array(rows).T
-    return Echoes(bests, tops, sizes, hits.waves[bests], hits.power_db[bests])
+    return Echoes(bests, tops, sizes, hits.steering_parameters[bests], hits.power_db[bests])

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from thetamle.core.arrays import GOLDEN_STEP, Booleans, Floats
-from thetamle.core.geometry.look import Extent
+from thetamle.core.geometry.manifold import Extent
 from thetamle.core.thresholds.law import Law
 from thetamle.core.thresholds.rules import Thresholds
 
@@ -33,7 +33,9 @@ _CLEAR_CELLS = 2000
 _CLEAR_PFA, _CLEAR_EXCESS = 1e-3, 2.0
 
 
-def remaining_worth(effective: float, secondary: int, left_out: float, channels: int) -> float:
+def remaining_sample_count(
+    effective: float, secondary: int, left_out: float, channels: int
+) -> float:
     """What a window is worth without some of its snapshots, if the whole is worth `effective`."""
     if not left_out:
         return effective
@@ -160,8 +162,10 @@ class EffectiveK:
 
     def _typical_law(self, effective: float) -> Law:
         left_out = self._left_out / self._cells
-        worth = remaining_worth(effective, self.secondary, left_out, self.channels)
-        return self._law_of(self.channels, worth)
+        effective_sample_count = remaining_sample_count(
+            effective, self.secondary, left_out, self.channels
+        )
+        return self._law_of(self.channels, effective_sample_count)
 
     def _mean_rate(self, law: Law, levels: Sequence[float]) -> float:
         sectors = zip(levels, self._mean_lengths, self._whites, strict=True)

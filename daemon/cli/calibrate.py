@@ -17,7 +17,7 @@ from thetamle.core.frontend.scales import Scales, signed_bin
 from thetamle.core.frontend.transforms import Fmcw
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import unit_vectors
-from thetamle.core.geometry.look import Look
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.sector import require_angle
 from thetamle.daemon.cli import options
 from thetamle.daemon.cli.reading import (
@@ -65,7 +65,7 @@ def calibrate(
     front_end = dataclasses.replace(
         dataclasses.replace(settings, frontend=bare).front_end, gains=None
     )
-    require_angle("--angle-deg", angle_deg, 180 if settings.rig.geometry else 90)
+    require_angle("--angle-deg", angle_deg, 180 if settings.installation.geometry else 90)
 
     shapes: set[tuple[int, ...]] = set()
     power: Floats = np.zeros(())
@@ -79,21 +79,21 @@ def calibrate(
         raise InputFileError(f"{file}: holds no whole frame of finite samples")
     scales = front_end.scales.for_frame(raw_shape)
     gate = _gate(front_end, scales, power.shape[1], cell, range_m)
-    look = next(iter(settings.looks(Aperture(cube.shape[-1])).values()))
-    wave = look.wave_from(unit_vectors(*np.radians([angle_deg, elevation_deg])))
+    manifold = next(iter(settings.manifolds(Aperture(cube.shape[-1])).values()))
+    parameters = manifold.parameters_toward(unit_vectors(*np.radians([angle_deg, elevation_deg])))
     place = _in_words(angle_deg, elevation_deg)
     try:
         echo = strongest_echo(power, gate)
-        reflector = Reflector(power, echo, look)
+        reflector = Reflector(power, echo, manifold)
         for _, cube in _cubes(file, settings, front_end, ledger):
             reflector.add(cube)
-        _require_a_steady_point(reflector, wave, echo.cell, force)
-        gains = reflector.gains(wave)
+        _require_a_steady_point(reflector, parameters, echo.cell, force)
+        gains = reflector.gains(parameters)
     except ValueError as error:
         raise InputFileError(f"{file}: {error}") from None
-    if (seen := reflector.other_wave(wave)) is not None:
+    if (seen := reflector.other_wave(parameters)) is not None:
         text = "uncorrected, the echo is already a clean wave from %s: is it at %s?"
-        _log.warning(text, _direction_of(seen, look), place)
+        _log.warning(text, _direction_of(seen, manifold), place)
 
     found = Calibration(
         version=FORMAT_VERSION,
@@ -118,13 +118,15 @@ def _in_words(azimuth_deg: float, elevation_deg: float) -> str:
     return f"{azimuth_deg:+g} degrees" + f" and {elevation_deg:+g} up" * bool(elevation_deg)
 
 
-def _direction_of(wave: Floats, look: Look) -> str:
-    seen = look.bearings(wave[None])
+def _direction_of(parameters: Floats, manifold: Manifold) -> str:
+    seen = manifold.bearings(parameters[None])
     return _in_words(*np.nan_to_num([seen.azimuth_deg[0], seen.elevation_deg[0]]).round())
 
 
-def _require_a_steady_point(reflector: Reflector, wave: Floats, cell: int, force: bool) -> None:
-    if doubts := "; ".join(reflector.doubts(wave)):
+def _require_a_steady_point(
+    reflector: Reflector, parameters: Floats, cell: int, force: bool
+) -> None:
+    if doubts := "; ".join(reflector.doubts(parameters)):
         complaint = f"the echo in cell {cell} is not one steady point: {doubts}"
         if not force:
             advice = "Record a still reflector that is alone at its range; --force goes on anyway"
@@ -138,7 +140,7 @@ def _cubes(
     """Each frame's raw shape, and its cells as (Doppler bins, range cells, N)."""
     watch = SampleWatch(settings, ledger, file.name)
     for arrival in arrivals_of(file, settings, ledger):
-        settings.rig.require_channels(arrival.frame.snapshots.shape[-1])
+        settings.installation.require_channels(arrival.frame.snapshots.shape[-1])
         cells = front_end.process(watch.mended(arrival.frame)).snapshots.astype(np.complex128)
         if np.isfinite(cells).all():
             yield arrival.frame.snapshots.shape, as_cube(cells)

@@ -54,9 +54,9 @@ def detect(
     settings = settings_for_a_file(file, config, overrides, variable, reshape, axes)
     ledger = Ledger()
     warn_of_doubts(settings)
-    if settings.rig.geometry or settings.frontend.profile:
-        _log.info("array: %s", settings.rig.description)
-    if correction := settings.rig.correction:
+    if settings.installation.geometry or settings.frontend.profile:
+        _log.info("array: %s", settings.installation.description)
+    if correction := settings.installation.correction:
         _log.info("calibration: %s", correction)
     picture = Picture()
     if plot:

@@ -151,7 +151,7 @@ class _Draft:
         if not (has_sectors or self._has("sector", "half_width_deg", "theta_rad", "beta_rad")):
             self._offer("sector", centre_deg=0, half_width_deg=self._widest_clear_deg())
         settings = config_of(self._tables)
-        if settings.frontend.profile and not settings.rig.geometry:
+        if settings.frontend.profile and not settings.installation.geometry:
             self._notes.append(
                 "The array is taken for the usual row: name the board in array.board."
             )

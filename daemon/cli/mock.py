@@ -10,14 +10,14 @@ from thetamle.core.checks import SettingError, require
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.room import USUAL_BOARD, BoardInRoom, radar_of
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.ti.mock.faults import Fault
+from thetamle.daemon.ti.mock.faults import MockFault
 from thetamle.daemon.ti.mock.radar import MockRadar
 from thetamle.daemon.transport.addresses import blaming, is_local
 
 _log = logging.getLogger(__name__)
 
 
-def serve_mock(settings: Config, seed: int, fault: Fault | None) -> None:
+def serve_mock(settings: Config, seed: int, fault: MockFault | None) -> None:
     serial, card = settings.control.serial, settings.control.card
     if not (serial and card):
         rule = "needs control.serial and control.card; `thetamle init mock` writes an example"
@@ -30,9 +30,11 @@ def serve_mock(settings: Config, seed: int, fault: Fault | None) -> None:
         mock.serve(stop)
 
 
-def mock_in_room(settings: Config, card: str, seed: int, fault: Fault | None = None) -> MockRadar:
+def mock_in_room(
+    settings: Config, card: str, seed: int, fault: MockFault | None = None
+) -> MockRadar:
     """The settings say which board it is. It runs whatever profile it is sent."""
-    board = settings.rig.board or USUAL_BOARD
+    board = settings.installation.board or USUAL_BOARD
     if expected := settings.frontend.profile:
         radar_of(expected, board)  # says now if the room cannot serve it
     with blaming("control.card"):

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 
 from thetamle.core.checks import SettingError
-from thetamle.core.engines.search import NO_SDP, has_sdp
+from thetamle.core.engines.search import NO_SDP, searcher_of
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.kernels import jit
 from thetamle.daemon import posix
@@ -35,8 +35,8 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     # The compiler cannot be interrupted, and until it is done there is nothing to finish.
     signals.on_stop(lambda: signals.exit_at_once(0))
     with Service(settings) as service:
-        _log.info("array: %s", settings.rig.description)
-        _log.info("calibration: %s", settings.rig.correction or "none")
+        _log.info("array: %s", settings.installation.description)
+        _log.info("calibration: %s", settings.installation.correction or "none")
         _report_surroundings(service.ledger)
         _log.info("loading the kernels")
         service.start(load_kernels)
@@ -80,7 +80,8 @@ def _report_surroundings(ledger: Ledger) -> None:
 
 def _report_audit(settings: Config) -> None:
     channels = settings.live_channels() if settings.detector.audit_cpu_share else None
-    if channels and not all(map(has_sdp, settings.looks(Aperture(channels)).values())):
+    manifolds = settings.manifolds(Aperture(channels)).values() if channels else ()
+    if not all(searcher_of(each).has_sdp for each in manifolds):
         _log.info("there is no SDP audit, which %s", NO_SDP)
 
 

@@ -23,7 +23,7 @@ from thetamle.daemon.cli.options import (
 from thetamle.daemon.cli.room_capture import write_capture
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
-from thetamle.daemon.ti.mock.faults import Fault
+from thetamle.daemon.ti.mock.faults import MockFault
 from thetamle.sim_source.publisher import publish
 from thetamle.sim_source.scene import Clutter, Mover, Scene, default_targets
 
@@ -81,7 +81,7 @@ def simulate(
     capture: Annotated[Path | None, typer.Option(metavar="FILE.bin", help=_CAPTURE_HELP)] = None,
     force: Force = False,
     mmwave: Annotated[bool, typer.Option("--mmwave", help=_MMWAVE_HELP)] = False,
-    fault: Annotated[Fault | None, typer.Option(help="How that mock misbehaves.")] = None,
+    fault: Annotated[MockFault | None, typer.Option(help="How that mock misbehaves.")] = None,
 ) -> None:
     """Publish a simulated array's frames to a daemon, or stand in for an mmWave radar."""
     settings = load_config(config, overrides or ())

@@ -51,7 +51,7 @@ class AntennaArray:
         return self.roll_deg, self.pitch_deg, self.yaw_deg
 
 
-class Rig(NamedTuple):
+class Installation(NamedTuple):
     front_end: FrontEnd
     geometry: Geometry | None  # as the cells have it; None is a row of any length
     source: str  # the setting that gave the layout
@@ -79,7 +79,7 @@ class _Layout(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def rig_of(array: AntennaArray, settings: FrontEndSettings) -> Rig:
+def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installation:
     """Raises ConfigError or SettingError."""
     profile, front_end = settings.profile, settings.bare
     lines = profile.antennas if profile else AntennaLines()
@@ -94,13 +94,15 @@ def rig_of(array: AntennaArray, settings: FrontEndSettings) -> Rig:
         front_end = replace(front_end, transform=replace(front_end.transform, tx_slots=slots))
     gains, correction, doubts = _correction(settings, layout, lines)
     front_end = replace(front_end, gains=gains)
-    rig = Rig(front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts))
+    installation = Installation(
+        front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts)
+    )
 
     turned = {key: n for key, n in zip(_MOUNTING, array.mounting_deg, strict=True) if n}
     if layout.positions_wavelengths is None:
         for key, angle_deg in turned.items():
             raise SettingError(f"array.{key}", angle_deg, "needs array.board, or the positions")
-        return rig
+        return installation
     positions = mounted(layout.positions_wavelengths, *array.mounting_deg)
     # A beat signal's phase grows with the delay, where that of a carrier falls.
     beats = layout.flips is not None or isinstance(front_end.transform, Fmcw | RangeProfiles)
@@ -111,10 +113,12 @@ def rig_of(array: AntennaArray, settings: FrontEndSettings) -> Rig:
     facts = [f"{layout.name}: {len(positions)} channels {_SHAPES[len(axes_of(positions))]}"]
     facts += [f"{key.removesuffix('_deg')} {angle_deg:g}°" for key, angle_deg in turned.items()]
     board = None if layout.flips is None else layout.name
-    rig = rig._replace(geometry=geometry, description=", ".join(facts), board=board)
+    installation = installation._replace(
+        geometry=geometry, description=", ".join(facts), board=board
+    )
     if layout.taken:
-        rig.require_channels(max(layout.taken) + 1)
-    return rig
+        installation.require_channels(max(layout.taken) + 1)
+    return installation
 
 
 def _layout(array: AntennaArray, settings: FrontEndSettings, lines: AntennaLines) -> _Layout:

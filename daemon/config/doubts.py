@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from thetamle.core.arrays import MAX_CHANNELS
 from thetamle.core.geometry.ambiguity import ambiguities
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.looks import look_of
+from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.positions import Region
 from thetamle.core.geometry.sector import FULL_CIRCLE, Sector, beyond, phase_of_angle
 from thetamle.daemon.config.schema import Config, DetectorSettings, SectorSettings
@@ -25,11 +25,11 @@ def warn_of_doubts(config: Config) -> None:
 
 def doubts(config: Config) -> Iterator[str]:
     yield from _of_the_input(config)
-    yield from config.rig.doubts
+    yield from config.installation.doubts
     sectors = zip(config.sectors_by_key().items(), config.build_sectors().values(), strict=True)
     for (key, settings), sector in sectors:
         if isinstance(sector, Region):
-            for each in ambiguities(look_of(sector, Aperture(sector.channels)), sector.box):
+            for each in ambiguities(manifold_of(sector, Aperture(sector.channels)), sector.box):
                 yield f"[{key}] is ambiguous: {each}"
         else:
             yield from _of_a_row(key, settings, sector, config.array.spacing_wavelengths)

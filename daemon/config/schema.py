@@ -13,13 +13,13 @@ from thetamle.core.checks import SettingError, require, require_choice, require_
 from thetamle.core.detection.detector import METHODS
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.look import Look
-from thetamle.core.geometry.looks import DEFAULT_NAME, AnySector, by_name, look_of
+from thetamle.core.geometry.construction import DEFAULT_NAME, AnySector, by_name, manifold_of
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.positions import require_elevations
 from thetamle.core.geometry.sector import edges
 from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.core.windows.secondary import require_enough_secondary
-from thetamle.daemon.config.array import AntennaArray, Rig, rig_of
+from thetamle.daemon.config.array import AntennaArray, Installation, installation_of
 from thetamle.daemon.config.control import ControlSettings
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
@@ -243,9 +243,9 @@ class Config:
             self.card_layout()
 
     @cached_property
-    def rig(self) -> Rig:
+    def installation(self) -> Installation:
         """This reads, and so checks, the files that [frontend] names."""
-        return rig_of(self.array, self.frontend)
+        return installation_of(self.array, self.frontend)
 
     @cached_property
     def script(self) -> Script | None:
@@ -256,13 +256,15 @@ class Config:
 
     @property
     def front_end(self) -> FrontEnd:
-        return self.rig.front_end
+        return self.installation.front_end
 
     @property
     def unfolds_doppler(self) -> bool:
         """A released row under θ-MLE keeps its released thresholds, unless it is told to."""
         if self.frontend.unfold_doppler is None:
-            return self.rig.geometry is not None or METHODS[self.detector.method].heeds_power
+            return (
+                self.installation.geometry is not None or METHODS[self.detector.method].uses_power
+            )
         return self.frontend.unfold_doppler
 
     def on_free_ports(self, front_end: str) -> "Config":
@@ -278,7 +280,7 @@ class Config:
 
     def live_channels(self) -> int | None:
         """N, if the settings fix it."""
-        if geometry := self.rig.geometry:
+        if geometry := self.installation.geometry:
             return len(geometry.positions_wavelengths)
         if taken := self.front_end.channels:
             return len(taken)
@@ -301,7 +303,7 @@ class Config:
         return replace(layout, reordered=bool(self.frontend.reordered))
 
     def build_sectors(self) -> dict[str, AnySector]:
-        built, geometry = {}, self.rig.geometry
+        built, geometry = {}, self.installation.geometry
         for key, (name, each) in zip(
             self.sectors_by_key(), self._named_sectors.items(), strict=True
         ):
@@ -309,9 +311,9 @@ class Config:
                 built[name] = each.build(geometry, self.array.spacing_wavelengths)
         return by_name(built)
 
-    def looks(self, aperture: Aperture) -> dict[str, Look]:
+    def manifolds(self, aperture: Aperture) -> dict[str, Manifold]:
         sectors, spacing = self.build_sectors(), self.array.spacing_wavelengths
-        return {name: look_of(each, aperture, spacing) for name, each in sectors.items()}
+        return {name: manifold_of(each, aperture, spacing) for name, each in sectors.items()}
 
     def range_limits_m(self) -> dict[str, tuple[float, ...]]:
         """Of the sectors that have them."""
@@ -331,7 +333,7 @@ class Config:
         if isinstance(sector := self.build_sector(), Sector):
             return sector
         rule = f"cannot go with {user}, which is for a row given by array.spacing_wavelengths"
-        raise SettingError(self.rig.source, None, rule)
+        raise SettingError(self.installation.source, None, rule)
 
     def build_sector(self) -> AnySector:
         """The first sector, for what can use only one."""

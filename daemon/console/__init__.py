@@ -52,7 +52,7 @@ class Console:
         with self._asking:
             health = self._health.read()
             view = (
-                self._scope(topic).look(after, layer, self._health.pace_s)
+                self._scope(topic).render(after, layer, self._health.pace_s)
                 if topic is not None and topic in silences_s
                 else None
             )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from thetamle.core import Skip
-from thetamle.core.geometry.outline import Outline, is_upright
+from thetamle.core.geometry.outline import Outline
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.processing.pipeline import Processed
@@ -14,7 +14,7 @@ _SAMPLED_CELLS = 1021  # a prime, so that even steps do not keep to one range in
 
 
 def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
-    looks = last.looks.values()
+    manifolds = last.manifolds.values()
     return {
         "grid": {
             **grid._asdict(),
@@ -22,13 +22,13 @@ def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
             "bins_per_row": grid.bins_per_row,
         },
         "scales": last.scales,
-        "by_power": last.result.by_power,
+        "by_power": last.result.uses_power,
         "sectors": [
-            {"name": name, **Outline.of(sector, last.looks[name])._asdict()}
+            {"name": name, **Outline.of(sector, last.manifolds[name])._asdict()}
             for name, sector in last.detector.sectors.items()
         ],
-        "has_azimuth": not all(map(is_upright, looks)),
-        "has_elevation": any(look.measures_elevation for look in looks),
+        "has_azimuth": not all(manifold.is_upright for manifold in manifolds),
+        "has_elevation": any(manifold.measures_elevation for manifold in manifolds),
         "pfa": last.detector.pfa if isinstance(last.detector.threshold, str) else None,
         "channels": _channels(last, config.front_end.channels),
         "notices": _notices(last),

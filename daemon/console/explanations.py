@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_cube, unit_scaled
-from thetamle.core.geometry.look import FOLD, Look
-from thetamle.core.geometry.looks import AnySector
-from thetamle.core.geometry.outline import Outline, waves_at
+from thetamle.core.geometry.construction import AnySector
+from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
+from thetamle.core.geometry.outline import Outline, parameters_at
 from thetamle.core.messages import Report, Target
 from thetamle.daemon.processing.pipeline import Processed
 
@@ -37,15 +37,15 @@ class Surroundings(NamedTuple):
 class Evidence(NamedTuple):
     target: Target
     sector: AnySector
-    look: Look
-    fold: float
+    manifold: Manifold
+    ambiguity: float
     whitener: Complexes
     cut: Complexes
     surroundings: Surroundings | None
 
     def explain(self) -> dict[str, Any]:
         """The statistic over angle, at the target's elevation and speed, and the power."""
-        nominal_deg, spans_deg = outline = Outline.of(self.sector, self.look)
+        nominal_deg, spans_deg = outline = Outline.of(self.sector, self.manifold)
         beside, reach = _BESIDE_THE_PEAK_DEG, outline.reach_deg
         near = self.target.angle_deg + np.concatenate([-beside, [0], beside])
         marks = np.append(near, nominal_deg).clip(-reach, reach)
@@ -61,10 +61,10 @@ class Evidence(NamedTuple):
         }
 
     def _statistic_at(self, angles_deg: Floats) -> Floats:
-        waves = waves_at(self.look, angles_deg, self.target.elevation_deg or 0)
-        waves[:, FOLD] = self.fold
+        parameters = parameters_at(self.manifold, angles_deg, self.target.elevation_deg or 0)
+        parameters[:, AMBIGUITY] = self.ambiguity
         matched = self.whitener @ unit_scaled(self.cut)
-        whitened = self.look.steering(waves) @ self.whitener.T
+        whitened = self.manifold.steering(parameters) @ self.whitener.T
         gains = (np.abs(whitened) ** 2).sum(axis=1) * np.vdot(matched, matched).real
         statistics: Floats = np.abs(whitened @ matched.conj()) ** 2 / gains
         return statistics
@@ -75,12 +75,12 @@ class FrameEvidence(NamedTuple):
 
     reports: list[Report]
     sectors: dict[str, AnySector]
-    looks: dict[str, Look]
+    manifolds: dict[str, Manifold]
     ranges: Indices
     power_db: Array | None  # (sectors, bins, cells), under the joint method
     shape: tuple[int, ...]  # likewise
     hits: Indices  # each detection's place in that shape, and then what else it has
-    folds: Floats
+    ambiguities: Floats
     margins_db: Floats
     whiteners: Complexes
     cuts: Complexes
@@ -89,10 +89,10 @@ class FrameEvidence(NamedTuple):
     def of(cls, processed: Processed) -> "FrameEvidence":
         cube, result = as_cube(processed.snapshots), processed.result
         hits, shape = np.flatnonzero(result.detected), (len(result.detected), *cube.shape[:2])
-        power_db = result.power_db.astype(np.float32).reshape(shape) if result.by_power else None
-        frame = processed.reports, processed.detector.sectors, processed.looks, processed.ranges
+        power_db = result.power_db.astype(np.float32).reshape(shape) if result.uses_power else None
+        frame = processed.reports, processed.detector.sectors, processed.manifolds, processed.ranges
         cuts = cube[np.unravel_index(hits, shape)[1:]]
-        measures = result.waves[FOLD].take(hits), result.margin_db.take(hits)
+        measures = result.steering_parameters[AMBIGUITY].take(hits), result.margin_db.take(hits)
         return cls(*frame, power_db, shape, hits, *measures, result.whiteners, cuts)
 
     def evidence(self, target: Target) -> Evidence:
@@ -105,5 +105,5 @@ class FrameEvidence(NamedTuple):
             near = slice(max(place - _CELLS_BESIDE, 0), place + _CELLS_BESIDE + 1)
             powers_db = self.power_db[sector, target.doppler, near].copy()
             surroundings = Surroundings(self.ranges[near].copy(), powers_db, self.margins_db[row])
-        cell = self.folds[row], self.whiteners[row].copy(), self.cuts[row].copy()
-        return Evidence(target, self.sectors[name], self.looks[name], *cell, surroundings)
+        cell = self.ambiguities[row], self.whiteners[row].copy(), self.cuts[row].copy()
+        return Evidence(target, self.sectors[name], self.manifolds[name], *cell, surroundings)

@@ -99,7 +99,7 @@ class StreamView:
             pile = self._pile = self._pile if run == self._pile.run else _Pile(run)
             if key in pile.blocks and self._is_asked_for("statistic"):
                 highest = np.fmax(pile.blocks[key].highest, highest)
-                if not (result.by_power or is_full):
+                if not (result.uses_power or is_full):
                     latest = np.where(latest == 0, pile.blocks[key].latest, latest)
             if is_full:
                 pile.in_full.add(int(ranges[0]))
@@ -115,7 +115,7 @@ class StreamView:
             self._pile.truth[:] = truth
             self._pile.baseline += baseline
 
-    def look(self, after: int, layer: str, pace_s: float) -> dict[str, Any] | None:
+    def render(self, after: int, layer: str, pace_s: float) -> dict[str, Any] | None:
         """One thread at a time. None until a frame has come while it was watched."""
         now_s, lapsed = time.monotonic(), not self.is_watched
         if lapsed or now_s - self._ticked_s >= _EARLIEST_TICK * pace_s:

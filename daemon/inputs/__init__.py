@@ -51,7 +51,7 @@ def _open_card(config: Config) -> Source:
     if not (script := config.script):
         return stream
     try:
-        radar = Radar(str(control.serial), str(control.card), script, config.rig.board)
+        radar = Radar(str(control.serial), str(control.card), script, config.installation.board)
     except BaseException:
         stream.close()
         raise

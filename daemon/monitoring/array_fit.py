@@ -7,9 +7,9 @@ import numpy as np
 
 from thetamle.core import Geometry
 from thetamle.core.arrays import Complexes, as_cube
-from thetamle.core.engines.search import in_white_noise
+from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.looks import look_of
+from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.messages import Frame
 from thetamle.core.reports.strong_echoes import StrongEchoes, are_steady, strong_echoes
 from thetamle.daemon.config.schema import Config
@@ -51,8 +51,12 @@ class FitWatch:
         earlier = self._earlier if self._earlier.shape[1] == cube.shape[-1] else found.patterns[:0]
         echoes, self._earlier = found.take(are_steady(found, cube, earlier)), found.patterns
         # A fast mover is no misfit, even where the detector does not look for it.
-        aperture = replace(aperture, turns=self._config.front_end.turns(raw.snapshots.shape))
-        fits, _ = in_white_noise(look_of(self._sector, aperture).whole, echoes.patterns)
+        aperture = replace(
+            aperture, tdm_schedule=self._config.front_end.tdm_schedule(raw.snapshots.shape)
+        )
+        fits, _ = searcher_of(manifold_of(self._sector, aperture).whole).in_white_noise(
+            echoes.patterns
+        )
         self._fits += fits.tolist()
         if len(echoes.bins) and len(self._fits) >= _FEWEST_ECHOES:
             self._judge(topic, raw, echoes, usual_fit=float(np.median(fits)))
@@ -89,7 +93,7 @@ class FitWatch:
         front_end = replace(self._config.front_end, channels=None, gains=None)
         profile, shape, fits = self._config.frontend.profile, raw.snapshots.shape, {}
         patterns = as_cube(front_end.process(raw).snapshots)[echoes.bins, echoes.cells]
-        aperture = Aperture(shape[-1], turns=front_end.turns(shape))
+        aperture = Aperture(shape[-1], tdm_schedule=front_end.tdm_schedule(shape))
         carrier_hz = profile.carrier_hz if profile else self._config.frontend.carrier_hz
         for name, board in BOARDS.items():
             channels = profile.channels if profile else board.channels
@@ -97,8 +101,8 @@ class FitWatch:
             possible &= len(set(channels)) >= _FEWEST_CHANNELS
             if possible and (carrier_hz is None or board.serves(carrier_hz)):
                 positions = board.positions_wavelengths(channels, carrier_hz)
-                look = look_of(Geometry(-positions).sector(0, 90), aperture).whole
-                each = in_white_noise(look, patterns * board.flips(channels))[0]
+                manifold = manifold_of(Geometry(-positions).sector(0, 90), aperture).whole
+                each = searcher_of(manifold).in_white_noise(patterns * board.flips(channels))[0]
                 fits[name] = float(np.median(each))
         least = max(least, _GOOD_FIT, max(fits.values(), default=0) - _AS_GOOD)
         return [

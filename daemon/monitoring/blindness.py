@@ -43,10 +43,12 @@ def judge(method: Method[Any], training: Training) -> Verdict:
     if not isinstance(settings.threshold, str):
         cures.append('detector.threshold = "cell"')
     larger = good_secondary(training.secondary, training.effective, training.aperture.size)
-    worth = training.effective * larger // training.secondary
-    if not method.sensitivity(training._replace(secondary=larger, effective=worth)).is_blind:
+    effective_sample_count = training.effective * larger // training.secondary
+    if not method.sensitivity(
+        training._replace(secondary=larger, effective=effective_sample_count)
+    ).is_blind:
         cures.append(f"window.secondary = {larger}")
-    if not method.heeds_power:
+    if not method.uses_power:
         cures.append('detector.method = "joint"')
     return Verdict(sensitivity, "set " + ", or ".join(cures or ["a larger detector.pfa"]))
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from thetamle.core import Skip
-from thetamle.core.geometry.channel_faults import Fault
+from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.result import Findings, SolveCounts
 from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
@@ -69,8 +69,8 @@ class Ledger:
     def channels(
         self,
         topic: str,
-        before: Mapping[int, Fault],
-        after: Mapping[int, Fault],
+        before: Mapping[int, ChannelFault],
+        after: Mapping[int, ChannelFault],
         quietly: bool = False,
     ) -> None:
         for channel in sorted(after.keys() - before.keys()):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes
-from thetamle.core.geometry.look import Look
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.messages import Target
 from thetamle.core.reports.plain_echoes import (
     LASTING_FRAMES,
@@ -37,7 +37,7 @@ class Searched(NamedTuple):
     cube: Complexes  # (Doppler bins, range cells, N)
     first_cell: int
     valid: Booleans  # (Doppler bins, range cells)
-    looks: Sequence[Look]
+    manifolds: Sequence[Manifold]
     in_range: Booleans  # (sectors, range cells)
 
 
@@ -53,7 +53,7 @@ class MissedEchoes:
         if not len(echoes.cells):
             return
         echoes = echoes.take(~are_near(echoes, np.argwhere(detected), len(detected), 1))
-        missed = int(np.count_nonzero(are_in_sectors(echoes, frame.looks, frame.in_range)))
+        missed = int(np.count_nonzero(are_in_sectors(echoes, frame.manifolds, frame.in_range)))
         self._metrics.echoes_missed.inc(missed)
         if missed and not self.count:
             text = "%r: θ-MLE missed %d echo(es) that stand %d dB over their neighbours; %s"
@@ -87,7 +87,7 @@ class LastingEchoWatch:
         self._left_to_follow -= 1
         self._before = echoes = followed(frame.cube, frame.valid, self._before)
         lasting = echoes.take(echoes.runs >= LASTING_FRAMES)
-        lasting = lasting.take(are_in_sectors(lasting, frame.looks, frame.in_range))
+        lasting = lasting.take(are_in_sectors(lasting, frame.manifolds, frame.in_range))
         if len(lasting.cells) or not self._left_to_follow:
             places = np.array([(each.fine_doppler, each.fine_cell) for each in targets], float)
             places = places.reshape(-1, 2) - [0, frame.first_cell]

@@ -22,13 +22,13 @@ _WORDS = "I and Q are in the wrong word order"
 _IN_AN_ARRAY = "in an array, a card's I I Q Q are the axes sample, iq, sample"
 
 
-class Fault(NamedTuple):
+class SampleFault(NamedTuple):
     reason: str
     event: str
     cure: str
 
 
-def wrong_order(cube: Complexes, config: Config) -> Fault | None:
+def wrong_order(cube: Complexes, config: Config) -> SampleFault | None:
     """cube: (chirps, samples, channels). Each test presumes that those before it have passed."""
     if cube.size > misreadings.MOST_SAMPLES:
         return None
@@ -40,11 +40,11 @@ def wrong_order(cube: Complexes, config: Config) -> Fault | None:
         return others[best][1]
     if misreadings.has_chirps_for_samples(cube):
         cure = "exchange chirp and sample in file.axes, or in the frames that are sent"
-        return Fault("axis_order", "what should be still lies at zero range instead", cure)
+        return SampleFault("axis_order", "what should be still lies at zero range instead", cure)
     seen = cube.conj() if settings.conjugate else cube
     if isinstance(transform, Fmcw) and misreadings.is_mirrored(seen, transform.lower_half):
         event = "the echoes are at the far end of the range, as if I and Q were swapped"
-        return Fault("iq_swapped", event, _cure_for_a_swap(settings))
+        return SampleFault("iq_swapped", event, _cure_for_a_swap(settings))
     return None
 
 
@@ -56,7 +56,9 @@ def _cure_for_a_swap(settings: FrontEndSettings) -> str:
     return f'for a card\'s words, set frontend.iq_order = "{order}"; otherwise {cure}'
 
 
-def _other_axis_orders(cube: Complexes, file: FileSettings) -> Iterator[tuple[Complexes, Fault]]:
+def _other_axis_orders(
+    cube: Complexes, file: FileSettings
+) -> Iterator[tuple[Complexes, SampleFault]]:
     """The frame's numbers as they came, cut up in each other order."""
     named = [_PLACES[axis] for axis in file.axis_names or () if axis in _PLACES]
     stored = tuple(dict.fromkeys(named[::-1] if file.order == "F" else named))
@@ -67,12 +69,12 @@ def _other_axis_orders(cube: Complexes, file: FileSettings) -> Iterator[tuple[Co
         names = ", ".join(_NAMES[each] for each in order)
         event = "the echoes are far sharper with the lengths in another order"
         cure = f"slowest first, try {names}, in file.reshape and file.axes"
-        yield other, Fault("axis_order", event, cure)
+        yield other, SampleFault("axis_order", event, cure)
 
 
 def _other_word_orders(
     cube: Complexes, settings: FrontEndSettings
-) -> Iterator[tuple[Complexes, Fault]]:
+) -> Iterator[tuple[Complexes, SampleFault]]:
     profile, cure = settings.profile, _IN_AN_ARRAY
     if profile and profile.layout.shape == cube.shape and not profile.unverified:
         used = replace(profile.layout, reordered=bool(settings.reordered))
@@ -90,5 +92,5 @@ def _other_word_orders(
         yield replace(in_turn, reordered=False).samples_of(in_turn.words_of(cube)), _of_words(cure)
 
 
-def _of_words(cure: str) -> Fault:
-    return Fault("word_order", _WORDS, cure)
+def _of_words(cure: str) -> SampleFault:
+    return SampleFault("word_order", _WORDS, cure)

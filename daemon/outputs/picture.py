@@ -9,9 +9,8 @@ import scipy.fft
 
 from thetamle.core.arrays import Array, Complexes, Floats, as_cube
 from thetamle.core.frontend.scales import signed_bin
-from thetamle.core.geometry.look import FOLD, WAVE_SIZE
-from thetamle.core.geometry.outline import Outline, waves_at
-from thetamle.core.geometry.patch import Patch
+from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT
+from thetamle.core.geometry.outline import Outline, parameters_at
 from thetamle.core.messages import Target
 from thetamle.core.reports.targets import by_merit
 from thetamle.daemon.processing.pipeline import Processed
@@ -34,7 +33,7 @@ class Picture:
         self._by_doppler: Floats = np.zeros(())
         self._by_angle: Floats = np.zeros(())
         self._targets: list[Target] = []
-        self._by_power = False
+        self._uses_power = False
         self._frames = self._left_out = self._targets_seen = 0
 
     def add(self, topic: str, processed: Processed) -> None:
@@ -51,7 +50,7 @@ class Picture:
             self._by_angle = np.maximum(self._by_angle, np.abs(row @ beams).max(axis=0).T ** 2)
         everything = self._targets + processed.report.targets
         self._targets = sorted(everything, key=by_merit)[:_MOST_MARKS]
-        self._frames, self._by_power = self._frames + 1, processed.result.by_power
+        self._frames, self._uses_power = self._frames + 1, processed.result.uses_power
         self._targets_seen += len(processed.report.targets)
 
     def save(self, file: BinaryIO, suffix: str) -> None:
@@ -89,7 +88,7 @@ class Picture:
             panels[0].set(ylabel=label, title="Range-Doppler")
         panels[-1].set_xlabel("Range (m)" if scales.range_step_m else "Range cell")
         shown = f", the best {_MOST_MARKS} marked" if self._targets_seen > _MOST_MARKS else ""
-        merit = "more power" if self._by_power else "smaller p-values"
+        merit = "more power" if self._uses_power else "smaller p-values"
         figure.suptitle(
             f"{self._frames} frame(s), with {self._targets_seen} target(s) in all{shown}. "
             f"Larger rings and lower numbers have {merit}."
@@ -107,7 +106,7 @@ class Picture:
         self._mark(axes, at_range, at_y)
 
     def _mark(self, axes: Any, at_range: Any, at_y: Any) -> None:
-        if self._by_power:
+        if self._uses_power:
             widths = np.clip([3 + (each.power_db or 0) / 5 for each in self._targets], 3, 14)
         else:
             widths = -1.6 * np.log10([max(each.p_value or 0, 1e-12) for each in self._targets])
@@ -118,7 +117,7 @@ class Picture:
 
 
 def _outlines(processed: Processed) -> list[Outline]:
-    return list(map(Outline.of, processed.detector.sectors.values(), processed.looks.values()))
+    return list(map(Outline.of, processed.detector.sectors.values(), processed.manifolds.values()))
 
 
 def _angles_deg(processed: Processed) -> Floats:
@@ -128,17 +127,14 @@ def _angles_deg(processed: Processed) -> Floats:
 
 def _beams(processed: Processed) -> Complexes:
     """(layers, angles, N): steering vectors at some heights of the first sector, in each fold."""
-    look, angles_deg, heights_deg = (
-        next(iter(processed.looks.values())),
-        _angles_deg(processed),
-        [0.0],
+    manifold, angles_deg = next(iter(processed.manifolds.values())), _angles_deg(processed)
+    heights_deg = manifold.sample_elevations_deg(_ELEVATIONS)
+    parameters = np.array([parameters_at(manifold, angles_deg, each) for each in heights_deg])
+    ambiguities = (
+        np.arange(manifold.aperture.doppler_ambiguities).reshape(-1, 1, 1, 1)
+        * np.eye(PARAMETER_COUNT)[AMBIGUITY]
     )
-    if isinstance(look, Patch):
-        spread = look.box.half_height * np.linspace(-1, 1, _ELEVATIONS)
-        heights_deg = np.degrees(np.unique(look.box.elevation + spread)).tolist()
-    waves = np.array([waves_at(look, angles_deg, each) for each in heights_deg])
-    folds = np.arange(look.aperture.folds).reshape(-1, 1, 1, 1) * np.eye(WAVE_SIZE)[FOLD]
-    return look.steering(np.concatenate(waves + folds))
+    return manifold.steering(np.concatenate(parameters + ambiguities))
 
 
 def _number(axes: Any, places: Floats, ring_widths: Floats) -> None:

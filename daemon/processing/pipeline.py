@@ -15,10 +15,10 @@ from thetamle.core.detection.passes import Passes
 from thetamle.core.detection.stream_state import StreamState
 from thetamle.core.detection.workers import Workers, usable_cores
 from thetamle.core.frontend.scales import Scales
-from thetamle.core.geometry.aperture import Turns
-from thetamle.core.geometry.channel_faults import Fault
-from thetamle.core.geometry.look import Look
-from thetamle.core.geometry.looks import look_of
+from thetamle.core.geometry.aperture import TdmSchedule
+from thetamle.core.geometry.channel_faults import ChannelFault
+from thetamle.core.geometry.construction import manifold_of
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports.batches import join, ranges_of, split_reports
 from thetamle.core.reports.report import make_report
@@ -44,7 +44,7 @@ class _Entry:
     echoes: LastingEchoWatch
     reports: int = 0
     last_block: tuple[int, tuple[int, ...]] | None = None  # its first cell and its shape
-    faults: dict[int, Fault] = field(default_factory=dict)
+    faults: dict[int, ChannelFault] = field(default_factory=dict)
 
 
 class _Tuning(NamedTuple):
@@ -64,10 +64,10 @@ class Processed(NamedTuple):
     ranges: Indices  # the index of each range cell
     scales: Scales
     detector: Detector
-    faults: dict[int, Fault]  # by the input's own channel numbers
+    faults: dict[int, ChannelFault]  # by the input's own channel numbers
     method: Method[Any]
     training: Training
-    looks: dict[str, Look]
+    manifolds: dict[str, Manifold]
     tally: Tally
 
     @property
@@ -95,7 +95,7 @@ class Pipeline:
         """Take these sectors and this `pfa` from the next frame on. Any thread may call it."""
         detector = config.detector.build(config.build_sectors())
         method = method_of(detector, self.passes, every_statistic=not config.detector.shortcut)
-        thorough = method if method.heeds_power else method_of(detector, self.passes)
+        thorough = method if method.uses_power else method_of(detector, self.passes)
         blindness = BlindnessWatch(method, self._ledger)
         self._tuning = _Tuning(detector, method, thorough, config.range_limits_m(), blindness)
         self.watch.expect(config.detector.pfa)
@@ -120,14 +120,16 @@ class Pipeline:
         entry = self._entry(topic, epoch, method)
         entry.stream.use(method)
         raw_shape = frames[0].snapshots.shape
-        self._config.rig.require_channels(raw_shape[-1])
+        self._config.installation.require_channels(raw_shape[-1])
         scales = self._front_end.scales.for_frame(raw_shape)
-        turns = self._front_end.turns(raw_shape) if self._config.unfolds_doppler else None
+        tdm_schedule = (
+            self._front_end.tdm_schedule(raw_shape) if self._config.unfolds_doppler else None
+        )
         raw = entry.samples.mended(join(frames))
         cells = self._front_end.process(raw)
         ranges, shaped_s = ranges_of(frames, cells), time.perf_counter()
         findings = self._feed(
-            topic, entry, cells, ranges.tolist() if len(frames) > 1 else None, turns
+            topic, entry, cells, ranges.tolist() if len(frames) > 1 else None, tdm_schedule
         )
 
         *bins, width, channels = cells.snapshots.shape
@@ -139,21 +141,21 @@ class Pipeline:
         sectors, limits_m = tuning.detector.sectors, tuning.range_limits_m
         wanted = _in_range(sectors, limits_m, scales, ranges) if limits_m else None
         setting = training.aperture, self._config.array.spacing_wavelengths
-        looks = {name: look_of(each, *setting) for name, each in sectors.items()}
-        in_use = tuning.detector, entry.faults, method, training, looks
+        manifolds = {name: manifold_of(each, *setting) for name, each in sectors.items()}
+        in_use = tuning.detector, entry.faults, method, training, manifolds
 
         def report_on(frame: Frame, its_result: Findings, output_seq: int) -> Report:
             return make_report(
-                frame, its_result, looks, scales, output_seq, self._front_end.doppler_axis
+                frame, its_result, manifolds, scales, output_seq, self._front_end.doppler_axis
             )
 
         def finish() -> Processed:
             result, tested_s = findings(), time.perf_counter()
             tally, tested = Tally.of_cells(result), result.valid
-            searched = _searched(cells, result, looks, wanted)
+            searched = _searched(cells, result, manifolds, wanted)
             if cells.secondary is None:
                 self.fit.observe(topic, raw, cells.snapshots, training.aperture)
-                if not result.by_power:
+                if not result.uses_power:
                     detected = np.reshape(result.detected.any(axis=0), searched.valid.shape)
                     self.missed.observe(topic, searched, detected)
             if wanted is not None:
@@ -162,7 +164,7 @@ class Pipeline:
             self._ledger.cells(topic, result)
             reports = split_reports(frames, cells, result, entry.reports, report_on)
             entry.reports += len(frames)
-            if result.by_power:
+            if result.uses_power:
                 tally = Tally.of_faint_targets(reports, tested, tuning.detector.pfa)
                 if cells.secondary is None:
                     entry.echoes.observe(searched, reports[0].targets)
@@ -196,14 +198,19 @@ class Pipeline:
         return entry
 
     def _feed(
-        self, topic: str, entry: _Entry, frame: Frame, ranges: list[int] | None, turns: Turns | None
+        self,
+        topic: str,
+        entry: _Entry,
+        frame: Frame,
+        ranges: list[int] | None,
+        tdm_schedule: TdmSchedule | None,
     ) -> Callable[[], Findings]:
         """All streams share one limit on their windows. The silent ones make way."""
         stream, budget, resets = entry.stream, self._budget, entry.stream.resets
         while True:
             try:
                 result = stream.begin(
-                    frame.snapshots, frame.secondary, frame.first_cell, ranges, turns
+                    frame.snapshots, frame.secondary, frame.first_cell, ranges, tdm_schedule
                 )
                 break
             except WindowLimitError as error:
@@ -233,12 +240,12 @@ class Pipeline:
             change = f"from {list(before)} to {list(shape)}"
             self._ledger.incident("shape", "the shape has changed", change, topic)
 
-    def _note_faults(self, topic: str, entry: _Entry, faults: dict[int, Fault]) -> None:
+    def _note_faults(self, topic: str, entry: _Entry, faults: dict[int, ChannelFault]) -> None:
         if not (faults or entry.faults):
             return
         if numbers := self._front_end.channels:
             faults = {
-                numbers[channel]: Fault(kind, None if twin is None else numbers[twin])
+                numbers[channel]: ChannelFault(kind, None if twin is None else numbers[twin])
                 for channel, (kind, twin) in faults.items()
             }
         self._ledger.channels(topic, entry.faults, faults)
@@ -246,13 +253,13 @@ class Pipeline:
 
 
 def _searched(
-    cells: Frame, result: Findings, looks: Mapping[str, Look], in_range: Booleans | None
+    cells: Frame, result: Findings, manifolds: Mapping[str, Manifold], in_range: Booleans | None
 ) -> Searched:
     cube = as_cube(cells.snapshots)
     if in_range is None:
-        in_range = np.ones((len(looks), cube.shape[1]), bool)
+        in_range = np.ones((len(manifolds), cube.shape[1]), bool)
     valid = result.valid[0].reshape(cube.shape[:2])
-    return Searched(cube, cells.first_cell, valid, [*looks.values()], in_range)
+    return Searched(cube, cells.first_cell, valid, [*manifolds.values()], in_range)
 
 
 def _in_range(

@@ -13,8 +13,8 @@ import numpy as np
 
 from thetamle.core import Skip
 from thetamle.core.arrays import Complexes
-from thetamle.core.engines.search import has_sdp, maximise
-from thetamle.core.geometry.look import Look
+from thetamle.core.engines.search import searcher_of
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.result import SolveCounts
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Processed
@@ -26,7 +26,7 @@ _POLL_S = 0.1
 class Sample(NamedTuple):
     topic: str
     seq: int
-    look: Look
+    manifold: Manifold
     whitener: Complexes  # (1, N, N)
     cut: Complexes  # (1, N)
     statistic: float
@@ -57,12 +57,13 @@ class Auditor:
         pick = random.randrange(len(result.whiteners))
         place = tuple(np.argwhere(result.detected)[pick])  # the sector, then the cell
         whitener, cut = result.whiteners[[pick]], processed.snapshots[place[1:]][None].copy()
-        if not has_sdp(look := list(processed.looks.values())[place[0]]):
+        manifold = list(processed.manifolds.values())[place[0]]
+        if not searcher_of(manifold).has_sdp:
             return
         self._idle = False
         statistic = float(result.statistic[place])
         seq = reports[place[-1] * len(reports) // len(processed.ranges)].seq
-        self._samples.put(Sample(topic, seq, look, whitener, cut, statistic))
+        self._samples.put(Sample(topic, seq, manifold, whitener, cut, statistic))
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -80,7 +81,9 @@ class Auditor:
 
     def _check(self, sample: Sample) -> None:
         solves: SolveCounts = Counter()
-        (statistic,), _ = maximise(sample.look, sample.whitener, sample.cut, None, "sdp", solves)
+        (statistic,), _ = searcher_of(sample.manifold).maximise(
+            sample.whitener, sample.cut, None, "sdp", solves
+        )
         self._ledger.solves(solves)
         if math.isnan(statistic):
             self._ledger.no_verdict(sample.topic, Skip.SDP_FAILED.cause)

@@ -16,7 +16,7 @@ from thetamle.daemon.ti.dialects.description import (
     REAL,
     Chirps,
     Description,
-    Frame,
+    FrameTiming,
     Link,
     Ramp,
     antennas_in,
@@ -206,7 +206,7 @@ def _transmitters(radar: Description, chirps: list[Chirps]) -> tuple[int, ...]:
     return tuple(tx for (tx,) in sending)
 
 
-def _loop_time(frame: Frame, ramp: Ramp, slots: int) -> tuple[float, float]:
+def _loop_time(frame: FrameTiming, ramp: Ramp, slots: int) -> tuple[float, float]:
     """The seconds from one loop to the next, and the share of them that its chirps take."""
     chirp_us = ramp.idle_us.number("idle time", least=0) + ramp.end_us.number("ramp time", least=1)
     busy_s = slots * frame.accumulated * (chirp_us / 1e6)

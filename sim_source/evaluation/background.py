@@ -13,7 +13,7 @@ class Background:
     """The texture scales the clutter alone. In the right basis that is one gain for each axis."""
 
     def __init__(self, scene: Scene) -> None:
-        self.channels, self._clutter, self._look = scene.channels, scene.clutter, scene.look
+        self.channels, self._clutter, self._manifold = scene.channels, scene.clutter, scene.manifold
         textured, steady = covariances(scene)
         self.covariance: Complexes = textured + steady
         powers = np.linalg.eigvalsh(self.covariance)
@@ -33,7 +33,7 @@ class Background:
         coloured: Complexes = (rows * gains) @ self._factor.T
         return coloured.reshape(white.shape)
 
-    def whitened_steering(self, waves: Floats) -> Complexes:
+    def whitened_steering(self, parameters: Floats) -> Complexes:
         """The white snapshots that `colour` turns into steering vectors, (waves, N)."""
-        vectors: Complexes = self._look.steering(waves) @ self._whitener.T
+        vectors: Complexes = self._manifold.steering(parameters) @ self._whitener.T
         return vectors

@@ -14,7 +14,7 @@ from scipy.special import betaincinv
 
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.geometry.directions import Box, unit_vectors
-from thetamle.core.geometry.look import waves_of
+from thetamle.core.geometry.manifold import steering_parameters_of
 from thetamle.core.geometry.sector import Sector, edges
 from thetamle.sim_source.evaluation.background import Background
 from thetamle.sim_source.scene import Scene
@@ -91,12 +91,14 @@ def _tilted_density(tails: Floats, depth: float) -> Floats:
 def _along_curve(background: Background, sector: Sector, spacing_rad: float) -> Complexes:
     """Whitened steering vectors at equal angles from one to the next, so that nulls get many."""
     phases = np.linspace(*edges(sector), _CURVE_GRID)
-    curve = _unit(background.whitened_steering(waves_of(phases[:, None])).T)
+    curve = _unit(background.whitened_steering(steering_parameters_of(phases[:, None])).T)
     cosines = np.abs((curve[:, :-1].conj() * curve[:, 1:]).sum(axis=0))
     travelled = np.concatenate([[0], np.arccos(cosines.clip(max=1)).cumsum()])
     count = min(round(travelled[-1] / spacing_rad) + 1, _MAX_ANCHORS)
     marks = (np.arange(count) + 0.5) * travelled[-1] / count
-    return background.whitened_steering(waves_of(np.interp(marks, travelled, phases)[:, None]))
+    return background.whitened_steering(
+        steering_parameters_of(np.interp(marks, travelled, phases)[:, None])
+    )
 
 
 def _all_over(scene: Scene, box: Box) -> Floats:
@@ -108,7 +110,7 @@ def _all_over(scene: Scene, box: Box) -> Floats:
         azimuth, elevation = np.radians([each.angle_deg, each.elevation_deg])
         near = unit_vectors(azimuth + rings.real, elevation + rings.imag)
         toward.append(near[box.holds(near)])
-    return scene.look.wave_from(np.vstack(toward))
+    return scene.manifold.parameters_toward(np.vstack(toward))
 
 
 def _spread_out(vectors: Complexes, spacing_rad: float) -> Complexes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from thetamle.core import Detector, Window
 from thetamle.core.arrays import Complexes, Floats
-from thetamle.core.geometry.looks import AnySector
+from thetamle.core.geometry.construction import AnySector
 from thetamle.core.thresholds.law import Law
 from thetamle.core.thresholds.rules import Thresholds
 from thetamle.sim_source.evaluation import whole_frames as frames
@@ -70,9 +70,12 @@ def assess(
 
         title = f"Sector {name}: N = {scene.channels}, K = {window.secondary}"
         curves.append(detection_table(f"detection-{name}", title, "angle_deg"))
-        for wave in map(scene.wave_of, _targets(sector)):
-            angle_deg = round(scene.look.bearings(wave[None]).angle_deg.item(), 2) + 0.0
-            vector, snrs_db = scene.look.steering(wave), _snr_grid_db(scene, wave, threshold)
+        for parameters in map(scene.wave_of, _targets(sector)):
+            angle_deg = round(scene.manifold.bearings(parameters[None]).angle_deg.item(), 2) + 0.0
+            vector, snrs_db = (
+                scene.manifold.steering(parameters),
+                _snr_grid_db(scene, parameters, threshold),
+            )
             aimed = replace(experiment, label=f"{name}: a target at {angle_deg:+}°")
             if learns:
                 draws = draw, partial(_echoes, vector)
@@ -104,15 +107,15 @@ def _targets(sector: AnySector) -> list[Mover]:
 
 def _expected(detector: Detector, scene: Scene, secondary: int) -> tuple[float, float]:
     """The threshold and the false-alarm rate, near enough to aim the trials."""
-    length, width = scene.look.white
+    length, width = scene.manifold.white
     law = Law.of_tyler(scene.channels, secondary).across(width)
     (threshold,) = Thresholds(detector.threshold, detector.pfa, law, length).at(np.array([length]))
     return threshold, float(law.white_rate(threshold, length).clip(1e-20, 0.5))
 
 
-def _snr_grid_db(scene: Scene, wave: Floats, threshold: float) -> Floats:
+def _snr_grid_db(scene: Scene, parameters: Floats, threshold: float) -> Floats:
     """Around the SNR at which the statistic's mean odds reach the threshold's."""
-    gain = (np.abs(Background(scene).whitened_steering(wave[None])) ** 2).sum()
+    gain = (np.abs(Background(scene).whitened_steering(parameters[None])) ** 2).sum()
     middle = (scene.channels - 1) * threshold / (1 - threshold) / gain
     snrs_db: Floats = round(10 * math.log10(middle)) + _SNR_OFFSETS_DB
     return snrs_db

@@ -4,15 +4,15 @@ import numpy as np
 
 from support import oracle
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.looks import look_of
+from thetamle.core.geometry.construction import manifold_of
 
 
-def looks(sectors, channels):
-    return {name: look_of(each, Aperture(channels)) for name, each in sectors.items()}
+def manifolds(sectors, channels):
+    return {name: manifold_of(each, Aperture(channels)) for name, each in sectors.items()}
 
 
 def white_length(sector, channels):
-    return look_of(sector, Aperture(channels)).white.length
+    return manifold_of(sector, Aperture(channels)).white.length
 
 
 def hann(cells, axis):

@@ -29,7 +29,7 @@ class Candidates:
 
     cells: Indices
     statistics: Floats
-    waves: Floats  # (rows, 4)
+    steering_parameters: Floats  # (rows, 4)
     thresholds: Floats  # the Λ that the row needed
     status: Indices
     p_values: Floats  # NaN until it is known
@@ -40,7 +40,7 @@ class Candidates:
     def of(cls, cells: Indices, searched: Searched, thresholds: Floats) -> Self:
         status = np.where(searched.statistics > thresholds, Status.PASSED, Status.BELOW_THRESHOLD)
         p_values, margins_db = np.full((2, len(cells)), np.nan)
-        measures = searched.statistics, searched.waves, thresholds
+        measures = searched.statistics, searched.steering_parameters, thresholds
         return cls(cells, *measures, status, p_values, margins_db, np.ones(len(cells)))
 
     @property

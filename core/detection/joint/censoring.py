@@ -16,15 +16,15 @@ from thetamle.core.detection.joint.background import Background, Maps
 from thetamle.core.detection.joint.covariances import coherence_at_chance, coherences_under
 from thetamle.core.detection.joint.law import estimation_losses, known_law, log_odds_at_rate
 from thetamle.core.detection.joint.ridges import is_along_clutter
-from thetamle.core.engines.search import maximise
-from thetamle.core.geometry.look import Look
+from thetamle.core.engines.search import searcher_of
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.kernels.peaks import mark_skirts, peaks_among
 
 _SAMPLED_CELLS = 1021
 
 
 def echo_cells(
-    cube: Complexes, background: Background, maps: Maps, repeating: Indices, whole: Look
+    cube: Complexes, background: Background, maps: Maps, repeating: Indices, whole: Manifold
 ) -> Booleans:
     """(cells,). `repeating` are the peaks whose direction has repeated from frame to frame."""
     covariances, channels = background.covariances, whole.aperture.size
@@ -68,7 +68,7 @@ def _fill_a_neighbour(
 
 
 def _are_plane_waves(
-    snapshots: Complexes, background: Background, peaks: Indices, whole: Look
+    snapshots: Complexes, background: Background, peaks: Indices, whole: Manifold
 ) -> Booleans:
     if not len(peaks):
         return np.zeros(0, bool)
@@ -77,5 +77,5 @@ def _are_plane_waves(
     counts = covariances.effective_sample_counts[covariances.group[peaks]]
     log_odds = log_odds_at_rate(JOINT.significance, known_law(channels, width), length)
     needed = expit(log_odds - np.log(estimation_losses(channels, counts)))
-    statistics, _ = maximise(whole, covariances.of(peaks), in_double(snapshots), needed)
+    statistics, _ = searcher_of(whole).maximise(covariances.of(peaks), in_double(snapshots), needed)
     return np.asarray(statistics > needed)

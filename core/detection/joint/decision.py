@@ -25,14 +25,15 @@ from thetamle.core.detection.joint.covariances import Origin, coherence_at_chanc
 from thetamle.core.detection.joint.lasting import PlainPeaks
 from thetamle.core.detection.joint.law import power_chances
 from thetamle.core.detection.joint.ridges import are_on_a_ridge, stand_out
-from thetamle.core.detection.joint.search import Searcher
-from thetamle.core.detection.joint.speeds import resolve_speeds
+from thetamle.core.detection.joint.search import SectorSearch
 from thetamle.core.detection.joint.thresholds import ThresholdRule
 from thetamle.core.detection.method import Settings
-from thetamle.core.engines.search import maximise
+from thetamle.core.detection.speeds import joint_leads, resolve_speeds
+from thetamle.core.engines.search import searcher_of
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, fit_two_waves
-from thetamle.core.geometry.look import Look
-from thetamle.core.geometry.looks import look_of
+from thetamle.core.frontend.scales import signed_bin
+from thetamle.core.geometry.construction import manifold_of
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.kernels.peaks import peaks_above
 from thetamle.core.result import TESTED, SolveCounts
 
@@ -40,7 +41,7 @@ _AMPLE_STRONG_CELLS = 1024  # in one frame, where each is slow to search
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class PreparedFrame:
     """What every sector is decided from."""
 
     cube: Complexes  # (rows, range cells, N); short Doppler bins are joined into one row
@@ -65,35 +66,44 @@ class Decided(NamedTuple):
 
 
 def decide(
-    scene: Scene, searcher: Searcher, settings: Settings, model: ClutterModel, sector: int
+    frame: PreparedFrame,
+    sector_search: SectorSearch,
+    settings: Settings,
+    model: ClutterModel,
+    sector: int,
 ) -> Decided:
-    look = look_of(searcher.sector, searcher.aperture)
-    rule = ThresholdRule.of(scene.background, scene.powers, look, settings.pfa)
-    cells, is_strong, floors = _choose(scene, rule, look, settings.every_statistic)
-    searched = searcher.search(cells, floors)
+    manifold = manifold_of(sector_search.sector, sector_search.aperture)
+    rule = ThresholdRule.of(frame.background, frame.powers, manifold, settings.pfa)
+    cells, is_strong, floors = _choose(frame, rule, manifold, settings.every_statistic)
+    searched = sector_search.search(cells, floors)
     strong = cells[is_strong], searched.statistics[is_strong]
-    rule = rule.aligned(model, sector, *strong, scene.weight)
+    rule = rule.aligned(model, sector, *strong, frame.weight)
     thresholds = rule.needed(cells)
     if settings.solver != "direct":
         is_close = settings.solves_every_cell | (searched.statistics > thresholds - SCREEN_MARGIN)
         rows = np.flatnonzero(is_close & (thresholds < 1))
-        solved = searcher.search(cells[rows], np.zeros(len(rows)), settings.solver)
-        searched.statistics[rows], searched.waves[rows] = solved.statistics, solved.waves
+        solved = sector_search.search(cells[rows], np.zeros(len(rows)), settings.solver)
+        searched.statistics[rows], searched.steering_parameters[rows] = (
+            solved.statistics,
+            solved.steering_parameters,
+        )
         searched.solves.update(solved.solves)
 
     table = Candidates.of(cells, searched, thresholds)
-    if scene.log_powers is not None:
-        table = _with_peaks_of_skirts(table, scene, scene.log_powers, searcher, rule)
-        _reject_ridges(table, scene, rule, look)
-        _admit_plain_peaks(table, scene, rule, look)
-    whiteners = _cancel_outsiders(table, scene, rule, look, settings.solver, searched.solves)
+    if frame.log_powers is not None:
+        table = _with_peaks_of_skirts(table, frame, frame.log_powers, sector_search, rule)
+        _reject_ridges(table, frame, rule, manifold)
+        _admit_plain_peaks(table, frame, rule, manifold)
+    whiteners = _cancel_outsiders(table, frame, rule, manifold, settings.solver, searched.solves)
 
     rows = table.detections
     cells, statistics, shares = table.cells[rows], table.statistics[rows], table.power_shares[rows]
-    log_ratios = scene.background.log_ratios[cells] + np.log(shares)
-    cube = scene.cube.reshape(scene.doppler_bins, -1, scene.cube.shape[2])
-    table.waves[rows] = resolve_speeds(
-        look, cube, cells, whiteners, statistics, table.waves[rows], log_ratios, settings.pfa
+    log_ratios = frame.background.log_ratios[cells] + np.log(shares)
+    bins = signed_bin(cells // (len(frame.snapshots) // frame.doppler_bins), frame.doppler_bins)
+    channels, parameters = manifold.aperture.size, table.steering_parameters[rows]
+    leads = joint_leads(statistics, log_ratios, bins / frame.doppler_bins, channels, settings.pfa)
+    table.steering_parameters[rows] = resolve_speeds(
+        manifold, whiteners, frame.snapshots[cells], statistics, parameters, leads
     )
     passed = rows[table.status[rows] == Status.PASSED]
     measures = table.cells[passed], table.statistics[passed], table.power_shares[passed]
@@ -102,53 +112,57 @@ def decide(
 
 
 def _choose(
-    scene: Scene, rule: ThresholdRule, look: Look, every_cell: bool
+    frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold, every_cell: bool
 ) -> tuple[Indices, Booleans, Array]:
     """The cells to search, which of them are to be learned from, and the Λ under which each is of
     no use. The alignment that is yet to be learned can only raise a threshold."""
-    tested = scene.background.skipped == TESTED
-    in_full, strong = np.full(len(tested), every_cell), np.flatnonzero(scene.strong & tested)
-    if look.is_slow:
+    tested = frame.background.skipped == TESTED
+    in_full, strong = np.full(len(tested), every_cell), np.flatnonzero(frame.strong & tested)
+    if searcher_of(manifold).is_expensive:
         strong = strong[:: 1 + len(strong) // _AMPLE_STRONG_CELLS]
-    in_full[strong] = in_full[scene.plain.cells] = True
+    in_full[strong] = in_full[frame.plain.cells] = True
     cells = np.flatnonzero((in_full | rule.can_pass()) & tested)
     is_strong = np.zeros(len(cells), bool)
     is_strong[cells.searchsorted(strong)] = True
     floors = np.zeros(len(cells))
-    if look.is_slow:
+    if searcher_of(manifold).is_expensive:
         floors = np.where(in_full[cells], 0, rule.needed(cells) - SCREEN_MARGIN)
     return cells, is_strong, floors
 
 
-def _reject_ridges(table: Candidates, scene: Scene, rule: ThresholdRule, look: Look) -> None:
+def _reject_ridges(
+    table: Candidates, frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold
+) -> None:
     """A ridge can get past a local window's null. In a window on both sides, what gets past is no
     plane wave; in one that lies to one side, it can be."""
-    covariances, rows = scene.background.covariances, table.detections
+    covariances, rows = frame.background.covariances, table.detections
     origins = covariances.origins[covariances.group[table.cells[rows]]]
     rows, origins = rows[origins >= Origin.WINDOW], origins[origins >= Origin.WINDOW]
     if not len(rows):
         return
     cells = table.cells[rows]
     is_plane = rule.are_plane_waves(cells, table.statistics[rows])
-    own = unit_scaled(scene.snapshots[cells])
-    beams = np.where(is_plane[:, None], look.steering(table.waves[rows]), own)
-    on_ridge = are_on_a_ridge(scene.cube, cells, beams, rule.pfa)
+    own = unit_scaled(frame.snapshots[cells])
+    beams = np.where(is_plane[:, None], manifold.steering(table.steering_parameters[rows]), own)
+    on_ridge = are_on_a_ridge(frame.cube, cells, beams, rule.pfa)
     on_ridge &= ~is_plane | (origins == Origin.ONE_SIDED_WINDOW)
     # Where a ridge fades, the next window has another scale, and so noise can seem strong.
-    on_ridge |= ~is_plane & ~stand_out(scene.cube, cells)
+    on_ridge |= ~is_plane & ~stand_out(frame.cube, cells)
     table.reject(rows[on_ridge], Status.RIDGE)
 
 
-def _admit_plain_peaks(table: Candidates, scene: Scene, rule: ThresholdRule, look: Look) -> None:
+def _admit_plain_peaks(
+    table: Candidates, frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold
+) -> None:
     """T asks even the strongest echo to be much like one plane wave. These tests do not."""
-    plain, background = scene.plain, scene.background
+    plain, background = frame.plain, frame.background
     if not len(plain.cells):
         return
-    for texture, power in scene.powers.items():
+    for texture, power in frame.powers.items():
         cells = plain.cells[background.textures[plain.cells] == texture]
         log_ratios = background.log_ratios[cells] - power.log_scale
         # The cube root allows for a tail that is much heavier than the one that was learned.
-        p_values = np.cbrt(power_chances(power.tail, look.aperture.size, log_ratios))
+        p_values = np.cbrt(power_chances(power.tail, manifold.aperture.size, log_ratios))
         is_rare = p_values < rule.pfa
         table.admit(cells[is_rare], p_values[is_rare], Status.FAR_OVER_THE_TAIL)
 
@@ -161,58 +175,66 @@ def _admit_plain_peaks(table: Candidates, scene: Scene, rule: ThresholdRule, loo
     at_best = rule.pair_chances(plain.cells, np.minimum(2 * table.statistics[rows], 1))
     may_be_two = (table.status[rows] < Status.PASSED) & (plain.p_values(at_best) < rule.pfa)
     may_be_two &= ~plain.along_clutter
-    if look.aperture.size < FEWEST_CHANNELS or not may_be_two.any():
+    if manifold.aperture.size < FEWEST_CHANNELS or not may_be_two.any():
         return
-    plain, waves = plain.take(may_be_two), table.waves[rows[may_be_two]]
-    whiteners, cuts = scene.background.covariances.of(plain.cells), scene.snapshots[plain.cells]
-    pairs = fit_two_waves(look, whiteners, in_double(cuts), waves)
+    plain, parameters = plain.take(may_be_two), table.steering_parameters[rows[may_be_two]]
+    whiteners, cuts = frame.background.covariances.of(plain.cells), frame.snapshots[plain.cells]
+    pairs = fit_two_waves(manifold, whiteners, in_double(cuts), parameters)
     p_values = plain.p_values(rule.pair_chances(plain.cells, 1 - pairs.unexplained))
     is_two = p_values < rule.pfa
     table.admit(plain.cells[is_two], p_values[is_two], Status.TWO_WAVES)
 
 
 def _with_peaks_of_skirts(
-    table: Candidates, scene: Scene, log_powers: Array, searcher: Searcher, rule: ThresholdRule
+    table: Candidates,
+    frame: PreparedFrame,
+    log_powers: Array,
+    sector_search: SectorSearch,
+    rule: ThresholdRule,
 ) -> Candidates:
     """A peak can fail where its skirt passes, since noise hides the skirt's misfit."""
-    covariances, detected = scene.background.covariances, np.zeros(len(log_powers), bool)
+    covariances, detected = frame.background.covariances, np.zeros(len(log_powers), bool)
     detected[table.cells[table.detections]] = True
-    frame = as_inputs(scene.cube, covariances.whiteners, covariances.group, log_powers, detected)
-    same_direction = coherence_at_chance(JOINT.significance, searcher.aperture.size)
-    skirts = peaks_above(*frame, same_direction)
+    maps = as_inputs(frame.cube, covariances.whiteners, covariances.group, log_powers, detected)
+    same_direction = coherence_at_chance(JOINT.significance, sector_search.aperture.size)
+    skirts = peaks_above(*maps, same_direction)
     peaks = np.flatnonzero(skirts >= 0)
     if not len(peaks):
         return table
     rows = table.cells.searchsorted(skirts[peaks])
     p_values, _ = rule.merits(table.cells[rows], table.statistics[rows], np.ones(len(rows)))
-    added = Candidates.of(peaks, searcher.search(peaks, np.zeros(len(peaks))), np.ones(len(peaks)))
+    added = Candidates.of(
+        peaks, sector_search.search(peaks, np.zeros(len(peaks))), np.ones(len(peaks))
+    )
     added.admit(peaks, np.fmin(p_values, table.p_values[rows]), Status.PEAK_OF_A_SKIRT)
     return table.merged(added)
 
 
 def _cancel_outsiders(
     table: Candidates,
-    scene: Scene,
+    frame: PreparedFrame,
     rule: ThresholdRule,
-    look: Look,
+    manifold: Manifold,
     engine: str,
     solves: SolveCounts,
 ) -> Complexes:
     """Test again what is left of each cell that holds one. Returns the detections' whiteners."""
     rows = table.detections
     cells = table.cells[rows]
-    whiteners, cuts = scene.background.covariances.of(cells), in_double(scene.snapshots[cells])
-    power_db = in_decibels(scene.background.log_ratios[cells].astype(float), look.aperture.size)
-    nulled = null_outsiders(whiteners, cuts, table.statistics[rows], power_db, look)
+    whiteners, cuts = frame.background.covariances.of(cells), in_double(frame.snapshots[cells])
+    power_db = in_decibels(frame.background.log_ratios[cells].astype(float), manifold.aperture.size)
+    nulled = null_outsiders(whiteners, cuts, table.statistics[rows], power_db, manifold)
     if nulled is None:
         return whiteners
     places = nulled.places
-    statistics, waves = maximise(look, nulled.whiteners, cuts[places], None, engine, solves)
+    statistics, parameters = searcher_of(manifold).maximise(
+        nulled.whiteners, cuts[places], None, engine, solves
+    )
     needed = np.maximum(rule.needed(cells[places], nulled.share_of_power), nulled.least_statistic)
     passes = statistics > needed
     table.reject(rows[places[~passes]], Status.OUTSIDER)
     kept = rows[places[passes]]
     table.status[kept], table.thresholds[kept] = Status.PASSED, needed[passes]
-    table.statistics[kept], table.waves[kept] = statistics[passes], waves[passes]
+    table.statistics[kept], table.steering_parameters[kept] = statistics[passes], parameters[passes]
     table.power_shares[kept], whiteners[places] = nulled.share_of_power[passes], nulled.whiteners
     return whiteners[table.status[rows] >= Status.PASSED]

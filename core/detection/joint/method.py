@@ -12,11 +12,11 @@ from thetamle.core.detection.joint import background as backgrounds
 from thetamle.core.detection.joint.censoring import echo_cells
 from thetamle.core.detection.joint.clutter_model import ClutterModel, RunningMean, Texture
 from thetamle.core.detection.joint.covariances import Origin, TrainingSets
-from thetamle.core.detection.joint.decision import Scene, decide
+from thetamle.core.detection.joint.decision import PreparedFrame, decide
 from thetamle.core.detection.joint.findings import findings_of
 from thetamle.core.detection.joint.lasting import PeakHistory, PlainPeaks
 from thetamle.core.detection.joint.local_windows import sized
-from thetamle.core.detection.joint.search import Searcher
+from thetamle.core.detection.joint.search import SectorSearch
 from thetamle.core.detection.joint.sensitivity import sensitivity
 from thetamle.core.detection.joint.thresholds import strong_clutter
 from thetamle.core.detection.method import Cells, Method, Settings, Training
@@ -56,7 +56,7 @@ class Memory:
 
 
 class Joint(Method[Memory]):
-    sizes_its_windows = heeds_power = True
+    sizes_its_windows = uses_power = True
 
     def __init__(self, settings: Settings, passes: Passes) -> None:
         super().__init__(settings, passes)
@@ -84,18 +84,18 @@ class Joint(Method[Memory]):
         training, aperture = cells.training, cells.aperture
         count = training.window.secondary if isinstance(training, Neighbours) else training.count
         memory = state or self.new_state(aperture, count, None)
-        scene = self._scene(cells, memory)
-        snapshots, covariances = scene.snapshots, scene.background.covariances
+        frame = self._prepare(cells, memory)
+        snapshots, covariances = frame.snapshots, frame.background.covariances
         decided = []
         for index, sector in enumerate(self.sectors):
-            searcher = Searcher(self.passes, covariances, snapshots, sector, aperture)
-            decided.append(decide(scene, searcher, self.settings, memory.model, index))
-        memory.gauges = _gauges(scene)
+            sector_search = SectorSearch(self.passes, covariances, snapshots, sector, aperture)
+            decided.append(decide(frame, sector_search, self.settings, memory.model, index))
+        memory.gauges = _gauges(frame)
         return findings_of(
-            scene, decided, self.sectors, aperture, self.shape_of(cells), memory.effective_secondary
+            frame, decided, self.sectors, aperture, self.shape_of(cells), memory.effective_secondary
         )
 
-    def _scene(self, cells: Cells, memory: Memory) -> Scene:
+    def _prepare(self, cells: Cells, memory: Memory) -> PreparedFrame:
         """All that the sectors have in common."""
         training, aperture = cells.training, cells.aperture
         cube = as_cube(np.atleast_2d(aperture.silenced(cells.snapshots)))
@@ -115,7 +115,7 @@ class Joint(Method[Memory]):
         )
         doppler_bins, cube = len(cube), cube.reshape(*frames.shape[1:3], -1)
         block = cells.first_cell, cells.room_bytes
-        pfa, whole = self.settings.pfa, self.looks(aperture)[0].whole
+        pfa, whole = self.settings.pfa, self.manifolds(aperture)[0].whole
         plain = memory.peaks.follow(cube, background.covariances, maps.scale, block)
         is_lasting = plain.p_values(plain.repeat_chances) < pfa
         repeating = plain.cells[is_lasting | (plain.repeat_chances < JOINT.significance)]
@@ -129,7 +129,7 @@ class Joint(Method[Memory]):
             for texture in np.flatnonzero(np.bincount(background.textures)).tolist()
         }
         strong = strong_clutter(background, powers, clutter)
-        return Scene(
+        return PreparedFrame(
             cube,
             doppler_bins,
             background,
@@ -143,7 +143,7 @@ class Joint(Method[Memory]):
 
     def _of_windows(
         self, cube: Complexes, windows: Secondary, cells: Cells, memory: Memory
-    ) -> Scene:
+    ) -> PreparedFrame:
         aperture = cells.aperture
         cuts = cube.reshape(-1, aperture.channels).take(aperture.live, axis=1)
         job = TrainingSets(windows, cells.starts)
@@ -155,7 +155,7 @@ class Joint(Method[Memory]):
         powers = {int(Texture.SMOOTH): laws[Texture.SMOOTH]}
         partial = int(np.count_nonzero((background.skipped == TESTED) & (left_out > 0)))
         none = PlainPeaks.none()
-        return Scene(
+        return PreparedFrame(
             cube,
             len(cube),
             background,
@@ -168,11 +168,11 @@ class Joint(Method[Memory]):
         )
 
 
-def _gauges(scene: Scene) -> dict[str, float]:
-    background, cells = scene.background, max(len(scene.snapshots), 1)
+def _gauges(frame: PreparedFrame) -> dict[str, float]:
+    background, cells = frame.background, max(len(frame.snapshots), 1)
     has_window = (background.covariances.origins >= Origin.WINDOW)[background.covariances.group]
     return {
-        "spikiness": max(each.tail.slope for each in scene.powers.values()),
+        "spikiness": max(each.tail.slope for each in frame.powers.values()),
         "spiky_share": np.count_nonzero(background.textures == Texture.SPIKY) / cells,
         "own_window_share": np.count_nonzero(has_window) / cells,
     }

@@ -9,16 +9,16 @@ import numpy as np
 from thetamle.core.arrays import Complexes, Floats, Indices, Selection, in_double
 from thetamle.core.detection.joint.covariances import Covariances, Origin
 from thetamle.core.detection.passes import Passes
-from thetamle.core.engines.search import maximise
+from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.look import WAVE_SIZE
-from thetamle.core.geometry.looks import AnySector, look_of
+from thetamle.core.geometry.construction import AnySector, manifold_of
+from thetamle.core.geometry.manifold import PARAMETER_COUNT
 from thetamle.core.result import SolveCounts
 
 
 class Searched(NamedTuple):
     statistics: Floats  # (cells,): NaN where the search failed
-    waves: Floats  # (cells, 4)
+    steering_parameters: Floats  # (cells, 4)
     solves: SolveCounts
 
 
@@ -43,13 +43,15 @@ class _Search:
     def run(self) -> Searched:
         """Only on what `take` gave, which has a whitener for each cell."""
         solves: SolveCounts = Counter()
-        look, cuts = look_of(self.sector, self.aperture), in_double(self.cuts)
-        found = maximise(look, self.whiteners, cuts, self.floors, self.engine, solves)
+        manifold, cuts = manifold_of(self.sector, self.aperture), in_double(self.cuts)
+        found = searcher_of(manifold).maximise(
+            self.whiteners, cuts, self.floors, self.engine, solves
+        )
         return Searched(*found, solves)
 
 
 @dataclass(frozen=True, eq=False)
-class Searcher:
+class SectorSearch:
     """For one sector of one frame."""
 
     passes: Passes
@@ -60,19 +62,26 @@ class Searcher:
 
     def search(self, cells: Indices, floors: Floats, engine: str = "direct") -> Searched:
         """A statistic under its floor may come out too low."""
-        found = Searched(np.zeros(len(cells)), np.zeros((len(cells), WAVE_SIZE)), Counter())
+        found = Searched(np.zeros(len(cells)), np.zeros((len(cells), PARAMETER_COUNT)), Counter())
         whiteners, groups = self.covariances.whiteners, self.covariances.group[cells]
         cuts, wanted = self.snapshots[cells], np.ones(len(cells), bool)
-        look = look_of(self.sector, self.aperture)
-        if look.is_slow:  # under one whitener, it is quickly shown that most cannot reach a floor
+        manifold = manifold_of(self.sector, self.aperture)
+        if searcher_of(
+            manifold
+        ).is_expensive:  # under one whitener, it is quickly shown that most cannot reach a floor
             common = np.flatnonzero(
                 (self.covariances.origins[groups] == Origin.COMMON) & (floors > 0)
             )
             if len(common):
                 whitener = whiteners[groups[common[:1]]]
-                wanted[common] = look.lags.may_reach(whitener, cuts[common], floors[common])
+                wanted[common] = searcher_of(manifold).may_reach(
+                    whitener, cuts[common], floors[common]
+                )
         job = _Search(whiteners, groups, cuts, floors, self.sector, self.aperture, engine)
         for block, part in self.passes.run(_Search.run, job, wanted, cuts.shape[1], engine):
-            found.statistics[block], found.waves[block] = part.statistics, part.waves
+            found.statistics[block], found.steering_parameters[block] = (
+                part.statistics,
+                part.steering_parameters,
+            )
             found.solves.update(part.solves)
         return found

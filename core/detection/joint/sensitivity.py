@@ -5,7 +5,7 @@ import math
 from scipy.special import chndtrix
 
 from thetamle.core.detection.joint.law import Tail, estimation_loss, known_law, law_for
-from thetamle.core.geometry.look import Extent
+from thetamle.core.geometry.manifold import Extent
 from thetamle.core.thresholds.sensitivity import (
     DETECTED_SHARE,
     Sensitivity,

@@ -22,7 +22,7 @@ from thetamle.core.detection.joint.law import (
     log_alarm_bias,
     log_odds_at_rate,
 )
-from thetamle.core.geometry.look import Look
+from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.thresholds.law import Law
 from thetamle.core.thresholds.rules import with_odds_times
 
@@ -42,17 +42,17 @@ class ThresholdRule:
 
     @classmethod
     def of(
-        cls, background: Background, powers: dict[int, PowerLaw], look: Look, pfa: float
+        cls, background: Background, powers: dict[int, PowerLaw], manifold: Manifold, pfa: float
     ) -> Self:
-        known = known_law(look.aperture.size, look.white.width)
-        lengths = look.lengths(background.covariances.whiteners, np.float32)
-        lengths[np.isnan(lengths)] = look.white.length  # no tested cell has such a covariance
+        known = known_law(manifold.aperture.size, manifold.white.width)
+        lengths = manifold.lengths(background.covariances.whiteners, np.float32)
+        lengths[np.isnan(lengths)] = manifold.white.length  # no tested cell has such a covariance
         usual_length = _usual(lengths, background)
         laws, log_nus = {}, np.full(len(Texture), np.inf)
         for texture, power in powers.items():
             laws[texture] = law_for(power.tail, known, pfa, usual_length)
             log_nus[texture] = math.log(laws[texture].nu) + power.log_scale
-        whole_length = look.whole.white.length
+        whole_length = manifold.whole.white.length
         return cls(background, pfa, known, lengths, whole_length, laws, log_nus, np.zeros(KINDS))
 
     def can_pass(self) -> Booleans:

@@ -67,7 +67,7 @@ def bench(
     settings = load_config(config, overrides or ())
     given = zip((doppler_bins, cells, channels), _shape_of(settings), strict=True)
     bins, cells, channels = (implied if each is None else each for each, implied in given)
-    settings.rig.require_channels(channels)
+    settings.installation.require_channels(channels)
     if compare:
         settings.row_sector("--compare")
     scene = Scene(

@@ -39,18 +39,20 @@ class Finding(NamedTuple):
 
 def findings_of_the_settings(config: Config) -> Iterator[Finding]:
     """What can be said without data."""
-    yield from _rig(config)
+    yield from _installation(config)
     if channels := config.live_channels():
         detector, secondary = config.detector.build(config.build_sectors()), config.window.secondary
         method = method_of(detector, Passes(1), every_statistic=False)
         shape = config.front_end.raw_shape
-        turns = config.front_end.turns(shape) if shape and config.unfolds_doppler else None
-        aperture = Aperture(channels, turns=turns)
+        tdm_schedule = (
+            config.front_end.tdm_schedule(shape) if shape and config.unfolds_doppler else None
+        )
+        aperture = Aperture(channels, tdm_schedule=tdm_schedule)
         yield from _sensitivity(judge(method, Training(aperture, secondary, secondary)))
 
 
 def findings(config: Config, capture: Capture) -> Iterator[Finding]:
-    yield from _rig(config)
+    yield from _installation(config)
     names = "frames_dropped", "frames_missing", "packets_dropped"
     losses = [capture.ledger.metrics.total(name) for name in names]
     text = "{} frame(s) dropped, {} missing, {} packet(s) dropped; the log says why"
@@ -88,9 +90,9 @@ def _samples(incidents: Mapping[str, str]) -> Iterator[Finding]:
             yield Finding("Samples", incidents[reason], is_problem=True)
 
 
-def _rig(config: Config) -> Iterator[Finding]:
-    yield Finding("Array", config.rig.description)
-    yield Finding("Calibration", config.rig.correction or "none")
+def _installation(config: Config) -> Iterator[Finding]:
+    yield Finding("Array", config.installation.description)
+    yield Finding("Calibration", config.installation.correction or "none")
 
 
 def _sensitivity(verdict: Verdict) -> Iterator[Finding]:
@@ -150,14 +152,14 @@ class _Trial:
         filling = self._metrics.value("cells_skipped_total", reason="window_filling")
         text = f"{tested} tested, {skipped} skipped; {found} detection(s)"
         yield Finding("Detector", text, is_problem=skipped > filling or not tested)
-        spikiness = self._metrics.value("spikiness") if self._last.result.by_power else 1.0
+        spikiness = self._metrics.value("spikiness") if self._last.result.uses_power else 1.0
         training = self._last.training._replace(spikiness=max(spikiness, 1.0))
         is_missing_echoes = "echoes_missed" in self.ledger.latest_incidents
         for finding in _sensitivity(judge(self._last.method, training)):
             if not (is_missing_echoes and finding.subject == "Mismatch"):  # the data disprove it
                 yield finding
         yield from self._out_of_range()
-        if self._last.result.by_power:
+        if self._last.result.uses_power:
             yield from self._learned(tested)
             yield from self._lasting_echoes()
         elif tested >= MIN_CELLS:
@@ -204,7 +206,9 @@ def _described(processed: Processed) -> str:
     parts = [f"{cells} range cells" + (f" of {metres:.4g} m" if metres else "")]
     if bins:
         parts.append(f"{bins[0]} Doppler bins" + (f" of {abs(speed):.4g} m/s" if speed else ""))
-    if processed.training.aperture.turns:
-        folds = next(iter(processed.looks.values())).aperture.folds
-        parts[-1] += f" in {folds} folds" if folds > 1 else " that this array cannot unfold"
+    if processed.training.aperture.tdm_schedule:
+        ambiguities = next(iter(processed.manifolds.values())).aperture.doppler_ambiguities
+        parts[-1] += (
+            f" in {ambiguities} folds" if ambiguities > 1 else " that this array cannot unfold"
+        )
     return ", ".join([*parts, f"{channels} elements"])

@@ -41,7 +41,7 @@ class Chirps(NamedTuple):
     offsets: Sequence[Value] = ()
 
 
-class Frame(NamedTuple):
+class FrameTiming(NamedTuple):
     """Its loop is the chirps from `first` to `last`."""
 
     first: Value
@@ -65,14 +65,14 @@ class Subframes(NamedTuple):
     burst_loops: Value
     period_ms: Value
 
-    def as_frame(self) -> Frame:
+    def as_frame(self) -> FrameTiming:
         self.number.whole("number of subframes in an advanced frame", range(1, 2))
         self.forced_ramp.whole("switch for an advanced frame's forced profile", range(1))
         for each in self.bursts, self.burst_loops:
             each.whole("number of bursts in an advanced frame", range(1, 2))
         first = self.first.whole("first chirp", CHIRP_INDICES)
         last = first + self.chirps.whole("number of chirps", range(1, 513)) - 1
-        return Frame(self.first, self.chirps.giving(last), self.loops, self.period_ms)
+        return FrameTiming(self.first, self.chirps.giving(last), self.loops, self.period_ms)
 
 
 class Pair(NamedTuple):
@@ -99,7 +99,7 @@ class Description:
     adc: Adc
     ramps: Sequence[Ramp]
     chirps: Sequence[Chirps]
-    frame: Frame
+    frame: FrameTiming
     link: Link
     platform: str = ""
     pair: Pair | None = None
@@ -111,6 +111,6 @@ def antennas_in(mask: int) -> tuple[int, ...]:
     return tuple(bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1)
 
 
-def chirp_indices(chirps: Chirps | Frame) -> range:
+def chirp_indices(chirps: Chirps | FrameTiming) -> range:
     first = chirps.first.whole("first chirp", CHIRP_INDICES)
     return range(first, chirps.last.whole("last chirp", CHIRP_INDICES[first:]) + 1)

@@ -6,7 +6,7 @@ from thetamle.daemon.ti.dialects.description import (
     Adc,
     Chirps,
     Description,
-    Frame,
+    FrameTiming,
     Link,
     Pair,
     Ramp,
@@ -70,7 +70,7 @@ def _halved(mask: int) -> int:
     return sum(1 << antenna for antenna in range(4) if mask >> 2 * antenna & 3)
 
 
-def _frame(frame: Command, slots: int) -> Frame:
+def _frame(frame: Command, slots: int) -> FrameTiming:
     """Either one burst holds all the loops, or each burst is one."""
     chirps = frame[1].whole("number of chirps in a burst", _COUNTS)
     bursts = frame[4].whole("number of bursts", _COUNTS)
@@ -78,7 +78,7 @@ def _frame(frame: Command, slots: int) -> Frame:
         raise frame.error(f"has {chirps} chirps in a burst, and a loop takes {slots}")
     if bursts > 1 and chirps > slots:
         raise frame.error("has several bursts of several loops, so its loops are unevenly spaced")
-    return Frame(
+    return FrameTiming(
         first=frame[1].giving(0),
         last=frame[1].giving(slots - 1),
         loops=frame[1].giving(bursts * chirps // slots),

@@ -13,7 +13,7 @@ from thetamle.daemon.ti.dialects.description import (
     Adc,
     Chirps,
     Description,
-    Frame,
+    FrameTiming,
     Link,
     Pair,
     Ramp,
@@ -71,7 +71,7 @@ def _commands(path: Path, lines: list[str]) -> Iterator[Command]:
                 raise command.error(f"is written {name!r:.40}: put only spaces between words")
 
 
-def _frame(commands: Commands) -> Frame:
+def _frame(commands: Commands) -> FrameTiming:
     mode = commands.optional("dfeDataOutputMode")
     if mode and (kind := mode.require_arguments(1)[1].number("mode")) != _PLAIN:
         advanced = commands.optional("advFrameCfg")
@@ -85,7 +85,7 @@ def _frame(commands: Commands) -> Frame:
         return Subframes(*whole, *first.take(3, 4, 5, 8, 9, 10)).as_frame()
     frame = commands.required("frameCfg").require_arguments(7, 8)
     samples = frame[5] if len(frame.arguments) == 8 else None  # an AWR2944's
-    return Frame(frame[1], frame[2], frame[3], frame[-3], samples)
+    return FrameTiming(frame[1], frame[2], frame[3], frame[-3], samples)
 
 
 def _link(commands: Commands, adc: Adc, platform: str) -> Link:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from thetamle.daemon.ti.boards import has_four_lanes
 from thetamle.daemon.ti.commands import Command, Commands, Value
-from thetamle.daemon.ti.dialects.description import Frame, Link, Subframes
+from thetamle.daemon.ti.dialects.description import FrameTiming, Link, Subframes
 
 FRAME_TICK_MS = 5e-6
 
@@ -48,7 +48,7 @@ def phase_code(calls: Commands) -> Value | None:
     return next((each for each in phases if each.number("phase")), None)
 
 
-def advanced_frame(call: Command) -> Frame:
+def advanced_frame(call: Command) -> FrameTiming:
     if len(call.arguments) < 11:
         raise call.error(f"has {len(call.arguments)} arguments: must have at least 11")
     forced = call[2].giving(call[2].whole("flags", range(2**32)) & 0xFF)

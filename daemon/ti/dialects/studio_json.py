@@ -13,7 +13,7 @@ from thetamle.daemon.ti.dialects.description import (
     Adc,
     Chirps,
     Description,
-    Frame,
+    FrameTiming,
     Link,
     Pair,
     Ramp,
@@ -111,12 +111,12 @@ def _parsed(path: Path, text: str) -> object:
         raise ConfigError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
 
 
-def _frame(radio: _Node) -> Frame:
+def _frame(radio: _Node) -> FrameTiming:
     kind = radio["waveformType"].value
     if kind.text in ("legacyFrameChirp", "singleFrameChirp"):
         frame = radio["rlFrameCfg_t"]
         first, last, loops, period_ms = frame.take(*_SPAN, "numLoops", "framePeriodicity_msec")
-        return Frame(first, last, loops, period_ms)
+        return FrameTiming(first, last, loops, period_ms)
     if kind.text != "advancedFrameChirp":
         raise kind.error(f"is {kind.text!r:.40}: continuous waves and advanced chirps are not read")
     sequence = radio["rlAdvFrameCfg_t"]["frameSeq"]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from thetamle.daemon.ti.commands import Command, Commands
 from thetamle.daemon.ti.dialects import studio
-from thetamle.daemon.ti.dialects.description import Adc, Chirps, Description, Frame, Ramp
+from thetamle.daemon.ti.dialects.description import Adc, Chirps, Description, FrameTiming, Ramp
 
 _LEAST_VALUES = {
     "select_chip_version": 1,
@@ -103,7 +103,7 @@ def _ramp(call: Command, step_ghz: float) -> Ramp:
     return Ramp._make([call[1], start, *times_us, slope, call[10], call[11]])
 
 
-def _frame(call: Command) -> Frame:
+def _frame(call: Command) -> FrameTiming:
     if call.name != "FrameConfig":
         return studio.advanced_frame(call)
-    return Frame(call[1], call[2], call[4], call[5].times(studio.FRAME_TICK_MS))
+    return FrameTiming(call[1], call[2], call[4], call[5].times(studio.FRAME_TICK_MS))

@@ -9,7 +9,14 @@ from typing import TypeVar
 from thetamle.daemon.ti.boards import has_four_lanes
 from thetamle.daemon.ti.commands import Command, Commands, Value
 from thetamle.daemon.ti.dialects import lua, studio
-from thetamle.daemon.ti.dialects.description import Adc, Chirps, Description, Frame, Link, Ramp
+from thetamle.daemon.ti.dialects.description import (
+    Adc,
+    Chirps,
+    Description,
+    FrameTiming,
+    Link,
+    Ramp,
+)
 
 _FRAMES = "FrameConfig", "AdvanceFrameConfig"
 _WAVEFORM = "ChanNAdcConfig", "ProfileConfig", "ChirpConfig", *_FRAMES
@@ -154,11 +161,11 @@ def _chirps(call: Command) -> Chirps:
     return Chirps(call[1], call[2], call[3], call[8].giving(tx_mask), call.take(4, 5, 6, 7))
 
 
-def _frame(call: Command) -> Frame:
+def _frame(call: Command) -> FrameTiming:
     if call.name != "FrameConfig":
         return studio.advanced_frame(call)
     call.require_arguments(6, 7, 8, 9)
-    return Frame(call[1], call[2], call[4], call[5])
+    return FrameTiming(call[1], call[2], call[4], call[5])
 
 
 def _link(calls: Commands, platform: str, rx_mask: int, q_first: bool) -> Link:

@@ -5,7 +5,7 @@ from enum import StrEnum
 STALL_FRAMES = 20
 
 
-class Fault(StrEnum):
+class MockFault(StrEnum):
     SILENT_CARD = "silent-card"
     SILENT_BOARD = "silent-board"
     REFUSED_LINE = "refused-line"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.control.script import MOST_LINE_BYTES, STREAMING
-from thetamle.daemon.ti.mock.faults import Fault
+from thetamle.daemon.ti.mock.faults import MockFault
 from thetamle.daemon.ti.profile import Profile, profile_in
 
 PROMPT = "mmwDemo:/>"
@@ -57,7 +57,7 @@ class Firmware:
     def is_streaming(self) -> bool:
         return self._last("lvdsStreamCfg")[2:] == STREAMING.split()[2:]
 
-    def answer(self, line: str, fault: Fault | None = None) -> list[str]:
+    def answer(self, line: str, fault: MockFault | None = None) -> list[str]:
         words = [word for word in line[:MOST_LINE_BYTES].split(" ") if word]
         match words:
             case []:
@@ -77,15 +77,15 @@ class Firmware:
                 return ["Ignored: Sensor is already stopped", _DONE]
         return self._configure(words, fault)
 
-    def _configure(self, words: list[str], fault: Fault | None) -> list[str]:
+    def _configure(self, words: list[str], fault: MockFault | None) -> list[str]:
         name, count = words[0], len(words) - 1
         if name not in _FIXED_WHILE_RUNNING | _OF_THE_CHIPS_DETECTOR:
             return [f"'{name}' is not recognized as a CLI command"]
         too_late = self.state is State.RUNNING and name in _FIXED_WHILE_RUNNING
-        if too_late or (fault is Fault.IGNORED_LINE and name == "channelCfg"):
+        if too_late or (fault is MockFault.IGNORED_LINE and name == "channelCfg"):
             return ["Ignored: This command is not allowed after sensor has started", _DONE]
         misused = count not in _ARGUMENT_COUNTS.get(name, [count])
-        if misused or (fault is Fault.REFUSED_LINE and name == "profileCfg"):
+        if misused or (fault is MockFault.REFUSED_LINE and name == "profileCfg"):
             return ["Error: Invalid usage of the CLI command", _FAILED]
         self._lines = [] if name == "flushCfg" else [*self._lines, words]
         return [_DONE]

@@ -13,7 +13,7 @@ from typing import Self
 from thetamle.core.arrays import Complexes
 from thetamle.daemon import posix
 from thetamle.daemon.ti.mock.card import MockCard
-from thetamle.daemon.ti.mock.faults import STALL_FRAMES, Fault
+from thetamle.daemon.ti.mock.faults import STALL_FRAMES, MockFault
 from thetamle.daemon.ti.mock.firmware import BANNER, PROMPT, Firmware, State
 from thetamle.daemon.ti.profile import Profile
 
@@ -30,7 +30,7 @@ _NEW_LINE = "\n\r"
 class MockRadar:
     """`serial` is its pseudo-terminal, and `card` its control port. `fault` may be changed."""
 
-    def __init__(self, card: str, board: str, scene: Scene, fault: Fault | None = None) -> None:
+    def __init__(self, card: str, board: str, scene: Scene, fault: MockFault | None = None) -> None:
         self.fault, self._scene, self._platform = fault, scene, _platform_of(board)
         self.firmware, self._typed = Firmware(self._platform), ""
         self._samples_of: Callable[[int], Complexes] | None = None
@@ -58,7 +58,7 @@ class MockRadar:
             wait_s = min(self._due_s - time.monotonic(), _POLL_S) if self._is_chirping else _POLL_S
             ready = select.select([control, self._terminal], [], [], max(wait_s, 0))[0]
             if control in ready:
-                self._card.serve_request(self.fault is Fault.SILENT_CARD)
+                self._card.serve_request(self.fault is MockFault.SILENT_CARD)
             if self._terminal in ready:
                 self._listen(os.read(self._terminal, 4096).decode("latin-1"))
             if self._is_chirping and time.monotonic() >= self._due_s:
@@ -67,13 +67,13 @@ class MockRadar:
 
     @property
     def _is_chirping(self) -> bool:
-        frames = STALL_FRAMES if self.fault is Fault.STALL else self.firmware.frames
+        frames = STALL_FRAMES if self.fault is MockFault.STALL else self.firmware.frames
         has_ended = 0 < frames <= self._seq - self._first_seq
         return self.firmware.state is State.RUNNING and not has_ended
 
     def _listen(self, characters: str) -> None:
         for character in characters:
-            if self.fault is Fault.SILENT_BOARD or self.firmware.has_crashed:
+            if self.fault is MockFault.SILENT_BOARD or self.firmware.has_crashed:
                 return
             self._write("\r\n" if character == "\r" else character)
             if character in "\r\n":
@@ -96,7 +96,7 @@ class MockRadar:
         profile = self.firmware.profile
         assert profile is not None
         assert self._samples_of is not None
-        if self.firmware.is_streaming and self.fault is not Fault.NO_DATA:
+        if self.firmware.is_streaming and self.fault is not MockFault.NO_DATA:
             raw = profile.layout.encode(self._samples_of(self._seq))
             self._card.capture(profile.layout, raw, min(profile.period_s / 2, _SPREAD_S))
         self._seq += 1
@@ -104,7 +104,7 @@ class MockRadar:
 
     def _reset(self) -> None:
         self.firmware, self._typed = Firmware(self._platform), ""
-        if self.fault is not Fault.SILENT_BOARD:
+        if self.fault is not MockFault.SILENT_BOARD:
             self._say(*BANNER)
 
     def _say(self, *lines: str) -> None:

@@ -8,7 +8,7 @@ from thetamle.core.frontend.reflector import Echo, Reflector, strongest_echo
 from thetamle.core.frontend.scales import Scales, signed_bin
 from thetamle.core.frontend.transforms import Doppler, Fmcw, Pulsed, linear_chirp
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.looks import look_of
+from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.sector import FULL_CIRCLE
 from thetamle.core.messages import Frame
 
@@ -135,7 +135,7 @@ def reflector_of(*frames, at=(0, 20)):
         for place, pattern in echoes.items():
             cube[place] += pattern
     reflector = Reflector(
-        (np.abs(cubes) ** 2).sum(axis=(0, 3)), Echo(*at, 40), look_of(FULL_CIRCLE, Aperture(8))
+        (np.abs(cubes) ** 2).sum(axis=(0, 3)), Echo(*at, 40), manifold_of(FULL_CIRCLE, Aperture(8))
     )
     for cube in cubes:
         reflector.add(cube)

@@ -8,10 +8,10 @@ import pytest
 from support import arrays, oracle
 from support.arrays import ARRAYS
 from thetamle.core import Detector, Geometry, Sector, Stream, Window
-from thetamle.core.engines.search import maximise
+from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.ambiguity import ambiguities
-from thetamle.core.geometry.aperture import Aperture, Turns
-from thetamle.core.geometry.looks import look_of
+from thetamle.core.geometry.aperture import Aperture, TdmSchedule
+from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.positions import mounted
 
 ROW = [(x / 2, 0, 0) for x in range(8)]
@@ -22,8 +22,10 @@ def region(positions, *sector):
     return Geometry(positions).sector(*sector)
 
 
-def look(positions, *sector, turns=None):
-    return look_of(region(positions, *sector), Aperture(len(positions), turns=turns))
+def manifold(positions, *sector, tdm_schedule=None):
+    return manifold_of(
+        region(positions, *sector), Aperture(len(positions), tdm_schedule=tdm_schedule)
+    )
 
 
 def cells(positions, count, scene="spiky"):
@@ -91,12 +93,12 @@ def test_whitened_area_is_that_of_a_fine_mesh(interferer_db):
     corner, sides = seen[:-1, :-1], (seen[1:, :-1], seen[:-1, 1:])
     a, b = (each / np.vecdot(corner, each)[..., None] - corner for each in sides)
     gram = np.vecdot(a, a).real * np.vecdot(b, b).real - np.vecdot(a, b).real ** 2
-    (_,), (area,) = look(*ARRAYS["rectangle"]).measure(whitener[None], np.float64)
+    (_,), (area,) = manifold(*ARRAYS["rectangle"]).measure(whitener[None], np.float64)
     assert area == pytest.approx(np.sqrt(gram.clip(0)).sum(), rel=0.06)
 
 
 def test_a_mirror_image_adds_no_area():
-    both, upper = (look(CIRCLE, 0, 180, heights).white for heights in [(-45, 45), (0, 45)])
+    both, upper = (manifold(CIRCLE, 0, 180, heights).white for heights in [(-45, 45), (0, 45)])
     assert both.length * both.width == pytest.approx(upper.length * upper.width, rel=0.1)
 
 
@@ -105,13 +107,15 @@ def test_a_mirror_image_adds_no_area():
 def test_floors_lose_no_cell_that_reaches_them(name, scene):
     positions = ARRAYS[name][0]
     slots = tuple(3 * n // len(positions) for n in range(len(positions)))
-    searched = look(*ARRAYS[name], turns=Turns(slots, 3))
+    searched = manifold(*ARRAYS[name], tdm_schedule=TdmSchedule(slots, 3))
     cuts, secondary = cells(positions, 200, scene)
     whiteners = np.tril(oracle.whiteners(secondary))
-    exact, _ = maximise(searched, whiteners, cuts)
-    assert maximise(searched, whiteners, cuts, exact - 1e-3)[0] == pytest.approx(exact, abs=1e-6)
+    exact, _ = searcher_of(searched).maximise(whiteners, cuts)
+    assert searcher_of(searched).maximise(whiteners, cuts, exact - 1e-3)[0] == pytest.approx(
+        exact, abs=1e-6
+    )
     if scene == "noise" and name == "ods":
-        assert searched.lags.may_reach(whiteners, cuts, np.full(200, 0.9)).mean() < 0.2
+        assert searcher_of(searched).may_reach(whiteners, cuts, np.full(200, 0.9)).mean() < 0.2
 
 
 @pytest.mark.parametrize("method", ["theta-mle", "joint"])
@@ -142,9 +146,14 @@ def test_sdp_serves_a_row_on_a_grid(places):
 
 
 def test_sdp_tries_every_fold():
-    folded, solves = look(ROW, 0, 60, turns=Turns((0,) * 4 + (1,) * 4, 2)), Counter()
+    folded, solves = (
+        manifold(ROW, 0, 60, tdm_schedule=TdmSchedule((0,) * 4 + (1,) * 4, 2)),
+        Counter(),
+    )
     cut = oracle.steer([0.8], 8) * np.repeat([1, -1], 4)
-    (statistic,), (wave,) = maximise(folded, np.eye(8)[None] + 0j, cut, None, "sdp", solves)
+    (statistic,), (wave,) = searcher_of(folded).maximise(
+        np.eye(8)[None] + 0j, cut, None, "sdp", solves
+    )
     assert (statistic, *wave) == pytest.approx((1, 0.8, 0, 0, 1), abs=1e-3)
 
 
@@ -194,7 +203,7 @@ def test_bad_cells_are_skipped():
     ],
 )
 def test_what_the_array_cannot_tell_is_named(positions, sector, expected):
-    found = list(ambiguities(look(positions, *sector), region(positions, *sector).box))
+    found = list(ambiguities(manifold(positions, *sector), region(positions, *sector).box))
     assert len(found) == len(expected), found
     assert all(words in text for words, text in zip(expected, found, strict=True))
 

@@ -5,7 +5,7 @@ from support import oracle
 from support.scenes import white_length
 from thetamle.core import Sector
 from thetamle.core.covariance.tyler import EXACT, estimate
-from thetamle.core.geometry.sector_length import whitened_length
+from thetamle.core.geometry.linear import whitened_length
 from thetamle.core.windows.secondary import Secondary
 
 PAPER = Sector(np.pi / 3, np.pi / 6)

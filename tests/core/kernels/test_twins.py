@@ -11,8 +11,8 @@ from thetamle.core.detection.joint.normalisation import normalise, outliers_of
 from thetamle.core.engines.search import filters_and_gains
 from thetamle.core.engines.two_waves import gauss_newton
 from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.directions import unit_vectors
-from thetamle.core.geometry.looks import look_of
 from thetamle.core.kernels.peaks import prominent_peaks
 from thetamle.core.kernels.quantiles import count_into, histogram_quantiles, sliding_quartiles
 from thetamle.core.kernels.tiles import confirm_white
@@ -105,23 +105,25 @@ PLANE = Geometry([(x / 2, 0, z / 2) for x in range(3) for z in range(2)])
 
 @pytest.mark.parametrize("sector", [Sector(0, 3), PLANE.sector(0, 60)], ids=["row", "plane"])
 def test_filters_and_a_step_of_two_waves(sector):
-    look, rng = look_of(sector, Aperture(6)), np.random.default_rng(0)
-    waves = look.wave_from(unit_vectors(np.array([[-0.5, 0.6]]), np.array([[0.2, -0.1]])))
-    steering = look.steering(waves)[0]
+    manifold, rng = manifold_of(sector, Aperture(6)), np.random.default_rng(0)
+    waves = manifold.parameters_toward(
+        unit_vectors(np.array([[-0.5, 0.6]]), np.array([[0.2, -0.1]]))
+    )
+    steering = manifold.steering(waves)[0]
     cut = [1, 0.7j] @ steering + 0.02 * oracle.gaussian(rng, (6,))
     seen, target = WHITENER @ steering.T, WHITENER @ cut
     gains = np.vecdot(seen.T, seen.T).real
-    filters, our_gains = filters_and_gains(look, np.array([WHITENER] * 2), waves[0])
+    filters, our_gains = filters_and_gains(manifold, np.array([WHITENER] * 2), waves[0])
     np.testing.assert_allclose(filters * our_gains[:, None], seen.conj().T @ WHITENER)
     np.testing.assert_allclose(our_gains, gains)
 
     amplitudes, (left,), *_ = np.linalg.lstsq(seen, target)
-    (ways,) = look.ways(waves)
-    slopes = 1j * (ways @ look.elements.T) * (amplitudes[:, None] * steering)[:, None]
+    (tangents,) = manifold.tangents(waves)
+    slopes = 1j * (tangents @ manifold.elements.T) * (amplitudes[:, None] * steering)[:, None]
     moves = WHITENER @ slopes.reshape(-1, 6).T
     moves -= seen @ np.linalg.lstsq(seen, moves)[0]
     beams = np.linalg.solve((moves.conj().T @ moves).real, (moves.conj().T @ target).real)
-    shares, (steps,) = gauss_newton(look, WHITENER[None], cut[None], waves)
+    shares, (steps,) = gauss_newton(manifold, WHITENER[None], cut[None], waves)
     powers = np.append(np.abs(amplitudes) ** 2 * gains, left)
     np.testing.assert_allclose(shares[:, 0], powers / np.vdot(target, target).real)
-    np.testing.assert_allclose(steps, (beams.reshape(2, -1, 1) * ways).sum(axis=1), atol=1e-9)
+    np.testing.assert_allclose(steps, (beams.reshape(2, -1, 1) * tangents).sum(axis=1), atol=1e-9)

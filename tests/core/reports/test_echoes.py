@@ -20,7 +20,7 @@ def targets(*echoes, sectors=EVERYWHERE, gains=1, shape=SHAPE, taper=np.hanning,
     for each in echoes:
         cube += gains * np.exp(2j * np.pi * rng.random()) * scenes.echo(shape, *each, taper)
     result = Detector(sectors, 1e-7, method="joint").scan(cube, Window())
-    report = make_report(Frame(0, cube), result, scenes.looks(sectors, shape[-1]), Scales())
+    report = make_report(Frame(0, cube), result, scenes.manifolds(sectors, shape[-1]), Scales())
     return sorted((t.fine_doppler, t.fine_cell, t.phase_rad) for t in report.targets)
 
 

@@ -17,7 +17,7 @@ def report_of(cube, window=None, sectors=AHEAD, first_cell=0, **settings):
     return make_report(
         Frame(0, cube, first_cell=first_cell),
         result,
-        scenes.looks(sectors, cube.shape[-1]),
+        scenes.manifolds(sectors, cube.shape[-1]),
         Scales(),
     )
 

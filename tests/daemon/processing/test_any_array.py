@@ -153,7 +153,7 @@ def test_wrong_array_is_refused_with_its_key_and_cause(overrides, message):
 
 def test_override_replaces_the_files_other_form_of_array(tmp_path):
     (path := tmp_path / "radar.toml").write_text("[array]\nspacing_wavelengths = 0.4\n")
-    assert load_config(path, ["array.board=IWR6843AOPEVM"]).rig.description.startswith(
+    assert load_config(path, ["array.board=IWR6843AOPEVM"]).installation.description.startswith(
         "xwr6843-aop"
     )
 

@@ -165,7 +165,7 @@ def test_folds_are_not_tried_where_they_look_like_elevation_or_the_row_is_as_rel
     def folds(radar, *more):
         pipeline = Pipeline(load_config(None, given(radar.cfg(), *more)), Ledger())
         processed = pipeline.process("", Frame(0, frame_of(radar.echo(*QUADRANTS[0]))))
-        return processed.looks["main"].aperture.folds
+        return processed.manifolds["main"].aperture.doppler_ambiguities
 
     assert folds(ROW) == 2
     assert (
@@ -266,7 +266,7 @@ TYPED = f"frontend.phase_deg={np.angle(MEASURED, deg=True).ravel().tolist()}"
 def test_flips_and_gains_are_applied_once(given, lines, more, errors, correction):
     overrides = given(ODS.cfg() + lines, *more)
     assert_finds(overrides, ODS, QUADRANTS, errors)
-    assert load_config(None, overrides).rig.correction.endswith(correction)
+    assert load_config(None, overrides).installation.correction.endswith(correction)
 
 
 def test_gains_for_the_usual_row_still_serve_a_profile_with_a_layout(given):
@@ -327,7 +327,7 @@ def test_signs_of_another_layout_are_named(given, cfg, more, doubt):
 def test_layout_that_cannot_be_read_is_refused_unless_it_is_replaced(given, lines, message):
     with pytest.raises(ConfigError, match=message):
         load_config(None, given(ODS.cfg() + lines))
-    assert load_config(None, given(ODS.cfg() + lines, BOARD)).rig.geometry
+    assert load_config(None, given(ODS.cfg() + lines, BOARD)).installation.geometry
 
 
 def test_board_that_lacks_a_transmitter_is_refused(given):

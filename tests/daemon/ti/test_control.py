@@ -32,7 +32,7 @@ from thetamle.daemon.ti.control.script import read_script
 from thetamle.daemon.ti.control.steps import ControlError
 from thetamle.daemon.ti.dca1000 import udp_address
 from thetamle.daemon.ti.mock.card import MockCard
-from thetamle.daemon.ti.mock.faults import Fault
+from thetamle.daemon.ti.mock.faults import MockFault
 from thetamle.daemon.ti.mock.firmware import Firmware, State
 
 CONFIG, ROOM = EXAMPLES / "mock.toml", (EXAMPLES / "room.cfg").read_text()
@@ -101,11 +101,16 @@ def test_checking_the_configuration_alone_leaves_the_ports_to_the_daemon():
 @pytest.mark.parametrize(
     ("fault", "step", "words", "cure"),
     [
-        (Fault.SILENT_CARD, "sending PING to the card", "no reply in 3 s", "SW2.5"),
-        (Fault.SILENT_BOARD, "looking for the board's prompt", "no reply in 5 s", "functional"),
-        (Fault.REFUSED_LINE, "room.cfg, line 10) to the board", "Invalid usage", "user guide"),
-        (Fault.IGNORED_LINE, "sending `channelCfg 15 7 0`", "Ignored: This", "off and on"),
-        (Fault.NO_DATA, "waiting for samples", "no samples come from the board", "ribbon cable"),
+        (MockFault.SILENT_CARD, "sending PING to the card", "no reply in 3 s", "SW2.5"),
+        (MockFault.SILENT_BOARD, "looking for the board's prompt", "no reply in 5 s", "functional"),
+        (MockFault.REFUSED_LINE, "room.cfg, line 10) to the board", "Invalid usage", "user guide"),
+        (MockFault.IGNORED_LINE, "sending `channelCfg 15 7 0`", "Ignored: This", "off and on"),
+        (
+            MockFault.NO_DATA,
+            "waiting for samples",
+            "no samples come from the board",
+            "ribbon cable",
+        ),
     ],
 )
 def test_each_failure_names_its_step_the_words_and_the_cure(fault, step, words, cure):
@@ -182,7 +187,7 @@ def test_check_marks_a_board_that_is_not_the_configured_one(real, configured, co
 
 
 def test_check_says_that_a_radar_stopped_and_does_not_blame_the_profile():
-    with mock_radar(fault=Fault.STALL) as mock:
+    with mock_radar(fault=MockFault.STALL) as mock:
         settings = overriding(*mock.settings, "input.silence_s=0.5")
         done = thetamle("check", "--seconds=7", "--config", CONFIG, *settings)
     assert "! Radar         the radar stopped" in done.stdout
@@ -233,14 +238,14 @@ def test_replies_are_matched_by_code_and_only_a_ping_is_repeated():
 
 
 def test_the_daemon_restarts_a_radar_that_stops_in_mid_stream(cleanup):
-    mock = cleanup(mock_radar(fault=Fault.STALL))
+    mock = cleanup(mock_radar(fault=MockFault.STALL))
     daemon = cleanup(Daemon(*mock.settings, "input.silence_s=0.5", config=CONFIG)).ready()
     reader = cleanup(Subscriber(daemon.output_endpoint))
     daemon.wait_for_log("the radar stopped: .* Restart 1 comes now")
     daemon.wait_for_log("the radar runs again")
     # The second time, it also refuses to start for a while.
     daemon.wait_for_log("the radar stopped: .* Restart 2 comes in 1 s")
-    mock.fault = Fault.REFUSED_LINE
+    mock.fault = MockFault.REFUSED_LINE
     daemon.wait_for_log("would not start: .*Invalid usage.* Restart 3 comes in 2 s")
     assert get(f"{daemon.url}/readyz")[0] == 503
     mock.fault = None
@@ -275,13 +280,13 @@ def test_a_signal_stops_the_radar(number, tmp_path, cleanup, heard):
 def test_a_board_that_will_not_stop_is_reset_through_the_card(cleanup, heard):
     mock = cleanup(mock_radar())
     daemon = cleanup(Daemon(*mock.settings, config=CONFIG)).ready()
-    mock.fault = Fault.SILENT_BOARD
+    mock.fault = MockFault.SILENT_BOARD
     daemon.process.terminate()
     assert (daemon.wait(), heard[-2:], mock.firmware.state) == (0, ["02", "06"], State.NEW)
 
 
 def test_a_stop_in_the_middle_of_the_start_is_no_failure(cleanup, heard):
-    mock = cleanup(mock_radar(fault=Fault.SILENT_BOARD))
+    mock = cleanup(mock_radar(fault=MockFault.SILENT_BOARD))
     daemon = cleanup(Daemon(*mock.settings, config=CONFIG))
     wait_for(lambda: any(each.startswith("0b") for each in heard))
     daemon.process.terminate()

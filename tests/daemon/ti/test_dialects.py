@@ -260,7 +260,7 @@ def test_l6844_has_a_faster_clock_and_wider_masks(saved, more, transmitters, sha
     assert (profile.transmitters, profile.layout.shape) == (transmitters, shape)
     assert profile.scales.range_span_m / 2 == pytest.approx(11.71, abs=0.01)
     assert profile.scales.velocity_span_mps / 2 == pytest.approx(fastest_mps, abs=0.01)
-    assert config.rig.description.startswith("xwrl6844")
+    assert config.installation.description.startswith("xwrl6844")
 
 
 @pytest.mark.parametrize(

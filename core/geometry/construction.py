@@ -8,10 +8,10 @@ import numpy as np
 
 from thetamle.core.checks import require
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.directions import X, Y
-from thetamle.core.geometry.line import Line
-from thetamle.core.geometry.look import FOLD, Look
-from thetamle.core.geometry.patch import Patch
+from thetamle.core.geometry.directions import X
+from thetamle.core.geometry.linear import LinearManifold
+from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
+from thetamle.core.geometry.planar import PlanarManifold
 from thetamle.core.geometry.positions import Region, axes_of
 from thetamle.core.geometry.sector import Sector
 
@@ -47,32 +47,35 @@ def require_channels(sector: AnySector, channels: int) -> None:
 
 
 @lru_cache(maxsize=4 * MAX_SECTORS)
-def look_of(sector: AnySector, aperture: Aperture, spacing_wavelengths: float = 0.5) -> Look:
+def manifold_of(
+    sector: AnySector, aperture: Aperture, spacing_wavelengths: float = 0.5
+) -> Manifold:
     """The spacing is that of a `Sector`'s row, and only turns phases into angles.
 
     The Doppler folds are left out if a slow echo from another direction looks the same.
     """
     require_channels(sector, aperture.channels)
-    look = _look(sector, aperture, spacing_wavelengths)
-    return look if _tells_folds(look) else look.slow
+    manifold = _manifold(sector, aperture, spacing_wavelengths)
+    return manifold if _resolves_ambiguities(manifold) else manifold.without_doppler_ambiguities
 
 
-def _look(sector: AnySector, aperture: Aperture, spacing_wavelengths: float) -> Look:
+def _manifold(sector: AnySector, aperture: Aperture, spacing_wavelengths: float) -> Manifold:
     if isinstance(sector, Sector):
-        return Line(aperture, sector, np.arange(float(aperture.channels)), spacing_wavelengths)
+        return LinearManifold(
+            aperture, sector, np.arange(float(aperture.channels)), spacing_wavelengths
+        )
     positions = np.array(sector.geometry.positions_wavelengths)
     if len(axes := axes_of(positions)) > 1:
         if len(axes := axes_of(positions[aperture.live])) > 1:
-            return Patch(aperture, sector.box, positions)
+            return PlanarManifold(aperture, sector.box, positions)
         positions[list(aperture.left_out)] = positions[aperture.live[0]]
-    return Line.through(positions, axes[0] if len(axes) else X, sector.box, aperture)
+    return LinearManifold.through(positions, axes[0] if len(axes) else X, sector.box, aperture)
 
 
-def _tells_folds(look: Look) -> bool:
-    if not (others := look.aperture.folds - 1):
+def _resolves_ambiguities(manifold: Manifold) -> bool:
+    if not (others := manifold.aperture.doppler_ambiguities - 1):
         return True
-    ahead = look.normal if isinstance(look, Patch) else None
-    waves = look.wave_from(np.tile(Y if ahead is None else ahead, (others, 1)))
-    waves[:, FOLD] = np.arange(1, others + 1)
-    cells = look.aperture.white(others), look.steering(waves), np.zeros(others)
-    return bool(look.slow.whole.maximise(*cells, 0)[0].max() < _LIKE_A_SLOW_ECHO)
+    parameters = manifold.parameters_toward(np.tile(manifold.boresight, (others, 1)))
+    parameters[:, AMBIGUITY] = np.arange(1, others + 1)
+    fits, _ = manifold.without_doppler_ambiguities.whole.nearest(manifold.steering(parameters))
+    return bool(fits.max() < _LIKE_A_SLOW_ECHO)

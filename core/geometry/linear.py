@@ -8,17 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from thetamle.core.arrays import MAX_CHANNELS, Complexes, Floats
+from thetamle.core.arrays import MAX_CHANNELS, Complexes, Floats, read_only
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import Box, X, Y, angles_of, unit_vectors
-from thetamle.core.geometry.look import (
+from thetamle.core.geometry.manifold import (
+    AMBIGUITY,
     BEAMS_PER_RAD,
-    FOLD,
-    LENGTH_PER_FOLD,
+    LENGTH_PER_AMBIGUITY,
     Bearings,
     Extent,
-    Look,
-    waves_of,
+    Manifold,
+    steering_parameters_of,
 )
 from thetamle.core.geometry.positions import SAME_PLACE_WAVELENGTHS
 from thetamle.core.geometry.sector import (
@@ -29,14 +29,14 @@ from thetamle.core.geometry.sector import (
     edges,
     wrapped,
 )
-from thetamle.core.geometry.sector_length import whitened_length
+from thetamle.core.kernels.length import measure
 
 _STEP_OFF_GRID_WAVELENGTHS = 0.25  # so that no phase wraps around
 _STRAIGHT = 1e-3  # the sine of a tilt that does not count
 
 
 @dataclass(frozen=True, eq=False)
-class Line(Look):
+class LinearManifold(Manifold):
     sector: Sector
     places: Floats  # of the elements, in steps
     spacing_wavelengths: float  # a step
@@ -85,45 +85,44 @@ class Line(Look):
         return not self.is_level
 
     @property
-    def is_slow(self) -> bool:
-        return not self.is_uniform
-
-    @property
     def period_beams(self) -> float:
         return math.tau * self._beams_per_rad
 
-    def maximise(self, whiteners: Complexes, cuts: Complexes, floors: Floats, fold: int) -> Floats:
-        statistics, angles, _ = self._surfaces[fold].maximise(whiteners, cuts, floors)
-        phases = (self._sweep[0] * np.sin(angles)).clip(*edges(self.sector))
-        return np.array([statistics, phases, 0 * phases, 0 * phases])
+    def directions_at(self, azimuths: Floats, elevations: Floats) -> Floats:
+        phases = (self.sweep[0] * np.sin(azimuths)).clip(*edges(self.sector))
+        return np.outer(X, phases)
 
     @cached_property
     def white(self) -> Extent:
-        scatter, folds = float(self.places[self.aperture.live].std()), self.aperture.folds
-        return Extent(2 * self.sector.beta * scatter * folds + LENGTH_PER_FOLD * (folds - 1))
+        scatter, ambiguities = (
+            float(self.places[self.aperture.live].std()),
+            self.aperture.doppler_ambiguities,
+        )
+        return Extent(
+            2 * self.sector.beta * scatter * ambiguities + LENGTH_PER_AMBIGUITY * (ambiguities - 1)
+        )
 
     def measure(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
         if not self.is_uniform:
-            return [*self._surfaces[0].extent(whiteners)]
+            return [*self.surfaces[0].extent(whiteners)]
         lengths = whitened_length(whiteners, self.sector, dtype)
         return lengths, np.zeros(len(lengths))
 
-    def within(self, waves: Floats) -> tuple[Floats, Floats]:
-        named, theta = waves.copy(), self.sector.theta
-        named[..., 0] = theta + wrapped(waves[..., 0] - theta)
-        return named, beyond(self.sector, waves[..., 0]) * self._beams_per_rad
+    def within(self, parameters: Floats) -> tuple[Floats, Floats]:
+        named, theta = parameters.copy(), self.sector.theta
+        named[..., 0] = theta + wrapped(parameters[..., 0] - theta)
+        return named, beyond(self.sector, parameters[..., 0]) * self._beams_per_rad
 
-    def ways(self, waves: Floats) -> Floats:
-        return waves_of(np.full((*waves.shape[:-1], 1, 1), 1 / self._beams_per_rad))
+    def tangents(self, parameters: Floats) -> Floats:
+        return steering_parameters_of(
+            np.full((*parameters.shape[:-1], 1, 1), 1 / self._beams_per_rad)
+        )
 
-    def moved(self, waves: Floats, steps: Floats) -> Floats:
-        return waves + steps
+    def in_beams(self, parameters: Floats) -> Floats:
+        return parameters[..., :AMBIGUITY] * self._beams_per_rad
 
-    def in_beams(self, waves: Floats) -> Floats:
-        return waves[..., :FOLD] * self._beams_per_rad
-
-    def bearings(self, waves: Floats) -> Bearings:
-        phases, unknown = waves[..., 0], np.full(waves.shape[:-1], np.nan)
+    def bearings(self, parameters: Floats) -> Bearings:
+        phases, unknown = parameters[..., 0], np.full(parameters.shape[:-1], np.nan)
         angles_deg = angle_of_phase(phases, self.spacing_wavelengths)
         if self.is_uniform and self.axis[0] == self.broadside[1] == 1:
             return Bearings(phases, angles_deg, angles_deg, unknown)
@@ -138,8 +137,10 @@ class Line(Look):
             return Bearings(phases, elevations_deg, unknown, elevations_deg)
         return Bearings(phases, azimuths_deg, azimuths_deg, elevations_deg)
 
-    def wave_from(self, toward: Floats) -> Floats:
-        return waves_of(math.tau * self.spacing_wavelengths * (toward @ self.axis)[..., None])
+    def parameters_toward(self, toward: Floats) -> Floats:
+        return steering_parameters_of(
+            math.tau * self.spacing_wavelengths * (toward @ self.axis)[..., None]
+        )
 
     @cached_property
     def _offsets(self) -> Floats:
@@ -152,7 +153,7 @@ class Line(Look):
         return BEAMS_PER_RAD * max(float(self.places[self.aperture.live].std()), 0.5)
 
     @property
-    def _sweep(self) -> tuple[float, Box]:
+    def sweep(self) -> tuple[float, Box]:
         reach_rad = 2 * max(*map(abs, edges(self.sector)), 1.0)
         low, high = (math.asin(each / reach_rad) for each in edges(self.sector))
         return reach_rad, Box((low + high) / 2, 0, (high - low) / 2, 0)
@@ -167,3 +168,10 @@ def _on_a_grid(wavelengths: Floats) -> tuple[Floats, float]:
         if np.abs(places * spacing - offsets).max() < SAME_PLACE_WAVELENGTHS:
             return places, spacing
     return offsets / _STEP_OFF_GRID_WAVELENGTHS, _STEP_OFF_GRID_WAVELENGTHS
+
+
+def whitened_length(whiteners: Complexes, sector: Sector, dtype: Any = np.float64) -> Floats:
+    """L of each cell, to about 2%, worked out in `dtype`. whiteners: (cells, N, N)."""
+    lengths = np.empty(len(whiteners), dtype)
+    measure(read_only(whiteners), float(edges(sector)[0]), float(2 * sector.beta), lengths)
+    return lengths.astype(np.float64, copy=False)

@@ -16,13 +16,15 @@ _ROUNDING = 1e-4
 _GRID_RAD, _MOST_POINTS = 0.17, 8192
 
 
-class Lags:
+class LagBound:
     """elements: (N, 4). A direction u in the fold f gives each the phase elements · (u, f).
 
     What lies in the `hole` of the box need not be under the level.
     """
 
-    def __init__(self, elements: Floats, box: Box, folds: int, hole: Box | None = None) -> None:
+    def __init__(
+        self, elements: Floats, box: Box, ambiguities: int, hole: Box | None = None
+    ) -> None:
         first, second = np.triu_indices(len(elements), 1)
         lags = (elements[first] - elements[second]).round(_SAME_LAG_DIGITS) + 0.0
         backward = np.array([lag < [0] * len(lag) for lag in lags.tolist()])
@@ -30,7 +32,7 @@ class Lags:
         lags[backward] = 0.0 - lags[backward]
         lags, which = np.unique(np.vstack([0 * lags[:1], lags]), axis=0, return_inverse=True)
         self._sums = np.eye(len(lags), dtype=np.float32)[:, which[1:]]  # the lag of 0 comes first
-        self._grid = _grid(lags[1:], box, tile_counts(elements, box, _GRID_RAD), folds, hole)
+        self._grid = _grid(lags[1:], box, tile_counts(elements, box, _GRID_RAD), ambiguities, hole)
 
     def may_reach(self, whiteners: Complexes, cuts: Complexes, levels: Floats) -> Booleans:
         """whiteners: (cells or 1, N, N). A bad cell may."""
@@ -60,10 +62,12 @@ class Lags:
         return (1 - _ROUNDING - np.vecdot(filters, filters).real) / 2 - terms[0].real, terms[1:]
 
 
-def _grid(lags: Floats, box: Box, counts: list[int], folds: int, hole: Box | None) -> Array | None:
+def _grid(
+    lags: Floats, box: Box, counts: list[int], ambiguities: int, hole: Box | None
+) -> Array | None:
     """For each point: what each wave's real part, imaginary part and size add at most, nearby."""
     columns, rows = counts
-    if (columns + 1) * (rows + 1) * folds > _MOST_POINTS:
+    if (columns + 1) * (rows + 1) * ambiguities > _MOST_POINTS:
         return None
     across, up = (
         np.linspace(-1, 1, count + 1 if half else 1)
@@ -74,7 +78,7 @@ def _grid(lags: Floats, box: Box, counts: list[int], folds: int, hole: Box | Non
     if hole:
         points = points[~hole.surrounds(points, 2 * half_width, 2 * half_height)]
     phases = points @ lags[:, :3].T
-    phases = np.vstack([phases + fold * lags[:, 3] for fold in range(folds)])
+    phases = np.vstack([phases + ambiguity * lags[:, 3] for ambiguity in range(ambiguities)])
     level, whole = np.linalg.norm(lags[:, :2], axis=1), np.linalg.norm(lags[:, :3], axis=1)
     bends = level * (level + 1) * half_width**2 / 2
     bends += whole * (whole + 1) * half_height**2 / 2

@@ -10,7 +10,13 @@ import numpy as np
 
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.geometry.directions import Box, Y, Z, angles_of, unit_vectors
-from thetamle.core.geometry.look import BEAMS_PER_RAD, FOLD, Bearings, Look, waves_of
+from thetamle.core.geometry.manifold import (
+    AMBIGUITY,
+    BEAMS_PER_RAD,
+    Bearings,
+    Manifold,
+    steering_parameters_of,
+)
 from thetamle.core.geometry.positions import axes_of
 from thetamle.core.geometry.surface import Surface
 
@@ -24,7 +30,7 @@ _UP_THEN_FORWARD = np.array([1e-7, 1e-6, 1e-5])  # for a sector that is as much 
 
 
 @dataclass(frozen=True, eq=False)
-class Patch(Look):
+class PlanarManifold(Manifold):
     box: Box
     positions_wavelengths: Floats
 
@@ -51,14 +57,21 @@ class Patch(Look):
     def measures_elevation(self) -> bool:
         return not self._on_the_horizon
 
-    def maximise(self, whiteners: Complexes, cuts: Complexes, floors: Floats, fold: int) -> Floats:
-        statistics, azimuths, elevations = self._surfaces[fold].maximise(whiteners, cuts, floors)
+    @property
+    def boresight(self) -> Floats:
+        return Y if self.normal is None else self.normal
+
+    def sample_elevations_deg(self, count: int) -> list[float]:
+        elevations = self.box.elevation + self.box.half_height * np.linspace(-1, 1, count)
+        return list(np.degrees(np.unique(elevations)))
+
+    def directions_at(self, azimuths: Floats, elevations: Floats) -> Floats:
         toward = unit_vectors(azimuths, elevations)
         if self.normal is not None:
             images = self.mirrored(toward)
             better = (toward @ self.normal < 0) & self.box.holds(images)
             toward[better] = images[better]
-        return np.vstack([statistics, toward.T])
+        return toward.T
 
     def mirrored(self, toward: Floats) -> Floats:
         """The directions that a plane cannot tell from these."""
@@ -67,42 +80,42 @@ class Patch(Look):
         return toward - 2 * (toward @ self.normal)[..., None] * self.normal
 
     def measure(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
-        length, area = self._surfaces[0].extent(whiteners)
+        length, area = self.surfaces[0].extent(whiteners)
         if not self.box.has_area:
             return length * self._distinct_share, area
         area *= self._distinct_share
         return np.maximum(length, np.sqrt(area)), area  # a whole sphere has no outline to scale by
 
-    def within(self, waves: Floats) -> tuple[Floats, Floats]:
-        named, vectors = waves.copy(), self.slow.steering(waves)
-        found = self.slow.maximise(self.aperture.white(len(waves)), vectors, 0 * waves[:, 0], 0)
-        named[:, :FOLD] = found[1:].T
-        return named, BEAMS_PER_RAD * np.arccos(np.sqrt(found[0].clip(0, 1)))
+    def within(self, parameters: Floats) -> tuple[Floats, Floats]:
+        unaliased, named = self.without_doppler_ambiguities, parameters.copy()
+        fits, directions = unaliased.nearest(unaliased.steering(parameters))
+        named[:, :AMBIGUITY] = directions.T
+        return named, BEAMS_PER_RAD * np.arccos(np.sqrt(fits.clip(0, 1)))
 
-    def ways(self, waves: Floats) -> Floats:
-        azimuth, elevation = angles_of(waves[..., :FOLD])
+    def tangents(self, parameters: Floats) -> Floats:
+        azimuth, elevation = angles_of(parameters[..., :AMBIGUITY])
         turned = unit_vectors(azimuth + _QUARTER, 0), unit_vectors(azimuth, elevation + _QUARTER)
-        ways = waves_of(np.stack(turned[: 2 - self._on_the_horizon], axis=-2))
-        beams = np.linalg.norm(self.in_beams(ways), axis=-1, keepdims=True)
-        ways /= np.maximum(beams, 1 / _LONGEST_WAY_RAD)
-        return ways
+        tangents = steering_parameters_of(np.stack(turned[: 2 - self._on_the_horizon], axis=-2))
+        beams = np.linalg.norm(self.in_beams(tangents), axis=-1, keepdims=True)
+        tangents /= np.maximum(beams, 1 / _LONGEST_WAY_RAD)
+        return tangents
 
-    def moved(self, waves: Floats, steps: Floats) -> Floats:
-        moved = waves + steps
-        moved[..., :FOLD] /= np.linalg.norm(moved[..., :FOLD], axis=-1, keepdims=True)
+    def moved(self, parameters: Floats, steps: Floats) -> Floats:
+        moved = parameters + steps
+        moved[..., :AMBIGUITY] /= np.linalg.norm(moved[..., :AMBIGUITY], axis=-1, keepdims=True)
         return moved
 
-    def in_beams(self, waves: Floats) -> Floats:
-        return waves[..., :FOLD] @ self._beams_per_unit
+    def in_beams(self, parameters: Floats) -> Floats:
+        return parameters[..., :AMBIGUITY] @ self._beams_per_unit
 
-    def bearings(self, waves: Floats) -> Bearings:
-        azimuths_deg, elevations_deg = np.degrees(angles_of(waves[..., :FOLD]))
+    def bearings(self, parameters: Floats) -> Bearings:
+        azimuths_deg, elevations_deg = np.degrees(angles_of(parameters[..., :AMBIGUITY]))
         if self._on_the_horizon:
             elevations_deg = np.full_like(elevations_deg, np.nan)
-        return Bearings(np.pi * waves[..., 0], azimuths_deg, azimuths_deg, elevations_deg)
+        return Bearings(np.pi * parameters[..., 0], azimuths_deg, azimuths_deg, elevations_deg)
 
-    def wave_from(self, toward: Floats) -> Floats:
-        return waves_of(toward)
+    def parameters_toward(self, toward: Floats) -> Floats:
+        return steering_parameters_of(toward)
 
     @cached_property
     def _offsets(self) -> Floats:
@@ -116,7 +129,7 @@ class Patch(Look):
         return scaled
 
     @property
-    def _sweep(self) -> tuple[float, Box]:
+    def sweep(self) -> tuple[float, Box]:
         return 1.0, self.box
 
     def _faces(self, axis: Floats) -> bool:
@@ -129,8 +142,11 @@ class Patch(Look):
 
     def matches(self, toward: Floats) -> Floats:
         """(parts, 4, directions): how well each part of the sector imitates each, and where."""
-        slow, none = self.slow, np.zeros(len(toward))
-        white, vectors = self.aperture.white(len(toward)), slow.steering(waves_of(toward))
+        slow, none = self.without_doppler_ambiguities, np.zeros(len(toward))
+        white, vectors = (
+            self.aperture.white(len(toward)),
+            slow.steering(steering_parameters_of(toward)),
+        )
         found = np.array([each.maximise(white, vectors, none + 0.5) for each in self._parts])
         return np.concatenate([found[:, :1], unit_vectors(*found.swapaxes(0, 1)[1:]).mT], axis=1)
 
@@ -142,7 +158,7 @@ class Patch(Look):
 
     @cached_property
     def _parts(self) -> list[Surface]:
-        return [Surface(self._in_fold(0), box) for box in self._part_boxes]
+        return [Surface(self.elements_in(0), box) for box in self._part_boxes]
 
     @cached_property
     def _distinct_share(self) -> float:

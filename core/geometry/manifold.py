@@ -15,14 +15,13 @@ import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, whitened
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.directions import Box
-from thetamle.core.geometry.lags import Lags
+from thetamle.core.geometry.directions import Box, Y
 from thetamle.core.geometry.surface import Surface
 
-WAVE_SIZE, FOLD = 4, 3
+PARAMETER_COUNT, AMBIGUITY = 4, 3
 BEAMS_PER_RAD = math.sqrt(12) / math.tau  # of the phases' scatter; a row's first null is one beam
 EDGE_BEAMS = 0.03  # an echo this near a sector may be on its edge
-LENGTH_PER_FOLD = 0.5  # what the first edge of a further fold counts for
+LENGTH_PER_AMBIGUITY = 0.5  # what the first edge of a further fold counts for
 
 _LENGTH_PER_AREA = 3.0  # how many false alarms each brings, near a usual threshold
 
@@ -49,9 +48,9 @@ class Bearings(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Look(ABC):
+class Manifold(ABC):
     aperture: Aperture
-    hole: Box | None = field(default=None, kw_only=True)  # of `_sweep`, which need not be searched
+    hole: Box | None = field(default=None, kw_only=True)  # of `sweep`, which need not be searched
 
     @property
     @abstractmethod
@@ -74,49 +73,54 @@ class Look(ABC):
 
     @property
     @abstractmethod
-    def _sweep(self) -> tuple[float, Box]:
+    def sweep(self) -> tuple[float, Box]:
         """Its directions are this factor times the unit vectors of this box."""
 
     @abstractmethod
-    def maximise(self, whiteners: Complexes, cuts: Complexes, floors: Floats, fold: int) -> Floats:
-        """(4, cells): Λ and its direction, in one fold. A Λ under its floor may be too low."""
+    def directions_at(self, azimuths: Floats, elevations: Floats) -> Floats:
+        """(3, cells): the direction parameters at these angles of the `sweep`, in radians."""
 
     @abstractmethod
     def measure(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
         """The whitened length and area of the slow fold."""
 
     @abstractmethod
-    def within(self, waves: Floats) -> tuple[Floats, Floats]:
+    def within(self, parameters: Floats) -> tuple[Floats, Floats]:
         """The same waves as the sector names them, and how many beams outside it each is."""
 
     @abstractmethod
-    def ways(self, waves: Floats) -> Floats:
+    def tangents(self, parameters: Floats) -> Floats:
         """(..., 1 or 2, 4): for each wave, a step of about a beam each way that it can turn."""
 
     @abstractmethod
-    def moved(self, waves: Floats, steps: Floats) -> Floats:
-        """After a sum of `ways`."""
-
-    @abstractmethod
-    def in_beams(self, waves: Floats) -> Floats:
+    def in_beams(self, parameters: Floats) -> Floats:
         """(..., 3): their directions, on axes where a unit is a beam."""
 
     @abstractmethod
-    def bearings(self, waves: Floats) -> Bearings: ...
+    def bearings(self, parameters: Floats) -> Bearings: ...
 
     @abstractmethod
-    def wave_from(self, toward: Floats) -> Floats:
+    def parameters_toward(self, toward: Floats) -> Floats:
         """Of a slow echo from each of these unit vectors."""
 
     @cached_property
     def elements(self) -> Floats:
         """(N, 4)."""
-        return np.column_stack([self._offsets, self.aperture.fold_phases])
+        return np.column_stack([self._offsets, self.aperture.ambiguity_phases])
 
     @property
-    def is_slow(self) -> bool:
-        """Whether its search costs far more than an estimate does."""
-        return True
+    def is_upright(self) -> bool:
+        """Whether the elements lie on a vertical line, and so measure no azimuth."""
+        return False
+
+    @property
+    def boresight(self) -> Floats:
+        """The unit vector along which the array faces."""
+        return Y
+
+    def sample_elevations_deg(self, count: int) -> list[float]:
+        """At most `count` elevations that span the sector, for a picture of it."""
+        return [0.0]
 
     @property
     def period_beams(self) -> float:
@@ -124,9 +128,9 @@ class Look(ABC):
         return math.inf
 
     @cached_property
-    def slow(self) -> Self:
+    def without_doppler_ambiguities(self) -> Self:
         """Without the other folds."""
-        return replace(self, aperture=replace(self.aperture, turns=None))
+        return replace(self, aperture=replace(self.aperture, tdm_schedule=None))
 
     @cached_property
     def white(self) -> Extent:
@@ -143,29 +147,37 @@ class Look(ABC):
     def _extent(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
         """Clutter is slow, so the other folds count as white."""
         length, area = self.measure(whiteners, dtype)
-        if others := self.aperture.folds - 1:
-            white, width = self.slow.white
-            return length + others * (white + LENGTH_PER_FOLD), area + others * white * width
+        if others := self.aperture.doppler_ambiguities - 1:
+            white, width = self.without_doppler_ambiguities.white
+            return length + others * (white + LENGTH_PER_AMBIGUITY), area + others * white * width
         return length, area
 
     @cached_property
-    def lags(self) -> Lags:
-        scale, box = self._sweep
-        return Lags(self._in_fold(1, scale), box, self.aperture.folds, self.hole)
+    def surfaces(self) -> list[Surface]:
+        (scale, box), ambiguities = self.sweep, range(self.aperture.doppler_ambiguities)
+        return [
+            Surface(self.elements_in(ambiguity, scale), box, self.hole) for ambiguity in ambiguities
+        ]
 
-    @cached_property
-    def _surfaces(self) -> list[Surface]:
-        (scale, box), folds = self._sweep, range(self.aperture.folds)
-        return [Surface(self._in_fold(fold, scale), box, self.hole) for fold in folds]
-
-    def steering(self, waves: Floats) -> Complexes:
+    def steering(self, parameters: Floats) -> Complexes:
         """With the channels on the last axis."""
-        vectors: Complexes = np.exp(1j * (waves @ self.elements.T))
+        vectors: Complexes = np.exp(1j * (parameters @ self.elements.T))
         return vectors
 
-    def whitened_steering(self, whiteners: Complexes, waves: Floats) -> Complexes:
+    def whitened_steering(self, whiteners: Complexes, parameters: Floats) -> Complexes:
         """W p for each cell. whiteners: (cells, N, N), waves: (cells, 4)."""
-        return whitened(whiteners, self.steering(waves))
+        return whitened(whiteners, self.steering(parameters))
+
+    def moved(self, parameters: Floats, steps: Floats) -> Floats:
+        """The steering parameters after these steps, each of which is a sum of `tangents`."""
+        return parameters + steps
+
+    def nearest(self, vectors: Complexes) -> tuple[Floats, Floats]:
+        """How well the nearest unaliased steering vector fits each of these, (count, N), from 0 to
+        1; and its direction parameters, (3, count)."""
+        white, floors = self.aperture.white(len(vectors)), np.zeros(len(vectors))
+        fits, azimuths, elevations = self.surfaces[0].maximise(white, vectors, floors)
+        return fits, self.directions_at(azimuths, elevations)
 
     def beams_apart(self, first: Floats, second: Floats) -> Floats:
         offsets = np.abs(self.in_beams(first) - self.in_beams(second))
@@ -174,19 +186,19 @@ class Look(ABC):
         beams: Floats = np.linalg.norm(offsets, axis=-1)
         return beams
 
-    def outside(self, waves: Floats) -> Booleans:
-        return self.within(waves)[1] > EDGE_BEAMS
+    def outside(self, parameters: Floats) -> Booleans:
+        return self.within(parameters)[1] > EDGE_BEAMS
 
-    def _in_fold(self, fold: int, scale: float = 1.0) -> Floats:
+    def elements_in(self, ambiguity: int, scale: float = 1.0) -> Floats:
         """(N, 4): the elements of a `Surface`. Their phases are counted from the live ones' mean,
         where they turn least."""
         elements, live = np.zeros_like(self.elements), self.aperture.live
         elements[live] = self.elements[live] - self.elements[live].mean(axis=0)
-        return elements * [scale, scale, scale, fold]
+        return elements * [scale, scale, scale, ambiguity]
 
 
-def waves_of(directions: Floats) -> Floats:
+def steering_parameters_of(directions: Floats) -> Floats:
     """Of slow echoes. directions: (..., 1 to 3)."""
-    waves = np.zeros((*directions.shape[:-1], WAVE_SIZE))
-    waves[..., : directions.shape[-1]] = directions
-    return waves
+    parameters = np.zeros((*directions.shape[:-1], PARAMETER_COUNT))
+    parameters[..., : directions.shape[-1]] = directions
+    return parameters
