@@ -3,7 +3,7 @@ VENV ?= .venv
 FUZZ_S ?= 180
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-SOURCES := $(sort $(shell find core daemon sim_source -name '*.py' -o -path '*/static/*') $(wildcard deploy/examples/*.*))
+SOURCES := $(sort $(shell find api core daemon sim_source -name '*.py' -o -path '*/static/*') $(wildcard deploy/examples/*.*))
 
 # A strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))

@@ -18,6 +18,7 @@ from thetamle.daemon.config.schema import Config, DetectorSettings
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.dask_cluster import Cluster
 from thetamle.daemon.processing.pipeline import Pipeline
+from thetamle.daemon.transport.backlog import Arrival
 
 CONFIG = Config(detector=DetectorSettings(threads=1))
 ROUNDS, RUN = {4096: 12, 16_384: 8, 65_536: 5, 262_144: 3}, 12
@@ -49,11 +50,7 @@ def start_dask(stack: ExitStack) -> tuple[str, psutil.Process]:
 
 
 def in_flight(pipeline: Pipeline, frame: Frame) -> None:
-    begun = deque(pipeline.begin("a", frame) for _ in range(pipeline.frames_in_flight - 1))
-    for left in range(RUN - len(begun), -len(begun), -1):
-        if left > 0:
-            begun.append(pipeline.begin("a", frame))
-        begun.popleft()()
+    deque(pipeline.run([Arrival("a", frame, 0, 0, 0.0)] * RUN), maxlen=0)
 
 
 def compare(cluster: Cluster, scheduler: psutil.Process, frame: Frame, rounds: int) -> str:

@@ -89,8 +89,9 @@ class Findings(Result):
     uses_power: bool
     """Whether power counted in the test, so that a strong echo's flanks are detections too."""
 
-    def confined_to(self, allowed: Booleans) -> Self:
-        """With no detection outside `allowed`, which broadcasts to the cells."""
+    def confined_to(self, in_range: Booleans) -> Self:
+        """The result with no detection outside `in_range`, which is (sectors, range cells)."""
+        allowed = in_range if self.detected.ndim == 2 else in_range[:, None]
         kept = self.detected & allowed
         return replace(
             self,

@@ -1,11 +1,12 @@
 """The library's public faces: `Detector` for single frames, and `Stream` for a run of them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import Complexes, as_snapshots, require_secondary_fits
+from thetamle.core.arrays import Complexes, as_cube, as_snapshots, require_secondary_fits
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.covariance.baselines import KnownCovariance, SampleCovariance
 from thetamle.core.covariance.tyler import Estimator, Tyler
@@ -16,6 +17,7 @@ from thetamle.core.detection.stream_state import StreamState
 from thetamle.core.detection.theta_mle import ThetaMle
 from thetamle.core.detection.workers import usable_cores
 from thetamle.core.engines.search import NO_SDP, searcher_of
+from thetamle.core.frontend.transforms import holds_beat_tones
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.geometry.construction import AnySector, by_name, manifold_of
@@ -29,6 +31,11 @@ METHODS: dict[str, type[Method[Any]]] = {"theta-mle": ThetaMle, "joint": Joint}
 ENGINES = ("direct", "sdp", "screened-sdp")
 ESTIMATORS: dict[str, Estimator] = {"tyler": Tyler(), "sample": SampleCovariance()}
 MAX_WINDOW_BYTES = 2**31
+
+_RAW_SAMPLES = (
+    "these snapshots look like raw FMCW samples, in which a Detector finds nothing: it takes range "
+    "cells. Use thetamle.Radar, which makes those cells from the samples"
+)
 
 
 class Detector:
@@ -68,7 +75,7 @@ class Detector:
         require_choice("method", method, METHODS)
         self.sector, self.pfa, self.engine, self.threshold = sector, pfa, engine, threshold
         self.threads, self.estimator, self.method = threads or usable_cores(), estimator, method
-        self._passes = Passes(self.threads)
+        self._passes, self._has_scanned = Passes(self.threads), False
         method_of(self, self._passes)  # refuses settings that do not go together
 
     def test(self, cut: ArrayLike, secondary: ArrayLike | None = None) -> Result:
@@ -83,11 +90,17 @@ class Detector:
         return self._detect(cuts, Secondary.given(windows))
 
     def scan(self, snapshots: ArrayLike, window: Window) -> Result:
-        """Test every cell of a frame against its neighbours: (cells, N) or (doppler, cells, N)."""
+        """Test every cell of a frame against its neighbours: (cells, N) or (doppler, cells, N).
+
+        The cells must be those after the range transform. `thetamle.Radar` takes raw samples.
+        """
         require(isinstance(window, Window), "window", window, "must be a Window")
         rule = "must be 1 here, since scan sees one frame; feed the frames to a Stream"
         require(window.frames == 1, "window.frames", window.frames, rule)
         frame = as_snapshots(snapshots, "snapshots", min_axes=2)
+        if not self._has_scanned and holds_beat_tones(as_cube(frame)):
+            warnings.warn(_RAW_SAMPLES, stacklevel=2)
+        self._has_scanned = True
         return self._detect(frame, Neighbours(frame[None], window))
 
     def _detect(self, snapshots: Complexes, training: Secondary | Neighbours) -> Result:

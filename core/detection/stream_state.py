@@ -1,8 +1,8 @@
 """What one stream of frames remembers: its windows, its channels' health, and what it learned."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -14,6 +14,14 @@ from thetamle.core.geometry.construction import require_channels
 from thetamle.core.result import Findings
 from thetamle.core.windows.history import CellQueues, FrameHistory, MemoryBudget, require_room
 from thetamle.core.windows.secondary import Neighbours, Secondary, Window, require_enough_secondary
+
+
+class ClutterSummary(NamedTuple):
+    """What a stream had learned of its clutter at one frame. `Learned` explains the fields."""
+
+    effective_secondary: float
+    contradicts_window: bool
+    gauges: Mapping[str, float]
 
 
 class StreamState:
@@ -74,6 +82,14 @@ class StreamState:
         secondary = self._window.secondary
         effective = self.learned.effective_secondary if self.learned else secondary
         return Training(self.aperture, secondary, round(effective), given)
+
+    @property
+    def clutter(self) -> ClutterSummary:
+        if (learned := self.learned) is None:
+            return ClutterSummary(self._window.secondary, False, {})
+        return ClutterSummary(
+            learned.effective_secondary, learned.contradicts_window, learned.gauges
+        )
 
     def close(self) -> None:
         """Give its share of the budget back."""

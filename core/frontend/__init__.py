@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from thetamle.core.arrays import MIN_CHANNELS, Complexes, as_cube
+from thetamle.core.arrays import MIN_CHANNELS, Booleans, Complexes, as_cube
 from thetamle.core.checks import require
-from thetamle.core.frontend.codes import is_real
+from thetamle.core.frontend import bursts
+from thetamle.core.frontend.codes import as_signed, is_real
 from thetamle.core.frontend.scales import DopplerAxis, Scales
 from thetamle.core.frontend.transforms import Fmcw, Transform
 from thetamle.core.geometry.aperture import TdmSchedule
@@ -16,7 +17,7 @@ from thetamle.core.messages import Frame
 
 @dataclass(frozen=True, eq=False)
 class FrontEnd:
-    """Conjugates, picks and orders the channels, corrects their gains, and transforms."""
+    """Repairs raw samples, picks the channels, corrects their gains, and transforms to cells."""
 
     conjugate: bool = False
     channels: tuple[int, ...] | None = None  # None takes all, in their order
@@ -24,6 +25,41 @@ class FrontEnd:
     transform: Transform | None = None  # None: the input is cells already
     scales: Scales = field(default_factory=Scales)
     raw_shape: tuple[int, ...] | None = None  # where the radar's settings fix it
+    unsigned_bits: int | None = None  # the width of signed ADC codes that arrive as unsigned
+    remove_bursts: bool = False
+
+    def with_signed_codes(self, samples: Complexes) -> Complexes:
+        """Signed ADC codes that were read as unsigned get their sign back."""
+        if not self.unsigned_bits:
+            return samples
+        parts = np.ascontiguousarray(samples).view(samples.real.dtype)
+        return as_signed(parts, self.unsigned_bits).view(samples.dtype)
+
+    def find_bursts(self, samples: Complexes) -> Booleans | None:
+        """Where another radar crosses FMCW samples, (loops, samples, channels), if it does.
+
+        The result is (loops, samples, transmitter slots).
+        """
+        transform, cube = self.transform, as_cube(samples)
+        if not isinstance(transform, Fmcw) or cube.shape[-1] % transform.tx_slots:
+            return None
+        if len(cube) < bursts.LEAST_CHIRPS or not (cube.any() and np.isfinite(cube).all()):
+            return None
+        with np.errstate(all="ignore"):
+            found = bursts.find_bursts(cube, transform.tx_slots)
+        return found if found.any() else None
+
+    def without_bursts(self, samples: Complexes) -> tuple[Complexes, int]:
+        """The samples with any bursts removed, if that is asked for, and the chirps repaired."""
+        if not self.remove_bursts:
+            return samples, 0
+        rule = f"needs frames of at least {bursts.LEAST_CHIRPS} loops"
+        require(len(as_cube(samples)) >= bursts.LEAST_CHIRPS, "frontend.remove_bursts", None, rule)
+        found = self.find_bursts(samples)
+        if found is None:
+            return samples, 0
+        with np.errstate(all="ignore"):
+            return bursts.without_bursts(samples, found), bursts.count_chirps(found)
 
     def process(self, frame: Frame) -> Frame:
         """Raises SettingError for a frame that these settings cannot serve."""

@@ -6,37 +6,13 @@ from thetamle.core.arrays import Array, Complexes
 
 CODE_BITS = range(8, 33)
 
-_LEAST_CLIPPED, _PILE_UP = 8, 4  # samples at an extreme, and their ratio to those just inside it
-_OUTER_SHARE = 0.05  # of the values' span
 _LEAST_CODES = 32
 _MOST_IN_THE_MIDDLE = 0.03  # even a sine of full scale spends 16% of its time in that quarter
-
-
-def parts_of(samples: Complexes) -> Array:
-    """Every I and Q in one row; or every I, if the samples are real."""
-    row = np.ascontiguousarray(samples).reshape(-1)
-    return row.real if is_real(row) else row.view(row.real.dtype)
 
 
 def is_real(samples: Complexes) -> bool:
     """The first few nearly always tell. A frame of zeros keeps the shape of complex ones."""
     return not (samples.flat[:64].imag.any() or samples.imag.any()) and bool(samples.any())
-
-
-def count_clipped(values: Array) -> int:
-    """A signal thins out toward its extremes. Where it is clipped, it piles up on them."""
-    return _count_at_the_top(values) + _count_at_the_top(-values)
-
-
-def _count_at_the_top(values: Array) -> int:
-    top, bottom = values.max(), values.min()
-    if np.count_nonzero(values == top) < _LEAST_CLIPPED:
-        return 0
-    _, counts = np.unique(values[values > top - _OUTER_SHARE * (top - bottom)], return_counts=True)
-    if len(counts) < 4:
-        _, counts = np.unique(values, return_counts=True)
-    is_piled = len(counts) >= 4 and counts[-1] >= _PILE_UP * counts[-4:-1].max()
-    return int(counts[-1]) if is_piled else 0
 
 
 def wrapped_bits(values: Array) -> int | None:

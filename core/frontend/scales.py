@@ -1,6 +1,6 @@
 """From cells and Doppler bins to metres, and metres a second."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 LIGHT_MPS = 299_792_458.0
@@ -18,6 +18,20 @@ class Scales:
     # For FMCW, where the step depends on the samples in a chirp: the range that beats at fs.
     range_span_m: float | None = None
 
+    @classmethod
+    def of_fmcw(cls, slope_hz_per_s: float, sample_rate_hz: float) -> "Scales":
+        return cls(range_span_m=LIGHT_MPS * sample_rate_hz / (2 * slope_hz_per_s))
+
+    @classmethod
+    def of_pulses(cls, sample_rate_hz: float | None, first_sample_s: float) -> "Scales":
+        step_m = LIGHT_MPS / (2 * sample_rate_hz) if sample_rate_hz else None
+        return cls(range_step_m=step_m, range_start_m=LIGHT_MPS * first_sample_s / 2)
+
+    def with_doppler(self, carrier_hz: float, pri_s: float, is_beat_signal: bool) -> "Scales":
+        """The phase of a beat signal grows with range, and that of a pulse's echo falls."""
+        span_mps = LIGHT_MPS / (2 * carrier_hz * pri_s)
+        return replace(self, velocity_span_mps=span_mps if is_beat_signal else -span_mps)
+
     @property
     def has_range(self) -> bool:
         """Whether a frame's cells will have ranges in metres."""
@@ -33,7 +47,8 @@ class Scales:
             velocity_step_mps = self.velocity_span_mps / pulses[0]
         return Scales(range_step_m, self.range_start_m, velocity_step_mps)
 
-    def range_m(self, cell: float) -> float | None:
+    def range_m(self, cell: Any) -> Any:
+        """Of one cell or of an array of them. None if the range scale is not known."""
         return None if self.range_step_m is None else self.range_start_m + cell * self.range_step_m
 
     def velocity_mps(self, signed_doppler: float) -> float | None:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from thetamle.core.arrays import Array, Complexes, Floats
 from thetamle.core.checks import require
@@ -18,6 +19,8 @@ WINDOWS: dict[str, Callable[[int], Floats]] = {
     "blackman": lambda size: np.blackman(size + 2)[1:-1],
     "none": np.ones,
 }
+
+_SAMPLED_ROWS, _TONE_NEIGHBOURS, _TONE_OVER_FLOOR = 16, 25, 100.0
 
 
 class Transform(Protocol):
@@ -116,6 +119,25 @@ def linear_chirp(bandwidth_hz: float, pulse_s: float, sample_rate_hz: float) -> 
     times_s = (np.arange(length) - (length - 1) / 2) / sample_rate_hz
     chirp: Complexes = np.exp(1j * np.pi * bandwidth_hz / pulse_s * times_s**2)
     return chirp
+
+
+def holds_beat_tones(cube: Complexes) -> bool:
+    """Whether a frame, (rows, cells or samples, N), still awaits its FMCW range transform.
+
+    An echo is a tone along raw samples. Along range cells it is a spike, whose spectrum is flat.
+    """
+    rows = cube[:: 1 + len(cube) // _SAMPLED_ROWS]
+    if not len(rows) or rows.shape[1] < 2 * _TONE_NEIGHBOURS:
+        return False
+    with np.errstate(all="ignore"):
+        spectra = scipy.fft.fft(_tapered("hann", rows.astype(complex), axis=1), axis=1)
+        power = (np.abs(spectra) ** 2).mean(axis=(0, 2))
+        floors = np.full(len(power), np.median(power))
+        if (rows != rows.round()).any():  # unlike ADC codes, cells may have a shaped spectrum
+            nearby = scipy.ndimage.median_filter(power, _TONE_NEIGHBOURS, mode="wrap")
+            floors = np.maximum(floors, nearby)
+        # An offset is a tone at zero frequency, and cells may have one too.
+        return bool((power > _TONE_OVER_FLOOR * floors)[3:-2].any())
 
 
 def _tapered(name: str, cube: Complexes, axis: int, in_place: bool = False) -> Complexes:

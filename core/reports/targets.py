@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, Indices, as_inputs
+from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_inputs
 from thetamle.core.kernels.echoes import place_peaks
 from thetamle.core.messages import Target
 
@@ -55,6 +55,13 @@ class Echoes(NamedTuple):
 def by_merit(target: Target) -> tuple[float, float]:
     """A key that sorts the most certain targets first, and those beyond doubt by their power."""
     return max(target.p_value or 0, _BEYOND_DOUBT), -(target.power_db or 0)
+
+
+def in_order_of_merit(targets: Array) -> Indices:
+    """The rows of a table of targets, in the order of `by_merit`."""
+    return np.lexsort(
+        [-np.nan_to_num(targets["power_db"]), np.fmax(targets["p_value"], _BEYOND_DOUBT)]
+    )
 
 
 def measure_peaks(cube: Complexes, hits: Hits, filters: Complexes) -> Peaks:

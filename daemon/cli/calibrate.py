@@ -11,6 +11,7 @@ import typer
 
 from thetamle.core.arrays import Complexes, Floats, as_cube
 from thetamle.core.checks import require
+from thetamle.core.detection.passes import Passes
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.reflector import Reflector, strongest_echo
 from thetamle.core.frontend.scales import Scales, signed_bin
@@ -19,6 +20,8 @@ from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import unit_vectors
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.sector import require_angle
+from thetamle.core.processor import Processor
+from thetamle.core.windows.history import MemoryBudget
 from thetamle.daemon.cli import options
 from thetamle.daemon.cli.reading import (
     arrivals_of,
@@ -28,9 +31,9 @@ from thetamle.daemon.cli.reading import (
 )
 from thetamle.daemon.config.calibration import FORMAT_VERSION, Calibration
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.diagnostics.samples import SampleWatch
 from thetamle.daemon.files import InputFileError
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.monitoring.wrong_samples import SampleWatch
 
 _log = logging.getLogger(__name__)
 
@@ -138,10 +141,14 @@ def _cubes(
     file: Path, settings: Config, front_end: FrontEnd, ledger: Ledger
 ) -> Iterator[tuple[tuple[int, ...], Complexes]]:
     """Each frame's raw shape, and its cells as (Doppler bins, range cells, N)."""
+    chain = dataclasses.replace(settings.chain_settings(), front_end=front_end)
+    processor = Processor(chain, Passes(1), MemoryBudget(0))
     watch = SampleWatch(settings, ledger, file.name)
     for arrival in arrivals_of(file, settings, ledger):
         settings.installation.require_channels(arrival.frame.snapshots.shape[-1])
-        cells = front_end.process(watch.mended(arrival.frame)).snapshots.astype(np.complex128)
+        transformed = processor.transform(arrival.frame)
+        watch.observe(transformed)
+        cells = transformed.cells.snapshots.astype(np.complex128)
         if np.isfinite(cells).all():
             yield arrival.frame.snapshots.shape, as_cube(cells)
         else:

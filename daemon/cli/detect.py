@@ -3,8 +3,7 @@
 import functools
 import logging
 import sys
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
@@ -21,20 +20,20 @@ from thetamle.daemon.cli.reading import (
     require_creatable,
     settings_for_a_file,
 )
-from thetamle.daemon.config.doubts import warn_of_doubts
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.files import InputFileError
+from thetamle.daemon.diagnostics.settings import warn_of_doubts
+from thetamle.daemon.files import require_tested_cells
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.outputs.clouds import Clouds, filed_clouds, require_range_scale
-from thetamle.daemon.outputs.picture import FORMATS, Picture
+from thetamle.daemon.outputs.picture import FORMATS, Picture, PlottedFrame
 from thetamle.daemon.processing.cluster import open_cluster
-from thetamle.daemon.processing.pipeline import Pipeline, Processed
+from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.daemon.runtime import interpreter
 from thetamle.daemon.transport.backlog import Arrival
 
 _log = logging.getLogger(__name__)
 
-_PLOT_HELP = "Draw the range-Doppler and range-angle maps, with the targets, to this file."
+_PLOT_HELP = "Draw the maps, a plan view and range against time, with the targets, to this file."
 
 
 def detect(
@@ -58,7 +57,7 @@ def detect(
         _log.info("array: %s", settings.installation.description)
     if correction := settings.installation.correction:
         _log.info("calibration: %s", correction)
-    picture = Picture()
+    picture: Picture | None = None
     if plot:
         rule = f"must end in {' or '.join(FORMATS)}"
         require(plot.suffix.lower() in FORMATS, "--plot", str(plot), rule)
@@ -74,7 +73,7 @@ def detect(
         if clouds:
             opened.callback(clouds.sink.close)
         pipeline = Pipeline(settings, ledger, cluster)
-        for arrival, processed in _processed(pipeline, arrivals):
+        for arrival, processed in pipeline.run(_with_kernels_loaded(arrivals)):
             if clouds:
                 clock.advance(arrival.topic, processed.report.seq)
                 clouds.add(arrival.topic, processed.reports, clock.time_ns)
@@ -86,15 +85,13 @@ def detect(
                     raise
                 discard_output()  # the files are still wanted
             if plot:
-                picture.add(arrival.topic, processed)
+                picture = Picture.extended(
+                    picture, PlottedFrame.of(arrival.topic, processed, settings)
+                )
 
     counters = "detections", "cells_tested", "cells_skipped", "frames_dropped", "frames_missing"
     found, tested, skipped, dropped, missing = map(ledger.metrics.total, counters)
-    if not tested:
-        problem = (
-            f"none of its {skipped} cells could be tested" if skipped else "has no whole frame"
-        )
-        raise InputFileError(f"{file}: {problem}" + "; the log says why" * bool(skipped + dropped))
+    require_tested_cells(file, ledger)
     losses = f"; {dropped} frame(s) dropped, {missing} missing" if dropped or missing else ""
     summary = f"{found} detection(s) in {tested} cells tested, {skipped} skipped{losses}"
     if clipped := ledger.metrics.total("samples_clipped"):
@@ -105,7 +102,7 @@ def detect(
     print(summary, file=sys.stderr)
     if clouds:
         print(f"{mcap}: {clouds.summary}", file=sys.stderr)
-    if plot:
+    if plot and picture:
         with creating(plot, overwrite=True) as written:
             picture.save(written, plot.suffix.lower())
 
@@ -141,22 +138,10 @@ class _FileClock:
         return self._file.stat().st_mtime_ns
 
 
-def _processed(
-    pipeline: Pipeline, arrivals: Iterable[Arrival]
-) -> Iterator[tuple[Arrival, Processed]]:
-    in_flight: deque[tuple[Arrival, Callable[[], Processed]]] = deque()
-    try:
-        for count, arrival in enumerate(arrivals):
-            if not count:  # only now, so that a bad file is refused at once
-                load_kernels()
-                interpreter.settle()
-            in_flight.append(
-                (arrival, pipeline.begin(arrival.topic, arrival.frame, epoch=arrival.epoch))
-            )
-            if len(in_flight) == pipeline.frames_in_flight:
-                oldest, finish = in_flight.popleft()
-                yield oldest, finish()
-    except ValueError:  # the frames before a damaged one are still answered
-        yield from ((arrival, finish()) for arrival, finish in in_flight)
-        raise
-    yield from ((arrival, finish()) for arrival, finish in in_flight)
+def _with_kernels_loaded(arrivals: Iterable[Arrival]) -> Iterator[Arrival]:
+    """They are loaded only once there is a frame, so that a bad file is refused at once."""
+    for count, arrival in enumerate(arrivals):
+        if not count:
+            load_kernels()
+            interpreter.settle()
+        yield arrival

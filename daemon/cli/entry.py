@@ -3,12 +3,13 @@
 import io
 import sys
 
-from thetamle.daemon.cli import blas, signals
+from thetamle.daemon.cli import signals
+from thetamle.daemon.runtime import interpreter
 
 
 def main() -> None:
     signals.take_over()
-    blas.keep_to_one_thread()
+    interpreter.keep_blas_to_one_thread()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # θ and ° on a terminal that lacks them
 

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -15,7 +16,6 @@ from thetamle.core.checks import SettingError, require
 from thetamle.core.detection.workers import usable_cores
 from thetamle.core.windows.secondary import require_enough_secondary
 from thetamle.daemon.cli import scene_options
-from thetamle.daemon.cli.evaluate_view import print_table
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.cli.progress import progress_bar
@@ -23,6 +23,7 @@ from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config, DetectorSettings
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.sim_source.evaluation import hard_clutter, own_array, paper, rivals, whole_frames
+from thetamle.sim_source.evaluation.intervals import Estimate
 from thetamle.sim_source.evaluation.runner import Runner
 from thetamle.sim_source.evaluation.tables import Table
 from thetamle.sim_source.scene import Clutter, Scene
@@ -38,6 +39,8 @@ _TRIALS_HELP = "For each point of a detection curve, or each entry of false-alar
 _PFA_HELP = "For rivals (1e-4), or for false-alarms, where it may be repeated (1e-3 and 1e-4)."
 _CHANNELS_HELP = f"Array elements, N. The default is the configuration's, or {Scene.channels}."
 _COUNT_HELP = "Also count the false alarms in this many plain simulated cells."
+
+_MOST_COLUMNS_WITH_INTERVALS = 2
 
 
 class Study(StrEnum):
@@ -190,3 +193,30 @@ def _writing_to(out: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise SettingError("--out", str(out), f"cannot be written: {error.strerror}") from None
+
+
+def print_table(table: Table) -> None:
+    if table.printed_as is None:
+        return
+    row_keys = [key for key in table.entries[0][0] if key not in table.series]
+    rows: dict[tuple[str, ...], dict[str, Estimate]] = defaultdict(dict)
+    for keys, estimate in table.entries:
+        row = tuple(str(keys[key]) for key in row_keys)
+        rows[row][table.series_of(keys) or table.quantity] = estimate
+    columns = list(next(iter(rows.values())))
+    intervals = len(columns) <= _MOST_COLUMNS_WITH_INTERVALS
+
+    lines = [[*row_keys, *columns]]
+    for row, estimates in rows.items():
+        lines.append([*row, *(_shown(e, table.printed_as, intervals) for e in estimates.values())])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    print(f"\n{table.title}{', with 95% intervals' if intervals else ''}")
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def _shown(estimate: Estimate, number_format: str, with_interval: bool) -> str:
+    if math.isinf(estimate.value):
+        return "not reached" if estimate.value > 0 else "below the range"
+    value, low, high = (format(each, "z" + number_format) for each in estimate)
+    return f"{value} ({low} to {high})" if with_interval else value

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from thetamle.daemon.cli import options
-from thetamle.daemon.cli.logs import plain
 from thetamle.daemon.cli.reading import require_creatable
+from thetamle.daemon.parsing.text import plain
 from thetamle.daemon.transport.curve import PUBLIC_SUFFIX, SECRET_SUFFIX, write_key_pair
 
 _NAME_HELP = f"Writes NAME{PUBLIC_SUFFIX} and NAME{SECRET_SUFFIX}; it may include a folder."

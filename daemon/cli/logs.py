@@ -6,13 +6,9 @@ import sys
 from datetime import UTC, datetime
 
 from thetamle.daemon.monitoring import notices
+from thetamle.daemon.parsing.text import plain
 
 _log = logging.getLogger(__name__)
-
-
-def plain(text: str) -> str:
-    """Topics and file names come from outside, so control characters are shown and not obeyed."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 class _Text(logging.Formatter):

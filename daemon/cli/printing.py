@@ -10,7 +10,7 @@ import msgspec
 
 from thetamle.core.checks import require
 from thetamle.core.messages import Detection, Report, Target
-from thetamle.daemon.cli.logs import plain
+from thetamle.daemon.parsing.text import plain
 
 _COLUMNS = {  # of the table: each one's width and format
     "seq": (7, "d"),

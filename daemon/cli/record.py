@@ -11,8 +11,8 @@ from typing import Annotated
 import typer
 
 from thetamle.daemon.cli import options, signals
-from thetamle.daemon.cli.radar import start_radar
 from thetamle.daemon.cli.reading import creating, require_creatable
+from thetamle.daemon.cli.run import start_radar
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.files.recording import Recorder
 from thetamle.daemon.inputs import listen, open_source

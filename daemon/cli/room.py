@@ -1,17 +1,34 @@
-"""The simulated room, as a TI board sees it with a given profile."""
+"""The simulated room as a TI board sees it: live from the mock board, or written to a capture."""
 
+import logging
 import math
+import shlex
+import string
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
 from thetamle.core.arrays import Complexes
-from thetamle.core.checks import require
+from thetamle.core.checks import SettingError, require
 from thetamle.core.frontend.scales import LIGHT_MPS
+from thetamle.daemon.cli import signals
+from thetamle.daemon.cli.reading import creating, require_creatable
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.config.writing import example_file
 from thetamle.daemon.ti.boards import BOARDS, board_name
-from thetamle.daemon.ti.profile import Profile
-from thetamle.sim_source.room import Radar, Room, Truth
+from thetamle.daemon.ti.mock.faults import MockFault
+from thetamle.daemon.ti.mock.radar import MockRadar
+from thetamle.daemon.ti.profile import Profile, read_profile
+from thetamle.daemon.transport.addresses import blaming, is_local
+from thetamle.sim_source.room import REFLECTOR_M, Radar, Room, Truth
+
+_log = logging.getLogger(__name__)
 
 USUAL_BOARD = "xwr1843"
+
+_USUAL_FRAMES, _USUAL_PROFILE = 40, "room.cfg"
 
 
 class BoardInRoom:
@@ -44,3 +61,93 @@ def radar_of(profile: Profile, name: str) -> Radar:
         period_s=profile.period_s,
         is_complex=layout.is_complex,
     )
+
+
+def serve_mock(settings: Config, seed: int, fault: MockFault | None) -> None:
+    serial, card = settings.control.serial, settings.control.card
+    if not (serial and card):
+        rule = "needs control.serial and control.card; `thetamle init mock` writes an example"
+        raise SettingError("--mmwave", None, rule)
+    require(is_local(card), "control.card", card, "must be on loopback for the mock")
+    stop = signals.stop_event()
+    with mock_in_room(settings, card, seed, fault) as mock, _linked(Path(serial), mock.serial):
+        mock.send_to(settings.input.endpoint)
+        _log.info("ready: a mock board at %s, and its card at %s", serial, mock.card)
+        mock.serve(stop)
+
+
+def mock_in_room(
+    settings: Config, card: str, seed: int, fault: MockFault | None = None
+) -> MockRadar:
+    """The settings say which board it is. It runs whatever profile it is sent."""
+    board = settings.installation.board or USUAL_BOARD
+    if expected := settings.frontend.profile:
+        radar_of(expected, board)  # says now if the room cannot serve it
+    with blaming("control.card"):
+        return MockRadar(card, board, lambda sent: BoardInRoom(sent, board, seed).samples, fault)
+
+
+@contextmanager
+def _linked(name: Path, terminal: str) -> Iterator[None]:
+    """A pseudo-terminal cannot choose its name. Only a dead mock's link is replaced."""
+    old = str(name.readlink()) if name.is_symlink() else ""
+    is_alike = old.rstrip(string.digits) == terminal.rstrip(string.digits)
+    if old == terminal or (is_alike and not name.exists()):
+        name.unlink()
+    try:
+        name.symlink_to(terminal)
+    except OSError as error:
+        rule = f"cannot be made a link to the mock board ({error.strerror}): is another running?"
+        raise SettingError("control.serial", str(name), rule) from None
+    signals.before_exit(lambda: name.unlink(missing_ok=True))
+    try:
+        yield
+    finally:
+        name.unlink(missing_ok=True)
+
+
+def write_capture(path: Path, settings: Config, frames: int | None, seed: int, force: bool) -> None:
+    """For the configuration's profile and board, or else for an xWR1843."""
+    require(path.suffix.lower() == ".bin", "--capture", str(path), "must end in .bin")
+    own, board = settings.frontend.profile, settings.array.board
+    rule = "must be given with frontend.mmwave_cfg, to simulate that radar"
+    require(bool(board or not own), "array.board", None, rule)
+    profile, board = own or read_profile(example_file(_USUAL_PROFILE)), board or USUAL_BOARD
+    layout = settings.file_layout() if own else profile.layout
+    room, frames = BoardInRoom(profile, board, seed), frames or _USUAL_FRAMES
+
+    copy, truth_file = _named_after(path, profile.path), path.with_suffix(".truth.csv")
+    is_in_place = copy.exists() and copy.samefile(profile.path)
+    for each in (path, truth_file) if is_in_place else (path, truth_file, copy):
+        require_creatable(each, force)
+    if not is_in_place:
+        with creating(copy, force) as file:
+            file.write(profile.path.read_bytes())
+    lines = [",".join(["seq", *Truth._fields])]
+    with creating(path, force) as file:
+        for seq in range(frames):
+            samples, truths = room.frame(seq)
+            file.write(layout.encode(samples))
+            for name, *numbers in truths:
+                lines.append(",".join([str(seq), name, *(f"{each:z.3f}" for each in numbers)]))
+    with creating(truth_file, force) as file:
+        file.write("".join(f"{line}\n" for line in lines).encode())
+    following = [
+        "thetamle",
+        "init",
+        str(path),
+        "--board",
+        board,
+        "--out",
+        str(path.with_suffix(".toml")),
+    ]
+    print(
+        f"Wrote {frames} frames to {path}, its profile to {copy}, and the truth to {truth_file}.\n"
+        f"Two people walk, and a reflector stands {REFLECTOR_M:g} m straight ahead.\n"
+        f"Next: {shlex.join(following)}"
+    )
+
+
+def _named_after(capture: Path, profile: Path) -> Path:
+    endings = {".txt": "_LogFile.txt", ".json": ".mmwave.json", ".lua": ".lua"}
+    return capture.with_name(capture.stem + endings.get(profile.suffix.lower(), ".cfg"))

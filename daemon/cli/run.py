@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from collections.abc import Callable
 
 from thetamle.core.checks import SettingError
@@ -9,18 +10,18 @@ from thetamle.core.engines.search import NO_SDP, searcher_of
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.kernels import jit
 from thetamle.daemon import posix
-from thetamle.daemon.cli import blas, logs, signals
+from thetamle.daemon.cli import logs, signals
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
-from thetamle.daemon.cli.radar import start_radar
-from thetamle.daemon.config.doubts import warn_of_doubts
-from thetamle.daemon.config.loading import load_config
-from thetamle.daemon.config.reloading import retuned
+from thetamle.daemon.config.loading import load_config, retuned
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.diagnostics.settings import warn_of_doubts
+from thetamle.daemon.inputs.controlled import ControlledSource
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.runtime import interpreter
 from thetamle.daemon.runtime.service import Service
+from thetamle.daemon.transport.events import Source
 
 _log = logging.getLogger(__name__)
 
@@ -70,8 +71,9 @@ def _report_ready(service: Service) -> None:
 
 
 def _report_surroundings(ledger: Ledger) -> None:
-    if blas.overruled:
-        cause = f"{', '.join(blas.overruled)} is ignored; detector.threads sets the parallel work"
+    if interpreter.overruled_blas_settings:
+        overruled = ", ".join(interpreter.overruled_blas_settings)
+        cause = f"{overruled} is ignored; detector.threads sets the parallel work"
         ledger.incident("blas_threads", "the BLAS is kept to one thread", cause)
     if jit.uncached:
         cause = "the install and the home folder are read-only; set NUMBA_CACHE_DIR to another"
@@ -100,3 +102,10 @@ def _reload(service: Service, running: Config, load: Callable[[], Config]) -> No
         _log.warning("these changes wait for a restart: %s", ", ".join(ignored))
     sectors = ", ".join(settings.build_sectors())
     _log.info("reloaded: detector.pfa = %g, and the sectors %s", settings.detector.pfa, sectors)
+
+
+def start_radar(source: Source, stop: threading.Event) -> None:
+    """Closing the source stops it again, and so does a signal that leaves no time for that."""
+    if isinstance(source, ControlledSource):
+        signals.before_exit(source.stop)
+        source.start(stop)

@@ -9,7 +9,6 @@ import typer
 from thetamle.core.checks import SettingError, require
 from thetamle.core.geometry.positions import Region
 from thetamle.daemon.cli import scene_options, signals
-from thetamle.daemon.cli.mock import serve_mock
 from thetamle.daemon.cli.options import (
     ConfigFile,
     DaemonKey,
@@ -20,12 +19,12 @@ from thetamle.daemon.cli.options import (
     Rate,
     Seed,
 )
-from thetamle.daemon.cli.room_capture import write_capture
+from thetamle.daemon.cli.room import serve_mock, write_capture
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.ti.mock.faults import MockFault
-from thetamle.sim_source.publisher import publish
 from thetamle.sim_source.scene import Clutter, Mover, Scene, default_targets
+from thetamle.sim_source.simulator import publish
 
 _log = logging.getLogger(__name__)
 

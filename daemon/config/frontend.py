@@ -12,13 +12,14 @@ from thetamle.core.arrays import MAX_CHANNELS, Complexes
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.codes import CODE_BITS
-from thetamle.core.frontend.scales import LIGHT_MPS, Scales
+from thetamle.core.frontend.scales import Scales
 from thetamle.core.frontend.transforms import (
     WINDOWS,
     Doppler,
     Fmcw,
     Pulsed,
     RangeProfiles,
+    Transform,
     linear_chirp,
 )
 from thetamle.daemon.config.calibration import (
@@ -132,28 +133,48 @@ class FrontEndSettings:
     @cached_property
     def bare(self) -> FrontEnd:
         """Without what depends on the array. It reads the files that it needs, once."""
-        doppler = Doppler(self.doppler_window or "hann", bool(self.remove_static))
-        window = self.range_window or ("none" if self.kind == "pulsed" else "hann")
-        built = FrontEnd(self.conjugate, self.channels)
-        if profile := self.profile:
-            layout, start_m = profile.layout, 0.0 - profile.antennas.range_bias_m
-            transform = Fmcw(doppler, window, layout.slots, profile.lower_half, profile.paired)
-            transform = dataclasses.replace(transform, duty=profile.duty)
-            scales = dataclasses.replace(profile.scales, range_start_m=start_m)
-            built = FrontEnd(self.conjugate, self.channels, None, transform, scales, layout.shape)
-        elif self.kind == "fmcw":
-            transform = Fmcw(doppler, window, self.tx_slots or 1)
-            built = dataclasses.replace(built, transform=transform, scales=self._fmcw_scales())
-        elif self.kind == "pulsed":
-            matched = Pulsed(doppler, self._pulse(), window)
-            built = dataclasses.replace(built, transform=matched, scales=self._pulsed_scales())
-        elif self.kind == "doppler":
-            scales = Scales(velocity_span_mps=self._velocity_span_mps())
-            built = dataclasses.replace(built, transform=RangeProfiles(doppler), scales=scales)
         keys = ("range_step_m", "range_start_m", "velocity_step_mps")
         given = {key: value for key, value in self._given.items() if key in keys}
-        scales = dataclasses.replace(built.scales, **given)
-        return dataclasses.replace(built, scales=scales)
+        return FrontEnd(
+            conjugate=self.conjugate,
+            channels=self.channels,
+            transform=self._transform(),
+            scales=dataclasses.replace(self._scales(), **given),
+            raw_shape=self.profile.layout.shape if self.profile else None,
+            unsigned_bits=self.unsigned_bits,
+            remove_bursts=bool(self.remove_bursts),
+        )
+
+    def _transform(self) -> Transform | None:
+        doppler = Doppler(self.doppler_window or "hann", bool(self.remove_static))
+        window = self.range_window or ("none" if self.kind == "pulsed" else "hann")
+        if profile := self.profile:
+            slots = profile.layout.slots
+            return Fmcw(doppler, window, slots, profile.lower_half, profile.paired, profile.duty)
+        match self.kind:
+            case "fmcw":
+                return Fmcw(doppler, window, self.tx_slots or 1)
+            case "pulsed":
+                return Pulsed(doppler, self._pulse(), window)
+            case "doppler":
+                return RangeProfiles(doppler)
+        return None
+
+    def _scales(self) -> Scales:
+        given, scales = self._given, Scales()
+        if profile := self.profile:
+            start_m = 0.0 - profile.antennas.range_bias_m
+            return dataclasses.replace(profile.scales, range_start_m=start_m)
+        if self.kind == "pulsed":
+            scales = Scales.of_pulses(self.sample_rate_hz, self.first_sample_s or 0)
+        elif self._all_or_none("bandwidth_hz", "pulse_s", "sample_rate_hz"):
+            rule = "must be above 0; if the echoes have negative beat frequencies, set conjugate"
+            require(given["bandwidth_hz"] > 0, "frontend.bandwidth_hz", self.bandwidth_hz, rule)
+            slope_hz_per_s = given["bandwidth_hz"] / given["pulse_s"]
+            scales = Scales.of_fmcw(slope_hz_per_s, given["sample_rate_hz"])
+        if self._all_or_none("carrier_hz", "pri_s"):
+            scales = scales.with_doppler(given["carrier_hz"], given["pri_s"], self.kind != "pulsed")
+        return scales
 
     @property
     def correction(self) -> str | None:
@@ -171,29 +192,6 @@ class FrontEndSettings:
         if given and missing:
             raise ConfigError(f"frontend.{given[0]} needs frontend.{missing[0]} too")
         return not missing
-
-    def _velocity_span_mps(self) -> float | None:
-        known = self._all_or_none("carrier_hz", "pri_s")
-        return LIGHT_MPS / (2 * self._given["carrier_hz"] * self._given["pri_s"]) if known else None
-
-    def _fmcw_scales(self) -> Scales:
-        span_m = None
-        if self._all_or_none("bandwidth_hz", "pulse_s", "sample_rate_hz"):
-            given = self._given
-            rule = "must be above 0; if the echoes have negative beat frequencies, set conjugate"
-            require(given["bandwidth_hz"] > 0, "frontend.bandwidth_hz", self.bandwidth_hz, rule)
-            slope_hz_per_s = given["bandwidth_hz"] / given["pulse_s"]
-            span_m = LIGHT_MPS * given["sample_rate_hz"] / (2 * slope_hz_per_s)
-        return Scales(range_span_m=span_m, velocity_span_mps=self._velocity_span_mps())
-
-    def _pulsed_scales(self) -> Scales:
-        """A beat signal's phase grows with range, but a pulse's echo falls behind."""
-        span_mps = self._velocity_span_mps()
-        return Scales(
-            range_step_m=self.sample_rate_hz and LIGHT_MPS / (2 * self.sample_rate_hz),
-            range_start_m=LIGHT_MPS * (self.first_sample_s or 0) / 2,
-            velocity_span_mps=span_mps and -span_mps,
-        )
 
     def _pulse(self) -> Complexes:
         if self.waveform:

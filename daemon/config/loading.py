@@ -3,6 +3,7 @@
 import re
 import typing
 from collections.abc import Iterable
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,9 +44,19 @@ def config_of(given: Tables) -> Config:
 
 
 def given_settings(path: Path | None, overrides: Iterable[str]) -> Tables:
-    """Without the defaults."""
-    tables = _with_paths(_as_tables(read_toml(path)), path.parent) if path else {}
-    for section, values in _with_paths(_as_tables(_parse_overrides(overrides)), None).items():
+    """The settings of a file and of `--set`, without the defaults."""
+    tables = tables_of(read_toml(path), path.parent) if path else {}
+    return overridden(tables, tables_of(_parse_overrides(overrides)))
+
+
+def tables_of(document: dict[str, Any], folder: Path | None = None) -> Tables:
+    """A parsed configuration, whose relative paths start from `folder`."""
+    return _with_paths(_as_tables(document), folder)
+
+
+def overridden(original: Tables, overrides: Tables) -> Tables:
+    tables = dict(original)
+    for section, values in overrides.items():
         kept = tables.get(section, {})
         if _is_sector(section) and values.keys() - _SECTOR_LIMITS:
             replaced = next(pair for pair in _SECTOR_PAIRS if not pair & values.keys())
@@ -139,3 +150,20 @@ def _check_table(section: str, values: object) -> None:
     if _is_sector(section) and radians and degrees:
         rule = f"cannot go with {section}.{radians[0]}; give the sector in degrees or in radians"
         raise SettingError(f"{section}.{degrees[0]}", values[degrees[0]], rule)
+
+
+def retuned(running: Config, wanted: Config) -> tuple[Config, list[str]]:
+    """`running` with the sectors and `pfa` of `wanted`, and the keys that still differ."""
+    detector = replace(running.detector, pfa=wanted.detector.pfa)
+    taken = replace(running, sector=wanted.sector, sectors=wanted.sectors, detector=detector)
+    sections = [
+        (each.name, getattr(taken, each.name), getattr(wanted, each.name))
+        for each in fields(Config)
+    ]
+    return taken, [
+        f"{name}.{key.name}"
+        for name, old, new in sections
+        if old != new
+        for key in fields(old)
+        if getattr(old, key.name) != getattr(new, key.name)
+    ]

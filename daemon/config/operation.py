@@ -1,4 +1,4 @@
-"""The settings for running unattended: [limits], [security], [log] and [cluster]."""
+"""The settings for running the daemon: [limits], [security], [log], [cluster] and [control]."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,8 +6,11 @@ from pathlib import Path
 
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.detection.detector import MAX_WINDOW_BYTES
-from thetamle.daemon.transport.addresses import split_address
+from thetamle.daemon.transport.addresses import is_local, split_address
 from thetamle.daemon.transport.curve import ServerKeys, read_allowed_keys, read_key_pair
+
+_CARD_RULE = "must be udp://HOST:PORT; a card comes set to udp://192.168.33.180:4096"
+_BOTH = "to listen only, give neither control.serial nor control.card"
 
 
 @dataclass(frozen=True)
@@ -78,4 +81,38 @@ class ClusterSettings:
         require(known, "scheduler", self.scheduler, "must be tcp://HOST:PORT or tls://HOST:PORT")
         require(
             0.1 <= self.timeout_s <= 3600, "timeout_s", self.timeout_s, "must be from 0.1 to 3600"
+        )
+
+
+@dataclass(frozen=True)
+class ControlSettings:
+    """An empty setting is none, so that --set can turn them off."""
+
+    serial: str | None = None
+    card: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.serial or self.card):
+            return
+        rule = "must be the board's command port, such as /dev/ttyACM0 or COM3"
+        named = bool(self.serial) and str(self.serial).isprintable()
+        require(named, "serial", self.serial, f"{rule}; {_BOTH}")
+        scheme, _, address = (self.card or "").partition("://")
+        host, port = split_address(address) or ("", 0)
+        definite = port > 0 and not set(host) & set("*:") and host != "0.0.0.0"
+        require(scheme == "udp" and definite, "card", self.card, f"{_CARD_RULE}; {_BOTH}")
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.card)
+
+    def require_reachable(self, kind: str, endpoint: str) -> None:
+        """The input, by the card."""
+        require(kind == "dca1000", "input.kind", kind, 'must be "dca1000" with [control]')
+        rule = (
+            f"is on loopback, where the card at {self.card} cannot send; it sends to "
+            "udp://192.168.33.30:4098, unless that was changed"
+        )
+        require(
+            is_local(str(self.card)) or not is_local(endpoint), "input.endpoint", endpoint, rule
         )

@@ -18,12 +18,12 @@ from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.positions import require_elevations
 from thetamle.core.geometry.sector import edges
 from thetamle.core.messages import MAX_TOPIC_BYTES
+from thetamle.core.processor import ChainSettings
 from thetamle.core.windows.secondary import require_enough_secondary
 from thetamle.daemon.config.array import AntennaArray, Installation, installation_of
-from thetamle.daemon.config.control import ControlSettings
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
-from thetamle.daemon.config.operation import ClusterSettings, Limits, Log, Security
+from thetamle.daemon.config.operation import ClusterSettings, ControlSettings, Limits, Log, Security
 from thetamle.daemon.config.records import naming
 from thetamle.daemon.config.ros import RosSettings
 from thetamle.daemon.parsing.text import ConfigError
@@ -315,9 +315,17 @@ class Config:
         sectors, spacing = self.build_sectors(), self.array.spacing_wavelengths
         return {name: manifold_of(each, aperture, spacing) for name, each in sectors.items()}
 
-    def range_limits_m(self) -> dict[str, tuple[float, ...]]:
-        """Of the sectors that have them."""
-        return {name: each.range_m for name, each in self._named_sectors.items() if each.range_m}
+    def chain_settings(self) -> ChainSettings:
+        sectors = self._named_sectors.items()
+        return ChainSettings(
+            front_end=self.front_end,
+            detector=self.detector.build(self.build_sectors()),
+            window=self.window,
+            spacing_wavelengths=self.array.spacing_wavelengths,
+            range_limits_m={name: each.range_m for name, each in sectors if each.range_m},
+            resolves_doppler_ambiguities=self.unfolds_doppler,
+            shortcut=self.detector.shortcut,
+        )
 
     def sectors_by_key(self) -> dict[str, SectorSettings]:
         """By the names of their tables."""

@@ -1,8 +1,10 @@
-"""Settings as a configuration file, with a comment on each that a newcomer may want to change."""
+"""Configuration files to start from: the installed examples, and settings written out as TOML."""
 
+import importlib.resources
 import json
 import typing
 from collections.abc import Iterable
+from pathlib import Path
 
 from thetamle.daemon.config.loading import Tables
 from thetamle.daemon.config.schema import FORMAT_VERSION, Config
@@ -39,3 +41,13 @@ def literal(value: object) -> str:
     if isinstance(value, float):
         return repr(value).replace("e-0", "e-")
     return json.dumps(value, ensure_ascii=False)
+
+
+def example_file(name: str) -> Path:
+    return Path(str(importlib.resources.files("thetamle.examples") / name))
+
+
+def example_configurations() -> dict[str, Path]:
+    folder = importlib.resources.files("thetamle.examples")
+    paths = sorted(Path(str(each)) for each in folder.iterdir())
+    return {path.stem: path for path in paths if path.suffix == ".toml"}

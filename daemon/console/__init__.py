@@ -7,12 +7,12 @@ from typing import Any
 
 from thetamle.core import Skip
 from thetamle.core.geometry.channel_faults import FAULT_KINDS
+from thetamle.core.processor import Processed
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.console.health import DaemonHealth
+from thetamle.daemon.console.status import DaemonHealth
 from thetamle.daemon.console.stream_view import Mark, StreamView
 from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
-from thetamle.daemon.processing.pipeline import Processed
 
 _MOST_WATCHED, _MOST_LISTED = 8, 200
 # The page tells these of its own stream for just as long as they last.

@@ -9,7 +9,7 @@ from thetamle.core.geometry.construction import AnySector
 from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
 from thetamle.core.geometry.outline import Outline, parameters_at
 from thetamle.core.messages import Report, Target
-from thetamle.daemon.processing.pipeline import Processed
+from thetamle.core.processor import Processed
 
 _ANGLES, _CELLS_BESIDE = 721, 24
 _BESIDE_THE_PEAK_DEG = np.geomspace(1e-4, 0.2, 12)  # next to a null, a peak is this narrow

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Array, Floats, as_cube
+from thetamle.core.processor import Processed
 from thetamle.daemon.console.raster import Grid, Raster
-from thetamle.daemon.processing.pipeline import Processed
 
 _STEP_DB, _NARROWEST_DB, _WIDEST_DB = 5, 20, 60
 _FLOOR_SHARE, _SAMPLED_SQUARES = 0.3, 2000

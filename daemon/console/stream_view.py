@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thetamle.core.processor import Processed
 from thetamle.core.reports.targets import by_merit
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.console.description import describe
 from thetamle.daemon.console.explanations import Evidence, FrameEvidence
-from thetamle.daemon.console.health import RECENT_S
 from thetamle.daemon.console.layers import LAYERS, Block, Layer
 from thetamle.daemon.console.raster import Grid
-from thetamle.daemon.monitoring.false_alarms import Tally
-from thetamle.daemon.processing.pipeline import Processed
+from thetamle.daemon.console.status import RECENT_S, describe
+from thetamle.daemon.monitoring.alarm_rate import Tally
 
 _EARLIEST_TICK = 0.75  # of the pace; so more browsers make no more pictures
 _WATCHED_FOR_S = 2.0
@@ -93,6 +92,7 @@ class StreamView:
         highest = latest = result.statistic.reshape(len(result.statistic), -1, len(ranges))
         key = *latest.shape, ranges.tobytes() if len(processed.reports) > 1 else ranges[0]
         finds = [FrameEvidence.of(processed)] if len(result.whiteners) else []
+        tally = Tally.of(processed)
         is_full = processed.method.settings.every_statistic
         with self._piling:
             run = epoch, latest.shape[1]
@@ -107,7 +107,7 @@ class StreamView:
             pile.finds += finds
             pile.last = processed
             pile.frames += len(processed.reports)
-            pile.tally = pile.tally.plus(processed.tally)
+            pile.tally = pile.tally.plus(tally)
             pile.latencies_s.append(latency_s)
 
     def annotate(self, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:

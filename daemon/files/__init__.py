@@ -2,16 +2,17 @@
 
 import dataclasses
 import itertools
-import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from thetamle.core.arrays import Complexes
 from thetamle.core.checks import SettingError
+from thetamle.daemon.advice import Log
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.diagnostics import file_axes
 from thetamle.daemon.files import (
-    advice,
     arrays,
     captures,
     matlab,
@@ -21,10 +22,14 @@ from thetamle.daemon.files import (
     sigmf_files,
 )
 from thetamle.daemon.files.variables import Variable
+from thetamle.daemon.inputs.intake import Intake
+from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.parsing.npy import map_npy
 from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.transport.backlog import Arrival
 from thetamle.daemon.transport.events import Entry, Received
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 _KINDS = ".npy, .npz, .mat, SigMF, a DCA1000's .bin or pcap, or a recording"
 _BY_START = {
@@ -52,12 +57,28 @@ def read_file(path: Path, config: Config) -> Generator[Entry, None, None]:
         else:
             if kind == "headerless" and config.input.shape and not config.file.reshape:
                 config = _framed_as_the_stream(config)
-            entries = arrays.read(variables_in(path, config.file, opened), config, path.name)
-            yield from entries if config.front_end.transform else _doubting_cells(entries)
+            yield from _entries(variables_in(path, config.file, opened), config, path.name)
+
+
+def read_array(variable: Variable, config: Config, name: str) -> Iterator[Entry]:
+    """`read_file` for an array in memory, which errors call by `name`."""
+    with blaming(name):
+        yield from _entries([variable], config, "")
+
+
+def admitted(
+    entries: Iterable[Entry], ledger: Ledger, advance: Callable[[str, float], None]
+) -> Generator[Arrival, None, None]:
+    """The frames among a file's entries, with its losses counted. `advance` is a progress bar's."""
+    intake = Intake(ledger)
+    for entry in entries:
+        if arrival := intake.admit_one(entry.event):
+            yield arrival
+        advance("", entry.share_read)
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path | str) -> Iterator[None]:
     try:
         yield
     except (ConfigError, SettingError):
@@ -91,7 +112,7 @@ def variables_in(path: Path, settings: FileSettings, opened: ExitStack) -> list[
         case "sigmf":
             return sigmf_files.variables(path, opened)
         case "npy":
-            return numpy_files.npy_variables(path)
+            return [Variable.of(map_npy(path))]
         case "npz":
             return numpy_files.npz_variables(path, opened)
         case "mat":
@@ -107,10 +128,28 @@ def _framed_as_the_stream(config: Config) -> Config:
     return dataclasses.replace(config, file=file)
 
 
-def _doubting_cells(entries: Iterator[Entry]) -> Iterator[Entry]:
+def _entries(variables: list[Variable], config: Config, topic: str) -> Iterator[Entry]:
+    entries = arrays.read(variables, config, topic)
     for first in itertools.islice(entries, 1):
-        event = first.event
-        if isinstance(event, Received) and (doubt := advice.for_cells(event.frame.snapshots)):
-            _log.warning("%r: %s", event.topic, doubt)
+        event, are_cells = first.event, config.front_end.transform is None
+        if are_cells and isinstance(event, Received):
+            warn_of_pulses(event.frame.snapshots, topic)
         yield first
     yield from entries
+
+
+def require_tested_cells(source: Path | str, ledger: Ledger, told_by: str = "the log says") -> None:
+    """An empty result would otherwise pass for a scene without targets."""
+    counters = "cells_tested", "cells_skipped", "frames_dropped"
+    tested, skipped, dropped = map(ledger.metrics.total, counters)
+    if not tested:
+        problem = (
+            f"none of its {skipped} cells could be tested" if skipped else "has no whole frame"
+        )
+        why = f"; {told_by} why" if skipped or dropped else ""
+        raise InputFileError(f"{source}: {problem}{why}")
+
+
+def warn_of_pulses(cells: Complexes, topic: str) -> None:
+    if doubt := file_axes.for_cells(cells):
+        _log.warning("%s", f"{topic!r}: {doubt}" if topic else doubt)

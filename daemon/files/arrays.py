@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Array, Complexes, as_cube
-from thetamle.core.frontend.misreadings import MOST_SAMPLES, sharpest
 from thetamle.core.messages import Frame
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.files import advice
+from thetamle.daemon.diagnostics import file_axes
+from thetamle.daemon.diagnostics.sample_order import MOST_SAMPLES, sharpest
 from thetamle.daemon.files.arrangement import Arrangement, MisfitError, arrange
 from thetamle.daemon.files.numbers import Converter
 from thetamle.daemon.files.variables import Variable, listing
@@ -64,7 +64,7 @@ def choose(variables: Sequence[Variable], config: Config) -> Variable:
     complaint = f"{problem}: {cure}. It holds {listing(variables)}"
     largest = max((each for each in variables if each.open), key=lambda v: v.size, default=None)
     if largest and not fitting and name is None:
-        complaint += f". For `--variable '{largest.name}'`: {advice.in_words(largest, config)}"
+        complaint += f". For `--variable '{largest.name}'`: {file_axes.in_words(largest, config)}"
     raise ValueError(complaint)
 
 
@@ -76,7 +76,7 @@ def reading_of(variable: Variable, variables: Sequence[Variable], config: Config
         complaint = f"{error}. The file holds {listing(variables)}"
         was_told = config.file.reshape or config.file.axes
         if isinstance(error, MisfitError) and (config.frontend.profile or not was_told):
-            complaint += f". {advice.in_words(variable, config)}"
+            complaint += f". {file_axes.in_words(variable, config)}"
         raise ValueError(complaint) from None
 
 

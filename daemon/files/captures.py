@@ -1,6 +1,5 @@
 """A DCA1000's capture, cut into frames by the radar's profile, or else by [file]."""
 
-import logging
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from thetamle.core.arrays import Complexes
+from thetamle.daemon.advice import Log
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import arrays, pcap
 from thetamle.daemon.files.variables import Variable
@@ -17,7 +17,7 @@ from thetamle.daemon.ti.adc_layout import WORD
 from thetamle.daemon.ti.packets import Framing
 from thetamle.daemon.transport.events import Entry
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 KINDS = "bin", "pcap"
 

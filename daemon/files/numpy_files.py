@@ -1,6 +1,5 @@
 """NumPy's .npy and .npz files, and files with no header."""
 
-import logging
 import shutil
 import zipfile
 from contextlib import ExitStack
@@ -10,23 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from thetamle.core.arrays import Array
+from thetamle.daemon.advice import Log
 from thetamle.daemon.config.files import FileSettings
-from thetamle.daemon.files.library_errors import reading_with_a_library
-from thetamle.daemon.files.unpacking import scratch_file
-from thetamle.daemon.files.variables import Variable, holds_complex
-from thetamle.daemon.parsing.npy import map_array, map_npy, read_header
+from thetamle.daemon.files.unpacking import reading_with_a_library, scratch_file
+from thetamle.daemon.files.variables import NUMBER_KINDS, Variable, holds_complex
+from thetamle.daemon.parsing.npy import map_array, read_header
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 NPY_MAGIC, ZIP_MAGIC = np.lib.format.MAGIC_PREFIX, b"PK\3\4"
-
-_NUMBERS = "cfiu"
-
-
-def npy_variables(path: Path) -> list[Variable]:
-    array = map_npy(path)
-    opener = (lambda: array) if array.dtype.kind in _NUMBERS else None
-    return [Variable("", array.shape, array.dtype.name, opener, array.dtype.kind == "c")]
 
 
 def headerless_variables(path: Path, settings: FileSettings) -> list[Variable]:
@@ -53,7 +44,7 @@ def npz_variables(path: Path, opened: ExitStack) -> list[Variable]:
             name.removesuffix(".npy"),
             shape,
             dtype.name,
-            partial(_unpacked, archive, name) if dtype.kind in _NUMBERS else None,
+            partial(_unpacked, archive, name) if dtype.kind in NUMBER_KINDS else None,
             dtype.kind == "c",
         )
         for name, (shape, _, dtype) in zip(members, headers, strict=True)

@@ -1,4 +1,4 @@
-"""Compressed data, unpacked where they do not fill the memory."""
+"""Reading compressed and damaged files, without filling the memory or showing a traceback."""
 
 import shutil
 import tempfile
@@ -39,3 +39,17 @@ def unpacked(blocks: Iterable[bytes], size_bytes: int) -> Array:
         if size_bytes <= BLOCK_BYTES:
             return np.frombuffer(file.read(), np.uint8)
         return np.asarray(np.memmap(file, np.uint8, "r"))
+
+
+@contextmanager
+def reading_with_a_library(kind: str) -> Iterator[None]:
+    """Other people's parsers raise every sort of error for a damaged file. Make it a ValueError."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, NoRoomError) or (isinstance(error, OSError) and error.filename):
+            raise
+        if isinstance(error, MemoryError):
+            raise ValueError(f"too large for the memory, or damaged ({error!s:.200})") from None
+        detail = str(error) or type(error).__name__
+        raise ValueError(f"damaged, cut short, or not {kind} ({detail:.200})") from None

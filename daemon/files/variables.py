@@ -10,6 +10,8 @@ import numpy as np
 
 from thetamle.core.arrays import Array
 
+NUMBER_KINDS = "cfiu"
+
 _MOST_LISTED = 12
 
 
@@ -29,6 +31,11 @@ class Variable:
     type_name: str
     open: Callable[[], Sliceable] | None  # None if it does not hold numbers
     is_complex: bool = False
+
+    @classmethod
+    def of(cls, array: Array) -> "Variable":
+        opener = (lambda: array) if array.dtype.kind in NUMBER_KINDS else None
+        return cls("", array.shape, array.dtype.name, opener, array.dtype.kind == "c")
 
     @cached_property
     def values(self) -> Sliceable:

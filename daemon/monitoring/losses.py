@@ -10,10 +10,11 @@ import numpy as np
 from thetamle.core import Skip
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.result import Findings, SolveCounts
+from thetamle.daemon.advice import Log
 from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 _QUIET_S = 10.0
 _LINES_PER_REASON = 20  # in each quiet period
@@ -51,6 +52,10 @@ class Ledger:
         self.metrics.incidents[reason].inc()
         self.latest_incidents[reason] = f"{event}: {cause}"
         self._say(reason, topic, event, cause, passing=reason in _PASSING_INCIDENTS)
+
+    def advise(self, reason: str, event: str, cause: str, topic: str) -> None:
+        """A warning that has no counter of its own."""
+        self._say(reason, topic, event, cause, passing=False)
 
     def relief(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
         """The end of a fault."""
@@ -135,7 +140,7 @@ class Ledger:
                 said.add((topic, cause))
         if passing and not is_news:
             return
-        words = f"{event}: {cause}" if topic is None else f"{topic!r:.80}: {event}: {cause}"
+        words = f"{topic!r:.80}: {event}: {cause}" if topic else f"{event}: {cause}"
         if is_news:
             _log.log(
                 level, "%s", words, extra={"reason": reason, "topic": topic, "passing": passing}

@@ -1,16 +1,19 @@
 """Every Prometheus metric. docs/metrics.md explains them."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client.metrics_core import HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 from thetamle.core import Skip
 from thetamle.core.arrays import MAX_CHANNELS
 from thetamle.core.engines.sdp import STARTS, STATUSES
 from thetamle.core.geometry.channel_faults import FAULT_KINDS
-from thetamle.daemon.monitoring.timings import Timings, TimingsFamily
 from thetamle.daemon.transport.connections import END_REASONS
 
 DROP_REASONS = (
@@ -54,6 +57,38 @@ _CLUTTER = {  # what the joint method has learned, each in the stream where it i
     "spiky_share": "The share of the cells that lie in spiky clutter",
     "own_window_share": "The share of the cells that could not share a covariance estimate",
 }
+
+_BOUNDS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
+
+
+class Timings:
+    """One series. One thread adds to it, and any may read it."""
+
+    def __init__(self) -> None:
+        self._counts = [0] * (len(_BOUNDS_S) + 1)
+        self.total_s = 0.0
+
+    def observe(self, total_s: float, frames: int = 1) -> None:
+        """The frames have equal shares of the time."""
+        self._counts[bisect_left(_BOUNDS_S, total_s / frames)] += frames
+        self.total_s += total_s
+
+    def buckets(self) -> list[tuple[str, float]]:
+        bounds = [*map(floatToGoString, _BOUNDS_S), "+Inf"]
+        return list(zip(bounds, itertools.accumulate(self._counts[:]), strict=True))
+
+
+class TimingsFamily(Collector):
+    def __init__(
+        self, name: str, meaning: str, labels: list[str], series: Mapping[tuple[str, ...], Timings]
+    ) -> None:
+        self._name, self._meaning, self._labels, self._series = name, meaning, labels, series
+
+    def collect(self) -> Iterator[Metric]:
+        family = HistogramMetricFamily(self._name, self._meaning, labels=self._labels)
+        for values, timings in self._series.items():
+            family.add_metric(values, timings.buckets(), timings.total_s)
+        yield family
 
 
 class Metrics:
@@ -122,6 +157,9 @@ class Metrics:
         )
         self.lasting_echoes_missed = self._counter(
             "lasting_echoes_missed", "Those of them that had no target"
+        )
+        self.diagnostics_skipped = self._counter(
+            "diagnostics_skipped", "Frames that were answered, but that the diagnostics did not see"
         )
         self.streams = self._gauge("streams", "Topics with windows")
         self.streams_active = self._gauge("streams_active", "Topics heard within input.silence_s")

@@ -1,140 +1,275 @@
-"""The range-Doppler and range-angle maps of a file, with its targets marked."""
+"""A picture of one frame or of many: its maps, a plan view, and range against time."""
 
-import logging
 from collections import defaultdict
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 import scipy.fft
 
-from thetamle.core.arrays import Array, Complexes, Floats, as_cube
-from thetamle.core.frontend.scales import signed_bin
-from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT
+from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_cube
+from thetamle.core.frontend.scales import Scales, signed_bin
+from thetamle.core.geometry.construction import AnySector
+from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.geometry.outline import Outline, parameters_at
-from thetamle.core.messages import Target
-from thetamle.core.reports.targets import by_merit
-from thetamle.daemon.processing.pipeline import Processed
+from thetamle.core.processor import Processed
+from thetamle.core.reports.tables import NO_TARGETS
+from thetamle.core.reports.targets import in_order_of_merit
+from thetamle.daemon.advice import Log
+from thetamle.daemon.config.schema import Config
 
-_log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_log = Log(__name__)
 
 FORMATS = (".png", ".svg", ".pdf")
 
 _ANGLES, _ELEVATIONS = 121, 5
-_MOST_MARKS, _MOST_LABELS = 500, 5
+_MOST_MARKS, _MOST_LABELS, _MOST_TIME_ROWS = 10_000, 5, 1024
 _DYNAMIC_RANGE_DB = 70
 _LABEL_BOX = {"facecolor": "black", "alpha": 0.75, "linewidth": 0, "pad": 1}
 
 
-class Picture:
-    """Holds each point's highest power over the frames, so that a mover leaves a trail."""
+class PlottedFrame(NamedTuple):
+    """What a picture needs of one frame."""
 
-    def __init__(self) -> None:
-        self._first: tuple[str, Processed] | None = None
+    topic: str
+    clock: float  # in seconds if `is_timed`, and otherwise in frames
+    is_timed: bool
+    cube: Complexes  # (Doppler bins, range cells, N)
+    ranges: Indices
+    scales: Scales
+    targets: Array
+    sectors: dict[str, AnySector]
+    manifolds: dict[str, Manifold]
+    uses_power: bool
+
+    @classmethod
+    def of(cls, topic: str, processed: Processed, config: Config) -> Self:
+        tables, profile = processed.tables[0], config.frontend.profile
+        clock = tables.seq * profile.period_s if profile else tables.seq
+        return cls(
+            topic=topic,
+            clock=clock if tables.time_ns is None else tables.time_ns / 1e9,
+            is_timed=bool(profile) or tables.time_ns is not None,
+            cube=as_cube(processed.snapshots),
+            ranges=processed.ranges,
+            scales=processed.scales,
+            targets=tables.targets,
+            sectors=processed.detector.sectors,
+            manifolds=processed.manifolds,
+            uses_power=processed.result.uses_power,
+        )
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        return self.topic, self.cube.shape, int(self.ranges[0]), self.is_timed
+
+
+class Picture:
+    """Holds each point's highest power over the frames, in memory that does not grow with them."""
+
+    def __init__(self, first: PlottedFrame) -> None:
+        self._first, self._outlines = (
+            first,
+            [*map(Outline.of, first.sectors.values(), first.manifolds.values())],
+        )
+        reach_deg = max(each.reach_deg for each in self._outlines)
+        self._angles_deg = np.linspace(-reach_deg, reach_deg, _ANGLES)
+        self._beams = _beams(next(iter(first.manifolds.values())), self._angles_deg)
         self._by_doppler: Floats = np.zeros(())
         self._by_angle: Floats = np.zeros(())
-        self._targets: list[Target] = []
-        self._uses_power = False
-        self._frames = self._left_out = self._targets_seen = 0
+        self._history = _RangeHistory(first.clock)
+        self._targets, self._target_times = NO_TARGETS, np.empty(0)
+        self._left_out = self._targets_seen = 0
 
-    def add(self, topic: str, processed: Processed) -> None:
-        self._first = self._first or (topic, processed)
-        if _kind(topic, processed) != _kind(*self._first):
+    @classmethod
+    def extended(cls, picture: Self | None, frame: PlottedFrame) -> Self:
+        """The picture with this frame added, or a new one of it."""
+        picture = picture or cls(frame)
+        picture.add(frame)
+        return picture
+
+    def add(self, frame: PlottedFrame) -> None:
+        if frame.layout != self._first.layout:
             self._left_out += 1
             return
-        cells = processed.snapshots
-        cube = as_cube(np.where(np.isfinite(cells), cells, 0))
-        beams = _beams(self._first[1]).conj().mT / cube.shape[-1]
+        cube = np.where(np.isfinite(frame.cube), frame.cube, 0)
         power = (np.abs(cube).astype(float) ** 2).mean(axis=-1)
         self._by_doppler = np.maximum(self._by_doppler, power)
         for row in cube:
-            self._by_angle = np.maximum(self._by_angle, np.abs(row @ beams).max(axis=0).T ** 2)
-        everything = self._targets + processed.report.targets
-        self._targets = sorted(everything, key=by_merit)[:_MOST_MARKS]
-        self._frames, self._uses_power = self._frames + 1, processed.result.uses_power
-        self._targets_seen += len(processed.report.targets)
+            in_beams = np.abs(row @ self._beams).max(axis=0).T ** 2
+            self._by_angle = np.maximum(self._by_angle, in_beams)
+        time = self._history.add(frame.clock, power.max(axis=0))
+        self._targets = np.concatenate([self._targets, frame.targets])
+        self._target_times = np.append(self._target_times, [time] * len(frame.targets))
+        self._targets_seen += len(frame.targets)
+        if len(self._targets) > 2 * _MOST_MARKS:
+            self._keep_the_best()
 
     def save(self, file: BinaryIO, suffix: str) -> None:
         from matplotlib.figure import Figure  # slow to import, and large
 
-        assert self._first, "a file without frames is an error by now"
+        self.draw(Figure()).savefig(file, format=suffix.lstrip("."), dpi=110)
+
+    def draw(self, figure: "Figure") -> "Figure":
+        """Fill an empty figure with each panel that these frames can give."""
         if self._left_out:
             _log.warning("the picture omits %d frame(s) unlike the first", self._left_out)
-        cells, scales, bins = self._first[1].ranges, self._first[1].scales, len(self._by_doppler)
-        range_step, velocity_step = scales.range_step_m or 1, scales.velocity_step_mps or 1
-        range_start = scales.range_start_m if scales.range_step_m else 0
-        ranges = range_start + range_step * cells
-        target_ranges = [range_start + range_step * (t.fine_cell or 0) for t in self._targets]
+        self._keep_the_best()
+        first, frames = self._first, self._history.frames
+        has_plan = first.scales.range_step_m and not all(
+            m.is_upright for m in first.manifolds.values()
+        )
+        wanted = {
+            self._range_doppler: len(first.cube) > 1,
+            self._range_angle: True,
+            self._range_time: frames > 1,
+            self._plan_view: has_plan,
+            self._range_elevation: np.nan_to_num(self._targets["elevation_deg"]).any(),
+        }
+        panels = [panel for panel, is_wanted in wanted.items() if is_wanted]
+        columns = 1 if len(panels) < 3 else 2
+        rows = -(-len(panels) // columns)
+        figure.set_size_inches(5 + 4.5 * columns, 0.6 + 4.2 * rows)
+        figure.set_layout_engine("constrained")
+        for place, panel in enumerate(panels, 1):
+            panel(figure.add_subplot(rows, columns, place))
 
-        heights = [each.elevation_deg for each in self._targets]
-        rows = 1 + (bins > 1) + (any(heights) and None not in heights)
-        figure = Figure(figsize=(10, 1.5 + 3.5 * rows), layout="constrained")
-        panels = figure.subplots(rows, 1, sharex=True, squeeze=False)[:, 0]
-        by_angle, angles_deg = panels[int(bins > 1)], _angles_deg(self._first[1])
-        angles = [each.angle_deg for each in self._targets]
-        self._draw(by_angle, ranges, angles_deg, self._by_angle, target_ranges, angles)
-        by_angle.set(ylabel="Angle (degrees)", title="Range-angle, highest over Doppler")
-        for edge_deg in np.ravel([span for each in _outlines(self._first[1]) for span in each[1]]):
-            by_angle.axhline(edge_deg, color="white", linestyle="--", linewidth=0.8)
-        if panels[-1] is not by_angle:
-            panels[-1].set(ylabel="Elevation (degrees)", title="Range-elevation", ylim=(-90, 90))
-            panels[-1].set_facecolor("0.15")
-            self._mark(panels[-1], target_ranges, heights)
-        if bins > 1:
-            velocities = velocity_step * (np.arange(bins) - bins // 2)
-            marks = [velocity_step * signed_bin(t.fine_doppler or 0, bins) for t in self._targets]
-            shifted = scipy.fft.fftshift(self._by_doppler, 0)
-            self._draw(panels[0], ranges, velocities, shifted, target_ranges, marks)
-            label = "Velocity (m/s; + recedes)" if scales.velocity_step_mps else "Doppler bin"
-            panels[0].set(ylabel=label, title="Range-Doppler")
-        panels[-1].set_xlabel("Range (m)" if scales.range_step_m else "Range cell")
         shown = f", the best {_MOST_MARKS} marked" if self._targets_seen > _MOST_MARKS else ""
-        merit = "more power" if self._uses_power else "smaller p-values"
+        merit = "more power" if first.uses_power else "smaller p-values"
+        key = f"Larger rings and lower numbers have {merit}."
+        if frames > 1:
+            key = f"Larger dots have {merit}, and their colour tells the time."
         figure.suptitle(
-            f"{self._frames} frame(s), with {self._targets_seen} target(s) in all{shown}. "
-            f"Larger rings and lower numbers have {merit}."
+            f"{frames} frame(s), with {self._targets_seen} target(s) in all{shown}. {key}"
         )
-        figure.savefig(file, format=suffix.lstrip("."), dpi=110)
+        return figure
 
-    def _draw(
-        self, axes: Any, ranges: Array, ys: Array, power: Floats, at_range: Any, at_y: Any
-    ) -> None:
-        """power: (ys, ranges). Range runs across, as in the console."""
-        decibels = 10 * np.log10(np.maximum(power / power.max(), 1e-30))
+    def _range_doppler(self, axes: Any) -> None:
+        bins, step_mps = len(self._by_doppler), self._first.scales.velocity_step_mps
+        velocities = (step_mps or 1) * (np.arange(bins) - bins // 2)
+        marks = (step_mps or 1) * signed_bin(self._targets["fine_doppler"], bins)
+        self._map(axes, velocities, scipy.fft.fftshift(self._by_doppler, 0), marks)
+        label = "Velocity (m/s; + recedes)" if step_mps else "Doppler bin"
+        axes.set(ylabel=label, title="Range-Doppler")
+
+    def _range_angle(self, axes: Any) -> None:
+        self._map(axes, self._angles_deg, self._by_angle, self._targets["angle_deg"])
+        axes.set(ylabel="Angle (degrees)", title="Range-angle, highest over Doppler")
+        for edge_deg in np.concatenate([np.ravel(each.spans_deg) for each in self._outlines]):
+            axes.axhline(edge_deg, color="white", linestyle="--", linewidth=0.8)
+
+    def _range_time(self, axes: Any) -> None:
+        history = self._history
+        self._map(axes, np.array(history.times), np.array(history.rows), self._target_times)
+        axes.set(ylabel=self._time_label, title="Range against time, highest over Doppler")
+
+    def _plan_view(self, axes: Any) -> None:
+        """It is zoomed to the targets, with the radar in view."""
+        x_m, y_m = self._targets["x_m"], self._targets["y_m"]
+        axes.set(xlabel="x (m; + is right)", ylabel="y (m; + is forward)", title="Plan view")
+        axes.set(facecolor="0.15", axisbelow=True)
+        axes.grid(color="0.3")
+        axes.plot(0, 0, "^", color="white")
+        reach_m = 1.1 * np.nanmax([*self._targets["range_m"], 0]) or self._range_of(
+            self._first.ranges[-1]
+        )
+        is_all_round = (y_m < -reach_m / 20).any()
+        axes.set(
+            xlim=(-reach_m, reach_m), ylim=(-reach_m if is_all_round else -reach_m / 20, reach_m)
+        )
+        axes.set_aspect("equal")
+        marks = self._mark(axes, x_m, y_m)
+        if self._history.frames > 1:
+            axes.figure.colorbar(
+                marks, ax=axes, label=self._time_label, location="bottom", shrink=0.6
+            )
+
+    def _range_elevation(self, axes: Any) -> None:
+        axes.set(xlabel=self._range_label, xlim=self._range_of(self._first.ranges[[0, -1]]))
+        axes.set(ylabel="Elevation (degrees)", ylim=(-90, 90), title="Range-elevation")
+        axes.set_facecolor("0.15")
+        self._mark(axes, self._range_of(self._targets["fine_cell"]), self._targets["elevation_deg"])
+
+    def _map(self, axes: Any, ys: Array, power: Floats, target_ys: Array) -> None:
+        """power: (ys, range cells). Range runs across, as in the console."""
+        decibels = 10 * np.log10(np.maximum(power / (power.max() or 1), 1e-30))
         floor = max(float(np.quantile(decibels, 0.2)), -_DYNAMIC_RANGE_DB)
-        mesh = axes.pcolormesh(ranges, ys, decibels, vmin=floor, vmax=0, rasterized=True)
-        axes.figure.colorbar(mesh, ax=axes, label="Power (dB below the peak)")
-        self._mark(axes, at_range, at_y)
-
-    def _mark(self, axes: Any, at_range: Any, at_y: Any) -> None:
-        if self._uses_power:
-            widths = np.clip([3 + (each.power_db or 0) / 5 for each in self._targets], 3, 14)
-        else:
-            widths = -1.6 * np.log10([max(each.p_value or 0, 1e-12) for each in self._targets])
-        axes.scatter(
-            at_range, at_y, widths**2, facecolors="none", edgecolors="white", linewidths=0.8
+        colours = "gray" if self._history.frames > 1 else "viridis"  # or the dots would not show
+        ranges = self._range_of(self._first.ranges)
+        mesh = axes.pcolormesh(
+            ranges, ys, decibels, vmin=floor, vmax=0, cmap=colours, rasterized=True
         )
-        _number(axes, np.column_stack([at_range, at_y]), widths)
+        axes.figure.colorbar(mesh, ax=axes, label="Power (dB below the peak)")
+        axes.set_xlabel(self._range_label)
+        self._mark(axes, self._range_of(self._targets["fine_cell"]), target_ys)
+
+    def _mark(self, axes: Any, xs: Array, ys: Array) -> Any:
+        if self._first.uses_power:
+            widths = np.clip(3 + np.nan_to_num(self._targets["power_db"]) / 5, 3, 14)
+        else:
+            widths = -1.6 * np.log10(np.fmax(self._targets["p_value"], 1e-12))
+        if self._history.frames > 1:  # the strongest are drawn last, and so on top
+            colours = {"cmap": "rainbow", "vmin": 0, "vmax": self._history.now}
+            dots = xs[::-1], ys[::-1], (widths[::-1] / 2) ** 2, self._target_times[::-1]
+            return axes.scatter(*dots, linewidths=0, **colours)
+        _number(axes, np.column_stack([xs, ys]), widths)
+        return axes.scatter(
+            xs, ys, widths**2, facecolors="none", edgecolors="white", linewidths=0.8
+        )
+
+    def _keep_the_best(self) -> None:
+        best = in_order_of_merit(self._targets)[:_MOST_MARKS]
+        self._targets, self._target_times = self._targets[best], self._target_times[best]
+
+    def _range_of(self, cells: Any) -> Any:
+        scales = self._first.scales
+        return scales.range_m(cells) if scales.range_step_m else cells
+
+    @property
+    def _range_label(self) -> str:
+        return "Range (m)" if self._first.scales.range_step_m else "Range cell"
+
+    @property
+    def _time_label(self) -> str:
+        return "Time (s)" if self._first.is_timed else "Frame"
 
 
-def _outlines(processed: Processed) -> list[Outline]:
-    return list(map(Outline.of, processed.detector.sectors.values(), processed.manifolds.values()))
+class _RangeHistory:
+    """Power against range, with a row for each frame, or for each few once there are many."""
+
+    def __init__(self, clock: float) -> None:
+        self.times: list[float] = []
+        self.rows: list[Floats] = []
+        self.frames, self._frames_per_row = 0, 1
+        self.now, self._clock = 0.0, clock
+
+    def add(self, clock: float, powers: Floats) -> float:
+        """Returns the frame's time since the first one."""
+        if self.frames:  # a clock that falls, as at a restart, goes on at the mean pace
+            pace = self.now / (self.frames - 1) if self.frames > 1 else 1.0
+            self.now += clock - self._clock if clock > self._clock else pace
+        self._clock = clock
+        if self.frames == _MOST_TIME_ROWS * self._frames_per_row:
+            self.rows = list(map(np.maximum, self.rows[::2], self.rows[1::2]))
+            self.times, self._frames_per_row = self.times[::2], 2 * self._frames_per_row
+        if self.frames % self._frames_per_row:
+            self.rows[-1] = np.maximum(self.rows[-1], powers)
+        else:
+            self.times.append(self.now)
+            self.rows.append(powers)
+        self.frames += 1
+        return self.now
 
 
-def _angles_deg(processed: Processed) -> Floats:
-    reach_deg = max(each.reach_deg for each in _outlines(processed))
-    return np.linspace(-reach_deg, reach_deg, _ANGLES)
-
-
-def _beams(processed: Processed) -> Complexes:
-    """(layers, angles, N): steering vectors at some heights of the first sector, in each fold."""
-    manifold, angles_deg = next(iter(processed.manifolds.values())), _angles_deg(processed)
-    heights_deg = manifold.sample_elevations_deg(_ELEVATIONS)
-    parameters = np.array([parameters_at(manifold, angles_deg, each) for each in heights_deg])
-    ambiguities = (
-        np.arange(manifold.aperture.doppler_ambiguities).reshape(-1, 1, 1, 1)
-        * np.eye(PARAMETER_COUNT)[AMBIGUITY]
-    )
-    return manifold.steering(np.concatenate(parameters + ambiguities))
+def _beams(manifold: Manifold, angles_deg: Floats) -> Complexes:
+    """(layers, N, angles): the weights of a fan of beams, by elevation and by ambiguity."""
+    elevations_deg = manifold.sample_elevations_deg(_ELEVATIONS)
+    fans = np.array([parameters_at(manifold, angles_deg, each) for each in elevations_deg])
+    ambiguities = np.arange(manifold.aperture.doppler_ambiguities).reshape(-1, 1, 1, 1)
+    parameters = np.concatenate(fans + ambiguities * np.eye(PARAMETER_COUNT)[AMBIGUITY])
+    return manifold.steering(parameters).conj().mT / manifold.aperture.channels
 
 
 def _number(axes: Any, places: Floats, ring_widths: Floats) -> None:
@@ -160,7 +295,3 @@ def _number(axes: Any, places: Floats, ring_widths: Floats) -> None:
             color="white",
             bbox=_LABEL_BOX,
         )
-
-
-def _kind(topic: str, processed: Processed) -> tuple[object, ...]:
-    return topic, processed.snapshots.shape, int(processed.ranges[0])

@@ -74,3 +74,8 @@ def _values_in(value: object) -> Iterable[object]:
     if isinstance(value, dict):
         return value.values()
     return value if isinstance(value, list) else ()
+
+
+def plain(text: str) -> str:
+    """Topics and file names come from outside, so control characters are shown and not obeyed."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

@@ -1,5 +1,6 @@
 """The read-only HTTP side: /metrics, /healthz, /readyz and the console."""
 
+import ipaddress
 import logging
 import os
 import socket
@@ -16,10 +17,10 @@ from thetamle.daemon import posix
 from thetamle.daemon.config.schema import Http
 from thetamle.daemon.console.routes import Reply, Routes
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.runtime.http_hosts import AllowedHosts
 from thetamle.daemon.transport.addresses import (
     EndpointError,
     family_of,
+    host_of,
     split_address,
     warn_if_exposed,
 )
@@ -53,13 +54,18 @@ class WebServer:
     """One thread does all the waiting, so a slow client occupies only its own connection."""
 
     def __init__(
-        self, settings: Http, ledger: Ledger, checks: Mapping[str, Check], console: Routes
+        self,
+        settings: Http,
+        ledger: Ledger,
+        checks: Mapping[str, Check],
+        console: Routes,
+        before_scrape: Callable[[], None],
     ) -> None:
         listen, self._hosts, self._ledger = settings.listen, AllowedHosts(settings), ledger
         listener = _listener(listen)
         self.url = f"http://{listen.rpartition(':')[0]}:{listener.getsockname()[1]}"
         self._metrics = make_wsgi_app(ledger.metrics.registry)
-        self._checks, self._console = checks, console
+        self._checks, self._console, self._before_scrape = checks, console, before_scrape
         self._channels: dict[int, Any] = {}
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a line a request when busy
         self._server: Any = create_server(
@@ -84,6 +90,7 @@ class WebServer:
         if method not in ("GET", "HEAD"):
             reply = Reply("405 Method Not Allowed", b"this server is read-only\n")
         elif path == "/metrics":
+            self._before_scrape()
             return self._metrics(environ, start)  # type: ignore[no-any-return]
         elif path in self._checks:
             complaint = self._checks[path]()
@@ -111,3 +118,20 @@ def _listener(listen: str) -> socket.socket:
     host, port = listener.getsockname()[:2]
     warn_if_exposed(f"http://{host}:{port}", "read the metrics and the console")
     return listener
+
+
+class AllowedHosts:
+    def __init__(self, settings: Http) -> None:
+        names = "localhost", socket.gethostname(), settings.listen, *settings.allowed_hosts
+        self._names = set(filter(None, map(host_of, names)))
+        self._any = "*" in settings.allowed_hosts
+
+    def __contains__(self, header: str | None) -> bool:
+        """No browser leaves the header out, and no page can take over an address in numbers."""
+        if header is None or self._any or (host := host_of(header)) in self._names:
+            return True
+        try:
+            ipaddress.ip_address(host or "")
+        except ValueError:
+            return False
+        return True

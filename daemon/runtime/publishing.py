@@ -1,19 +1,19 @@
 """The detect thread's work: frames through the pipeline, and out to all who want the results."""
 
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from thetamle.core.checks import SettingError
 from thetamle.core.detection.workers import ClusterError
 from thetamle.core.messages import encode_report
+from thetamle.core.processor import Processed
 from thetamle.core.windows.history import WindowLimitError
 from thetamle.daemon.console import Console
+from thetamle.daemon.diagnostics.sdp_audit import Auditor
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.outputs.clouds import Clouds
-from thetamle.daemon.processing.pipeline import Pipeline, Processed
-from thetamle.daemon.processing.sdp_audit import Auditor
+from thetamle.daemon.processing.pipeline import InFlight, Pipeline
 from thetamle.daemon.transport.backlog import Arrival
 from thetamle.daemon.transport.sockets import Outlet
 
@@ -30,36 +30,24 @@ class ReportPublisher:
     ) -> None:
         self._pipeline, self._output, self._ledger = pipeline, output, ledger
         self._console, self._auditor, self._clouds = console, auditor, clouds
-        self._in_flight: deque[tuple[list[Arrival], Callable[[], Processed], float]] = deque()
-
-    @property
-    def is_busy(self) -> bool:
-        """Whether any frame is in flight."""
-        return bool(self._in_flight)
 
     def answer(self, arrivals: list[Arrival]) -> None:
         """With a cluster, the latest few are left in flight."""
         for batch in in_batches(arrivals) if len(arrivals) > 1 else [arrivals]:
-            self._begin(batch)
-            while len(self._in_flight) >= self._pipeline.frames_in_flight:
-                self.finish_oldest()
+            first = batch[0]
+            is_shown = self._console.wants(first.topic, first.frame.first_cell)
+            with self._dropping_on_failure(batch):
+                self._pipeline.submit(batch, every_statistic=is_shown)
+            for due in self._pipeline.due():
+                self.finish(due)
 
-    def finish_oldest(self) -> None:
-        batch, finish, started_s = self._in_flight.popleft()
+    def finish(self, due: InFlight) -> None:
         payloads = []
-        with self._dropping_on_failure(batch):
-            processed, processed_s = finish(), time.monotonic()
+        with self._dropping_on_failure(due.batch):
+            processed, processed_s = due.finish(), time.monotonic()
             payloads = list(map(encode_report, processed.reports))
         if payloads:
-            self._publish(batch, processed, payloads, started_s, processed_s)
-
-    def _begin(self, batch: list[Arrival]) -> None:
-        first, started_s = batch[0], time.monotonic()
-        frames = [each.frame for each in batch]
-        shown = self._console.wants(first.topic, first.frame.first_cell)
-        with self._dropping_on_failure(batch):
-            finish = self._pipeline.begin(first.topic, *frames, epoch=first.epoch, shown=shown)
-            self._in_flight.append((batch, finish, started_s))
+            self._publish(due.batch, processed, payloads, due.began_s, processed_s)
 
     @contextmanager
     def _dropping_on_failure(self, batch: list[Arrival]) -> Iterator[None]:

@@ -14,6 +14,8 @@ from thetamle.daemon import posix
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console import Console
 from thetamle.daemon.console.routes import Routes
+from thetamle.daemon.diagnostics.sdp_audit import Auditor
+from thetamle.daemon.diagnostics.watchers import WatchQueue
 from thetamle.daemon.inputs import open_source
 from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.monitoring.losses import Ledger
@@ -21,7 +23,6 @@ from thetamle.daemon.monitoring.silence import Silence
 from thetamle.daemon.outputs.clouds import live_clouds
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.daemon.processing.pipeline import Pipeline
-from thetamle.daemon.processing.sdp_audit import Auditor
 from thetamle.daemon.runtime.http_server import WebServer
 from thetamle.daemon.runtime.publishing import ReportPublisher
 from thetamle.daemon.runtime.supervisor import Supervisor
@@ -48,7 +49,8 @@ class Service:
         self._cluster = self._opened.enter_context(
             open_cluster(config.cluster, self.ledger, self.stopping)
         )
-        self.pipeline = Pipeline(config, self.ledger, self._cluster)
+        self._watch_queue = WatchQueue(self.ledger)
+        self.pipeline = Pipeline(config, self.ledger, self._cluster, self._watch_queue)
         self._intake = Intake(self.ledger, config.limits, link.silence_s)
         self._waits_for_room = link.overload == "wait"
         patience_s = math.inf if self._waits_for_room else link.max_wait_s
@@ -81,6 +83,7 @@ class Service:
                 _log.warning("frames are dropped until the cluster works: %s", error)
         self._silence.last_frame_s = time.monotonic()
         self._supervisor.spawn("detect", self._detect, self._detect_progress)
+        self._supervisor.spawn("watch", functools.partial(self._watch_queue.run, self.stopping))
         if self._auditor:
             self._supervisor.spawn("audit", functools.partial(self._auditor.run, self.stopping))
         self._supervisor.watch(self._on_tick)
@@ -106,7 +109,8 @@ class Service:
                 opened.callback(self._clouds.sink.close)
             with blaming("http.listen"):
                 checks = {"/healthz": self._why_unhealthy, "/readyz": self._why_not_ready}
-                web = WebServer(config.http, self.ledger, checks, Routes(self.console))
+                routes, catch_up = Routes(self.console), self._watch_queue.catch_up
+                web = WebServer(config.http, self.ledger, checks, routes, catch_up)
                 self.url = opened.enter_context(closing(web)).url
             with blaming("output.endpoint"):
                 keys = config.security.for_output
@@ -185,13 +189,14 @@ class Service:
         publisher = ReportPublisher(
             self.pipeline, self.output, self.ledger, self.console, self._auditor, self._clouds
         )
+        in_flight = self.pipeline.in_flight
         while not self.stopping.is_set():
             self._detect_turns += 1
-            if arrivals := self._backlog.get(0 if publisher.is_busy else _POLL_S):
+            if arrivals := self._backlog.get(0 if in_flight else _POLL_S):
                 publisher.answer(arrivals)
-            elif publisher.is_busy:
-                publisher.finish_oldest()
+            elif in_flight:
+                publisher.finish(in_flight.popleft())
             else:
                 self.output.tend()
-        while publisher.is_busy:
-            publisher.finish_oldest()
+        for due in self.pipeline.due(draining=True):
+            publisher.finish(due)

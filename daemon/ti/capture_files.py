@@ -1,17 +1,17 @@
 """A DCA1000 capture: .bin files of its bytes alone, or of its packets with their headers."""
 
 import itertools
-import logging
 import re
 import struct
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from thetamle.daemon.advice import Log
 from thetamle.daemon.ti.packets import PAYLOAD_BYTES, Assembler, Framing, Packet
 from thetamle.daemon.transport.events import Discarded, Entry
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 _HEADER = struct.Struct("<IIIH")  # the sequence number, the length, and the byte count in two parts
 _PART = re.compile(r"(.*_)(\d+)")

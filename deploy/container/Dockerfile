@@ -4,8 +4,10 @@ FROM python:3.11-slim AS build
 # For point clouds: --build-arg EXTRAS=[ros]
 ARG EXTRAS
 COPY pyproject.toml constraints.txt README.md LICENSE /source/
+COPY api /source/api
 COPY core /source/core
 COPY daemon /source/daemon
+COPY deploy/examples /source/deploy/examples
 COPY sim_source /source/sim_source
 RUN python -m venv /opt/thetamle \
     && /opt/thetamle/bin/pip install --no-cache-dir --constraint /source/constraints.txt "/source$EXTRAS"

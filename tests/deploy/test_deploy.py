@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+import tomllib
 import urllib.parse
 from contextlib import suppress
 
@@ -100,6 +101,8 @@ def test_compose_names_files_and_settings_that_exist():
     copied = re.findall(r"^COPY ([^-].*) \S+$", (folder / "Dockerfile").read_text(), re.M)
     paths = [folder / each.partition(":")[0] for each in mounts if each.startswith(".")]
     paths += [ROOT / name for name in " ".join(copied).split()]
+    packages = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    assert {ROOT / each for each in packages["package-dir"].values()} <= set(paths)
     assert len(paths) > 10
     assert [path for path in paths if not path.exists()] == []
     simulator, daemon = (

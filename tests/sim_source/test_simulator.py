@@ -7,10 +7,9 @@ from scipy import stats
 from support import oracle
 from thetamle.core import Sector
 from thetamle.core.messages import Detection, Report
-from thetamle.sim_source.publisher import publish
 from thetamle.sim_source.scene import Clutter, Interferer, Mover, Scene
 from thetamle.sim_source.score import Score
-from thetamle.sim_source.simulator import Truth, simulate
+from thetamle.sim_source.simulator import Truth, publish, simulate
 
 SECTOR = Sector(np.pi / 3, np.pi / 6)
 
@@ -88,7 +87,7 @@ def test_frames_are_paced_at_the_rate(monkeypatch):
             self.now_s += 0.6 if len(sent_s) == 3 else 0.01
 
     clock, sent_s = Clock(), []
-    monkeypatch.setattr("thetamle.sim_source.publisher.time.monotonic", lambda: clock.now_s)
+    monkeypatch.setattr("thetamle.sim_source.simulator.time.monotonic", lambda: clock.now_s)
     list(publish(Scene(SECTOR, cells=1), 0, clock, rate_hz=4, frames=5, stop=clock))
     assert sent_s == pytest.approx([0, 0.25, 0.5, 1.1, 1.35])
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from support import oracle
+from thetamle.core.detection.passes import Passes
+from thetamle.core.frontend import FrontEnd
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
-
-
-def manifolds(sectors, channels):
-    return {name: manifold_of(each, Aperture(channels)) for name, each in sectors.items()}
+from thetamle.core.messages import Frame
+from thetamle.core.processor import ChainSettings, Processor
+from thetamle.core.windows.history import MemoryBudget
 
 
 def white_length(sector, channels):
@@ -79,3 +80,10 @@ def with_echoes(frame, rng):
     )
     frame[weak] += sizes[:, None] * oracle.steer(rng.uniform(-3, 3, len(sizes)), channels)
     return frame.astype(np.complex64)
+
+
+def report_of(cube, detector, window, first_cell=0):
+    """Through the whole chain, with no front end."""
+    settings = ChainSettings(FrontEnd(), detector, window, shortcut=False)
+    processor = Processor(settings, Passes(1), MemoryBudget(2**30))
+    return processor.process(Frame(0, cube, first_cell=first_cell)).report

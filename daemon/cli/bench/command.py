@@ -125,7 +125,7 @@ def _time_pipeline(settings: Config, frames: list[Frame], seconds: float) -> tup
     *_, tested = (pipeline.process("bench", frame).report.tested for frame in frames)
     require(tested > 0, "--cells", None, "no cell of these frames can be tested; the log says why")
     turns = itertools.cycle(frames)
-    return tested, _median_s(lambda: pipeline.process("bench", next(turns)), seconds / 2)
+    return tested, _median_s(lambda: pipeline.process("bench", next(turns)).report, seconds / 2)
 
 
 def _try_daemon(
@@ -201,7 +201,7 @@ def _race(settings: Config, seconds: float) -> None:
     samples = speed_rivals.mmwave_frames(_RACE_FRAMES)
     ours = itertools.cycle([Frame(*each) for each in enumerate(samples)])
     theirs = itertools.cycle(map(rival.arranged, samples))
-    runners = (lambda: pipeline.process("bench", next(ours)), lambda: rival(next(theirs)))
+    runners = (lambda: pipeline.process("bench", next(ours)).report, lambda: rival(next(theirs)))
     rounds = [[_median_s(each, seconds / 10) for each in runners] for _ in range(6)]
     ours_ms, theirs_ms = 1e3 * np.median(rounds[1:], axis=0)  # the first has the compiling
     print("\nOn one core, from a mmWave frame's 128 × 128 × 8 samples to targets:")

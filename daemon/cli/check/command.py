@@ -12,13 +12,13 @@ from thetamle.daemon.cli import options, signals
 from thetamle.daemon.cli.check.capture import Capture
 from thetamle.daemon.cli.check.findings import Finding, findings, findings_of_the_settings
 from thetamle.daemon.cli.kernels import load_kernels
-from thetamle.daemon.cli.logs import plain
-from thetamle.daemon.cli.radar import start_radar
 from thetamle.daemon.cli.reading import settings_for_a_file
-from thetamle.daemon.config.doubts import doubts
+from thetamle.daemon.cli.run import start_radar
 from thetamle.daemon.config.schema import Config, Input
+from thetamle.daemon.diagnostics.settings import doubts
 from thetamle.daemon.files import InputFileError, read_file
 from thetamle.daemon.inputs import listen, open_source
+from thetamle.daemon.parsing.text import plain
 
 _LOOK_AT = {
     "zmq": [

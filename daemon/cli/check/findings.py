@@ -12,18 +12,18 @@ from thetamle.core.checks import SettingError
 from thetamle.core.detection.detector import method_of
 from thetamle.core.detection.method import Training
 from thetamle.core.detection.passes import Passes
-from thetamle.core.frontend.health import inspect_channels
 from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.processor import Processed
 from thetamle.core.thresholds.effective_k import MIN_CELLS
 from thetamle.core.windows.history import WindowLimitError
 from thetamle.daemon.cli.check.capture import Capture, CapturedStream
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.monitoring.blindness import Verdict, judge
-from thetamle.daemon.monitoring.false_alarms import cure_for_correlation
+from thetamle.daemon.diagnostics.channels import inspect_channels
+from thetamle.daemon.diagnostics.missed_echoes import CURE
+from thetamle.daemon.diagnostics.sensitivity import Verdict, cure_for_correlation, judge
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.monitoring.metrics import SAMPLE_FAULTS
-from thetamle.daemon.monitoring.missed_echoes import CURE
-from thetamle.daemon.processing.pipeline import Pipeline, Processed
+from thetamle.daemon.processing.pipeline import Pipeline
 
 _INSPECTED_SNAPSHOTS = 2**17
 _PROCESSING_S = 3.0
@@ -165,13 +165,13 @@ class _Trial:
         elif tested >= MIN_CELLS:
             effective = self._metrics.value("effective_secondary")
             text = f"{effective:.0f} of window.secondary = {self._secondary}"
-            if too_low := self._pipeline.watch.warned:
+            if too_low := self._pipeline.watchers.correlation.warned:
                 channels = self._last.training.aperture.size
-                text += f". {cure_for_correlation(self._secondary, effective, channels)}"
+                text += f"; {cure_for_correlation(self._secondary, effective, channels)}"
             yield Finding("Effective K", text, too_low)
-        if fit := self._pipeline.fit.verdict():
+        if fit := self._pipeline.watchers.array_fit.verdict():
             yield Finding("Array fit", *fit)
-        if missed := self._pipeline.missed.count:
+        if missed := self._pipeline.watchers.missed_echoes.count:
             yield Finding("Echoes", f"θ-MLE missed {missed} plain one(s); {CURE}", is_problem=True)
 
     def _out_of_range(self) -> Iterator[Finding]:

@@ -15,16 +15,15 @@ from thetamle.daemon.cli.demo.view import DemoView
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Frames, Overrides, Rate, Seed
 from thetamle.daemon.client import Publisher, Subscriber
-from thetamle.daemon.config.control import ControlSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.loading import config_of, given_settings
-from thetamle.daemon.config.operation import ClusterSettings
+from thetamle.daemon.config.operation import ClusterSettings, ControlSettings
 from thetamle.daemon.config.schema import ANY_PORT, Config, Input, SectorSettings
 from thetamle.daemon.console.stream_view import Mark
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Pipeline
-from thetamle.sim_source.publisher import publish
 from thetamle.sim_source.scene import Scene, default_targets
+from thetamle.sim_source.simulator import publish
 
 _UNUSED_SECTIONS = ("input", "control", "output", "ros", "frontend", "file", "security", "cluster")
 _HOLD_HELP = "After the last frame, keep the daemon and its console up until Ctrl-C."

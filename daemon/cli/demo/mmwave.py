@@ -11,17 +11,17 @@ import typer
 
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo.service import PATIENCE_S, hold_open, open_service, warn_of_unused
-from thetamle.daemon.cli.examples import example_file
 from thetamle.daemon.cli.kernels import load_kernels
-from thetamle.daemon.cli.mock import mock_in_room
 from thetamle.daemon.cli.printing import Printer
-from thetamle.daemon.cli.radar import start_radar
+from thetamle.daemon.cli.room import mock_in_room
+from thetamle.daemon.cli.run import start_radar
 from thetamle.daemon.cli.watch_view import LiveTable, terminal
 from thetamle.daemon.client import Subscriber
-from thetamle.daemon.config.control import ControlSettings
-from thetamle.daemon.config.doubts import warn_of_doubts
 from thetamle.daemon.config.loading import config_of, given_settings
+from thetamle.daemon.config.operation import ControlSettings
 from thetamle.daemon.config.schema import ANY_PORT
+from thetamle.daemon.config.writing import example_file
+from thetamle.daemon.diagnostics.settings import warn_of_doubts
 from thetamle.daemon.runtime import interpreter
 from thetamle.daemon.runtime.service import Service
 

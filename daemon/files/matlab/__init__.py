@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from thetamle.core.arrays import Array
-from thetamle.daemon.files.library_errors import reading_with_a_library
 from thetamle.daemon.files.matlab import version_5, version_73
 from thetamle.daemon.files.matlab.names import KIND
+from thetamle.daemon.files.unpacking import reading_with_a_library
 from thetamle.daemon.files.variables import Variable, holds_complex
 
 _MOST_ARRAYS = 100_000

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from thetamle.core.arrays import Array
-from thetamle.daemon.files.library_errors import reading_with_a_library
 from thetamle.daemon.files.matlab import names
+from thetamle.daemon.files.unpacking import reading_with_a_library
 from thetamle.daemon.files.variables import Transposed, Variable, holds_complex
 
 _MOST_MEMBERS = 2**20

@@ -10,6 +10,7 @@ from thetamle.core.messages import Frame
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Pipeline
+from thetamle.daemon.transport.backlog import Arrival
 
 
 @pytest.mark.parametrize("setup", shortcut.SETUPS)
@@ -20,15 +21,17 @@ def test_most_cells_are_given_up_and_no_decision_differs(setup):
     assert counts["given_up"] > 0.4 * counts["cells"] > 5000
 
 
-def test_decisions_would_differ_without_the_benefit_of_the_doubt(monkeypatch):
-    monkeypatch.setattr(sieve, "doubts_of", lambda estimates: np.full(len(estimates.errors), 0.8))
+def test_decisions_would_differ_without_the_odds_margin(monkeypatch):
+    monkeypatch.setattr(
+        sieve, "odds_margin_of", lambda estimates: np.full(len(estimates.errors), 0.8)
+    )
     assert shortcut.compare("the paper's", "jammer", 8)["differ"] > 0
 
 
-def test_decisions_would_differ_if_jolts_were_not_heeded(monkeypatch):
+def test_decisions_would_differ_if_jumps_of_the_estimate_were_ignored(monkeypatch):
     case = "wide and learned", "spiky", 30
     assert shortcut.compare(*case)["differ"] == 0
-    monkeypatch.setattr(sieve, "_JOLT_REACH_CELLS", 0)
+    monkeypatch.setattr(sieve, "_JUMP_REACH_CELLS", 0)
     assert shortcut.compare(*case)["differ"] > 0
 
 
@@ -49,7 +52,10 @@ def test_stream_and_the_console_keep_every_statistic_and_learn_the_daemons_thres
     stream = Stream(config.detector.build(config.build_sector()), Window())
     for frame in shortcut.frames("correlated", 8, 0, count=8, seed=0, cells=4096):
         shown = frame.seq == 6
-        ours, whole = pipeline.begin("a", frame, shown=shown)().result, stream.feed(frame.snapshots)
+        ours, whole = (
+            pipeline.process("a", frame, every_statistic=shown).result,
+            stream.feed(frame.snapshots),
+        )
         assert ours.effective_secondary == whole.effective_secondary < 26
         assert np.array_equal(ours.detected[0], whole.detected)
         assert (whole.statistic > 0).all()
@@ -61,8 +67,10 @@ def test_frames_in_flight_give_what_they_give_one_by_one():
     frames = list(shortcut.frames("spiky", 8, 0, count=8, seed=0, cells=4096))
     frames[5].snapshots[..., 2] = 0
     in_turn, at_once = Pipeline(config, Ledger()), Pipeline(config, Ledger())
-    for frame, finish in zip(frames, [at_once.begin("a", each) for each in frames], strict=True):
-        ours, expected = finish(), in_turn.process("a", frame)
+    for frame in frames:
+        at_once.submit([Arrival("a", frame, 0, 0, 0.0)])
+    for frame, due in zip(frames, at_once.due(draining=True), strict=True):
+        ours, expected = due.finish(), in_turn.process("a", frame)
         assert (ours.report, ours.faults) == (expected.report, expected.faults)
 
 

@@ -3,7 +3,6 @@ import pytest
 
 from support import oracle, radars
 from thetamle.core.frontend import FrontEnd
-from thetamle.core.frontend.health import inspect_channels
 from thetamle.core.frontend.reflector import Echo, Reflector, strongest_echo
 from thetamle.core.frontend.scales import Scales, signed_bin
 from thetamle.core.frontend.transforms import Doppler, Fmcw, Pulsed, linear_chirp
@@ -11,6 +10,7 @@ from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.sector import FULL_CIRCLE
 from thetamle.core.messages import Frame
+from thetamle.daemon.diagnostics.channels import inspect_channels
 
 
 def cells_of(samples, **settings):

@@ -9,10 +9,10 @@ from support import arrays, oracle
 from support.arrays import ARRAYS
 from thetamle.core import Detector, Geometry, Sector, Stream, Window
 from thetamle.core.engines.search import searcher_of
-from thetamle.core.geometry.ambiguity import ambiguities
 from thetamle.core.geometry.aperture import Aperture, TdmSchedule
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.positions import mounted
+from thetamle.daemon.diagnostics.settings import ambiguities
 
 ROW = [(x / 2, 0, 0) for x in range(8)]
 RECTANGLE, CIRCLE = ARRAYS["rectangle"][0], ARRAYS["circle"][0]

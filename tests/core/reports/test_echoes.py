@@ -5,9 +5,6 @@ import pytest
 
 from support import scenes
 from thetamle.core import Detector, Sector, Window
-from thetamle.core.frontend.scales import Scales
-from thetamle.core.messages import Frame
-from thetamle.core.reports.report import make_report
 
 SHAPE, EVERYWHERE = (64, 128, 8), {"all": Sector(0, np.pi)}
 
@@ -19,8 +16,7 @@ def targets(*echoes, sectors=EVERYWHERE, gains=1, shape=SHAPE, taper=np.hanning,
     cube = scenes.hann(scenes.hann(cube, 0), 1) if taper is np.hanning else cube
     for each in echoes:
         cube += gains * np.exp(2j * np.pi * rng.random()) * scenes.echo(shape, *each, taper)
-    result = Detector(sectors, 1e-7, method="joint").scan(cube, Window())
-    report = make_report(Frame(0, cube), result, scenes.manifolds(sectors, shape[-1]), Scales())
+    report = scenes.report_of(cube, Detector(sectors, 1e-7, method="joint"), Window())
     return sorted((t.fine_doppler, t.fine_cell, t.phase_rad) for t in report.targets)
 
 

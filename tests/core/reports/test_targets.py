@@ -3,9 +3,6 @@ import pytest
 
 from support import oracle, scenes
 from thetamle.core import Detector, Sector, Window
-from thetamle.core.frontend.scales import Scales
-from thetamle.core.messages import Frame
-from thetamle.core.reports.report import make_report
 from thetamle.core.reports.targets import Hits, merge
 
 AHEAD = {"main": Sector(1.0, 0.5)}
@@ -13,13 +10,7 @@ AHEAD = {"main": Sector(1.0, 0.5)}
 
 def report_of(cube, window=None, sectors=AHEAD, first_cell=0, **settings):
     detector = Detector(sectors, **{"pfa": 1e-6, **settings})
-    result = detector.scan(cube, window or Window(guard=4))
-    return make_report(
-        Frame(0, cube, first_cell=first_cell),
-        result,
-        scenes.manifolds(sectors, cube.shape[-1]),
-        Scales(),
-    )
+    return scenes.report_of(cube, detector, window or Window(guard=4), first_cell)
 
 
 def cube_with_echo(doppler, cell, seed=0):

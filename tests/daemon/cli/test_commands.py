@@ -226,6 +226,7 @@ def test_wheel_runs_outside_the_checkout(tmp_path):
     for package in ("core", "daemon", "sim_source"):
         assert {path.relative_to(ROOT) for path in ROOT.glob(f"{package}/**/*.py")} <= shipped
         assert (target / "thetamle" / package / "py.typed").exists()
+    assert {Path(path.name) for path in ROOT.glob("api/*.py*")} <= shipped
     console = {path.relative_to(ROOT) for path in ROOT.glob("daemon/console/static/**/*")}
     assert [path for path in console if not (target / "thetamle" / path).exists()] == []
     assert Path("daemon/console/static/uplot/LICENSE") in console
@@ -236,4 +237,6 @@ def test_wheel_runs_outside_the_checkout(tmp_path):
     )
     for command in "simulate --capture a.bin --frames 1", "init dca1000 --out a.toml":
         subprocess.run([target / "bin/thetamle", *command.split()], check=True, **options)
+    lines = "import thetamle; print(*thetamle.Radar.from_config('a.toml').read('a.bin'))"
+    assert "target(s)" in subprocess.check_output([sys.executable, "-c", lines], **options)
     assert list(target.glob("thetamle/core/kernels/__pycache__/*.nbi")), "it ran the installed copy"

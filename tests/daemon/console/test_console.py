@@ -30,10 +30,9 @@ class Watcher:
         self.ask()
 
     def feed(self, *frames, epoch=0):
-        finish = self._pipeline.begin(
-            "a", *frames, shown=self.console.wants("a", frames[0].first_cell)
-        )
-        self.console.offer("a", processed := finish(), 0.01, epoch)
+        is_shown = self.console.wants("a", frames[0].first_cell)
+        processed = self._pipeline.process("a", *frames, every_statistic=is_shown)
+        self.console.offer("a", processed, 0.01, epoch)
         return processed
 
     def ask(self, question="state", number=0):

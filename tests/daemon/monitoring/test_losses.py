@@ -10,11 +10,11 @@ from support.wire import message
 from thetamle.core.messages import Frame
 from thetamle.daemon.config.operation import Limits
 from thetamle.daemon.config.schema import Config, DetectorSettings, SectorSettings
+from thetamle.daemon.diagnostics.sdp_audit import Auditor
 from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.inputs.wire import decode_message
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Pipeline
-from thetamle.daemon.processing.sdp_audit import Auditor
 from thetamle.daemon.transport.backlog import Backlog
 from thetamle.daemon.transport.events import Received
 

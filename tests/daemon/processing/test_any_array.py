@@ -12,8 +12,8 @@ from support.processes import PATIENCE_S, Command, get, overriding, thetamle, wa
 from thetamle.core import Window
 from thetamle.core.messages import Frame
 from thetamle.daemon.client import Subscriber
-from thetamle.daemon.config.doubts import doubts
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.diagnostics.settings import doubts
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.daemon.stonesoup import TargetReader

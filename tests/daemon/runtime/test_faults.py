@@ -185,7 +185,7 @@ def test_sdp_that_does_not_converge_declares_nothing(start_daemon, cleanup, engi
     [
         ("receive", "daemon.inputs.intake", "Intake._accept"),
         ("detect", "core.detection.jobs", "Job.screen"),  # in a thread of the pool
-        ("audit", "daemon.processing.sdp_audit", "Auditor._check"),
+        ("audit", "daemon.diagnostics.sdp_audit", "Auditor._check"),
     ],
 )
 def test_dead_thread_ends_the_process(start_daemon, cleanup, thread, module, victim):

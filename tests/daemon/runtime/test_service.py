@@ -7,9 +7,9 @@ import pytest
 from support import oracle
 from support.processes import ANY_PORT, PATIENCE_S, get, wait_for
 from thetamle.core.messages import decode_frame
+from thetamle.core.processor import Processor
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.schema import Config, Http, Input, Output
-from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.daemon.runtime.service import Service
 from thetamle.daemon.transport.sockets import Inlet
 
@@ -36,7 +36,7 @@ def test_healthy_at_once_and_ready_after_the_kernels(service):
 
 
 def test_failed_thread_stops_the_daemon_and_shows(service, front_end, monkeypatch, caplog):
-    monkeypatch.setattr(Pipeline, "begin", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(Processor, "begin", lambda *_, **__: 1 / 0)
     service.start()
     front_end.send(oracle.frame())
     assert service.stopping.wait(PATIENCE_S)
@@ -46,14 +46,14 @@ def test_failed_thread_stops_the_daemon_and_shows(service, front_end, monkeypatc
 
 
 def test_every_frame_is_accounted_for_through_overload_and_a_stop(service, front_end, monkeypatch):
-    begin, busy = Pipeline.begin, threading.Event()
+    begin, busy = Processor.begin, threading.Event()
 
     def held_until_the_stop(*arguments, **options):
         busy.set()
         service.stopping.wait(PATIENCE_S)
         return begin(*arguments, **options)
 
-    monkeypatch.setattr(Pipeline, "begin", held_until_the_stop)
+    monkeypatch.setattr(Processor, "begin", held_until_the_stop)
     metrics = service.ledger.metrics
     with service:
         service.start()

@@ -10,8 +10,8 @@ from support import arrays, radars
 from support.processes import overriding, thetamle
 from support.profiles import LOW_POWER
 from thetamle.core.messages import Frame
-from thetamle.daemon.config.doubts import doubts
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.diagnostics.settings import doubts
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.processing.pipeline import Pipeline
@@ -360,7 +360,7 @@ def test_fast_movers_are_no_misfit_where_they_are_not_looked_for(given):
         pipeline.process(
             "", Frame(seq, frame_of(ROW.echo(2, 20, 0, 7) + ROW.echo(4, 0, 0, -8), seq))
         )
-    assert pipeline.fit.verdict() == (
+    assert pipeline.watchers.array_fit.verdict() == (
         "one plane wave explains 100% of the cleaner strong echoes",
         False,
     )
@@ -371,7 +371,7 @@ def test_spikes_of_clutter_are_no_misfit():
     for _ in range(10):
         frame = rng.normal(size=(2048, 16)).view(complex) / rng.gamma(0.7, size=(2048, 1)) ** 0.5
         pipeline.process("", Frame(0, frame))
-    assert pipeline.fit.verdict() is None
+    assert pipeline.watchers.array_fit.verdict() is None
 
 
 def test_calibration_file_follows_the_board_and_replaces_the_profiles_gains(given, tmp_path):

@@ -1,18 +1,17 @@
-"""Raw samples that are wrong say so, with the setting that cures them. Some are mended here."""
-
-from dataclasses import replace
+"""Finds what is wrong with a stream's raw samples, and names the setting that cures it."""
 
 import numpy as np
 
 from thetamle.core.arrays import Array, Complexes, as_cube
-from thetamle.core.checks import require
 from thetamle.core.frontend import bursts, codes
 from thetamle.core.frontend.transforms import Fmcw, Pulsed
-from thetamle.core.messages import Frame
+from thetamle.core.processor import Transformed
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.diagnostics.sample_order import wrong_order
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.monitoring.wrong_order import wrong_order
 
+_LEAST_CLIPPED, _PILE_UP = 8, 4  # samples at an extreme, and their ratio to those just inside it
+_OUTER_SHARE = 0.05  # of the values' span
 _FIRST_FRAMES, _THEN_EVERY = 4, 31
 _VIGIL_FRAMES = 100  # for which every frame is looked at, once one has had a fault that may pass
 _LOUDER = 1.25  # than the peak of the last frame that was looked at
@@ -28,40 +27,31 @@ class SampleWatch:
         self._frames, self._vigil_until = 0, _FIRST_FRAMES
         self._peak = self._peak_when_ordered = 0.0
 
-    def mended(self, frame: Frame) -> Frame:
-        """With `frontend.unsigned_bits` and `frontend.remove_bursts` applied."""
-        settings, samples = self._config.frontend, frame.snapshots
-        if bits := settings.unsigned_bits:
-            parts = np.ascontiguousarray(samples).view(samples.real.dtype)
-            samples = codes.as_signed(parts, bits).view(samples.dtype)
+    def observe(self, frame: Transformed) -> None:
         if self._transform:
             self._frames += 1
             with np.errstate(all="ignore"):
-                samples = self._checked(as_cube(samples)).reshape(samples.shape)
-        return frame if samples is frame.snapshots else replace(frame, snapshots=samples)
+                self._check(as_cube(frame.samples), as_cube(frame.repaired.snapshots))
 
-    def _checked(self, cube: Complexes) -> Complexes:
-        parts = codes.parts_of(cube)
-        peak, removing = max(parts.max(), -parts.min()), self._config.frontend.remove_bursts
+    def _check(self, cube: Complexes, repaired: Complexes) -> None:
+        parts = parts_of(cube)
+        peak = max(parts.max(), -parts.min())
         if not 0 < peak < np.inf:
-            return cube
+            return
         is_due = self._frames <= self._vigil_until or self._frames % _THEN_EVERY == 0
-        if is_due := is_due or peak > _LOUDER * self._peak:
+        if is_due or peak > _LOUDER * self._peak:
             self._peak = peak
             if isinstance(self._transform, Fmcw | Pulsed) and not self._are_codes_sound(parts):
-                return cube
-        if (is_due or removing) and (found := self._bursts_in(cube)) is not None:
-            if not removing:
-                return cube
-            cube = bursts.without_bursts(cube, found)
+                return
+            if not self._config.front_end.remove_bursts and self._has_bursts(cube):
+                return
         if peak > _MORE_TO_SEE * self._peak_when_ordered:
             self._peak_when_ordered = peak
-            file_said_so = (
-                self._config.file.reshape and "axis_order" in self._ledger.latest_incidents
-            )
-            if not file_said_so and (fault := wrong_order(cube, self._config)):
+            # The reader of a reshaped file makes this check itself, and has the better cure.
+            if self._config.file.reshape and "axis_order" in self._ledger.latest_incidents:
+                return
+            if fault := wrong_order(repaired, self._config):
                 self._say(*fault)
-        return cube
 
     def _say(self, reason: str, event: str, cure: str) -> None:
         if reason not in self._said:
@@ -79,7 +69,7 @@ class SampleWatch:
                 event = "unsigned, offset-binary codes were read as signed"
                 cure = f"read them as unsigned, as file.datatype = cu{bits}_le does"
             self._say("unsigned", event, cure)
-        elif clipped := codes.count_clipped(parts):
+        elif clipped := count_clipped(parts):
             self._vigil_until = self._frames + _VIGIL_FRAMES
             self._ledger.metrics.samples_clipped.inc(clipped)
             event = f"{100 * clipped / len(parts):.2g}% of a frame's samples are clipped"
@@ -87,20 +77,36 @@ class SampleWatch:
             self._say("clipped", event, cure)
         return not bits
 
-    def _bursts_in(self, cube: Complexes) -> Array | None:
-        removing, transform = self._config.frontend.remove_bursts, self._transform
-        rule = f"needs frames of at least {bursts.LEAST_CHIRPS} loops"
-        enough = len(cube) >= bursts.LEAST_CHIRPS
-        require(enough or not removing, "frontend.remove_bursts", None, rule)
-        if not (enough and isinstance(transform, Fmcw)) or cube.shape[-1] % transform.tx_slots:
-            return None
-        found = bursts.find_bursts(cube, transform.tx_slots)
-        if not (chirps := bursts.count_chirps(found)):
-            return None
-        self._ledger.metrics.bursts["removed" if removing else "left"].inc(chirps)
-        if not removing:
-            self._vigil_until = self._frames + _VIGIL_FRAMES
-            event = f"bursts cross {chirps} of a frame's {found[:, 0].size} chirps"
-            cure = "another radar's do so, and hide weak echoes; set frontend.remove_bursts = true"
-            self._say("bursts", event, cure)
-        return found
+    def _has_bursts(self, cube: Complexes) -> bool:
+        found = self._config.front_end.find_bursts(cube)
+        if found is None:
+            return False
+        chirps = bursts.count_chirps(found)
+        self._ledger.metrics.bursts["left"].inc(chirps)
+        self._vigil_until = self._frames + _VIGIL_FRAMES
+        event = f"bursts cross {chirps} of a frame's {found[:, 0].size} chirps"
+        cure = "another radar's do so, and hide weak echoes; set frontend.remove_bursts = true"
+        self._say("bursts", event, cure)
+        return True
+
+
+def parts_of(samples: Complexes) -> Array:
+    """Every I and Q in one row; or every I, if the samples are real."""
+    row = np.ascontiguousarray(samples).reshape(-1)
+    return row.real if codes.is_real(row) else row.view(row.real.dtype)
+
+
+def count_clipped(values: Array) -> int:
+    """A signal thins out toward its extremes. Where it is clipped, it piles up on them."""
+    return _count_at_the_top(values) + _count_at_the_top(-values)
+
+
+def _count_at_the_top(values: Array) -> int:
+    top, bottom = values.max(), values.min()
+    if np.count_nonzero(values == top) < _LEAST_CLIPPED:
+        return 0
+    _, counts = np.unique(values[values > top - _OUTER_SHARE * (top - bottom)], return_counts=True)
+    if len(counts) < 4:
+        _, counts = np.unique(values, return_counts=True)
+    is_piled = len(counts) >= 4 and counts[-1] >= _PILE_UP * counts[-4:-1].max()
+    return int(counts[-1]) if is_piled else 0

@@ -3,7 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
+from thetamle.core import Detector
 from thetamle.core.detection.method import Method, Training
+from thetamle.core.processor import Processed
 from thetamle.core.thresholds.sensitivity import DETECTED_SHARE, MOST_SNR_DB, Sensitivity
 from thetamle.daemon.monitoring.losses import Ledger
 
@@ -58,19 +60,55 @@ def good_secondary(secondary: int, effective: float, channels: int) -> int:
     return max(math.ceil(secondary * _GOOD_WINDOW * channels / round(effective)), secondary)
 
 
-class BlindnessWatch:
-    """It warns once for each tuning."""
+def cure_for_correlation(secondary: int, effective: float, channels: int) -> str:
+    """`learned` alone would hold the rate with a threshold that hardly any echo reaches."""
+    larger = good_secondary(secondary, effective, channels)
+    window = f" with window.secondary = {larger}" if larger > secondary else ""
+    return (
+        f'set detector.threshold = "learned"{window}, or detector.method = "joint"; or raise '
+        "window.stride, if neighbouring range cells are correlated"
+    )
 
-    def __init__(self, method: Method[Any], ledger: Ledger) -> None:
-        self._method, self._ledger = method, ledger
+
+class BlindnessWatch:
+    """Warns if the settings leave the detector nearly blind, and again after each reload."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._detector: Detector | None = None
         self._judged: set[Training] = set()
         self._warned = False
 
-    def observe(self, training: Training, topic: str | None = None) -> None:
+    def observe(self, topic: str, processed: Processed) -> None:
+        if processed.detector is not self._detector:
+            self._detector, self._judged, self._warned = processed.detector, set(), False
+        training = processed.training
         if self._warned or training in self._judged or len(self._judged) > _MOST_REMEMBERED:
             return
         self._judged.add(training)
-        if (verdict := judge(self._method, training)).cure:
+        verdict = judge(processed.method, training)
+        if verdict.cure:
             self._warned = True
             event = f"with {training.aperture.size} channels, these settings are nearly blind"
             self._ledger.incident("blind", event, f"they need {verdict.snr}; {verdict.cure}", topic)
+
+
+class CorrelationWatch:
+    """Warns once if the training cells are so correlated that the set rate does not hold."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self.warned = ledger, False
+
+    def observe(self, topic: str, processed: Processed) -> None:
+        if self.warned or processed.detector.threshold == "learned":
+            return
+        if not processed.clutter.contradicts_window:
+            return
+        self.warned, training = True, processed.training
+        effective = processed.clutter.effective_secondary
+        event = (
+            f"the {training.secondary} snapshots of a window are worth about {effective:.0f} "
+            "independent ones, so there are more false alarms than were set"
+        )
+        cure = cure_for_correlation(training.secondary, effective, training.aperture.size)
+        self._ledger.advise("correlated", event, cure, topic)

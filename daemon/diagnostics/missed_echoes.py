@@ -1,28 +1,21 @@
 """Two watches that compare a method's results with plain CFAR, and count what it misses."""
 
-import logging
 from collections import deque
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes
-from thetamle.core.geometry.manifold import Manifold
-from thetamle.core.messages import Target
-from thetamle.core.reports.plain_echoes import (
+from thetamle.core.arrays import Booleans, Complexes, as_cube
+from thetamle.core.engines.search import searcher_of
+from thetamle.core.processor import Processed
+from thetamle.daemon.diagnostics.plain_echoes import (
     LASTING_FRAMES,
     OVER_NEIGHBOURS_DB,
     PlainEchoes,
-    are_in_sectors,
     are_near,
     followed,
     plain_echoes,
 )
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.monitoring.metrics import Metrics
-
-_log = logging.getLogger(__name__)
 
 CURE = 'detector.method = "joint" heeds power too, and finds such echoes'
 
@@ -31,33 +24,27 @@ _JUDGED_FRAMES, _FEWEST_MISSED, _MOST_MISSED_SHARE = 12, 3, 0.1
 _TARGET_REACH_CELLS = 2.0  # a main lobe: two echoes that are closer may be one target
 
 
-class Searched(NamedTuple):
-    """A frame's cells, and where the method looked in them."""
-
-    cube: Complexes  # (Doppler bins, range cells, N)
-    first_cell: int
-    valid: Booleans  # (Doppler bins, range cells)
-    manifolds: Sequence[Manifold]
-    in_range: Booleans  # (sectors, range cells)
-
-
 class MissedEchoes:
     """θ-MLE ignores power, so it can miss an echo of any strength. This warns of that once."""
 
-    def __init__(self, metrics: Metrics) -> None:
-        self._metrics, self.count = metrics, 0
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self.count = ledger, 0
 
-    def observe(self, topic: str, frame: Searched, detected: Booleans) -> None:
-        """detected: (Doppler bins, range cells)."""
-        echoes = plain_echoes(frame.cube, frame.valid & ~detected)
+    def observe(self, topic: str, processed: Processed) -> None:
+        cube, valid = _map_of(processed)
+        detected = processed.result.detected.any(axis=0).reshape(valid.shape)
+        echoes = plain_echoes(cube, valid & ~detected)
         if not len(echoes.cells):
             return
-        echoes = echoes.take(~are_near(echoes, np.argwhere(detected), len(detected), 1))
-        missed = int(np.count_nonzero(are_in_sectors(echoes, frame.manifolds, frame.in_range)))
-        self._metrics.echoes_missed.inc(missed)
+        echoes = echoes.take(~are_near(echoes, np.argwhere(detected), len(cube), 1))
+        missed = int(np.count_nonzero(_are_searched(echoes, processed)))
+        self._ledger.metrics.echoes_missed.inc(missed)
         if missed and not self.count:
-            text = "%r: θ-MLE missed %d echo(es) that stand %d dB over their neighbours; %s"
-            _log.warning(text, topic[:80], missed, OVER_NEIGHBOURS_DB, CURE)
+            event = (
+                f"θ-MLE missed {missed} echo(es) that stand {OVER_NEIGHBOURS_DB} dB over their "
+                "neighbours"
+            )
+            self._ledger.advise("theta_mle_missed", event, CURE, topic)
         self.count += missed
 
 
@@ -74,8 +61,9 @@ class LastingEchoWatch:
         self._before: PlainEchoes | None = None
         self._frames, self._left_to_follow, self._is_warning = 0, 0, False
 
-    def observe(self, frame: Searched, targets: Sequence[Target]) -> None:
-        block = frame.first_cell, *frame.cube.shape
+    def observe(self, processed: Processed) -> None:
+        (cube, valid), first_cell = _map_of(processed), int(processed.ranges[0])
+        block = first_cell, *cube.shape
         is_due = self._frames % _THEN_EVERY == 0
         # A run that is not done waits for its own block of range, but not for ever.
         if is_due and (not self._left_to_follow or self._frames % _THEN_EVERY**2 == 0):
@@ -85,13 +73,13 @@ class LastingEchoWatch:
         if not self._left_to_follow or block != self._block:
             return
         self._left_to_follow -= 1
-        self._before = echoes = followed(frame.cube, frame.valid, self._before)
+        self._before = echoes = followed(cube, valid, self._before)
         lasting = echoes.take(echoes.runs >= LASTING_FRAMES)
-        lasting = lasting.take(are_in_sectors(lasting, frame.manifolds, frame.in_range))
+        lasting = lasting.take(_are_searched(lasting, processed))
         if len(lasting.cells) or not self._left_to_follow:
-            places = np.array([(each.fine_doppler, each.fine_cell) for each in targets], float)
-            places = places.reshape(-1, 2) - [0, frame.first_cell]
-            found = are_near(lasting, places, len(frame.cube), _TARGET_REACH_CELLS)
+            targets = processed.tables[0].targets
+            places = np.column_stack([targets["fine_doppler"], targets["fine_cell"] - first_cell])
+            found = are_near(lasting, places, len(cube), _TARGET_REACH_CELLS)
             self._judge(len(found), int(np.count_nonzero(~found)))
 
     def _judge(self, newly_seen: int, newly_missed: int) -> None:
@@ -113,3 +101,21 @@ class LastingEchoWatch:
                 "echoes_missed", "plain echoes are no longer missed", tally, self._topic
             )
         self._is_warning = is_blind
+
+
+def _map_of(processed: Processed) -> tuple[Complexes, Booleans]:
+    """The cells, (Doppler bins, range cells, N), and which of them were tested."""
+    cube = as_cube(processed.snapshots)
+    return cube, processed.result.valid[0].reshape(cube.shape[:2])
+
+
+def _are_searched(echoes: PlainEchoes, processed: Processed) -> Booleans:
+    """Whether each lies in a sector, and within that sector's limits in range."""
+    if not len(echoes.cells):
+        return np.zeros(0, bool)
+    manifolds = list(processed.manifolds.values())
+    _, parameters = searcher_of(manifolds[0].whole).in_white_noise(echoes.snapshots)
+    inside = np.array([~manifold.outside(parameters) for manifold in manifolds])
+    if processed.in_range is not None:
+        inside &= processed.in_range[:, echoes.cells]
+    return np.asarray(inside.any(axis=0))

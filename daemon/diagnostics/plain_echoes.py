@@ -3,14 +3,11 @@
 This is the check on both methods, so it uses none of their kernels and nothing that they learn.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, unit_scaled
-from thetamle.core.engines.search import searcher_of
-from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.reports.targets import AROUND
 
 OVER_NEIGHBOURS_DB = 15
@@ -78,17 +75,6 @@ def are_near(
     """Whether each has one of these places, (n, 2) as Doppler bin and range cell, within reach."""
     within = _are_within(echoes, places[:, 0], places[:, 1], doppler_bins, reach, reach)
     return np.asarray(within.any(axis=1))
-
-
-def are_in_sectors(
-    echoes: PlainEchoes, manifolds: Sequence[Manifold], wanted: Booleans
-) -> Booleans:
-    """wanted: (sectors, range cells), each sector's limits in range."""
-    if not len(echoes.cells):
-        return np.zeros(0, bool)
-    _, parameters = searcher_of(manifolds[0].whole).in_white_noise(echoes.snapshots)
-    inside = np.array([~manifold.outside(parameters) for manifold in manifolds])
-    return np.asarray((inside & wanted[:, echoes.cells]).any(axis=0))
 
 
 def _are_within(

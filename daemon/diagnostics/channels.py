@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Complexes
-from thetamle.core.frontend.codes import count_clipped
 from thetamle.core.geometry.channel_faults import LEAST_SNAPSHOTS, ChannelFault, find_faults
+from thetamle.daemon.diagnostics.samples import count_clipped
 
 
 class ChannelHealth(NamedTuple):

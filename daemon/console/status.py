@@ -1,16 +1,25 @@
-"""What the page needs of a stream's latest frame: its axes, sectors, channels and troubles."""
+"""What the page shows beside its maps: a stream's axes and channels, and the daemon's health."""
 
+import time
+from collections import deque
 from typing import Any
 
 import numpy as np
 
 from thetamle.core import Skip
 from thetamle.core.geometry.outline import Outline
+from thetamle.core.processor import Processed
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console.raster import Grid
-from thetamle.daemon.processing.pipeline import Processed
+from thetamle.daemon.monitoring.metrics import Metrics, count_of
 
 _SAMPLED_CELLS = 1021  # a prime, so that even steps do not keep to one range in every bin
+
+RECENT_S = 5.0
+
+_PACE_S, _PACE_WHEN_BEHIND_S = 0.2, 0.6
+_BEHIND_FRAMES = 0.25  # waiting, on average
+_BUSY_STAGES = ("frontend", "detect", "report", "publish")
 
 
 def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
@@ -65,3 +74,30 @@ def _notices(last: Processed) -> list[str]:
         elif count:
             notices.append(f"{share} cannot be tested: {Skip(code).cause}.")
     return notices
+
+
+class DaemonHealth:
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self._readings: deque[tuple[float, float, float]] = deque(maxlen=1000)
+        self.pace_s = _PACE_S
+        """Between pictures. While frames wait for the detector, it needs the time more."""
+
+    def read(self) -> dict[str, float | None]:
+        metrics, readings, now_s = self._metrics, self._readings, time.monotonic()
+        busy_s = sum(metrics.stage_seconds[stage].total_s for stage in _BUSY_STAGES)
+        waited_s = metrics.stage_seconds["queue"].total_s
+        readings.append((now_s, busy_s, waited_s))
+        while now_s - readings[0][0] > RECENT_S:
+            readings.popleft()
+        then_s, busy_then_s, waited_then_s = readings[0]
+        span_s = now_s - then_s
+        is_behind = waited_s - waited_then_s > _BEHIND_FRAMES * span_s
+        self.pace_s = _PACE_WHEN_BEHIND_S if is_behind else _PACE_S
+        return {
+            "now_s": now_s,
+            "pace_s": self.pace_s,
+            "load": min((busy_s - busy_then_s) / span_s, 1) if span_s > 0.5 else None,
+            "dropped": sum(map(count_of, metrics.frames_dropped.values())),
+            "missing": count_of(metrics.frames_missing),
+        }

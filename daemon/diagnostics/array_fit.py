@@ -1,20 +1,28 @@
-"""The data check the array: a strong echo should be one plane wave across it."""
+"""Checks the configured array against the data, in which a strong echo should be a plane wave."""
 
 from collections import deque
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from thetamle.core import Geometry
-from thetamle.core.arrays import Complexes, as_cube
+from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube, unit_scaled
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.messages import Frame
-from thetamle.core.reports.strong_echoes import StrongEchoes, are_steady, strong_echoes
+from thetamle.core.processor import Processed
+from thetamle.core.reports.targets import AROUND
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.ti.boards import BOARDS
+
+_END_CELLS = 4  # they hold the transmitter's leakage, and its image
+_SAMPLED_CELLS, _BACKGROUND_SHARE = 1021, 0.9
+_OVER_BACKGROUND, _OF_THE_STRONGEST = 30.0, 1e-3
+_MOST = 8
+_ALIKE = 0.9
 
 _FEWEST_CHANNELS, _FEWEST_CELLS = 3, 32
 _FIRST_FRAMES, _THEN_EVERY = 16, 31
@@ -29,6 +37,44 @@ _CAUSES = (
 )
 
 
+class StrongEchoes(NamedTuple):
+    bins: Indices
+    cells: Indices
+    patterns: Complexes  # of unit length
+
+    def take(self, some: Booleans) -> "StrongEchoes":
+        return StrongEchoes._make(each[some] for each in self)
+
+
+def strong_echoes(cube: Complexes) -> StrongEchoes:
+    """The highest peaks of the summed power, the strongest first."""
+    with np.errstate(all="ignore"):
+        power = np.nan_to_num(np.vecdot(cube, cube).real, posinf=0)
+        sample = np.sort(power.flat[:: 1 + power.size // _SAMPLED_CELLS | 1])
+        inner = power[:, _END_CELLS:-_END_CELLS]
+        floor = _OVER_BACKGROUND * sample[int(_BACKGROUND_SHARE * len(sample))]
+        bins, cells = np.nonzero(inner > max(floor, _OF_THE_STRONGEST * inner.max(initial=0)))
+    cells += _END_CELLS
+    around = power[(bins[:, None] + AROUND[0]) % len(cube), cells[:, None] + AROUND[1]]
+    peaks = np.flatnonzero(around.max(axis=1, initial=0) == power[bins, cells])
+    peaks = peaks[np.argsort(-power[bins, cells][peaks])[:_MOST]]
+    return StrongEchoes(bins[peaks], cells[peaks], _patterns(cube[bins[peaks], cells[peaks]]))
+
+
+def are_steady(echoes: StrongEchoes, cube: Complexes, earlier: Complexes) -> Booleans:
+    """Whether each shows again beside itself, or among `earlier` patterns, as no spike does."""
+    beside = _patterns(cube[echoes.bins[:, None], echoes.cells[:, None] + np.array([-1, 1])])
+    likeness = np.vecdot(beside, echoes.patterns[:, None]), echoes.patterns @ earlier.conj().T
+    return np.asarray((np.abs(np.hstack(likeness)) ** 2 > _ALIKE).any(axis=1))
+
+
+def _patterns(snapshots: Complexes) -> Complexes:
+    with np.errstate(all="ignore"):
+        scaled = unit_scaled(snapshots)
+        patterns: Complexes = scaled / np.linalg.norm(scaled, axis=-1, keepdims=True)
+    return patterns
+
+
 class FitWatch:
     """It looks at a few frames, and warns once."""
 
@@ -38,12 +84,13 @@ class FitWatch:
         self._earlier: Complexes = np.empty((0, 0), complex)
         self._frames, self._trials_of_boards, self._complaint = 0, 0, ""
 
-    def observe(self, topic: str, raw: Frame, snapshots: Complexes, aperture: Aperture) -> None:
+    def observe(self, topic: str, processed: Processed) -> None:
         self._frames += 1
         eager = self._frames <= _FIRST_FRAMES and len(self._fits) < _AMPLE_ECHOES
         if self._complaint or not (eager or self._frames % _THEN_EVERY == 0):
             return
-        cube = as_cube(snapshots)
+        raw, aperture = processed.transformed.repaired, processed.training.aperture
+        cube = as_cube(processed.snapshots)
         if aperture.size < _FEWEST_CHANNELS or cube[..., 0].size < _FEWEST_CELLS:
             return
         if not len((found := strong_echoes(cube)).bins):

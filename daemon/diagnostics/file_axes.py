@@ -4,13 +4,12 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
 from thetamle.daemon.config.schema import Config
-from thetamle.daemon.files.variables import Variable
 from thetamle.daemon.ti.adc_layout import Layout
 
 _ONE_ROW = (
@@ -27,6 +26,14 @@ _MOST_SNAPSHOTS = 2**20
 _ALIKE = 0.5
 
 
+class StoredArray(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def is_complex(self) -> bool: ...
+
+
 class Guess(NamedTuple):
     holds: str
     axes: tuple[str, ...]
@@ -40,7 +47,7 @@ class Guess(NamedTuple):
         return f"`{' '.join(options)}`"
 
 
-def in_words(variable: Variable, config: Config) -> str:
+def in_words(variable: StoredArray, config: Config) -> str:
     """Each suggestion is whole, so that one step leads to an answer."""
     found = guesses(variable, config)
     if config.frontend.profile:
@@ -56,7 +63,7 @@ def in_words(variable: Variable, config: Config) -> str:
     return "See --reshape and --axes"
 
 
-def guesses(variable: Variable, config: Config) -> list[Guess]:
+def guesses(variable: StoredArray, config: Config) -> list[Guess]:
     """The likeliest first."""
     if profile := config.frontend.profile:
         fitting = sorted(_for_a_profile(variable, profile.layout), key=operator.itemgetter(0))
@@ -91,11 +98,13 @@ def _for_a_shape(shape: tuple[int, ...], is_complex: bool, *last: str) -> Iterat
         yield Guess("range-Doppler cells", axes("frame", "doppler", "range"))
 
 
-def _for_a_profile(variable: Variable, layout: Layout) -> Iterator[tuple[tuple[int, int], Guess]]:
+def _for_a_profile(
+    variable: StoredArray, layout: Layout
+) -> Iterator[tuple[tuple[int, int], Guess]]:
     """Each order of the profile's lengths into which the array's can be split, and its cost."""
     lengths = {"chirp": layout.loops, "tx": layout.slots, "rx": layout.receivers}
     lengths |= {"sample": layout.samples, "iq": 1 + (layout.is_complex and not variable.is_complex)}
-    frames, rest = divmod(variable.size, math.prod(lengths.values()))
+    frames, rest = divmod(math.prod(variable.shape), math.prod(lengths.values()))
     if rest or not frames:
         return
     lengths = {"frame": frames} | lengths

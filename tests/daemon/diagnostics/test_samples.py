@@ -8,11 +8,14 @@ import pytest
 from support import radars
 from support.processes import overriding, thetamle, wait_for
 from support.wire import Peer
+from thetamle.core.detection.passes import Passes
 from thetamle.core.frontend import bursts
 from thetamle.core.messages import Frame
+from thetamle.core.processor import Processor
+from thetamle.core.windows.history import MemoryBudget
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.diagnostics.samples import SampleWatch
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.monitoring.wrong_samples import SampleWatch
 
 NOISE_POWER = 100
 FMCW = "frontend.kind=fmcw", "frontend.tx_slots=2"
@@ -63,9 +66,11 @@ FAULTS = {
 
 
 def watched(samples, *settings):
-    ledger = Ledger()
-    mended = SampleWatch(load_config(None, settings), ledger, "a").mended(Frame(0, samples))
-    return list(ledger.latest_incidents), mended.snapshots
+    ledger, config = Ledger(), load_config(None, settings)
+    processor = Processor(config.chain_settings(), Passes(1), MemoryBudget(0))
+    transformed = processor.transform(Frame(0, samples))
+    SampleWatch(config, ledger, "a").observe(transformed)
+    return list(ledger.latest_incidents), transformed.repaired.snapshots
 
 
 @pytest.mark.parametrize("reason", FAULTS)

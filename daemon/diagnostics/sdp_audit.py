@@ -15,9 +15,9 @@ from thetamle.core import Skip
 from thetamle.core.arrays import Complexes
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.processor import Processed
 from thetamle.core.result import SolveCounts
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.processing.pipeline import Processed
 
 _TOLERANCE = 2e-6  # each engine is good to 1e-6
 _POLL_S = 0.1

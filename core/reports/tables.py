@@ -1,0 +1,180 @@
+"""A frame's detections and targets as tables, and those tables as a message for the wire."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from msgspec.structs import force_setattr
+
+from thetamle.core.arrays import Array, Complexes, Floats, Indices
+from thetamle.core.engines.search import filters_and_gains
+from thetamle.core.frontend.scales import DopplerAxis, Scales, signed_bin
+from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
+from thetamle.core.messages import Detection, Report, Target
+from thetamle.core.reports.echoes import find_echoes
+from thetamle.core.reports.targets import Echoes, Hits, Peaks, measure_peaks, merge
+from thetamle.core.result import Findings
+
+Row = TypeVar("Row", bound=Detection)
+Columns = dict[str, Any]
+
+_PLACE = "range_m", "velocity_mps", "angle_deg", "azimuth_deg", "elevation_deg", "x_m", "y_m", "z_m"
+_MEASURES = "power_db", "snr_db", "p_value", "statistic", "threshold"
+_DETECTION = [
+    *((key, float) for key in (*_PLACE, *_MEASURES, "phase_rad", "signed_doppler")),
+    ("cell", np.int64),
+    ("doppler", np.int64),
+    ("sector", "U32"),
+]
+_TARGET = [*_DETECTION, ("size", np.int64), ("fine_cell", float), ("fine_doppler", float)]
+_POSITIONAL = "cell", "doppler", "statistic", "threshold", "phase_rad", "angle_deg", "snr_db"
+
+# Each table is a structured array with the keys of the wire format. NaN is an unknown value.
+NO_DETECTIONS, NO_TARGETS = np.empty(0, _DETECTION), np.empty(0, _TARGET)
+
+
+class FrameTables(NamedTuple):
+    """The answer to one frame."""
+
+    seq: int
+    time_ns: int | None
+    output_seq: int
+    tested: int
+    detections: Array = NO_DETECTIONS
+    targets: Array = NO_TARGETS
+
+    def as_report(self) -> Report:
+        return Report(
+            seq=self.seq,
+            time_ns=self.time_ns,
+            tested=self.tested,
+            detections=as_rows(Detection, self.detections),
+            targets=as_rows(Target, self.targets),
+            output_seq=self.output_seq,
+        )
+
+
+def tabulate(
+    cube: Complexes,
+    first_cell: int,
+    result: Findings,
+    manifolds: Mapping[str, Manifold],
+    scales: Scales,
+    doppler_axis: DopplerAxis,
+) -> tuple[Array, Array]:
+    """The detections and the targets, each in order of Doppler bin and then of range cell.
+
+    cube: (Doppler bins, range cells, N). The first axis of `result` is the sectors.
+    """
+    found = np.flatnonzero(result.detected)
+    measures = {key: getattr(result, key).take(found) for key in _MEASURES}
+    sectors, bins, cells = np.unravel_index(found, (len(manifolds), *cube.shape[:2]))
+    parameters = result.steering_parameters.reshape(PARAMETER_COUNT, -1).T[found]
+    statistics, power_db = measures["statistic"], measures["power_db"]
+    hits = Hits(sectors, bins, cells, result.whiteners, parameters, statistics, power_db)
+    echoes, peaks = _find_echoes(cube, hits, [*manifolds.values()], result.uses_power, doppler_axis)
+
+    detections = _blank(NO_DETECTIONS, len(found))
+    _fill(detections, slice(None), measures | {"cell": cells + first_cell, "doppler": bins})
+    targets = _blank(NO_TARGETS, len(echoes.hits))
+    for key in (*_MEASURES, "cell", "doppler"):
+        targets[key] = detections[key][echoes.hits]
+    doppler_offsets = peaks.doppler_offsets[echoes.tops]
+    targets["size"], targets["power_db"] = echoes.sizes, echoes.power_db
+    targets["fine_cell"] = cells[echoes.tops] + first_cell + peaks.cell_offsets[echoes.tops]
+    targets["fine_doppler"] = bins[echoes.tops] + doppler_offsets
+    # A target's speed is that of the cell in which it peaks, which θ-MLE may not have reported.
+    peaks_elsewhere = (echoes.tops != echoes.hits)[:, None]
+    at_peaks = np.where(peaks_elsewhere, parameters[echoes.tops], echoes.steering_parameters)
+
+    for index, (name, manifold) in enumerate(manifolds.items()):
+        rows = np.flatnonzero(sectors == index)
+        columns = _positions(manifold, parameters[rows], scales.range_m(cells[rows] + first_cell))
+        signed = _signed_bins(manifold, parameters[rows], bins[rows], len(cube))
+        _fill(detections, rows, columns | _speeds(signed, scales, len(cube)) | {"sector": name})
+
+        rows = np.flatnonzero(sectors[echoes.hits] == index)
+        range_m = scales.range_m(targets["fine_cell"][rows])
+        columns = _positions(manifold, echoes.steering_parameters[rows], range_m)
+        signed = _signed_bins(manifold, at_peaks[rows], bins[echoes.tops[rows]], len(cube))
+        columns |= _speeds(signed + doppler_offsets[rows], scales, len(cube))
+        _fill(targets, rows, columns | {"sector": name})
+    return _sorted(detections) if len(manifolds) > 1 else detections, _sorted(targets)
+
+
+def as_rows(kind: type[Row], table: Array) -> list[Row]:
+    """A table's rows as wire messages, in which an unknown value is None."""
+    if not len(table):
+        return []
+    positional = (*_POSITIONAL, "size") if kind is Target else _POSITIONAL
+    rows = list(map(kind, *(table[key].tolist() for key in positional)))
+    # Setting a column at a time is about twice as fast as passing keywords.
+    for key in set(table.dtype.names or ()).difference(positional):
+        column, having = table[key], rows
+        if column.dtype.kind == "f" and np.isnan(column).any():
+            known = np.flatnonzero(~np.isnan(column))
+            column, having = column[known], [rows[each] for each in known.tolist()]
+        if key == "signed_doppler" and kind is Detection:
+            column = column.astype(int)
+        list(map(force_setattr, having, [key] * len(having), column.tolist()))
+    return rows
+
+
+def _find_echoes(
+    cube: Complexes,
+    hits: Hits,
+    manifolds: list[Manifold],
+    uses_power: bool,
+    doppler_axis: DopplerAxis,
+) -> tuple[Echoes, Peaks]:
+    manifold = manifolds[-1]  # all have the same elements
+    filters, _ = filters_and_gains(manifold, hits.whiteners, hits.steering_parameters)
+    peaks = measure_peaks(cube, hits, filters)
+    if uses_power:
+        return find_echoes(cube, hits, filters, peaks.amplitudes, manifolds, doppler_axis), peaks
+    beams = manifold.in_beams(hits.steering_parameters)
+    return merge(hits, peaks.amplitudes, beams, len(cube), manifold.period_beams), peaks
+
+
+def _positions(manifold: Manifold, parameters: Floats, range_m: Any) -> Columns:
+    """An echo whose elevation is unknown is taken to be level."""
+    bearings = manifold.bearings(parameters)
+    if range_m is None:
+        return bearings._asdict()
+    azimuth, elevation = np.radians(bearings.azimuth_deg), np.radians(bearings.elevation_deg)
+    ground_m = np.where(np.isnan(elevation), range_m, range_m * np.cos(elevation))
+    return bearings._asdict() | {
+        "range_m": range_m,
+        "x_m": ground_m * np.sin(azimuth),
+        "y_m": ground_m * np.cos(azimuth),
+        "z_m": range_m * np.sin(elevation),
+    }
+
+
+def _signed_bins(manifold: Manifold, parameters: Floats, bins: Indices, bin_count: int) -> Indices:
+    """The slowest speed, in Doppler bins, that lies in each bin and in its Doppler ambiguity."""
+    span = manifold.aperture.doppler_ambiguities * bin_count
+    unaliased = signed_bin(bins, bin_count) + parameters[:, AMBIGUITY].astype(int) * bin_count
+    signed: Indices = signed_bin(unaliased % span, span)
+    return signed
+
+
+def _speeds(signed_bins: Any, scales: Scales, bin_count: int) -> Columns:
+    columns = {"signed_doppler": signed_bins} if bin_count > 1 else {}
+    velocity_mps = scales.velocity_mps(signed_bins)
+    return columns if velocity_mps is None else columns | {"velocity_mps": velocity_mps}
+
+
+def _blank(like: Array, count: int) -> Array:
+    table = np.zeros(count, like.dtype)
+    _fill(table, slice(None), dict.fromkeys((*_PLACE, "signed_doppler"), np.nan))
+    return table
+
+
+def _fill(table: Array, rows: Indices | slice, columns: Columns) -> None:
+    for key, values in columns.items():
+        table[key][rows] = values
+
+
+def _sorted(table: Array) -> Array:
+    return table.take(np.lexsort([table["cell"], table["doppler"]]))

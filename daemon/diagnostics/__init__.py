@@ -1,0 +1,1 @@
+"""All guessing and advice. Nothing here changes a result."""

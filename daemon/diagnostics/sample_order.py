@@ -1,0 +1,175 @@
+"""Finds raw samples that were read in the wrong order, and names the setting that cures it.
+
+Each echo is one tone along every axis of (chirps, samples, channels). A wrong order breaks that
+tone into many.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.frontend.codes import is_real
+from thetamle.core.frontend.transforms import Fmcw, Pulsed, Transform
+from thetamle.daemon.config.files import FileSettings
+from thetamle.daemon.config.frontend import FrontEndSettings
+from thetamle.daemon.config.schema import Config
+from thetamle.daemon.ti.adc_layout import Layout
+
+_NAMES = "chirp", "sample", "channel"
+_PLACES = {"doppler": 0, "range": 1, "channel": 2, "tx": 2, "rx": 2}
+_WORDS = "I and Q are in the wrong word order"
+_IN_AN_ARRAY = "in an array, a card's I I Q Q are the axes sample, iq, sample"
+
+MOST_SAMPLES = 2**21  # that are worth the time
+
+_STANDS_OUT = 12.0  # times the median cell
+_LEAST_GAIN = 50.0  # in nepers, over all the cells that stand out
+_FAR_SHARPER = 0.82
+_LEAST_HEIGHT_KEPT = 0.1  # a wrong order may well gather the leakage into one high cell
+_DYNAMIC_RANGE = 1e7  # for samples without noise
+_LEAST_SAMPLES = 32
+_PLAINLY = 10.0  # a ratio of powers
+_PASSBAND, _USUAL_PASSBAND = 0.9, 0.8  # of the sample rate, in a receiver of complex samples
+
+
+class SampleFault(NamedTuple):
+    reason: str
+    event: str
+    cure: str
+
+
+def wrong_order(cube: Complexes, config: Config) -> SampleFault | None:
+    """cube: (chirps, samples, channels). Each test presumes that those before it have passed."""
+    if cube.size > MOST_SAMPLES:
+        return None
+    transform, settings = config.front_end.transform, config.frontend
+    others = list(_other_axis_orders(cube, config.file))
+    if isinstance(transform, Fmcw):
+        others += _other_word_orders(cube, settings)
+    if (best := sharpest(cube, [each for each, _ in others], transform)) is not None:
+        return others[best][1]
+    if has_chirps_for_samples(cube):
+        cure = "exchange chirp and sample in file.axes, or in the frames that are sent"
+        return SampleFault("axis_order", "what should be still lies at zero range instead", cure)
+    seen = cube.conj() if settings.conjugate else cube
+    if isinstance(transform, Fmcw) and is_mirrored(seen, transform.lower_half):
+        event = "the echoes are at the far end of the range, as if I and Q were swapped"
+        return SampleFault("iq_swapped", event, _cure_for_a_swap(settings))
+    return None
+
+
+def _cure_for_a_swap(settings: FrontEndSettings) -> str:
+    cure = f"set frontend.conjugate = {str(not settings.conjugate).lower()}"
+    if settings.conjugate or not settings.profile:
+        return cure
+    order = "iq" if settings.profile.layout.q_first else "qi"
+    return f'for a card\'s words, set frontend.iq_order = "{order}"; otherwise {cure}'
+
+
+def _other_axis_orders(
+    cube: Complexes, file: FileSettings
+) -> Iterator[tuple[Complexes, SampleFault]]:
+    """The frame's numbers as they came, cut up in each other order."""
+    named = [_PLACES[axis] for axis in file.axis_names or () if axis in _PLACES]
+    stored = tuple(dict.fromkeys(named[::-1] if file.order == "F" else named))
+    stored = stored if len(stored) == cube.ndim else (0, 1, 2)
+    numbers = cube.transpose(stored).ravel()
+    for order in sorted(set(itertools.permutations(stored)) - {stored}):
+        other = numbers.reshape([cube.shape[each] for each in order]).transpose(np.argsort(order))
+        names = ", ".join(_NAMES[each] for each in order)
+        event = "the echoes are far sharper with the lengths in another order"
+        cure = f"slowest first, try {names}, in file.reshape and file.axes"
+        yield other, SampleFault("axis_order", event, cure)
+
+
+def _other_word_orders(
+    cube: Complexes, settings: FrontEndSettings
+) -> Iterator[tuple[Complexes, SampleFault]]:
+    profile, cure = settings.profile, _IN_AN_ARRAY
+    if profile and profile.layout.shape == cube.shape and not profile.unverified:
+        used = replace(profile.layout, reordered=bool(settings.reordered))
+        setting = f"frontend.reordered = {str(not used.reordered).lower()}"
+        cure = f"for a card's .bin file, set {setting}; {_IN_AN_ARRAY}"
+        if used.can_be_reordered:
+            words = used.words_of(cube)
+            yield replace(used, reordered=not used.reordered).samples_of(words), _of_words(cure)
+        if used.can_be_reordered and used.receivers == 4 and used.samples % 2 == 0:
+            other = replace(used, lanes=2 if used.lanes == 4 else 4)
+            yield other.samples_of(words), _of_words(f"set frontend.lanes = {other.lanes}")
+    loops, samples, channels = cube.shape
+    if samples % 2 == 0 and not is_real(cube):
+        in_turn = Layout(loops, 1, channels, samples, reordered=True)
+        yield replace(in_turn, reordered=False).samples_of(in_turn.words_of(cube)), _of_words(cure)
+
+
+def _of_words(cure: str) -> SampleFault:
+    return SampleFault("word_order", _WORDS, cure)
+
+
+def sharpest(given: Complexes, others: list[Complexes], transform: Transform | None) -> int | None:
+    """Which other order of the same numbers has its echoes in far fewer cells, if any has."""
+    if not (others and all(np.isfinite(each).all() for each in (given, *others))):
+        return None
+    spectra = [_spectrum(each, transform) for each in (given, *others)]
+    floor = max(min(np.median(each) for each in spectra), spectra[0].mean() / _DYNAMIC_RANGE)
+    level = _STANDS_OUT * floor or np.inf
+    spread, *rest = (float(np.log(each[each > level] / level).sum()) for each in spectra)
+    # Echoes that sink into the noise, or under the taper, fill fewer cells too.
+    heights = np.array([np.square(each, dtype=float).sum() for each in spectra])
+    rest = np.where(heights[1:] > _LEAST_HEIGHT_KEPT * heights[0], rest, np.inf).tolist()
+    best = int(np.argmin(rest))
+    return best if rest[best] < min(spread - _LEAST_GAIN, _FAR_SHARPER * spread) else None
+
+
+def has_chirps_for_samples(samples: Complexes) -> bool:
+    """Still things differ from sample to sample, and not from chirp to chirp."""
+    if min(samples.shape[:2]) < _LEAST_SAMPLES:
+        return False
+    varying = samples - samples.mean(axis=(0, 1))
+    still, at_no_range = (float(np.mean(np.abs(varying.mean(axis=n)) ** 2)) for n in (0, 1))
+    return at_no_range > max(_PLAINLY * still, float(np.mean(np.abs(varying) ** 2)) / 2)
+
+
+def is_mirrored(samples: Complexes, lower_half: bool) -> bool:
+    """Whether the echoes beat at negative frequencies, as they do if I and Q are swapped.
+
+    Those look like far echoes. But the farthest cannot pass the receiver's filter, and a radar
+    that has far echoes has near ones, which are no weaker.
+    """
+    if (count := samples.shape[1]) < _LEAST_SAMPLES:
+        return False
+    taper = np.hanning(count).astype(np.float32)[:, None]
+    level = (samples * taper).sum(axis=1, keepdims=True) / taper.sum()
+    power = (np.abs(scipy.fft.fft((samples - level) * taper, axis=1)) ** 2).mean(axis=(0, 2))
+    floor = max(np.median(power), power.mean() / _DYNAMIC_RANGE)
+    near, far = power[1 : count // 2], power[: count // 2 : -1][: count // 2 - 1]
+
+    def stands_out(passband: float) -> bool:
+        beyond = slice(round((1 - passband) * count))
+        return bool(far[beyond].max() > _PLAINLY * max(near[beyond].max(), floor))
+
+    if lower_half:
+        return stands_out(0.5)
+    inner = far[1:-1]
+    echoes = np.count_nonzero((inner > _PLAINLY * floor) & (inner > far[:-2]) & (inner >= far[2:]))
+    only_far = echoes > 1 and near.max() < _PLAINLY * floor
+    is_mostly_far = far.max() > _PLAINLY * near.max()
+    return bool(is_mostly_far and stands_out(_USUAL_PASSBAND if only_far else _PASSBAND))
+
+
+def _spectrum(samples: Complexes, transform: Transform | None) -> Floats:
+    """Over Doppler, range and angle."""
+    tapered = samples.astype(np.complex64)
+    if isinstance(transform, Pulsed) and len(transform.waveform) <= samples.shape[1]:
+        tapered = transform.compressed(tapered)
+    axes = (0, 1, 2) if isinstance(transform, Fmcw) else (0, 2)
+    for axis in axes:
+        taper = np.hanning(samples.shape[axis] + 2)[1:-1].astype(np.float32)
+        np.moveaxis(tapered, axis, -1)[...] *= taper / np.linalg.norm(taper)
+    power: Floats = np.abs(scipy.fft.fftn(tapered, axes=axes, overwrite_x=True)).ravel() ** 2
+    return power

@@ -1,0 +1,154 @@
+"""The settings to start from, which `thetamle init` writes and `Radar.from_profile` uses."""
+
+import math
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any
+
+from thetamle.daemon.config.files import FileSettings
+from thetamle.daemon.config.frontend import FrontEndSettings
+from thetamle.daemon.config.loading import PATH_KEYS, Tables, config_of
+from thetamle.daemon.config.records import build
+from thetamle.daemon.config.writing import as_toml
+from thetamle.daemon.diagnostics import file_axes
+from thetamle.daemon.diagnostics.settings import doubts
+from thetamle.daemon.files import (
+    arrays,
+    blaming,
+    captures,
+    kind_of,
+    read_file,
+    variables_in,
+)
+from thetamle.daemon.files.recording import holds_raw_samples
+from thetamle.daemon.files.settings import with_the_files_transmitters
+from thetamle.daemon.parsing.text import ConfigError, plain
+from thetamle.daemon.ti.beside import is_profile, profile_beside
+from thetamle.daemon.transport.addresses import is_local
+
+_HALF_WIDTHS_DEG = 80, 70, 60, 45, 30
+_PFA, _PFA_FOR_LARGE_FRAMES, _LARGE_FRAME_CELLS = 1e-5, 1e-6, 50_000
+_CARD = {"kind": "dca1000", "endpoint": "udp://127.0.0.1:4098"}
+_CARDS_TARGET = "udp://192.168.33.30:4098"
+
+
+class Draft:
+    """What the user gave stands. The source, and then the defaults, fill in the rest."""
+
+    def __init__(self, given: Tables) -> None:
+        self._tables, self._notes = given, ["`thetamle init thetamle` lists every setting."]
+
+    def learn_from(self, source: Path) -> Path | None:
+        """Returns it, if it is a capture."""
+        self._notes.insert(0, f"For {plain(source.name)}.")
+        if is_profile(source):
+            self._offer("frontend", mmwave_cfg=str(source))
+            self._for_a_card()
+            return None
+        with blaming(source):
+            kind = kind_of(source, build(FileSettings, self._tables["file"], "file."))
+        was_told = self._has("frontend", "mmwave_cfg", "kind") or self._has("file", "reshape")
+        if kind in captures.KINDS:
+            if not was_told and (beside := profile_beside(source)):
+                self._offer("frontend", mmwave_cfg=str(beside))
+            self._for_a_card()
+        elif kind != "recording":
+            self._for_an_array(source)
+        elif holds_raw_samples(source) and not was_told:
+            cure = "give the radar's profile instead, or --set frontend.kind"
+            raise ConfigError(f"{source} holds raw samples, and not what made them: {cure}")
+        settings = with_the_files_transmitters(source, config_of(self._tables))
+        if slots := settings.frontend.tx_slots:
+            self._offer("frontend", tx_slots=slots)
+        with closing(read_file(source, settings)) as entries:
+            next(entries, None)  # a file that cannot be read says so now
+        return source
+
+    def completed(self) -> Tables:
+        """The tables, with the detector and the sector that suit a real radar."""
+        self._offer("detector", method="joint")
+        shape = config_of(self._tables).front_end.raw_shape or ()
+        is_large = math.prod(shape[:-1]) > _LARGE_FRAME_CELLS
+        self._offer("detector", pfa=_PFA_FOR_LARGE_FRAMES if is_large else _PFA)
+        has_sectors = any(name.startswith("sectors.") for name in self._tables)
+        if not (has_sectors or self._has("sector", "half_width_deg", "theta_rad", "beta_rad")):
+            self._offer("sector", centre_deg=0, half_width_deg=self._widest_clear_deg())
+        return self._tables
+
+    def finished(self, out: Path | None) -> str:
+        """The text of a configuration file that is to be saved at `out`."""
+        settings = config_of(self.completed())
+        if settings.frontend.profile and not settings.installation.geometry:
+            self._notes.append(
+                "The array is taken for the usual row: name the board in array.board."
+            )
+        self._notes += [f"Warning: {plain(each)}" for each in doubts(settings)]
+        for section, keys in PATH_KEYS.items():
+            for key, value in self._tables.get(section, {}).items():
+                if key in keys and isinstance(value, str):
+                    self._tables[section][key] = as_seen_from(out, value)
+        return as_toml(self._tables, self._notes)
+
+    def _for_a_card(self) -> None:
+        if not self._has("frontend", "mmwave_cfg"):
+            return
+        profile = build(FrontEndSettings, self._tables["frontend"], "frontend.").profile
+        assert profile
+        self._offer("frontend", remove_static=profile.layout.loops > 2)
+        if self._has("control", "serial", "card"):
+            is_mock = is_local(str(self._tables["control"].get("card")))
+            self._offer("input", endpoint=_CARD["endpoint"] if is_mock else _CARDS_TARGET)
+            self._offer("input", **_CARD)
+        elif profile.unverified:
+            self._notes.append(f"A DCA1000 cannot be the input yet: {plain(profile.unverified)}.")
+        elif not self._has("input", "kind", "endpoint"):
+            self._offer("input", **_CARD)
+
+    def _for_an_array(self, source: Path) -> None:
+        settings = config_of(self._tables)
+        with blaming(source), ExitStack() as opened:
+            variables = variables_in(source, settings.file, opened)
+            numeric = [each for each in variables if each.open]
+            if not numeric or self._has("file", "reshape", "axes"):
+                return
+            with suppress(ValueError):
+                arrays.reading_of(arrays.choose(variables, settings), variables, settings)
+                return
+            named = [each for each in numeric if each.name == settings.file.variable]
+            variable = max(named or numeric, key=lambda each: each.size)
+        guesses = file_axes.guesses(variable, settings)
+        fitting = [
+            each for each in guesses if settings.frontend.kind in (None, each.kind) or not each.kind
+        ]
+        for guess in fitting[:1]:
+            chosen = {"variable": variable.name, "reshape": guess.reshape, "axes": guess.axes}
+            self._offer("file", **{key: value for key, value in chosen.items() if value})
+            self._offer("frontend", **({"kind": guess.kind} if guess.kind else {}))
+            self._notes.append(
+                f"[file] is a guess from its shape, {list(variable.shape)}: check it."
+            )
+        self._notes += [f"If it holds {each.holds}, {each} may fit." for each in fitting[1:]]
+
+    def _widest_clear_deg(self) -> int:
+        """The widest sector in which the array can tell the directions apart, if there is one."""
+
+        def ambiguities(half_width_deg: int) -> int:
+            sector = {"centre_deg": 0, "half_width_deg": half_width_deg}
+            sector |= self._tables.get("sector", {})
+            return len(list(doubts(config_of(self._tables | {"sector": sector}))))
+
+        return min(_HALF_WIDTHS_DEG, key=ambiguities)
+
+    def _has(self, section: str, *keys: str) -> bool:
+        return any(key in self._tables.get(section, {}) for key in keys)
+
+    def _offer(self, section: str, **values: Any) -> None:
+        table = self._tables.setdefault(section, {})
+        table |= {key: value for key, value in values.items() if key not in table}
+
+
+def as_seen_from(out: Path | None, path: str) -> str:
+    """A file in or under the configuration's folder moves with it."""
+    whole = Path(path).absolute()
+    is_within = out is not None and whole.is_relative_to(out.parent.absolute())
+    return (whole.relative_to(out.parent.absolute()) if out and is_within else whole).as_posix()
