@@ -66,7 +66,7 @@ def test_detect_prints_targets_and_warns_of_correlated_cells(tmp_path):
     heading, row = (line.split() for line in done.stdout.splitlines())
     shown = dict(zip(heading, row, strict=True))
     assert (shown["cell"], shown["size"], shown["sector"]) == ("200.5", "2", "main")
-    assert done.stderr.count('Use detector.threshold = "learned"') == 1
+    assert done.stderr.count('set detector.threshold = "learned"') == 1
 
 
 @pytest.mark.parametrize(
