@@ -53,8 +53,8 @@ class Result:
     statistic: Floats
     """Λ, from 0 to 1."""
     phase: Floats
-    """The φ that gives Λ, in radians, from θ − β to θ + β; π·x of its direction if there is no
-    uniform row."""
+    """The φ that gives Λ, in radians, from θ − β to θ + β. Without a uniform row, it is π times
+    the x component of the direction."""
     threshold: Floats
     snr_db: Floats
     """Target power over the cell's clutter power, per element. NaN unless detected."""
@@ -67,10 +67,10 @@ class Result:
     effective_secondary: float
     """The K that the thresholds are for: the window's, unless it is learned."""
     power_db: Floats
-    """The cell's whitened power over its local background's. Under θ-MLE, NaN unless detected."""
+    """The cell's whitened power over the local background. Under θ-MLE, NaN unless detected."""
     azimuth_deg: Floats
     elevation_deg: Floats
-    """The direction that gives Λ. NaN without a `Geometry`, and where that cannot tell."""
+    """The direction that gives Λ. NaN without a `Geometry`, or if it cannot measure that angle."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +78,14 @@ class Findings(Result):
     """A result with what the daemon's reports, audit and metrics need. It is not public."""
 
     steering_parameters: Floats
-    """(4, ...): each cell's wave, as a `Manifold` has it."""
+    """(4, ...): each cell's direction and Doppler ambiguity, as `Manifold` defines them."""
     margin_db: Floats
-    """How much weaker each of the joint method's detections could be, at its Λ. Otherwise NaN."""
+    """How much weaker a joint detection could be and still pass at its Λ. NaN in other cells."""
     whiteners: Complexes
     """(detections, N, N), by sector and then by cell."""
     solves: SolveCounts
     partial_windows: int
-    """The tested cells whose windows lacked a snapshot."""
+    """The number of tested cells whose windows lacked a snapshot."""
     uses_power: bool
     """Whether power counted in the test, so that a strong echo's flanks are detections too."""
 

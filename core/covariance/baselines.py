@@ -13,7 +13,7 @@ _SAMPLES_AT_ONCE = 2**20  # windows that overlap are copied out, so this bounds 
 
 
 class SampleCovariance:
-    """The mean of c cᴴ. It is the best estimate in Gaussian clutter, and a poor one in spiky."""
+    """The mean of c cᴴ. It is the best estimate in Gaussian clutter, but poor in spiky clutter."""
 
     adapts = True
     law = staticmethod(Law.of_sample_covariance)
@@ -62,9 +62,9 @@ class KnownCovariance:
 
 
 def _factors(windows: Complexes) -> tuple[Complexes, Indices]:
-    """Lower-triangular F with F Fᴴ ∝ Σ c cᴴ, by QR, which loses half the digits that the sum would.
+    """Lower-triangular F with F Fᴴ ∝ Σ c cᴴ, and the count of bad snapshots that each sum omits.
 
-    Also how many bad snapshots each window had, which the sum leaves out.
+    windows: (cells, K, N). QR loses half as many digits as forming the sum would.
     """
     good = usable(windows)
     rows = np.where(good[..., None], windows, 0).astype(np.complex128)

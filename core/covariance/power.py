@@ -17,12 +17,12 @@ DB_PER_NEPER = 10 / math.log(10)
 
 
 def log_powers(sets: Secondary, whiteners: Complexes, which: Indices | None = None) -> Floats:
-    """(sets, K), with NaN for a bad snapshot. Set i has whiteners[which[i]], or else the i-th."""
+    """log q, (sets, K), or NaN for a bad snapshot. Set i uses whiteners[which[i]], or the i-th."""
     return _whitened(sets, whiteners, which, scatters_wanted=0)[0]
 
 
 def log_powers_with_windows(cuts: Complexes, windows: Secondary, whiteners: Complexes) -> Floats:
-    """(cells, 1 + K): of each cell, (cells, N), and then of its window."""
+    """log q, (cells, 1 + K), of each cell under test, (cells, N), and then of its window."""
     sets = np.concatenate([cuts[:, None], windows.gather()], axis=1)
     members = np.arange(sets[..., 0].size).reshape(sets.shape[:2])
     return log_powers(Secondary.listed(sets.reshape(-1, sets.shape[2]), members), whiteners)
@@ -31,7 +31,7 @@ def log_powers_with_windows(cuts: Complexes, windows: Secondary, whiteners: Comp
 def powers_and_scatters(
     sets: Secondary, whiteners: Complexes, which: Indices
 ) -> tuple[Floats, Complexes]:
-    """Also the lower triangle of each set's Σ u uᴴ, where u is a whitened snapshot's direction."""
+    """log q, and the lower triangle of Σ u uᴴ, (sets, N, N), for whitened unit vectors u."""
     return _whitened(sets, whiteners, which, len(which))
 
 
@@ -49,20 +49,21 @@ def _whitened(
 
 @lru_cache(maxsize=256)
 def log_noise_quantile(channels: int, share: float) -> float:
-    """In white Gaussian noise of power 1, q is Gamma(N)."""
+    """The log of a quantile of q in white Gaussian noise of power 1, where q is Gamma(N)."""
     return math.log(gammaincinv(channels, share))
 
 
 def log_self_whitening(channels: int, secondary: Array | float) -> Floats:
-    """What a snapshot's log power loses when it is one of the estimate's own K."""
+    """The change in a snapshot's log power when it is one of the K that trained the estimate."""
     loss: Floats = np.log1p(-channels / (np.maximum(secondary, channels) + 1.0))
     return loss
 
 
 def quantiles(values: Array, *shares: float, fewest: int = 1) -> Array:
-    """Along the last axis, leaving NaN out; NaN if under `fewest` remain. NumPy's is far slower."""
+    """Quantiles along the last axis, as (shares, ...), far faster than NumPy's. NaN values are left
+    out, and the result is NaN if under `fewest` values remain."""
     ordered = np.sort(values.reshape(-1, values.shape[-1]), axis=1)  # NaN goes last
-    first_nan = np.isnan(ordered).argmax(axis=1)  # 0 if there is none, or nothing else
+    first_nan = np.isnan(ordered).argmax(axis=1)  # 0 if no value is NaN, or if all are
     last = (first_nan - 1) % ordered.shape[1]
     places, firsts = np.multiply.outer(shares, last), np.arange(len(ordered)) * ordered.shape[1]
     below = places.astype(np.intp)
@@ -73,7 +74,7 @@ def quantiles(values: Array, *shares: float, fewest: int = 1) -> Array:
 
 
 def over_window(log_cut: Floats, log_window: Floats, channels: int) -> Floats:
-    """log(q/s) of cells, (cells,), whose level s comes from their own windows, (cells, K)."""
+    """log(q/s), where each cell's level s comes from its window. Axes: (cells,) and (cells, K)."""
     (median,) = quantiles(log_window, 0.5)
     as_trained = log_cut + log_self_whitening(channels, np.isfinite(log_window).sum(axis=1))
     ratios: Floats = as_trained - median + log_noise_quantile(channels, 0.5)
@@ -81,5 +82,5 @@ def over_window(log_cut: Floats, log_window: Floats, channels: int) -> Floats:
 
 
 def in_decibels(log_ratios: Floats, channels: int) -> Floats:
-    """From log(q/s) to the power over the background: 0 dB is the background's own mean."""
+    """Convert log(q/s) to dB over the background, so that 0 dB is the background's mean."""
     return DB_PER_NEPER * (log_ratios - math.log(channels))

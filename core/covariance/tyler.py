@@ -1,4 +1,4 @@
-"""Tyler's covariance estimate, in two precisions, with a verdict on each cell."""
+"""Tyler's covariance estimate, in two precisions, with a check of each cell's result."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -29,13 +29,13 @@ from thetamle.core.windows.secondary import Secondary
 
 @dataclass(frozen=True)
 class Precision:
-    """How hard to work. An error of e in the whitened estimate moves Λ by at most 0.55·e."""
+    """When to stop iterating. An error of e in the whitened estimate moves Λ by at most 0.55·e."""
 
     dtype: Any
     tolerance: float
     max_sweeps: int
     max_condition: float  # of trace(M)·trace(M⁻¹)/N², beyond which rounding would show in Λ
-    is_rough: bool = False  # the tolerance is then on the last change, and only most cells meet it
+    is_rough: bool = False  # the tolerance is then on the last change; not all cells meet it
 
 
 ROUGH = Precision(np.float32, tolerance=0.2, max_sweeps=8, max_condition=1e7, is_rough=True)
@@ -48,15 +48,15 @@ class Estimates(NamedTuple):
     converged: Booleans
     well_conditioned: Booleans
     sweeps: Indices
-    left_out: Indices  # how many of the window's snapshots have no direction
-    errors: Array  # from the fixed point; of a rough one, the last change
+    left_out: Indices  # how many of the window's snapshots are zero or not finite
+    errors: Array  # the distance from the fixed point, or the last change of a rough estimate
 
     @property
     def sound(self) -> Booleans:
         return self.converged & self.well_conditioned
 
     def as_starts(self) -> Complexes:
-        """The whiteners that are fit to start from; zero, which starts cold, for the others."""
+        """The whiteners as warm starts. Those that are unfit are zero, which means a cold start."""
         fit = self.sound & (self.sweeps <= MAX_SWEEPS_OF_A_START)
         with np.errstate(over="ignore", invalid="ignore"):
             starts = self.whiteners.astype(np.complex64)
@@ -68,7 +68,7 @@ class Estimator(Protocol):
     """A way to find each cell's covariance. Tyler's is below, and the others are baselines."""
 
     adapts: bool
-    """Whether it looks at the secondary data."""
+    """Whether the estimate depends on the secondary data."""
 
     def law(self, channels: int, secondary: float) -> Law:
         """How the statistic is distributed in clutter, with this many independent snapshots."""
@@ -81,7 +81,8 @@ class Estimator(Protocol):
 def estimate(
     secondary: Secondary, precision: Precision, starts: Complexes | None = None
 ) -> Estimates:
-    """Estimate every cell: from its whitener in `starts`, else from an overlapping neighbour's."""
+    """Estimate each cell's covariance. The iteration starts from the cell's whitener in `starts`,
+    (cells, N, N), or else from that of a neighbour whose window overlaps."""
     cells, channels = len(secondary.origins), secondary.pool.shape[1]
     start = FROM_NEIGHBOUR if secondary.overlapping else COLD
     whiteners = np.zeros((cells + 1, channels, channels), np.complex128)
@@ -89,23 +90,9 @@ def estimate(
         start, whiteners[:-1] = FROM_GIVEN, starts
     errors, conditions = np.empty(cells + 1, precision.dtype), np.empty(cells + 1)
     sweeps, left_out = np.empty((2, cells + 1), np.int64)
-    estimate_whiteners(
-        read_only(secondary.pool),
-        read_only(secondary.origins),
-        read_only(secondary.offsets),
-        start,
-        (
-            precision.tolerance,
-            precision.max_sweeps,
-            precision.max_condition,
-            precision.is_rough,
-        ),
-        errors,
-        conditions,
-        sweeps,
-        left_out,
-        whiteners,
-    )
+    windows = read_only(secondary.pool), read_only(secondary.origins), read_only(secondary.offsets)
+    limits = precision.tolerance, precision.max_sweeps, precision.max_condition, precision.is_rough
+    estimate_whiteners(*windows, start, limits, errors, conditions, sweeps, left_out, whiteners)
     most_error = np.inf if precision.is_rough else precision.tolerance
     verdicts = errors <= most_error, conditions <= precision.max_condition
     return Estimates._make(each[:-1] for each in (whiteners, *verdicts, sweeps, left_out, errors))
@@ -118,14 +105,14 @@ class Tyler:
 
 
 def usable(snapshots: Complexes) -> Booleans:
-    """Which snapshots have a direction: finite, and not zero to within float64's range."""
+    """Which snapshots, (..., N), are finite and not zero to within float64's range."""
     largest = np.maximum(np.abs(snapshots.real), np.abs(snapshots.imag)).max(axis=-1)
     usable: Booleans = np.where(np.isfinite(largest), largest, 0) > LEAST_AMPLITUDE
     return usable
 
 
 def diagnose(secondary: Secondary, estimates: Estimates) -> Skips:
-    """Why each cell has no sound estimate; TESTED where it has one."""
+    """The reason to skip each cell, or TESTED where its estimate is sound."""
     skipped = np.full(len(estimates.whiteners), TESTED, np.uint8)
     if not estimates.sound.all():
         too_few = secondary.count - estimates.left_out <= secondary.pool.shape[1]
@@ -145,7 +132,8 @@ def tyler(secondary: ArrayLike) -> Complexes:
     windows = Secondary.given(snapshots)
     estimates = estimate(windows, EXACT)
     skipped = diagnose(windows, estimates)
-    if len(failed := np.flatnonzero(skipped | estimates.left_out)):
+    failed = np.flatnonzero(skipped | estimates.left_out)
+    if len(failed):
         first = failed[0]
         bad = "a snapshot in it is all zero, NaN or infinite"
         cause = bad if estimates.left_out[first] else Skip(skipped[first]).cause

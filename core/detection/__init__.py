@@ -1,1 +1,1 @@
-"""The methods that test cells, the passes that they share, and streams of frames."""
+"""The detection methods, the passes that they share, and the state of a stream of frames."""

@@ -97,9 +97,8 @@ class Decisions(CellResults):
 
     @property
     def unreliable(self) -> Booleans:
-        unreliable: Booleans = self.tested & ~(
-            self._sound & np.isfinite(self.statistic).all(axis=0)
-        )
+        is_finite = np.isfinite(self.statistic).all(axis=0)
+        unreliable: Booleans = self.tested & ~(self._sound & is_finite)
         return unreliable
 
     def take_screened(self, block: Selection, screened: Screened) -> None:

@@ -1,4 +1,4 @@
-"""The library's public faces: `Detector` for single frames, and `Stream` for a run of them."""
+"""The library's public classes: `Detector` for single frames, and `Stream` for a sequence."""
 
 import warnings
 from collections.abc import Mapping
@@ -43,14 +43,14 @@ class Detector:
 
     Args:
         sector: where a target may be: a `Sector` of a uniform row, or one that a `Geometry` has
-            made. Or several by name, which share each cell's estimate.
+            made. A mapping gives several by name, which share each cell's estimate.
         pfa: the false-alarm probability of one cell, in one sector.
         engine: "direct"; "sdp" for the paper's semidefinite program in every cell; or
             "screened-sdp" for that program in the cells that may be detections.
         threshold: "cell", "fixed" or "learned" to derive it from `pfa`, or a number from 0 to 1.
         threads: how many threads share the cells; 0 for one per core.
         estimator: "tyler", "sample" for the sample covariance, or a known covariance, (N, N).
-        method: "theta-mle" for the paper's test, or "joint", which also heeds a cell's power.
+        method: "theta-mle" for the paper's test, or "joint", which also uses a cell's power.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Detector:
         method: str = "theta-mle",
     ) -> None:
         self.sectors = by_name(sector)
-        """Every sector by name. A single one is called "main"."""
+        """The sectors by name. A single sector is called "main"."""
         require(1e-12 <= pfa <= 0.5, "pfa", pfa, "must be from 1e-12 to 0.5")
         require_choice("engine", engine, ENGINES)
         if engine != "direct" and isinstance(first := next(iter(self.sectors.values())), Region):
@@ -137,7 +137,7 @@ class Stream:
 
 
 def method_of(detector: Detector, passes: Passes, every_statistic: bool = True) -> Method[Any]:
-    """The working part of a detector, with its workers."""
+    """Build the method that does a detector's work, on the workers of `passes`."""
     threshold = detector.threshold
     if isinstance(detector.estimator, str):
         require_choice("estimator", detector.estimator, ESTIMATORS)
@@ -146,14 +146,8 @@ def method_of(detector: Detector, passes: Passes, every_statistic: bool = True) 
         rule = "has nothing to learn when the covariance is known"
         require(threshold != "learned", "threshold", threshold, rule)
         estimator = KnownCovariance(detector.estimator)
-    named = not isinstance(detector.sector, AnySector)
+    sectors, named = detector.sectors, not isinstance(detector.sector, AnySector)
     settings = Settings(
-        detector.sectors,
-        named,
-        detector.pfa,
-        detector.engine,
-        threshold,
-        estimator,
-        every_statistic,
+        sectors, named, detector.pfa, detector.engine, threshold, estimator, every_statistic
     )
     return METHODS[detector.method](settings, passes)

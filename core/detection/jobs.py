@@ -1,4 +1,4 @@
-"""θ-MLE's two passes over some cells. Each depends on its job alone, so it can run anywhere."""
+"""θ-MLE's screening and refining passes. Each needs only its job, so it can run on any worker."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -17,11 +17,11 @@ from thetamle.core.result import TESTED, Skip, Skips, SolveCounts
 from thetamle.core.windows.secondary import Secondary
 
 SCREEN_MARGIN = 2e-3  # twice the screen's promised error
-LENGTH = 1 + PARAMETER_COUNT  # its place among a cell's measures
+LENGTH = 1 + PARAMETER_COUNT  # the index of the whitened sector length in a cell's measures
 
 
 class Screened(NamedTuple):
-    measures: Floats  # (5 or 6, sectors, cells): the statistic, its wave, and the sector's length
+    measures: Floats  # (5 or 6, sectors, cells): Λ, 4 steering parameters, the sector length
     sound: Booleans
     left_out: Indices
     starts: Complexes | None
@@ -34,7 +34,7 @@ class Refined(NamedTuple):
     solves: SolveCounts
 
     def tested_of(self, block: Selection) -> tuple[Indices, Complexes]:
-        """The cells of its block that were not skipped, and their whiteners."""
+        """The block's cells that were not skipped, and their whiteners, (cells, N, N)."""
         cells = np.arange(block.start, block.stop) if isinstance(block, slice) else block
         fit = self.skipped == TESTED
         return cells[fit], self.whiteners[fit]
@@ -43,7 +43,7 @@ class Refined(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Job:
     cuts: Complexes  # (cells, N)
-    secondary: Secondary  # on the aperture's channels alone
+    secondary: Secondary  # the training data, on the live channels only
     starts: Complexes | None
     aperture: Aperture
     estimator: Estimator
@@ -66,30 +66,25 @@ class Job:
         return Job(self.cuts[cells], self.secondary.take(cells), starts, *shared)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A pickle has only the snapshots that these cells need, and has each of them once."""
+        """Pickle only the snapshots that these cells need, and each of them only once."""
         secondary = self.secondary.trimmed()
-        # The pool may lack channels.
+        # The pool may lack faulty channels, and then cannot supply the cells under test.
         in_pool = secondary.ages is not None and np.array_equal(
             secondary.pool[secondary.origins[:, 0]], self.cuts, equal_nan=True
         )
         cuts = None if in_pool else self.cuts
-        return _unpickled, (
-            cuts,
-            secondary,
-            self.starts,
-            self.aperture,
-            self.estimator,
-            self.sectors,
-        )
+        shared = self.aperture, self.estimator, self.sectors
+        return _unpickled, (cuts, secondary, self.starts, *shared)
 
     def screen(self, with_lengths: bool) -> Screened:
-        """Estimate in float32."""
+        """Estimate each cell's covariance in float32, and search each sector."""
         estimates = self.estimator.estimate(self.secondary, SCREEN, self.starts)
         starts, sound = None if self.starts is None else estimates.as_starts(), estimates.sound
         whiteners, cuts = self.aperture.embedded(estimates.whiteners), in_double(self.cuts)
         if not sound.all():
             whiteners[~sound] = np.nan  # these are redone, and can be very slow to search
-        measures = np.empty((LENGTH + with_lengths, len(self.sectors), len(cuts)))
+        rows = LENGTH + 1 if with_lengths else LENGTH
+        measures = np.empty((rows, len(self.sectors), len(cuts)))
         for index, manifold in enumerate(self.manifolds):
             measures[0, index], parameters = searcher_of(manifold).maximise(whiteners, cuts)
             measures[1:LENGTH, index] = parameters.T
@@ -98,18 +93,18 @@ class Job:
         return Screened(measures, sound, estimates.left_out, starts)
 
     def log_powers(self, whiteners: Complexes) -> Floats:
-        """(cells, 1 + K): of the cell under test, and then of its window."""
+        """Log whitened powers, (cells, 1 + K): the cell under test, then its training cells."""
         cuts = self.cuts.take(self.aperture.live, axis=1)
         return log_powers_with_windows(cuts, self.secondary, self.aperture.on_live(whiteners))
 
     def refine(self, engine: str) -> Refined:
-        """Work in float64. Only this skips a cell."""
+        """Estimate and search in float64. Only this pass may mark a cell as skipped."""
         estimates, cuts = self.estimator.estimate(self.secondary, EXACT, None), in_double(self.cuts)
         skipped = diagnose(self.secondary, estimates)
         skipped[~usable(cuts)] = Skip.BAD_CUT
         whiteners, fit = self.aperture.embedded(estimates.whiteners), skipped == TESTED
         measures = np.full((LENGTH + 1, len(self.sectors), len(cuts)), np.nan)
-        whiteners[~fit] = np.nan  # and not taken out, which would put the others in other lanes
+        whiteners[~fit] = np.nan  # removing them would move the others to other SIMD lanes
         solves: SolveCounts = Counter()
         for index, manifold in enumerate(self.manifolds):
             some = fit if engine == "sdp" else slice(None)

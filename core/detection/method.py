@@ -1,5 +1,4 @@
-"""What a detection method is given, and what it must do. A new one is a module and a line in
-`detector.METHODS`."""
+"""The interface of a detection method. To add one, write a module and list it in `METHODS`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -26,7 +25,7 @@ class Settings:
     engine: str
     threshold: str | float
     estimator: Estimator
-    every_statistic: bool  # or only those of the cells that could be detections
+    every_statistic: bool  # if False, cells that cannot be detections may go without one
 
     @property
     def solver(self) -> str:
@@ -44,9 +43,9 @@ class Cells(NamedTuple):
     snapshots: Complexes  # (..., N)
     training: Secondary | Neighbours
     aperture: Aperture
-    starts: Complexes | None = None  # each cell's last whitener, which is updated
-    first_cell: int = 0  # which tells a stream's blocks of range apart
-    room_bytes: int = 0  # for what the method keeps of these cells
+    starts: Complexes | None = None  # (cells, N, N): each cell's last whitener, updated in place
+    first_cell: int = 0  # tells a stream's blocks of range cells apart
+    room_bytes: int = 0  # the memory that the method may use to remember these cells
 
 
 class Training(NamedTuple):
@@ -54,9 +53,9 @@ class Training(NamedTuple):
 
     aperture: Aperture
     secondary: int
-    effective: int  # the independent snapshots that those are worth
-    given: bool = False  # whether each cell brings its own
-    spikiness: float = 1.0  # of the clutter's tail, where the method has learned it
+    effective: int  # the effective sample count of those snapshots
+    given: bool = False  # whether each cell brings its own training data
+    spikiness: float = 1.0  # the slope of the clutter's tail, if the method has learned it
 
 
 class Learned(Protocol):
@@ -64,7 +63,7 @@ class Learned(Protocol):
 
     @property
     def effective_secondary(self) -> float:
-        """How many independent snapshots a window is worth."""
+        """The effective number of independent snapshots in a window."""
 
     @property
     def contradicts_window(self) -> bool:
@@ -72,11 +71,11 @@ class Learned(Protocol):
 
     @property
     def gauges(self) -> Mapping[str, float]:
-        """More of what it has learned, by the metric's name."""
+        """Other learned quantities, by the name of their metric."""
 
     @property
     def history_bytes(self) -> int:
-        """What it keeps of earlier frames, beyond `Method.state_bytes`."""
+        """The memory that holds earlier frames, in addition to `Method.state_bytes`."""
 
 
 State = TypeVar("State", bound=Learned)
@@ -84,7 +83,7 @@ State = TypeVar("State", bound=Learned)
 
 class Method(ABC, Generic[State]):
     sizes_its_windows: ClassVar[bool] = False
-    """Whether it fits a window that is taken from the frame to the channels and the frame."""
+    """Whether the method resizes a sliding window to suit the channel count and the frame."""
     uses_power: ClassVar[bool] = False
 
     def __init__(self, settings: Settings, passes: Passes) -> None:
@@ -94,16 +93,16 @@ class Method(ABC, Generic[State]):
 
     @property
     def state_bytes(self) -> int:
-        """What a stream's `State` counts for in its memory limit."""
+        """The bytes that a stream's `State` is charged against the memory limit."""
         return 0
 
     @abstractmethod
     def new_state(self, aperture: Aperture, secondary: int, before: State | None) -> State:
-        """For a new stream, or for one whose channels or sectors have changed."""
+        """Make the state for a new stream, or for one whose channels or sectors have changed."""
 
     @abstractmethod
     def detect(self, cells: Cells, state: State | None = None) -> Findings:
-        """A stream brings its state, which is updated. Without one, the cells are all there is."""
+        """Test the cells, and update a stream's `state`. Without one, use these cells alone."""
 
     def begin(self, cells: Cells, state: State | None) -> Callable[[], Findings]:
         """`detect` in two steps. The second does not use `state`, so a next frame may begin."""
@@ -112,21 +111,21 @@ class Method(ABC, Generic[State]):
 
     @abstractmethod
     def sensitivity(self, training: Training) -> Sensitivity:
-        """In the sector that is the hardest to search."""
+        """The sensitivity in the sector that has the most independent beams."""
 
     def manifolds(self, aperture: Aperture) -> list[Manifold]:
         return [manifold_of(sector, aperture) for sector in self.sectors]
 
     def widest(self, aperture: Aperture) -> Extent:
-        return max(
-            (manifold.white for manifold in self.manifolds(aperture)), key=lambda each: each.beams
-        )
+        extents = (manifold.white for manifold in self.manifolds(aperture))
+        return max(extents, key=lambda extent: extent.beams)
 
     def job(self, cells: Cells, secondary: Secondary) -> Job:
-        """`secondary` has the live channels alone."""
+        """Make a job of the cells. `secondary` must hold the live channels only."""
         cuts = cells.aperture.silenced(cells.snapshots).reshape(-1, cells.aperture.channels)
         estimator = self.settings.estimator
         return Job(cuts, secondary, cells.starts, cells.aperture, estimator, self.sectors)
 
     def shape_of(self, cells: Cells) -> list[int]:
-        return [*([len(self.sectors)] if self.settings.named else []), *cells.snapshots.shape[:-1]]
+        sector_axis = [len(self.sectors)] if self.settings.named else []
+        return [*sector_axis, *cells.snapshots.shape[:-1]]

@@ -19,7 +19,7 @@ class Passes:
         self._threads = Threads(threads)
         self._workers = cluster or self._threads
         self.blocks_done = 0
-        """Shows a watchdog that a long frame is moving."""
+        """A watchdog reads this count to see that a long frame is making progress."""
 
     def run(
         self,
@@ -32,7 +32,7 @@ class Passes:
         """Do `work` on these cells of the job, and give each block with its outcome."""
         if engine == "sdp":
             return self._in_blocks(self._workers, work, job, cells, _SDP_BLOCK_CELLS)
-        workers = self._for_a_part(cells)
+        workers = self._workers_for(cells)
         size = block_size(int(np.count_nonzero(cells)), channels, workers.count)
         return self._in_blocks(workers, work, job, cells, size)
 
@@ -46,9 +46,8 @@ class Passes:
         self, job: Job, cells: Booleans, sector_thresholds: Sequence[SectorThreshold]
     ) -> Iterator[tuple[Selection, Sifted]]:
         size = block_size(int(np.count_nonzero(cells)), job.aperture.channels, self._workers.count)
-        return self._in_blocks(
-            self._workers, partial(sift, sector_thresholds=sector_thresholds), job, cells, size
-        )
+        work = partial(sift, sector_thresholds=sector_thresholds)
+        return self._in_blocks(self._workers, work, job, cells, size)
 
     def refine(
         self, job: Job, cells: Booleans, engine: str = "direct"
@@ -56,10 +55,10 @@ class Passes:
         work = partial(Job.refine, engine=engine)
         return self.run(work, job, cells, job.aperture.channels, engine)
 
-    def _for_a_part(self, cells: Booleans) -> Workers:
+    def _workers_for(self, cells: Booleans) -> Workers:
         """A small part of a frame is not worth a trip to another machine."""
         is_small = np.count_nonzero(cells) <= min(_FEW_CELLS, len(cells) - 1)
-        # Counting a cluster's workers says so if there are none, whatever the frame.
+        # Reading a cluster's count raises if it has no workers, even for a small part.
         return self._threads if self._workers.count and is_small else self._workers
 
     def _in_blocks(
@@ -70,8 +69,9 @@ class Passes:
         wanted: Booleans,
         size: int,
     ) -> Iterator[tuple[Selection, Outcome]]:
-        """A cluster starts on them at once, and threads when the outcomes are asked for."""
-        if not len(cells := np.flatnonzero(wanted)):
+        """A cluster starts on the blocks at once. Threads wait until the outcomes are read."""
+        cells = np.flatnonzero(wanted)
+        if not len(cells):
             return iter(())
         outcomes = workers.map(work, job, cells, size)
         return self._counted(zip(blocks_of(cells, size), outcomes, strict=True))

@@ -1,9 +1,9 @@
-"""θ-MLE's shortcut: the cells that cannot be detections, told from a rough estimate.
+"""θ-MLE's shortcut: a rough covariance estimate rules out the cells that cannot be detections.
 
-Two sweeps from a nearby estimate leave an error that the size of the last one foretells, and each
-cell gets the benefit of that doubt. The exception is a window with K/N snapshots of one strong
-echo, where the sweeps are small and go on for long. But the echo jolts the estimate as it enters
-or leaves the window, so no cell near a jolt is given up.
+After two sweeps of Tyler's iteration from a nearby estimate, the size of the last sweep predicts
+the remaining error, and each cell's threshold is lowered to allow for it. That fails in a window
+with K/N snapshots of one strong echo, where the sweeps are small but go on for long. However, the
+estimate jumps as such an echo enters or leaves the window, so no cell near a jump is ruled out.
 """
 
 from collections.abc import Sequence
@@ -20,11 +20,11 @@ from thetamle.core.thresholds.rules import Thresholds, with_odds_times
 
 _LEAST_MARGIN, _MARGIN_PER_SQUARED_CHANGE = 1.3, 15.0
 _JUMP, _JUMP_IN_TIME, _JUMP_REACH_CELLS = 0.3, 0.2, 10
-_FEWEST_PER_CHANNEL = 2.5  # snapshots; with fewer, the sweeps creep and tell too little
+_FEWEST_PER_CHANNEL = 2.5  # snapshots; with fewer, convergence is too slow to predict the error
 
 
 class SectorThreshold(NamedTuple):
-    """What a sector's cells must reach."""
+    """A sector's thresholds, and the shortest whitened length that a cell is assumed to have."""
 
     thresholds: Thresholds
     least_length: float
@@ -38,7 +38,8 @@ class Sifted(NamedTuple):
 
 
 def can_be_rough(job: Job) -> bool:
-    """It needs a start. Where the search is the slow part, lower floors would cost more."""
+    """Whether a rough estimate will do. It needs a warm start and enough snapshots, and its lower
+    floors would cost more than it saves where the search is expensive."""
     secondary = job.secondary
     is_warm = secondary.overlapping or job.starts is not None
     is_ample = secondary.count >= _FEWEST_PER_CHANNEL * job.aperture.size
@@ -59,7 +60,7 @@ def sift(job: Job, sector_thresholds: Sequence[SectorThreshold]) -> Sifted:
     odds_margin = odds_margin_of(estimates) if is_rough else np.ones(len(job.cuts))
     whiteners, cuts = job.aperture.embedded(estimates.whiteners), in_double(job.cuts)
     unsteady = _are_unsteady(job, estimates) if is_rough else ~estimates.sound
-    candidates, whiteners[unsteady] = unsteady.copy(), np.nan  # which ends their search at once
+    candidates, whiteners[unsteady] = unsteady.copy(), np.nan  # NaN ends their search at once
 
     for manifold, (thresholds, least_length) in zip(job.manifolds, sector_thresholds, strict=True):
         floors = _lowered(thresholds.at(np.array([least_length])), odds_margin)
@@ -67,9 +68,8 @@ def sift(job: Job, sector_thresholds: Sequence[SectorThreshold]) -> Sifted:
         candidates |= np.isnan(statistics)
         over = np.flatnonzero(statistics > floors)
         lengths = manifold.lengths(whiteners[over], SCREEN.dtype) / odds_margin[over]
-        candidates[over] |= ~(
-            statistics[over] < _lowered(thresholds.at(lengths), odds_margin[over])
-        )
+        is_below = statistics[over] < _lowered(thresholds.at(lengths), odds_margin[over])
+        candidates[over] |= ~is_below
     estimate_jumps = unsteady & (is_rough and job.secondary.overlapping)
     return Sifted(candidates, estimate_jumps, estimates.left_out, starts)
 
@@ -80,7 +80,8 @@ def near_estimate_jumps(estimate_jumps: Booleans) -> Booleans:
 
 
 def _are_unsteady(job: Job, estimates: Estimates) -> Booleans:
-    """A cell with a window of its own is given no start for as long as it creeps."""
+    """Which rough estimates cannot be trusted. That includes a cell with its own window and no warm
+    start, which it lacks for as long as it converges slowly."""
     if job.starts is None:
         steady = estimates.errors < _JUMP
     else:

@@ -24,24 +24,23 @@ def resolve_speeds(
     parameters: Floats,
     least_leads: Floats,
 ) -> Floats:
-    """The steering parameters, with the unaliased ones wherever Λ leads theirs by too little.
+    """Return the steering parameters, unaliased wherever Λ leads the unaliased Λ by too little.
 
-    Each array has a row for each detection. whiteners: (rows, N, N). cuts: (rows, N).
-    parameters: (rows, 4).
+    Each row is a detection. whiteners: (rows, N, N). cuts: (rows, N). parameters: (rows, 4).
     """
     fast = np.flatnonzero(parameters[:, AMBIGUITY] > 0)
     if not len(fast):
         return parameters
     searcher = searcher_of(manifold.without_doppler_ambiguities)
-    slow_statistics, slow_parameters = searcher.maximise(whiteners[fast], in_double(cuts[fast]))
-    is_slow = statistics[fast] - slow_statistics < least_leads[fast]
+    unaliased_statistics, unaliased = searcher.maximise(whiteners[fast], in_double(cuts[fast]))
+    falls_back = statistics[fast] - unaliased_statistics < least_leads[fast]
     resolved = parameters.copy()
-    resolved[fast[is_slow]] = slow_parameters[is_slow]
+    resolved[fast[falls_back]] = unaliased[falls_back]
     return resolved
 
 
 def theta_mle_leads(statistics: Floats, power_db: Floats) -> Floats:
-    """The more that the fast echo leaves unexplained beyond the noise, the further it must lead."""
+    """The lead in Λ that an aliased speed needs. It grows with the misfit beyond the noise."""
     noise = _NOISE_MARGIN * 10 ** (-power_db / 10)
     leads: Floats = _LEAD * (1 - statistics - noise)
     return leads
@@ -50,11 +49,12 @@ def theta_mle_leads(statistics: Floats, power_db: Floats) -> Floats:
 def joint_leads(
     statistics: Floats, log_ratios: Floats, cycles_per_loop: Floats, channels: int, pfa: float
 ) -> Floats:
-    """In units of one channel's noise, the lead in Λ is a log likelihood ratio.
+    """The lead in Λ that an aliased speed needs under the joint method, for each detection.
 
-    A speed that is wrong by a whole span is a false target, so beside zero Doppler it needs odds of
-    1 / pfa. The lead must also beat the misfit that several echoes in one cell would leave.
-    `cycles_per_loop` is the unaliased Doppler frequency, from −0.5 to 0.5.
+    In units of one channel's noise, the lead is a log likelihood ratio. A speed that is wrong by a
+    whole Doppler span is a false target, so near zero Doppler it needs odds of 1 / pfa. The lead
+    must also exceed the misfit that several echoes in one cell would leave. `cycles_per_loop` is
+    the unaliased Doppler frequency, from −0.5 to 0.5.
     """
     noise = np.exp(-log_ratios)
     extra_spans = 1 - 2 * np.abs(cycles_per_loop)

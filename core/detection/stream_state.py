@@ -25,7 +25,7 @@ class ClutterSummary(NamedTuple):
 
 
 class StreamState:
-    """Feed it frames in order, from one thread."""
+    """The state of one stream. Feed it frames in order, from one thread."""
 
     def __init__(self, method: Method[Any], window: Window, budget: MemoryBudget) -> None:
         self._method, self._window, self._budget = method, window, budget
@@ -49,8 +49,8 @@ class StreamState:
         ranges: Sequence[int] | None = None,
         tdm_schedule: TdmSchedule | None = None,
     ) -> Callable[[], Findings]:
-        """As `Method.begin`. Cells that bring `secondary` need not be adjacent: `ranges` can
-        number them."""
+        """As `Method.begin`. snapshots: (..., cells, N). secondary: (..., cells, k, N). Cells that
+        bring `secondary` need not be adjacent, and `ranges` then gives their range indices."""
         cuts = as_snapshots(snapshots, "snapshots", min_axes=2)
         require_channels(self._method.sectors[0], cuts.shape[-1])
         self._tdm_schedule = tdm_schedule
@@ -72,27 +72,26 @@ class StreamState:
             self._charge(self._window_bytes + learned_bytes)
 
     def use(self, method: Method[Any]) -> None:
-        """Go on with other sectors or another rate, and with the same windows."""
+        """Continue with other sectors or another `pfa`, and keep the windows."""
         resectored, self._method = method.sectors != self._method.sectors, method
         if resectored and self.learned:
             self.learned = method.new_state(self.aperture, self._window.secondary, self.learned)
 
     def training(self, given: bool) -> Training:
-        """As of the latest frame."""
+        """What the latest frame was trained on."""
         secondary = self._window.secondary
         effective = self.learned.effective_secondary if self.learned else secondary
         return Training(self.aperture, secondary, round(effective), given)
 
     @property
     def clutter(self) -> ClutterSummary:
-        if (learned := self.learned) is None:
+        state = self.learned
+        if state is None:
             return ClutterSummary(self._window.secondary, False, {})
-        return ClutterSummary(
-            learned.effective_secondary, learned.contradicts_window, learned.gauges
-        )
+        return ClutterSummary(state.effective_secondary, state.contradicts_window, state.gauges)
 
     def close(self) -> None:
-        """Give its share of the budget back."""
+        """Give the stream's share of the memory budget back."""
         self._charge(0)
 
     @property
@@ -109,9 +108,9 @@ class StreamState:
         queues, history = self._stores_for(cuts)
         windows = queues.push(ranges, arrivals, room_bytes - history.size_bytes)
         self._adopt(cuts, queues, history)
-        self._judge_channels(arrivals if arrivals.size else cuts, queues)
+        self._check_channels(arrivals if arrivals.size else cuts, queues)
         if arrivals.shape[-2] >= self._window.secondary:
-            return self._detect(cuts, windows)  # all new: the last estimate is no help
+            return self._detect(cuts, windows)  # the windows are all new, so start cold
         with queues.starts(self.aperture.size) as starts:
             return self._detect(cuts, windows, starts)
 
@@ -123,15 +122,15 @@ class StreamState:
             windows = Neighbours(frame[None], self._window)
         else:
             windows = history.push(first_cell, frame, room_bytes - queues.size_bytes)
-            self.resets += history.reshaped
+            self.resets += int(history.reshaped)
         self._adopt(frame, queues, history)
-        self._judge_channels(frame, history if self._window.frames > 1 else None)
+        self._check_channels(frame, history if self._window.frames > 1 else None)
         spare_bytes = room_bytes - self._window_bytes
         cells = Cells(frame, windows, self.aperture, None, first_cell, spare_bytes)
         return self._method.begin(cells, self.learned)
 
     def _stores_for(self, cuts: Complexes) -> tuple[CellQueues, FrameHistory]:
-        """A new shape gets empty ones. They replace the old only once the frame has found room."""
+        """A new shape gets empty stores, which replace the old only if the frame fits in memory."""
         bins, channels = layout = _layout_of(cuts)
         if layout == self._layout:
             return self._queues, self._history
@@ -140,16 +139,17 @@ class StreamState:
     def _adopt(self, cuts: Complexes, queues: CellQueues, history: FrameHistory) -> None:
         if queues is self._queues:
             return
-        self.resets += self._window_bytes > 0
+        if self._window_bytes > 0:
+            self.resets += 1
         self._layout, self._queues, self._history = _layout_of(cuts), queues, history
         if cuts.shape[-1] != self.aperture.channels:
             self._watch, self.faults, self.learned = ChannelWatch(), {}, None
             self._use_aperture(Aperture(cuts.shape[-1], tdm_schedule=self._tdm_schedule))
 
-    def _judge_channels(
+    def _check_channels(
         self, snapshots: Complexes, store: CellQueues | FrameHistory | None
     ) -> None:
-        """Leave a channel out at once, and take it back when its bad samples have left `store`."""
+        """Drop a faulty channel at once. Restore it when its bad samples have left `store`."""
         if not self._method.settings.estimator.adapts:
             return
         before = self._watch.faults

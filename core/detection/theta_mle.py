@@ -20,16 +20,16 @@ from thetamle.core.thresholds.rules import RULES_BY_LENGTH, MatchedThresholds, T
 from thetamle.core.thresholds.sensitivity import Sensitivity, of_statistic
 from thetamle.core.windows.secondary import Neighbours
 
-_MOST_SIFTED_PFA = 0.02  # beyond it, too few cells are hopeless
+_MOST_SIFTED_PFA = 0.02  # above this rate, the sieve rules out too few cells to save time
 
 
 class ThetaMle(Method[EffectiveK]):
     def new_state(
         self, aperture: Aperture, secondary: int, before: EffectiveK | None
     ) -> EffectiveK:
-        whites = [manifold.white for manifold in self.manifolds(aperture)]
+        white_extents = [manifold.white for manifold in self.manifolds(aperture)]
         law, guess = self.settings.estimator.law, before.effective_secondary if before else None
-        return EffectiveK(law, aperture.size, secondary, whites, guess, self._learning)
+        return EffectiveK(law, aperture.size, secondary, white_extents, guess, self._learning)
 
     def detect(self, cells: Cells, state: EffectiveK | None = None) -> Findings:
         return self.begin(cells, state)()
@@ -71,18 +71,15 @@ class ThetaMle(Method[EffectiveK]):
 
     def _sifts(self, job: Job) -> bool:
         settings = self.settings
-        if (
-            settings.every_statistic
-            or settings.solves_every_cell
-            or settings.pfa > _MOST_SIFTED_PFA
-        ):
+        needs_every_cell = settings.every_statistic or settings.solves_every_cell
+        if needs_every_cell or settings.pfa > _MOST_SIFTED_PFA:
             return False
         return can_be_rough(job) or job.search_is_expensive
 
     def _learn(
         self, found: Decisions, job: Job, sampled: Booleans | None, state: EffectiveK | None
     ) -> None:
-        """Measure a sample, or else every cell. A sample starts cold, whatever came before it."""
+        """Measure the sampled cells, or else all, and learn K from them. A sample starts cold."""
         cells = found.tested
         if sampled is not None:
             cells &= sampled
@@ -97,17 +94,16 @@ class ThetaMle(Method[EffectiveK]):
     def _measure(self, found: Decisions, job: Job, cells: Booleans, lengths: bool) -> None:
         for block, screened in self.passes.screen(job, cells, lengths):
             found.take_screened(block, screened)
-        for block, refined in self.passes.refine(job, cells & found.doubtful):
+        for block, refined in self.passes.refine(job, cells & found.unreliable):
             found.take_refined(block, refined)
 
     def _sift(
         self, found: Decisions, job: Job, sampled: Booleans, rules: Sequence[MatchedThresholds]
     ) -> Iterator[tuple[Selection, Sifted]]:
         sector_thresholds = []
-        for manifold, rule, lengths in zip(
-            job.manifolds, rules, found.length[:, sampled], strict=True
-        ):
-            # Where the search is slow, it pays to know that no cell's sector is very short.
+        sampled_lengths = found.length[:, sampled]
+        for manifold, rule, lengths in zip(job.manifolds, rules, sampled_lengths, strict=True):
+            # A lower bound on the sector length raises the floor, and so speeds a slow search.
             least = 0.0
             if searcher_of(manifold).is_expensive:
                 least = np.fmin.reduce(lengths, initial=manifold.white.length) / 2
@@ -132,10 +128,8 @@ class ThetaMle(Method[EffectiveK]):
         settings, aperture, (length, width) = self.settings, manifold.aperture, manifold.white
 
         def for_left_out(left_out: int) -> Thresholds:
-            effective_sample_count = remaining_sample_count(
-                effective, count, left_out, aperture.size
-            )
-            law = settings.estimator.law(aperture.size, effective_sample_count)
+            remaining = remaining_sample_count(effective, count, left_out, aperture.size)
+            law = settings.estimator.law(aperture.size, remaining)
             return Thresholds(settings.threshold, settings.pfa, law.across(width), length)
 
         return MatchedThresholds(for_left_out)
@@ -154,11 +148,12 @@ def _decide(
     for sector, rule in enumerate(rules):
         statistic, length = found.statistic[sector, cells], found.length[sector, cells]
         found.threshold[sector, cells] = threshold = rule.at(length, left_out)
-        if not len(over := np.flatnonzero(statistic > threshold)):
+        over = np.flatnonzero(statistic > threshold)
+        if not len(over):
             continue
         p_values = rule.p_values(statistic[over], length[over], left_out[over])
         found.declare(sector, cells[over], whiteners[over], p_values)
-        if job.estimator.adapts:  # a known covariance has no level
+        if job.estimator.adapts:  # a known covariance gives no background level
             hits = job.take(cells[over])
             powers = hits.log_powers(whiteners[over])
             ratios = over_window(powers[:, 0], powers[:, 1:], channels)

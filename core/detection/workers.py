@@ -1,4 +1,4 @@
-"""Sharing a job out in blocks, among threads or whoever else can do them."""
+"""Sharing a job out in blocks, among threads or a cluster's workers."""
 
 import os
 from collections import deque
@@ -21,7 +21,7 @@ class Divisible(Protocol):
 Outcome = TypeVar("Outcome")
 AnyJob = TypeVar("AnyJob", bound=Divisible)
 
-_BLOCK_BYTES = 2**19  # of whiteners, to stay in the cache
+_BLOCK_BYTES = 2**19  # of a block's whiteners, so that they stay in the cache
 
 
 class ClusterError(ConnectionError):
@@ -40,7 +40,7 @@ class Workers(Protocol):
 
 
 class Threads:
-    """The caller is one of them, so no time is lost while the others wake."""
+    """A thread pool in which the caller works too, so no time is lost while the others wake."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -73,16 +73,16 @@ class Threads:
 
 
 def block_size(cells: int, channels: int, workers: int) -> int:
-    """Large, since each has a fixed cost, but two for each of several workers. Any is exact."""
-    most = _BLOCK_BYTES // (16 * channels**2)
-    return (
-        max(min(cells // (2 * workers) if workers > 1 else most, most) // UNIT_CELLS, 1)
-        * UNIT_CELLS
-    )
+    """Blocks are large, since each has a fixed cost, but several workers get two each. The size
+    changes no result."""
+    size = _BLOCK_BYTES // (16 * channels**2)
+    if workers > 1:
+        size = min(cells // (2 * workers), size)
+    return max(size // UNIT_CELLS, 1) * UNIT_CELLS
 
 
 def blocks_of(cells: Indices, size: int) -> list[Selection]:
-    """`cells` ascend. A block without gaps is a slice, which copies nothing."""
+    """Split ascending cell indices into blocks. One without gaps is a slice, to avoid a copy."""
     blocks = (cells[first : first + size] for first in range(0, len(cells), size))
     return [
         slice(block[0], block[-1] + 1) if block[-1] - block[0] < len(block) else block

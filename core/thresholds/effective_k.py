@@ -1,4 +1,4 @@
-"""The effective K: how many independent snapshots a window is worth, judged from the statistic.
+"""The effective K: a window's count of independent snapshots, estimated from the statistic.
 
 Correlated snapshots make a worse estimate, which raises every cell's statistic. The level that a
 fifth of the cells exceed shows by how much, and a few targets barely move it.
@@ -21,7 +21,7 @@ MIN_CELLS = 200  # with fewer, the estimate's own scatter would do more harm tha
 _TOP_SHARE = 0.2
 _LOGIT_EDGES = np.linspace(-8.0, 16.0, 481)
 _MEMORY_CELLS, _MEMORY_FRAMES = 65_536, 16  # whichever is longer
-# The fit is redone when this share of the cells in memory are new: for thresholds, or for a gauge.
+# Refit when this share of the remembered cells is new. A fit that only feeds a gauge can wait.
 _STALE_SHARE, _STALE_SHARE_OF_A_GAUGE = 1 / 32, 1 / 2
 _STEP = 0.01  # of log(K − N); rounding to it lets a stream reuse its tables of thresholds
 
@@ -36,15 +36,15 @@ _CLEAR_PFA, _CLEAR_EXCESS = 1e-3, 2.0
 def remaining_sample_count(
     effective: float, secondary: int, left_out: float, channels: int
 ) -> float:
-    """What a window is worth without some of its snapshots, if the whole is worth `effective`."""
+    """The effective sample count of a window that lacks `left_out` of its snapshots."""
     if not left_out:
         return effective
     spare = max(effective * (1 - left_out / secondary) - channels, 1.0)
-    return _in_steps(channels, math.log(spare))
+    return _rounded_count(channels, math.log(spare))
 
 
-def _in_steps(channels: int, log_spare: float) -> float:
-    """The K that is so far over N, to the nearest `_STEP`."""
+def _rounded_count(channels: int, log_spare: float) -> float:
+    """The K for which log(K − N) is `log_spare`, rounded to the nearest `_STEP`."""
     return channels + math.exp(_STEP * round(log_spare / _STEP))
 
 
@@ -56,35 +56,35 @@ class EffectiveK:
         law_of: Callable[[int, float], Law],
         channels: int,
         secondary: int,
-        whites: Sequence[Extent],
+        white_extents: Sequence[Extent],
         first_guess: float | None = None,
         sets_thresholds: bool = True,
     ) -> None:
         self.channels, self.secondary = channels, secondary
         self._stale_share = _STALE_SHARE if sets_thresholds else _STALE_SHARE_OF_A_GAUGE
         self._most_sampled = _MOST_SAMPLED if sets_thresholds else _MOST_SAMPLED_FOR_A_GAUGE
-        self._turn = 0
-        self._law_of, self._whites = law_of, whites
-        self._counts = np.zeros((len(whites), len(_LOGIT_EDGES) - 1))
-        self._length_sums = np.zeros(len(whites))
+        self._samplings = 0
+        self._law_of, self._extents = law_of, white_extents
+        self._counts = np.zeros((len(white_extents), len(_LOGIT_EDGES) - 1))
+        self._length_sums = np.zeros(len(white_extents))
         self._cells = self._cells_since_fit = self._left_out = 0.0
         self._effective = float(max(first_guess or secondary, channels + 1))
-        self._excess: float | None = None  # of the latest fit, once it has been asked for
+        self._excess: float | None = None  # `_excess_of` the latest fit, computed on demand
 
     def sample(self, cells: int) -> Booleans | None:
-        """Those of a frame that will do, once enough have been seen. None is all of them."""
+        """Which cells of a frame to learn from. None means all, as when few have been seen."""
         if self._cells < _AMPLE_CELLS or cells < _FEWEST_TO_SAMPLE:
             return None
-        count, self._turn = min(cells // _SAMPLED_ONE_IN, self._most_sampled), self._turn + 1
+        self._samplings += 1
+        count = min(cells // _SAMPLED_ONE_IN, self._most_sampled)
+        places = (self._samplings * count + np.arange(count)) * GOLDEN_STEP % 1 * cells
         sampled = np.zeros(cells, bool)
-        sampled[((self._turn * count + np.arange(count)) * GOLDEN_STEP % 1 * cells).astype(int)] = 1
+        sampled[places.astype(int)] = True
         return sampled
 
     def add(self, statistics: Floats, lengths: Floats, left_out: int = 0, whole: int = 0) -> None:
-        """Tested cells, (sectors, cells), and the snapshots that their windows lack.
-
-        They may be a sample of a frame of `whole` cells.
-        """
+        """Learn from tested cells, (sectors, cells), whose windows lack `left_out` snapshots in
+        all. The cells may be a sample from a frame of `whole` cells."""
         bins, cells = self._counts.shape[1], max(statistics.shape[1], whole)
         if not statistics.size:
             return
@@ -102,7 +102,7 @@ class EffectiveK:
 
     @property
     def effective_secondary(self) -> float:
-        """From N + 1 to the window's own K, which it is until enough cells have been seen."""
+        """It lies from N + 1 to the window's K, and is that K until enough cells have been seen."""
         self._refit_if_stale()
         return self._effective
 
@@ -139,9 +139,10 @@ class EffectiveK:
             return self._mean_rate(law, levels) - _TOP_SHARE
 
         most = math.log(self.secondary - self.channels)
-        if (last := math.log(self._effective - self.channels)) < most - _NEAR:
+        last = math.log(self._effective - self.channels)
+        if last < most - _NEAR:
             here, there = surplus(last), surplus(last + _NEAR)
-            if there < 0 < here + (here - there):  # a stream's K moves little, so a line will do
+            if there < 0 < here + (here - there):  # K changes slowly, so a secant step will do
                 return self._rounded(last + _NEAR * here / (here - there))
         if surplus(most) >= 0:
             return float(self.secondary)
@@ -149,26 +150,24 @@ class EffectiveK:
         return self._rounded(found)
 
     def _rounded(self, log_spare: float) -> float:
-        return min(_in_steps(self.channels, max(log_spare, 0)), self.secondary)
+        return min(_rounded_count(self.channels, max(log_spare, 0)), self.secondary)
 
     def _excess_of(self, effective: float) -> float:
         """The false-alarm rate over the set one, if the window's own K is assumed."""
         assumed, actual = map(self._typical_law, (self.secondary, effective))
         levels = [
             Thresholds("cell", _CLEAR_PFA, assumed.across(width), white).at(np.array([length]))[0]
-            for (white, width), length in zip(self._whites, self._mean_lengths, strict=True)
+            for (white, width), length in zip(self._extents, self._mean_lengths, strict=True)
         ]
         return self._mean_rate(actual, levels) / _CLEAR_PFA
 
     def _typical_law(self, effective: float) -> Law:
         left_out = self._left_out / self._cells
-        effective_sample_count = remaining_sample_count(
-            effective, self.secondary, left_out, self.channels
-        )
-        return self._law_of(self.channels, effective_sample_count)
+        remaining = remaining_sample_count(effective, self.secondary, left_out, self.channels)
+        return self._law_of(self.channels, remaining)
 
     def _mean_rate(self, law: Law, levels: Sequence[float]) -> float:
-        sectors = zip(levels, self._mean_lengths, self._whites, strict=True)
+        sectors = zip(levels, self._mean_lengths, self._extents, strict=True)
         rates = [law.across(width).rate(at, mean, white) for at, mean, (white, width) in sectors]
         return sum(map(float, rates)) / len(levels)
 

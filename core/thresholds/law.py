@@ -18,7 +18,7 @@ _NEGLIGIBLE_WEIGHT = 1e-20
 
 # Fitted to simulation, once for all N and K; `thetamle evaluate false-alarms` checks the result.
 _SHORTENED_BEAMS = 3.3  # the stretch of curve that an alarm shortens, times N
-_SHORTENING_LIMIT = 0.3  # it loses at most the inverse of this
+_SHORTENING_LIMIT = 0.3  # the curve loses at most the inverse of this
 _RECOUNTS_PER_RAD = 0.3  # alarms that cross the threshold twice, where the curve loops
 
 
@@ -37,12 +37,12 @@ class Law:
 
     @classmethod
     def of_sample_covariance(cls, channels: int, secondary: float) -> Self:
-        """Exact in Gaussian clutter."""
+        """This law is exact in Gaussian clutter."""
         return cls(channels, kept=secondary - channels + 1, lost=channels)
 
     @classmethod
     def of_tyler(cls, channels: int, secondary: float) -> Self:
-        """Like the sample covariance of fewer snapshots.
+        """Tyler's estimate behaves like the sample covariance of fewer snapshots.
 
         Under K = 2N the far tail comes from all snapshots but one lying near a hyperplane, which
         bounds `kept` by K − N. A smaller `lost` gives back some of what that bound takes.

@@ -15,7 +15,7 @@ from thetamle.core.thresholds.law import Law
 RULES = ("cell", "fixed", "learned")
 RULES_BY_LENGTH = ("cell", "learned")
 
-_LENGTHS = np.concatenate([[0.0], np.geomspace(1e-3, 400, 80)])  # longer than any row of 32
+_LENGTHS = np.concatenate([[0.0], np.geomspace(1e-3, 400, 80)])  # beyond any row of 32 channels
 _LOGIT_RANGE = (-12.0, 36.0)  # up to the last threshold that float64 can hold below 1
 _HALVINGS = 12
 
@@ -49,7 +49,7 @@ class Thresholds:
         return np.full(len(lengths), float(self.rule))
 
     def p_values(self, statistics: Floats, lengths: Floats) -> Floats:
-        """Of one block's detections. Under every rule, each is for the cell's own length."""
+        """The p-values of detections. Under every rule, each uses the cell's own sector length."""
         rates = self.law.rate(statistics, lengths, self.white_length)
         # The table is interpolated, so a cell just over it may be up to 0.5% over `pfa`.
         return np.minimum(rates, self.pfa if self.rule in RULES_BY_LENGTH else 1.0)
@@ -82,7 +82,7 @@ class MatchedThresholds:
 @lru_cache(maxsize=4096)
 def _table(law: Law, white_length: float, pfa: float) -> tuple[Floats, Floats]:
     lengths = np.union1d(_LENGTHS, white_length)  # the rate has a corner there
-    if white_length > _LENGTHS[-1] / 4:  # a sparse array's
+    if white_length > _LENGTHS[-1] / 4:  # as in a sparse array
         lengths = np.union1d(lengths, white_length * np.geomspace(0.25, 4, 13))
     return lengths, _solve(lambda level: law.rate(level, lengths, white_length), pfa, len(lengths))
 

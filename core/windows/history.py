@@ -15,8 +15,8 @@ from thetamle.core.arrays import Array, Complexes, Indices
 from thetamle.core.result import Skip
 from thetamle.core.windows.secondary import Neighbours, Secondary, Window
 
-_PLACE_BYTES = 128  # Python's own, for a range cell's entry in a dict
-_KEPT_FRAME_BYTES = 1024  # and for a frame's array and its deque
+_PLACE_BYTES = 128  # Python's overhead for a range cell's entry in a dict
+_KEPT_FRAME_BYTES = 1024  # Python's overhead for a frame's array and its deque
 
 
 class WindowLimitError(ValueError):
@@ -52,14 +52,14 @@ class CellQueues:
         self._next, self._held, self._since_mark = np.zeros((3, 0), np.int64)
         self._ranges: Sequence[int] = ()
         self.slots: Indices = np.zeros(0, np.int64)
-        """Of the latest message's cells."""
+        """The slots of the latest message's cells."""
 
     @property
     def size_bytes(self) -> int:
         return len(self._windows) * self._slot_bytes(self._windows.itemsize)
 
     def push(self, ranges: Sequence[int], arrivals: Complexes, room_bytes: int) -> Secondary:
-        """Add the new snapshots to the windows of these distinct range cells, and return those."""
+        """Add arrivals, (..., cells, k, N), to these distinct range cells. Return their windows."""
         if ranges != self._ranges or arrivals.itemsize > self._windows.itemsize:
             self.slots, self._ranges = self._slots_for(ranges, arrivals, room_bytes), ranges
         slots, size, count = self.slots, self._size, arrivals.shape[-2]
@@ -113,11 +113,8 @@ class CellQueues:
 
     def _slot_bytes(self, sample_bytes: int) -> int:
         size, channels = self._size, int(self._windows.shape[2])
-        return (
-            channels * (size * sample_bytes + channels * 8)
-            + 24
-            + _PLACE_BYTES // max(self._bins, 1)
-        )
+        array_bytes = channels * (size * sample_bytes + channels * 8) + 24
+        return array_bytes + _PLACE_BYTES // max(self._bins, 1)
 
     def _resize(self, slots: int, dtype: np.dtype[np.generic]) -> None:
         self._windows = _resized(self._windows, slots, dtype)

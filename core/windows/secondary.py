@@ -50,7 +50,7 @@ class Secondary:
     offsets: Indices  # (patterns, K)
     skipped: Skips  # (cells,); a skipped cell has no window
     overlapping: bool = False  # whether adjacent cells share most of their windows
-    ages: Indices | None = None  # (K,): if the pool is frames, the one that each offset points into
+    ages: Indices | None = None  # (K,): if the pool holds frames, the age of each snapshot
 
     @classmethod
     def given(cls, windows: Complexes, slots: Indices | None = None) -> Self:
@@ -65,7 +65,7 @@ class Secondary:
 
     @classmethod
     def listed(cls, pool: Complexes, members: Indices) -> Self:
-        """Sets of any snapshots. members: (sets, K), as rows of `pool`."""
+        """Windows of any snapshots. pool: (snapshots, N). members: (sets, K), rows of `pool`."""
         origins = np.zeros((len(members), 2), np.int64)
         origins[:, 1] = np.arange(len(members))
         return cls(pool, origins, members, np.zeros(len(members), np.uint8))
@@ -85,10 +85,9 @@ class Secondary:
         offsets, patterns, complete, ages = _patterns(window, ranges, bins * ranges)
         origins = np.empty((bins, ranges, 2), np.int64)
         origins[..., 0], origins[..., 1] = np.arange(bins * ranges).reshape(bins, ranges), patterns
-        skipped = np.tile(~complete * np.uint8(Skip.SHORT_FRAME), bins)
-        return cls(
-            frames.reshape(-1, channels), origins.reshape(-1, 2), offsets, skipped, True, ages
-        )
+        skipped = np.tile(np.where(complete, TESTED, Skip.SHORT_FRAME).astype(np.uint8), bins)
+        pool = frames.reshape(-1, channels)
+        return cls(pool, origins.reshape(-1, 2), offsets, skipped, overlapping=True, ages=ages)
 
     @property
     def count(self) -> int:
@@ -102,7 +101,7 @@ class Secondary:
     def trimmed(self) -> Self:
         """The same windows, from a pool that holds little else. No cell may be skipped.
 
-        A pool that is still frames keeps the cells themselves too, at their origins.
+        If the pool still holds frames, it keeps the cells under test too, at their origins.
         """
         if not self.count:
             return self
@@ -111,14 +110,11 @@ class Secondary:
             in_frame = self.offsets - self.ages * frames.shape[1]
             rows = self.origins[:, 1]
             first = (self.origins[:, 0] + in_frame.min(axis=1, initial=0)[rows]).min()
-            near = frames[
-                :, first : (self.origins[:, 0] + in_frame.max(axis=1, initial=0)[rows]).max() + 1
-            ]
+            last = (self.origins[:, 0] + in_frame.max(axis=1, initial=0)[rows]).max()
+            near = frames[:, first : last + 1]
             if near[..., 0].size < len(rows) * self.count:
-                pool, offsets = (
-                    near.reshape(-1, near.shape[2]),
-                    in_frame + self.ages * near.shape[1],
-                )
+                pool = near.reshape(-1, near.shape[2])
+                offsets = in_frame + self.ages * near.shape[1]
                 return replace(self, pool=pool, origins=self.origins - [first, 0], offsets=offsets)
         return replace(self.given(self.gather()), overlapping=self.overlapping)
 
@@ -129,7 +125,6 @@ class Secondary:
         return replace(self, skipped=skipped)
 
     def on_channels(self, channels: list[int]) -> Self:
-        """A copy with only these channels."""
         if len(channels) == self.pool.shape[1]:
             return self
         if self.overlapping:
@@ -145,7 +140,7 @@ class Secondary:
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """Frames in which each cell of the newest is to find its window."""
+    """The recent frames, from which each cell of the newest frame takes its training cells."""
 
     frames: Complexes  # (age, ..., range, N), newest first
     window: Window
@@ -170,9 +165,9 @@ def fits_in_frame(window: Window, ranges: int) -> bool:
 def _patterns(
     window: Window, ranges: int, frame_cells: int
 ) -> tuple[Indices, Indices, Booleans, Indices]:
-    """The distinct windows, as offsets from the cell; each range cell's one; whether it fits; ages.
+    """The distinct windows as offsets, each range cell's pattern, whether it fits, and the ages.
 
-    Only cells near an end differ from the rest, so a long frame has no more patterns than a short.
+    Only cells near an end differ from the rest, so a long frame needs no more patterns.
     """
     nearest = window.guard + 1
     room_below = np.maximum((np.arange(ranges) - nearest) // window.stride + 1, 0)
@@ -182,7 +177,7 @@ def _patterns(
     complete = room_below + room_above >= counts[0]
 
     def taken_below(count: int) -> Indices:
-        """Half, with the odd one; what does not fit on one side goes to the other."""
+        """Take half, rounded up, from below. What one side lacks comes from the other."""
         taken: Indices = np.minimum(np.maximum((count + 1) // 2, count - room_above), room_below)
         return taken
 

@@ -1,1 +1,1 @@
-"""The joint detector: the paper's statistic, weighed by the cell's power. docs/joint.md."""
+"""The joint detector, which weighs the paper's statistic by the cell's power (docs/joint.md)."""

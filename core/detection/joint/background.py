@@ -33,13 +33,13 @@ from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.result import TESTED, Skip, Skips
 from thetamle.core.windows.secondary import Secondary, Window
 
-_LAGS = 3  # in cells; no window leaves farther ones correlated
+_LAGS = 3  # in range cells; no FFT window correlates cells that are farther apart
 _SAMPLED_PAIRS = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """Each array has an entry for each cell."""
+    """Each cell's covariance, CFAR-normalised power log r, and texture. Arrays are (cells,)."""
 
     covariances: Covariances
     skipped: Skips
@@ -48,7 +48,7 @@ class Background:
 
 
 class Maps(NamedTuple):
-    """What else a frame shows, for censoring. Each is (Doppler bins, range cells)."""
+    """The maps of a frame that censoring needs. Each is (Doppler bins, range cells)."""
 
     log_powers: Array
     outliers: Booleans
@@ -59,9 +59,10 @@ class Maps(NamedTuple):
 def of_frames(
     passes: Passes, frames: Complexes, window: Window, aperture: Aperture, correlation: RunningMean
 ) -> tuple[Background, Maps]:
-    """frames: (ages, Doppler bins, range cells, live channels), the newest first.
+    """The background of cells that train on their neighbours. It also updates `correlation`.
 
-    `correlation` learns how many more adjacent cells than one are worth an independent one.
+    frames: (ages, Doppler bins, range cells, live channels), the newest first. 1 + `correlation`
+    adjacent range cells count as one independent sample.
     """
     _, bins, ranges, channels = frames.shape
     snapshots, cells = frames.reshape(-1, channels), bins * ranges
@@ -80,12 +81,11 @@ def of_frames(
     counts = covariances.effective_sample_counts
     powers, outliers = shared.log_powers, shared.outliers.reshape(bins, ranges)
     losses = log_self_whitening(channels, counts).astype(np.float32)
-    powers += ~shared.trained * losses[covariances.group]
+    powers += np.where(shared.trained, 0, losses[covariances.group])
     powers = powers.reshape(bins, ranges)
     # Censor again in the bins where the shared covariance was rejected.
-    origins = np.minimum(covariances.origins, Origin.WINDOW)[covariances.group].reshape(
-        bins, ranges
-    )
+    origins = np.minimum(covariances.origins, Origin.WINDOW)[covariances.group]
+    origins = origins.reshape(bins, ranges)
     rejected = (origins == Origin.WINDOW).any(axis=1)
     outliers[rejected] = outliers_of(powers[rejected], channels)
 
@@ -93,7 +93,7 @@ def of_frames(
     log_ratios, roughness, objects = normalise(powers, outliers, usual, channels, correlation_cells)
     textures = np.where(origins == Origin.TILES, Texture.MILD, Texture.SMOOTH)
     is_rough = roughness > JOINT.spiky_roughness
-    # A small rough patch has too few cells to show a tail, and is likelier a group of echoes.
+    # A small rough region has too few cells to show a tail, and is likelier a group of echoes.
     if np.count_nonzero(is_rough) >= min(JOINT.fewest_spiky_cells, cells / 4):
         textures[is_rough] = Texture.SPIKY
     background = Background(covariances, skipped, log_ratios.ravel(), textures.ravel())
@@ -103,10 +103,10 @@ def of_frames(
 def of_windows(
     passes: Passes, cuts: Complexes, job: TrainingSets, aperture: Aperture
 ) -> tuple[Background, Floats, Indices]:
-    """For cells, (cells, live channels), that each have a window.
+    """The background of cells, (cells, live channels), that each have their own window.
 
-    Also gives log r of the windows' own snapshots, which hold no target and are what is learned
-    from; and how many snapshots each window lacks.
+    It also returns log r of the training cells, (sampled windows, K), which hold no target and so
+    train the clutter model; and the number of snapshots that each window lacks.
     """
     whiteners, skipped, left_out = estimate_in_blocks(passes, job)
     cells, count = np.flatnonzero(skipped == TESTED), job.sets.count
@@ -158,14 +158,12 @@ def _with_local_windows(
     ranges: int,
     correlation_cells: float,
 ) -> tuple[Covariances, Skips]:
-    """Give the cells that have no group one, and set their powers."""
-    whiteners, counts, group = (
-        shared.whiteners,
-        shared.sample_counts / correlation_cells,
-        shared.group,
-    )
+    """Give a local window to each cell that has no shared covariance, and set its power."""
+    whiteners, group = shared.whiteners, shared.group
+    counts = shared.sample_counts / correlation_cells
     origins, skipped = np.full(len(counts), Origin.TILES), np.zeros(len(group), np.uint8)
-    origins[np.bincount(group + 1, minlength=2)[1:].argmax() :][:1] = Origin.COMMON
+    largest = np.bincount(group + 1, minlength=2)[1:].argmax()
+    origins[largest : largest + 1] = Origin.COMMON  # a slice, since there may be no group
     cells = np.flatnonzero(group == NO_GROUP)
     if len(cells):
         in_window = max(correlation_cells / window.stride, 1.0)
@@ -173,8 +171,8 @@ def _with_local_windows(
         # A ridge's strongest cells show its direction best, so they stay in the windows.
         cube = pool[: len(group)].reshape(-1, ranges, aperture.size)
         censored = shared.outliers.copy()
-        doubtful = cells[censored[cells]]
-        censored[doubtful] = ~have_their_neighbours_direction(cube, doubtful)
+        outliers = cells[censored[cells]]
+        censored[outliers] = ~have_their_neighbours_direction(cube, outliers)
         maps = shared.log_powers.reshape(-1, ranges), censored.reshape(-1, ranges)
         local = local_windows(cells, *maps, window, fewest)
         sets = replace(Secondary.listed(pool, local.members), overlapping=True)
@@ -185,9 +183,9 @@ def _with_local_windows(
         group[cells], skipped[cells] = len(counts) + local.group, estimated.skipped[local.group]
         whiteners = np.concatenate([whiteners, estimated.whiteners])
         counts = np.append(counts, (window.secondary - estimated.left_out) / in_window)
-        origins = np.append(origins, Origin.WINDOW + local.one_sided)
+        local_origins = np.where(local.one_sided, Origin.ONE_SIDED_WINDOW, Origin.WINDOW)
+        origins = np.append(origins, local_origins)
     unknown = np.flatnonzero(np.isnan(shared.log_powers) & (skipped != Skip.SHORT_FRAME))
     skipped[unknown[~usable(pool[unknown])]] = Skip.BAD_CUT
-    return Covariances(
-        aperture.embedded(whiteners), counts, origins, group, shared.trained
-    ), skipped
+    covariances = Covariances(aperture.embedded(whiteners), counts, origins, group, shared.trained)
+    return covariances, skipped

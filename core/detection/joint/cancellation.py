@@ -13,35 +13,41 @@ from thetamle.core.engines.search import searcher_of
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, LEAST_POWER_RATIO, fit_two_waves
 from thetamle.core.geometry.manifold import Manifold
 
-_RESIDUE, _DEEPEST_NULL = 0.01, 1e-10  # of the background, and of the echo
+# A null leaves the larger of `_RESIDUE` of the background and `_DEEPEST_NULL` of the echo.
+_RESIDUE, _DEEPEST_NULL = 0.01, 1e-10
 
 
 class Nulled(NamedTuple):
-    places: Indices  # among the cells given
-    whiteners: Complexes  # with a null toward the outsider
-    share_of_power: Floats  # that is left
-    least_statistic: Floats  # 1 where nothing that is left can be trusted
+    places: Indices  # indices into the cells that were given
+    whiteners: Complexes  # (places, N, N), with a null toward the outside echo
+    share_of_power: Floats  # the share of the cell's power that remains
+    least_statistic: Floats  # the Λ that the remainder needs; 1 if it cannot be trusted
 
 
-def null_outsiders(
+def null_outside_echoes(
     whiteners: Complexes,
     cuts: Complexes,
     statistics: Floats,
     power_db: Floats,
     manifold: Manifold,
 ) -> Nulled | None:
-    """`statistics` are the cells' own in the sector. None if no cell holds an outsider."""
+    """Null each echo from outside the sector, or return None if no cell holds one.
+
+    whiteners: (cells, N, N). cuts: (cells, N). `statistics` is each cell's Λ inside the sector.
+    """
     if manifold.rest is None or not len(cuts):
         return None
     size, background = manifold.aperture.size, 10 ** (-power_db.clip(max=200) / 10)
-    over_the_rest = (1 - statistics) / (size - 1 + JOINT.outsider_margin)
-    margins = JOINT.outsider_margin * np.maximum(over_the_rest, background / size)
+    per_channel = (1 - statistics) / (size - 1 + JOINT.outsider_margin)
+    margins = JOINT.outsider_margin * np.maximum(per_channel, background / size)
     clearly_better = statistics + np.minimum(margins, statistics)
     best, parameters = searcher_of(manifold.rest).maximise(
         whiteners, cuts, clearly_better if searcher_of(manifold).is_expensive else None
     )
     places = np.flatnonzero(best > clearly_better)
-    if not len(places) or not len(places := places[manifold.outside(parameters[places])]):
+    if len(places):
+        places = places[manifold.outside(parameters[places])]
+    if not len(places):
         return None
     whiteners, cuts = whiteners[places], unit_scaled(cuts[places])
     if size < FEWEST_CHANNELS:
@@ -52,7 +58,7 @@ def null_outsiders(
     nulled = _with_null(manifold, whiteners, pairs.steering_parameters[0], depths)
     before, after = (np.linalg.norm(whitened(each, cuts), axis=1) for each in (whiteners, nulled))
     length, width = manifold.white
-    # What unmatched channels leave of the echo must not pass for another.
+    # The residue that channel mismatch leaves must not be taken for a second echo.
     plane = expit(log_odds_at_rate(JOINT.significance, known_law(size - 1, width), length))
     least = np.where(pairs.powers[1] > LEAST_POWER_RATIO * pairs.powers[0], 0, plane)
     least[manifold.outside(pairs.steering_parameters[1]) | ~pairs.resolved(manifold)] = 1
@@ -62,7 +68,7 @@ def null_outsiders(
 def _with_null(
     manifold: Manifold, whiteners: Complexes, parameters: Floats, depths: Floats
 ) -> Complexes:
-    """As if a strong interferer like each wave had been in the training data."""
+    """The whiteners, as if the training data had held a strong interferer from each direction."""
     aperture, toward = manifold.aperture, manifold.whitened_steering(whiteners, parameters)
     toward *= (np.sqrt(1 - np.sqrt(depths)) / np.linalg.norm(toward, axis=1))[:, None]
     full = whiteners - toward[:, :, None] * (toward.conj()[:, None] @ whiteners)

@@ -11,11 +11,11 @@ from thetamle.core.detection.joint.search import Searched
 
 
 class Status(IntEnum):
-    """Those from `PASSED` on are detections."""
+    """What became of a candidate. `PASSED` and all later values are detections."""
 
     BELOW_THRESHOLD = 0
     RIDGE = 1  # the clutter's ridge, where it gets past a local window's null
-    OUTSIDER = 2  # an echo from outside the sector, with nothing else in its cell
+    OUTSIDE_SECTOR = 2  # an echo from outside the sector, with nothing else in its cell
     PASSED = 3
     LASTING = 4
     TWO_WAVES = 5
@@ -34,7 +34,7 @@ class Candidates:
     status: Indices
     p_values: Floats  # NaN until it is known
     margins_db: Floats
-    power_shares: Floats  # what is left of the cell's power, once an outsider is cancelled
+    power_shares: Floats  # the share of the cell's power that sidelobe cancellation left
 
     @classmethod
     def of(cls, cells: Indices, searched: Searched, thresholds: Floats) -> Self:
@@ -44,8 +44,7 @@ class Candidates:
         return cls(cells, *measures, status, p_values, margins_db, np.ones(len(cells)))
 
     @property
-    def detections(self) -> Indices:
-        """Their rows."""
+    def detected_rows(self) -> Indices:
         return np.flatnonzero(self.status >= Status.PASSED)
 
     def admit(self, cells: Indices, p_values: Floats, status: Status) -> None:
@@ -59,7 +58,7 @@ class Candidates:
         self.status[rows], self.thresholds[rows] = status, 1
 
     def merged(self, other: Self) -> Self:
-        """With the other's rows in place of its own for the same cells, and in the cells' order."""
+        """Both tables' rows, in the order of the cells. Where both have a cell, `other` wins."""
         _, rows = np.unique(np.append(other.cells, self.cells), return_index=True)
         columns = ([getattr(table, each.name) for table in (other, self)] for each in fields(self))
         return type(self)(*(np.concatenate(pair)[rows] for pair in columns))

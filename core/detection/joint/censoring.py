@@ -26,7 +26,8 @@ _SAMPLED_CELLS = 1021
 def echo_cells(
     cube: Complexes, background: Background, maps: Maps, repeating: Indices, whole: Manifold
 ) -> Booleans:
-    """(cells,). `repeating` are the peaks whose direction has repeated from frame to frame."""
+    """Which cells, (cells,), hold echoes. cube: (Doppler bins, range cells, N). `repeating` lists
+    the peaks whose direction has repeated from frame to frame."""
     covariances, channels = background.covariances, whole.aperture.size
     snapshots = cube.reshape(-1, cube.shape[2])
     log_ratios = background.log_ratios.reshape(maps.outliers.shape)
@@ -45,8 +46,10 @@ def echo_cells(
 
 
 def _is_mostly_noise(background: Background, channels: int) -> bool:
-    """By the weakest quarter of the cells, which even a crowd leaves alone. In textured clutter
-    the range window spreads each spike over its neighbours, as it does an echo."""
+    """Whether the weakest quarter of the cells, which even many echoes leave alone, is like noise.
+
+    In textured clutter, the range window spreads a spike over its neighbours as it does an echo.
+    """
     sample = background.log_ratios[:: 1 + len(background.log_ratios) // _SAMPLED_CELLS | 1]
     low, high = quantiles(sample, 0.05, 0.25).tolist()
     in_noise = log_noise_quantile(channels, 0.25) - log_noise_quantile(channels, 0.05)
@@ -57,7 +60,7 @@ def _is_mostly_noise(background: Background, channels: int) -> bool:
 def _fill_a_neighbour(
     cube: Complexes, background: Background, peaks: Indices, channels: int
 ) -> Booleans:
-    """Whether the cell before or after each, in range, has its direction."""
+    """Whether the range cell before or after each peak has the same direction as the peak."""
     covariances, (rows, columns) = background.covariances, np.divmod(peaks, cube.shape[1])
     beside = cube[rows[:, None], (columns[:, None] + [-1, 1]) % cube.shape[1]]
     groups = covariances.group[peaks]

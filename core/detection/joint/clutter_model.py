@@ -15,10 +15,10 @@ from thetamle.core.kernels.quantiles import count_into, histogram_quantiles
 
 
 class Texture(IntEnum):
-    """Each has a tail of its own."""
+    """The classes of clutter. A separate tail is learned for each."""
 
     SMOOTH = 0
-    MILD = 1  # as smooth, but it needed a covariance of its own
+    MILD = 1  # like SMOOTH, but the common covariance did not fit it
     SPIKY = 2
 
 
@@ -28,17 +28,17 @@ KINDS = len(Origin) * len(Texture)
 _MEMORY_FRAMES = 1, 4, 16
 _RATIO_EDGES, _ODDS_EDGES = np.linspace(-4.0, 12.0, 257), np.linspace(-1.0, 5.0, 65)
 _SHARES = 0.2, ANCHOR_SHARE, 0.95  # the quantiles of r that give its tail
-_SLOPE_ERROR = 1.75  # from one cell, over the slope; it follows from the two quantiles' variances
+_SLOPE_ERROR = 1.75  # the slope's relative error from one cell, by the two quantiles' variances
 _STEEPEST = 8.0  # where the law's tables end
 _FEWEST_STRONG_CELLS = 8
-_LAW_TOLERANCE, _ODDS_ERROR = 0.03, 0.7  # in reaches: of the law itself, and from one cell
+_LAW_TOLERANCE, _ODDS_ERROR = 0.03, 0.7  # the law's error and one cell's, in units of `reach`
 
 
 class RunningMean:
-    """Of a measure that cannot be negative. It is 0 until the samples clearly show more."""
+    """A fading mean of a quantity that cannot be negative. It is 0 until it is significant."""
 
     def __init__(self) -> None:
-        self._sums = np.zeros(3)  # of the samples' powers 0, 1 and 2
+        self._sums = np.zeros(3)  # the count, the sum, and the sum of squares
 
     def add(self, samples: Floats) -> None:
         self._sums *= 1 - 1 / _MEMORY_FRAMES[-1]
@@ -58,7 +58,7 @@ class PowerLaw(NamedTuple):
     """How r is distributed in one texture."""
 
     tail: Tail
-    log_scale: float  # of r, against the r of the tail
+    log_scale: float  # the log of the clutter's r over the r that `tail` describes
     log_strong: float  # the r that `strong_share` of the cells exceed
 
 
@@ -66,19 +66,19 @@ class ClutterModel:
     def __init__(self, channels: int, sectors: int) -> None:
         self.channels = channels
         self._ratios = np.zeros((len(_MEMORY_FRAMES), len(Texture), len(_RATIO_EDGES) - 1))
-        self.aim(sectors)
+        self.reset_alignments(sectors)
 
     @staticmethod
     def size_bytes(sectors: int) -> int:
         ratios = len(_MEMORY_FRAMES) * len(Texture) * len(_RATIO_EDGES)
         return 8 * (ratios + sectors * KINDS * len(_ODDS_EDGES))
 
-    def aim(self, sectors: int) -> None:
-        """Forget what held for the last sectors only."""
+    def reset_alignments(self, sectors: int) -> None:
+        """Forget the alignments, which hold only for the sectors that they were learned in."""
         self._odds = np.zeros((sectors, KINDS, len(_ODDS_EDGES) - 1))
 
     def learn_powers(self, log_ratios: Array, textures: Indices, weight: float) -> list[PowerLaw]:
-        """From one frame's log r, without NaN; each is worth `weight` independent cells.
+        """Learn from one frame's log r, (cells,), ignoring NaN. A cell counts as `weight` samples.
 
         Memories of three lengths are kept. A shorter one replaces the longer as soon as it clearly
         differs, so the model follows a change at once and is otherwise steady.
@@ -111,7 +111,7 @@ class ClutterModel:
         return laws
 
     def _power_law(self, count: float, *quantiles: float) -> PowerLaw:
-        """Noise's own, until there is something to learn from."""
+        """Fit a law to the quantiles of log r. With no cells to learn from, it is that of noise."""
         in_noise = [log_noise_quantile(self.channels, share) for share in _SHARES]
         if not count:
             return PowerLaw(Tail(1.0, _SLOPE_ERROR), 0.0, math.inf)
@@ -119,7 +119,7 @@ class ClutterModel:
         lower = max((anchor - low) / (in_noise[1] - in_noise[0]), 1.0)
         upper = max((high - anchor) / (in_noise[2] - in_noise[1]), 1.0)
         error = _SLOPE_ERROR / math.sqrt(max(count, 1.0))
-        # A slope that changes goes on changing, unless most cells are noise: then it is echoes.
+        # Extrapolate a change of slope, unless most cells are noise: then echoes caused it.
         textured = min((lower - 1) / (JOINT.textured_slope - 1), 1.0)
         rise, fall = max(upper / lower - 2 * error, 1.0), min(upper / lower + 2 * error, 1.0)
         slope = upper * (rise**JOINT.tail_growth * fall**JOINT.tail_decline) ** textured
@@ -131,8 +131,8 @@ class ClutterModel:
     ) -> Floats:
         """For each kind, by how much strong cells' log odds of Λ clearly exceed the law's.
 
-        `log_odds` are over those that `aligned_rate` of the cells exceed by the law. Those that are
-        higher than the rest by `reach` are echoes, and are trimmed away.
+        `log_odds`, (cells,), are relative to the level that `aligned_rate` of the cells exceed
+        under the law. Cells that are higher than the rest by `reach` are echoes, and are trimmed.
         """
         histograms = self._odds[sector]
         count_into(histograms, _ODDS_EDGES, log_odds, kinds, weight)
@@ -145,10 +145,9 @@ class ClutterModel:
             counts, _, quantiles = histogram_quantiles(
                 histograms, _ODDS_EDGES, shares, excesses + reach
             ).T
-            doubts = reach * (_LAW_TOLERANCE + _ODDS_ERROR / np.sqrt(np.maximum(counts, 1)))
-            excesses = np.where(
-                counts < _FEWEST_STRONG_CELLS, excesses, np.fmax(quantiles - doubts, 0)
-            )
+            errors = reach * (_LAW_TOLERANCE + _ODDS_ERROR / np.sqrt(np.maximum(counts, 1)))
+            is_too_few = counts < _FEWEST_STRONG_CELLS
+            excesses = np.where(is_too_few, excesses, np.fmax(quantiles - errors, 0))
         return excesses
 
 

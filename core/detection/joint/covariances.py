@@ -19,14 +19,14 @@ class Origin(IntEnum):
 
     COMMON = 0  # the frame's largest group of tiles
     TILES = 1  # any other group of tiles
-    WINDOW = 2  # the cells on both sides of a few
-    ONE_SIDED_WINDOW = 3  # those on one side, near an end of the range axis
+    WINDOW = 2  # a local window, on both sides of a few adjacent cells
+    ONE_SIDED_WINDOW = 3  # a local window on one side, near an end of the range axis
 
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
     whiteners: Complexes  # (groups, channels, channels): NaN where there is no estimate
-    effective_sample_counts: Floats  # (groups,): the independent snapshots behind each
+    effective_sample_counts: Floats  # (groups,)
     origins: Indices  # (groups,)
     group: Indices  # (cells,)
     trained: Booleans  # (cells,): whether the cell is among its own group's snapshots
@@ -38,9 +38,9 @@ class Covariances:
 def coherences_under(
     whiteners: Complexes, groups: Indices, firsts: Complexes, seconds: Complexes
 ) -> Floats:
-    """(n, k): |uᴴv|² of the whitened directions of firsts, (n, N), and seconds, (n, k, N).
+    """|uᴴv|², (n, k), for the whitened unit vectors of firsts, (n, N), and seconds, (n, k, N).
 
-    It is 1 for one direction. Independent clutter exceeds x by a chance of (1 − x)^(N−1).
+    It is 1 for equal directions. Independent clutter exceeds x with probability (1 − x)^(N−1).
     """
     coherences = np.empty(seconds.shape[:2])
     measure_coherences(*as_inputs(whiteners, groups, firsts, seconds), coherences)
@@ -56,7 +56,7 @@ class Estimated(NamedTuple):
 
     whiteners: Complexes  # (sets, N, N), on the live channels
     skipped: Skips
-    left_out: Indices  # how many of the set's snapshots have no direction
+    left_out: Indices  # how many of the set's snapshots are zero or not finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +78,17 @@ class TrainingSets:
         screened = estimate(self.sets, SCREEN, self.starts)
         starts = None if self.starts is None else screened.as_starts()
         whiteners, skipped = screened.whiteners, np.zeros(len(self), np.uint8)
-        doubtful = np.flatnonzero(~screened.sound)
-        if len(doubtful):
-            again = self.sets.take(doubtful)
+        unsound = np.flatnonzero(~screened.sound)
+        if len(unsound):
+            again = self.sets.take(unsound)
             exact = estimate(again, EXACT)
-            whiteners[doubtful], skipped[doubtful] = exact.whiteners, diagnose(again, exact)
+            whiteners[unsound], skipped[unsound] = exact.whiteners, diagnose(again, exact)
             whiteners[skipped != TESTED] = np.nan
         return Estimated(whiteners, skipped, screened.left_out), starts
 
 
 def estimate_in_blocks(passes: Passes, job: TrainingSets) -> Estimated:
-    """On threads or on a cluster. The job's starts are updated."""
+    """Estimate every set, on threads or on a cluster, and update the job's warm starts."""
     channels, skipped = job.sets.pool.shape[1], job.sets.skipped.copy()
     whiteners = np.full((len(job), channels, channels), np.nan, complex)
     left_out = np.zeros(len(job), np.int64)

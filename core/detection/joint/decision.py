@@ -18,7 +18,7 @@ from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import in_decibels
 from thetamle.core.detection.jobs import SCREEN_MARGIN
 from thetamle.core.detection.joint.background import Background
-from thetamle.core.detection.joint.cancellation import null_outsiders
+from thetamle.core.detection.joint.cancellation import null_outside_echoes
 from thetamle.core.detection.joint.candidates import Candidates, Status
 from thetamle.core.detection.joint.clutter_model import ClutterModel, PowerLaw
 from thetamle.core.detection.joint.covariances import Origin, coherence_at_chance
@@ -37,22 +37,22 @@ from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.kernels.peaks import peaks_above
 from thetamle.core.result import TESTED, SolveCounts
 
-_AMPLE_STRONG_CELLS = 1024  # in one frame, where each is slow to search
+_AMPLE_STRONG_CELLS = 1024  # learn from at most this many a frame if the search is expensive
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedFrame:
-    """What every sector is decided from."""
+    """The data of one frame that all sectors share."""
 
     cube: Complexes  # (rows, range cells, N); short Doppler bins are joined into one row
     doppler_bins: int
     background: Background
     powers: dict[int, PowerLaw]  # for each texture in the frame
     strong: Booleans  # (cells,): the clutter to learn the alignment from
-    weight: float  # the independent cells that each is worth
+    weight: float  # the effective sample count of one cell
     plain: PlainPeaks
-    log_powers: Array | None  # (cells,), unless each cell has a window of its own
-    partial_windows: int
+    log_powers: Array | None = None  # (cells,), unless each cell has a window of its own
+    partial_windows: int = 0
 
     @property
     def snapshots(self) -> Complexes:
@@ -61,7 +61,7 @@ class PreparedFrame:
 
 class Decided(NamedTuple):
     candidates: Candidates
-    whiteners: Complexes  # of the detections, with a null toward any outsider
+    whiteners: Complexes  # (detections, N, N), with a null toward any echo outside the sector
     solves: SolveCounts
 
 
@@ -74,7 +74,7 @@ def decide(
 ) -> Decided:
     manifold = manifold_of(sector_search.sector, sector_search.aperture)
     rule = ThresholdRule.of(frame.background, frame.powers, manifold, settings.pfa)
-    cells, is_strong, floors = _choose(frame, rule, manifold, settings.every_statistic)
+    cells, is_strong, floors = _choose_candidates(frame, rule, manifold, settings.every_statistic)
     searched = sector_search.search(cells, floors)
     strong = cells[is_strong], searched.statistics[is_strong]
     rule = rule.aligned(model, sector, *strong, frame.weight)
@@ -83,10 +83,8 @@ def decide(
         is_close = settings.solves_every_cell | (searched.statistics > thresholds - SCREEN_MARGIN)
         rows = np.flatnonzero(is_close & (thresholds < 1))
         solved = sector_search.search(cells[rows], np.zeros(len(rows)), settings.solver)
-        searched.statistics[rows], searched.steering_parameters[rows] = (
-            solved.statistics,
-            solved.steering_parameters,
-        )
+        searched.statistics[rows] = solved.statistics
+        searched.steering_parameters[rows] = solved.steering_parameters
         searched.solves.update(solved.solves)
 
     table = Candidates.of(cells, searched, thresholds)
@@ -94,9 +92,9 @@ def decide(
         table = _with_peaks_of_skirts(table, frame, frame.log_powers, sector_search, rule)
         _reject_ridges(table, frame, rule, manifold)
         _admit_plain_peaks(table, frame, rule, manifold)
-    whiteners = _cancel_outsiders(table, frame, rule, manifold, settings.solver, searched.solves)
+    whiteners = _cancel_sidelobes(table, frame, rule, manifold, settings.solver, searched.solves)
 
-    rows = table.detections
+    rows = table.detected_rows
     cells, statistics, shares = table.cells[rows], table.statistics[rows], table.power_shares[rows]
     log_ratios = frame.background.log_ratios[cells] + np.log(shares)
     bins = signed_bin(cells // (len(frame.snapshots) // frame.doppler_bins), frame.doppler_bins)
@@ -107,15 +105,18 @@ def decide(
     )
     passed = rows[table.status[rows] == Status.PASSED]
     measures = table.cells[passed], table.statistics[passed], table.power_shares[passed]
-    table.p_values[passed], table.margins_db[passed] = rule.merits(*measures)
+    table.p_values[passed], table.margins_db[passed] = rule.p_values_and_margins(*measures)
     return Decided(table, whiteners, searched.solves)
 
 
-def _choose(
+def _choose_candidates(
     frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold, every_cell: bool
 ) -> tuple[Indices, Booleans, Array]:
-    """The cells to search, which of them are to be learned from, and the Λ under which each is of
-    no use. The alignment that is yet to be learned can only raise a threshold."""
+    """Return the cells to search, which of them to learn from, and a floor for each one's Λ.
+
+    A Λ under its floor cannot pass, since the alignment that is learned later only raises
+    thresholds.
+    """
     tested = frame.background.skipped == TESTED
     in_full, strong = np.full(len(tested), every_cell), np.flatnonzero(frame.strong & tested)
     if searcher_of(manifold).is_expensive:
@@ -133,9 +134,9 @@ def _choose(
 def _reject_ridges(
     table: Candidates, frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold
 ) -> None:
-    """A ridge can get past a local window's null. In a window on both sides, what gets past is no
-    plane wave; in one that lies to one side, it can be."""
-    covariances, rows = frame.background.covariances, table.detections
+    """Reject a clutter ridge that leaks past a local window's null. With a two-sided window the
+    leak is not a plane wave, but with a one-sided window it can be."""
+    covariances, rows = frame.background.covariances, table.detected_rows
     origins = covariances.origins[covariances.group[table.cells[rows]]]
     rows, origins = rows[origins >= Origin.WINDOW], origins[origins >= Origin.WINDOW]
     if not len(rows):
@@ -154,7 +155,7 @@ def _reject_ridges(
 def _admit_plain_peaks(
     table: Candidates, frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold
 ) -> None:
-    """T asks even the strongest echo to be much like one plane wave. These tests do not."""
+    """Detect plain peaks by tests that, unlike T, do not need an echo to be one plane wave."""
     plain, background = frame.plain, frame.background
     if not len(plain.cells):
         return
@@ -172,7 +173,7 @@ def _admit_plain_peaks(
 
     rows = table.cells.searchsorted(plain.cells)
     # The better of two waves explains at least half of what both do.
-    at_best = rule.pair_chances(plain.cells, np.minimum(2 * table.statistics[rows], 1))
+    at_best = rule.two_wave_chances(plain.cells, np.minimum(2 * table.statistics[rows], 1))
     may_be_two = (table.status[rows] < Status.PASSED) & (plain.p_values(at_best) < rule.pfa)
     may_be_two &= ~plain.along_clutter
     if manifold.aperture.size < FEWEST_CHANNELS or not may_be_two.any():
@@ -180,7 +181,7 @@ def _admit_plain_peaks(
     plain, parameters = plain.take(may_be_two), table.steering_parameters[rows[may_be_two]]
     whiteners, cuts = frame.background.covariances.of(plain.cells), frame.snapshots[plain.cells]
     pairs = fit_two_waves(manifold, whiteners, in_double(cuts), parameters)
-    p_values = plain.p_values(rule.pair_chances(plain.cells, 1 - pairs.unexplained))
+    p_values = plain.p_values(rule.two_wave_chances(plain.cells, 1 - pairs.unexplained))
     is_two = p_values < rule.pfa
     table.admit(plain.cells[is_two], p_values[is_two], Status.TWO_WAVES)
 
@@ -192,9 +193,10 @@ def _with_peaks_of_skirts(
     sector_search: SectorSearch,
     rule: ThresholdRule,
 ) -> Candidates:
-    """A peak can fail where its skirt passes, since noise hides the skirt's misfit."""
+    """Detect the peak above each detected skirt. A peak can fail where its skirt passes, since
+    noise hides the skirt's misfit to a plane wave."""
     covariances, detected = frame.background.covariances, np.zeros(len(log_powers), bool)
-    detected[table.cells[table.detections]] = True
+    detected[table.cells[table.detected_rows]] = True
     maps = as_inputs(frame.cube, covariances.whiteners, covariances.group, log_powers, detected)
     same_direction = coherence_at_chance(JOINT.significance, sector_search.aperture.size)
     skirts = peaks_above(*maps, same_direction)
@@ -202,15 +204,15 @@ def _with_peaks_of_skirts(
     if not len(peaks):
         return table
     rows = table.cells.searchsorted(skirts[peaks])
-    p_values, _ = rule.merits(table.cells[rows], table.statistics[rows], np.ones(len(rows)))
-    added = Candidates.of(
-        peaks, sector_search.search(peaks, np.zeros(len(peaks))), np.ones(len(peaks))
-    )
+    ones = np.ones(len(peaks))
+    p_values, _ = rule.p_values_and_margins(table.cells[rows], table.statistics[rows], ones)
+    searched = sector_search.search(peaks, np.zeros(len(peaks)))
+    added = Candidates.of(peaks, searched, thresholds=np.ones(len(peaks)))
     added.admit(peaks, np.fmin(p_values, table.p_values[rows]), Status.PEAK_OF_A_SKIRT)
     return table.merged(added)
 
 
-def _cancel_outsiders(
+def _cancel_sidelobes(
     table: Candidates,
     frame: PreparedFrame,
     rule: ThresholdRule,
@@ -218,12 +220,12 @@ def _cancel_outsiders(
     engine: str,
     solves: SolveCounts,
 ) -> Complexes:
-    """Test again what is left of each cell that holds one. Returns the detections' whiteners."""
-    rows = table.detections
+    """Null echoes from outside the sector, and test again. Return the detections' whiteners."""
+    rows = table.detected_rows
     cells = table.cells[rows]
     whiteners, cuts = frame.background.covariances.of(cells), in_double(frame.snapshots[cells])
     power_db = in_decibels(frame.background.log_ratios[cells].astype(float), manifold.aperture.size)
-    nulled = null_outsiders(whiteners, cuts, table.statistics[rows], power_db, manifold)
+    nulled = null_outside_echoes(whiteners, cuts, table.statistics[rows], power_db, manifold)
     if nulled is None:
         return whiteners
     places = nulled.places
@@ -232,7 +234,7 @@ def _cancel_outsiders(
     )
     needed = np.maximum(rule.needed(cells[places], nulled.share_of_power), nulled.least_statistic)
     passes = statistics > needed
-    table.reject(rows[places[~passes]], Status.OUTSIDER)
+    table.reject(rows[places[~passes]], Status.OUTSIDE_SECTOR)
     kept = rows[places[passes]]
     table.status[kept], table.thresholds[kept] = Status.PASSED, needed[passes]
     table.statistics[kept], table.steering_parameters[kept] = statistics[passes], parameters[passes]

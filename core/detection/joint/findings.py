@@ -27,7 +27,7 @@ def findings_of(
         found.statistic[sector, table.cells] = table.statistics
         found.threshold[sector, table.cells] = table.thresholds
         found.steering_parameters[sector, table.cells] = table.steering_parameters
-        rows = table.detections
+        rows = table.detected_rows
         hits = sector, table.cells[rows]
         found.detected[hits] = True
         found.p_value[hits], found.margin_db[hits] = table.p_values[rows], table.margins_db[rows]

@@ -1,4 +1,4 @@
-"""Plain peaks, which an ordered-statistic CFAR sees, and whether each one's direction repeats.
+"""Tests whether plain peaks, those that an ordered-statistic CFAR sees, keep their direction.
 
 A spike of clutter can be as strong as an echo, and can even stay in place, but its speckle is new
 in each frame. The test needs no calibration and no geometry, and it uses no learned tail.
@@ -20,16 +20,16 @@ from thetamle.core.kernels.peaks import path_chances, prominent_peaks
 
 _SAMPLED_CELLS = 128
 _MOST_BYTES = 2**24  # of one stream's history, however many blocks of range it has
-_SHARE_OF_PFA = 0.5  # which is spent in full only in the heaviest tail
+_SHARE_OF_PFA = 0.5  # this test's share, which only the heaviest tail uses in full
 
 
 class PlainPeaks(NamedTuple):
     """Each array has a row for each peak."""
 
     cells: Indices
-    prominences: Floats  # over the upper quartile of the neighbours in range
+    prominences: Floats  # the peak's power over the upper quartile of its range neighbours
     along_clutter: Booleans
-    repeat_chances: Floats  # that clutter repeats its direction so well
+    repeat_chances: Floats  # the probability that clutter repeats its direction so well
 
     @classmethod
     def none(cls) -> "PlainPeaks":
@@ -43,7 +43,7 @@ class PlainPeaks(NamedTuple):
         plain = 10 ** (JOINT.plain_db / 10)
         product = (self.prominences / plain) ** -JOINT.heaviest_tail_index * direction_chances
         product = np.maximum(product, np.finfo(float).tiny)
-        plain_share = 0.25 * plain**-JOINT.heaviest_tail_index  # of the cells, at the most
+        plain_share = 0.25 * plain**-JOINT.heaviest_tail_index  # bounds the share of plain cells
         p_values: Floats = plain_share * product * (1 - np.log(product)) / _SHARE_OF_PFA
         return p_values
 
@@ -62,10 +62,10 @@ class _PastPeaks(NamedTuple):
 
 
 class _Past(NamedTuple):
-    """Of one block of range cells."""
+    """The history of one block of range cells."""
 
     peaks: _PastPeaks
-    sample: Complexes  # of the last frame's cells
+    sample: Complexes  # (sampled cells, N), from the last frame
 
     @property
     def size_bytes(self) -> int:
@@ -75,19 +75,18 @@ class _Past(NamedTuple):
 class PeakHistory:
     def __init__(self) -> None:
         self._blocks: OrderedDict[tuple[object, ...], _Past] = OrderedDict()
-        self._lingering = RunningMean()  # of the speckle's power, from one frame to the next
+        self._lingering = RunningMean()  # the speckle's squared correlation between frames
         self._lingering_cells, self._lingering_samples = np.zeros(0, np.int64), np.zeros(0)
         self.size_bytes = 0
 
     def follow(
-        self,
-        cube: Complexes,
-        covariances: Covariances,
-        scale: float,
-        block: tuple[int, int],
+        self, cube: Complexes, covariances: Covariances, scale: float, block: tuple[int, int]
     ) -> PlainPeaks:
-        """`scale` brings the cube's amplitudes near 1. `block` is the frame's first cell, and the
-        bytes that the history may have. Call `learn_lingering` next."""
+        """Find the plain peaks, and follow each back in time. Call `learn_lingering` next.
+
+        cube: (Doppler bins, range cells, N). `scale` brings its amplitudes near 1. `block` holds
+        the frame's first cell, and the bytes that the history may use.
+        """
         first_cell, room_bytes = block
         key, snapshots = (first_cell, cube.shape, cube.dtype), cube.reshape(-1, cube.shape[2])
         plain, faded = 10 ** (JOINT.plain_db / 10), 10 ** (JOINT.plain_db / 20)
@@ -113,25 +112,22 @@ class PeakHistory:
         return peaks
 
     def learn_lingering(self, clutter: Booleans) -> None:
-        """From the last frame's cells that are clutter. An echo's skirt would linger too."""
+        """Learn how much speckle persists between frames. Only the cells marked in `clutter`,
+        (cells,), count, since an echo's skirt persists too."""
         samples = self._lingering_samples
         self._lingering.add(samples[clutter[self._lingering_cells] & np.isfinite(samples)])
 
     def _sample_lingering(
         self, covariances: Covariances, cells: Indices, now: Complexes, before: Complexes
     ) -> None:
-        """By how much more each cell resembles its own past than another cell's."""
+        """Measure how much more each cell resembles its own past than another cell's past."""
         pasts = np.stack([before, np.roll(before, 1, axis=0)], axis=1)
         own, other = coherences_under(covariances.whiteners, covariances.group[cells], now, pasts).T
         self._lingering_cells = cells
         self._lingering_samples = (own - other) / (1 - 1 / now.shape[1])
 
     def _repeat_chances(
-        self,
-        cube: Complexes,
-        covariances: Covariances,
-        peaks: PlainPeaks,
-        past: _PastPeaks,
+        self, cube: Complexes, covariances: Covariances, peaks: PlainPeaks, past: _PastPeaks
     ) -> Floats:
         # Clutter from one direction repeats its direction too, so its spikes must have been plain.
         least_prominences = np.where(peaks.along_clutter, 10 ** (JOINT.plain_db / 10), 0)

@@ -29,10 +29,10 @@ _ERRORS, _ERROR_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)  # for a mean ov
 _LEAST_RATE = 1e-300
 
 _NUS = 2.0 ** np.array([3, 3.5, 4, 4.5, 5, 6, 7, 9, 11, 14, 18, 22, 26])
-_COST_OF_TRUST = 0.005  # of log SNR for each e-fold of ν, since a large one leans on the tail
-# ν suits these echoes: the share of each one's power that is one plane wave.
+_NU_PENALTY = 0.005  # in log SNR per e-fold of ν, since a large ν relies on the tail's fit
+# ν is chosen for echoes in which these shares of the power are one plane wave.
 _PURITIES = np.array([1.0, 0.85, 0.7, 0.55])
-_HOPELESS_SNR = 1e4  # an impure echo that needs more is given up
+_MOST_IMPURE_SNR = 1e4  # an impure echo that needs more is given up
 _OFF_THE_TABLE = 1e30
 
 
@@ -40,10 +40,10 @@ class Tail(NamedTuple):
     """log r = slope·(log g − a) + a, where g is Gamma(N), and a its `ANCHOR_SHARE` quantile."""
 
     slope: float  # 1 in Gaussian noise, and more the spikier the clutter
-    error: float  # the slope's own, over it
+    error: float  # the slope's relative standard error
 
     def rounded(self, finest: float) -> "Tail":
-        """To well within its error, so that a stream can reuse its laws."""
+        """Round the tail to well within its error, so that a stream can reuse cached laws."""
         error = 2 ** (round(2 * math.log2(self.error)) / 2)
         step = max(finest, error / 3)
         return Tail(math.exp(step * round(math.log(self.slope) / step)), error)
@@ -59,15 +59,15 @@ class JointLaw:
         """The T that clutter exceeds at the set rate, in cells whose sectors have these lengths."""
         return _at_lengths(self.thresholds, lengths)
 
-    def p_values(self, weighed: Floats, lengths: Floats) -> Floats:
-        rows = np.interp(logit(weighed), _T_LOGITS, np.arange(len(_T_LOGITS)))
+    def p_values(self, weighted: Floats, lengths: Floats) -> Floats:
+        rows = np.interp(logit(weighted), _T_LOGITS, np.arange(len(_T_LOGITS)))
         places = rows, np.log1p(lengths) / _LENGTH_STEP
         p_values: Floats = np.exp(map_coordinates(self.log_rates, places, order=1, mode="nearest"))
         return p_values
 
 
 def law_for(tail: Tail, known: Law, pfa: float, usual_length: float) -> JointLaw:
-    """`known` is the law of Λ."""
+    """The law of T at the best ν. `known` is the law of Λ under a known covariance."""
     nu = _best_nu(tail.rounded(0.04), known, pfa, round(math.log1p(usual_length) / _LENGTH_STEP))
     return _law(tail.rounded(0.01), known, pfa, nu)
 
@@ -78,27 +78,26 @@ def known_law(channels: int, width: float = 0.0) -> Law:
 
 
 def power_chances(tail: Tail, channels: int, log_ratios: Floats) -> Floats:
-    """That clutter with this tail is so strong."""
+    """The probability that clutter with this tail exceeds each log r."""
     by_ratio = _log_survival(tail.rounded(0.01), channels)
     chances: Floats = np.exp(np.interp(log_ratios, _LOG_RATIOS, by_ratio))
     return chances
 
 
 def log_odds_at_rate(rate: float, known: Law, lengths: Floats | float) -> Floats:
-    """Of the Λ that clutter exceeds at this rate, whatever its power."""
+    """The log odds of the Λ that clutter exceeds at this rate, whatever its power."""
     return _at_lengths(_log_odds_by_length(rate, known), lengths)
 
 
 def estimation_loss(channels: int, sample_count: int) -> float:
-    """The factor from the odds Λ/(1 − Λ) of a cell that did not train to a known covariance's.
+    """The factor that converts a non-training cell's odds Λ/(1 − Λ) to a known covariance's.
 
     It is the loss s of θ-MLE's law, at the mean that counts in the tail: E[s⁻ᵐ]^(−1/m).
     """
     law = Law.of_tyler(channels, max(sample_count, channels + 2))
     order, whole = min(JOINT.tail_order * (channels - 1), 0.9 * law.kept), law.kept + law.lost
-    log_mean = (
-        gammaln(law.kept - order) - gammaln(law.kept) - gammaln(whole - order) + gammaln(whole)
-    )
+    log_mean = gammaln(law.kept - order) - gammaln(law.kept)
+    log_mean = log_mean - gammaln(whole - order) + gammaln(whole)
     return math.exp(-log_mean / order)
 
 
@@ -121,7 +120,7 @@ def log_alarm_bias(channels: int, sample_count: Floats) -> Floats:
 
 @lru_cache(maxsize=4096)
 def _best_nu(tail: Tail, known: Law, pfa: float, length_index: int) -> float:
-    """The one at which echoes need the least SNR, in a cell of the clutter's median power.
+    """The ν at which echoes need the least SNR, in a cell of the clutter's median power.
 
     An echo of whitened SNR ρ and purity γ in clutter of power N has T = (γρ + 1) / (ρ + N + ν).
     """
@@ -129,15 +128,15 @@ def _best_nu(tail: Tail, known: Law, pfa: float, length_index: int) -> float:
     t = np.array([_law.__wrapped__(tail, known, pfa, nu).thresholds[length_index] for nu in _NUS])
     margins = np.maximum(_PURITIES[:, None] - t, 1e-9)
     needed = np.maximum((t * (known.channels + _NUS) - 1) / margins, 1e-3)
-    needed[1:] = np.minimum(needed[1:], np.maximum(needed[0], _HOPELESS_SNR))
+    needed[1:] = np.minimum(needed[1:], np.maximum(needed[0], _MOST_IMPURE_SNR))
     needed[:, (t <= expit(_T_LOGITS[0])) | (t >= expit(_T_LOGITS[-1]))] *= _OFF_THE_TABLE
     weights = np.append(1 - JOINT.impure_weight, JOINT.impure_weight * np.array([3, 2, 1]) / 6)
-    return float(_NUS[np.argmin(weights @ np.log(needed) + _COST_OF_TRUST * np.log(_NUS))])
+    return float(_NUS[np.argmin(weights @ np.log(needed) + _NU_PENALTY * np.log(_NUS))])
 
 
 @lru_cache(maxsize=256)
 def _law(tail: Tail, known: Law, pfa: float, nu: float) -> JointLaw:
-    """The rate is the sum over Λ of its mass, times the chance of the r that it needs."""
+    """The rate is a sum over the bins of Λ: the mass of each, times P(r > the r that it needs)."""
     by_ratio = _log_survival(tail, known.channels)
     survival = np.interp(_log_needed() + math.log(nu), _LOG_RATIOS, by_ratio)
     log_rates = np.log(np.maximum(np.exp(survival) @ _masses(known), _LEAST_RATE))
@@ -153,7 +152,7 @@ def _log_survival(tail: Tail, channels: int) -> Floats:
     noise = (_LOG_RATIOS - anchor) / slopes[:, None] + anchor
     survivals = np.exp(np.interp(noise, _LOG_NOISE, _log_noise_survival(channels)))
     mean: Floats = np.log(_ERROR_WEIGHTS @ survivals / _ERROR_WEIGHTS.sum())
-    mean[-1] = math.log(_LEAST_RATE)  # for the T that a Λ reaches at no r
+    mean[-1] = math.log(_LEAST_RATE)  # for a T that the Λ cannot reach at any r
     return mean
 
 

@@ -1,4 +1,4 @@
-"""Sliding windows, for the cells that no shared covariance fits. A few adjacent cells have one."""
+"""Sliding windows for the cells that no shared covariance fits. A few adjacent cells share one."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,17 +9,17 @@ from thetamle.core.arrays import Array, Booleans, Indices
 from thetamle.core.constants import JOINT
 from thetamle.core.windows.secondary import Window
 
-_STEP = 8  # of a window's size, so that a stream's does not change with every frame
+_STEP = 8  # a window's size is rounded to this, so that it does not change with every frame
 
 
 class LocalWindows(NamedTuple):
-    members: Indices  # (groups, K): cells, with a frame's blank after it, and then older frames'
+    members: Indices  # (groups, K): rows of a pool of the newest frame, a blank, and older frames
     one_sided: Booleans  # (groups,)
     group: Indices  # for each of the cells asked for
 
 
 def sized(window: Window, shape: tuple[int, ...], correlation_cells: float) -> Window:
-    """It grows with the channels and the correlation, and shrinks to a short frame.
+    """Grow the window with the channels and the correlation, or shrink it to a short frame.
 
     shape: (Doppler bins, range cells, N). If no window fits, it is left too large for the frame.
     """
@@ -33,7 +33,7 @@ def sized(window: Window, shape: tuple[int, ...], correlation_cells: float) -> W
 
 
 def room(window: Window, ranges: int) -> int:
-    """The snapshots that every cell of so long a row can find."""
+    """The number of training snapshots that every cell can find in a row of `ranges` cells."""
     return max(ranges - 2 * window.guard - 1, 0) // window.stride * window.frames
 
 

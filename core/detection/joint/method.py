@@ -27,7 +27,7 @@ from thetamle.core.thresholds.rules import RULES_BY_LENGTH
 from thetamle.core.thresholds.sensitivity import Sensitivity
 from thetamle.core.windows.secondary import Neighbours, Secondary
 
-_FEWEST_CELLS, _FEWEST_RANGES = 24, 16  # for a level along range
+_FEWEST_CELLS, _FEWEST_RANGES = 24, 16  # to estimate a level along range
 
 
 @dataclass(eq=False)
@@ -39,11 +39,11 @@ class Memory:
     correlation: RunningMean = field(default_factory=RunningMean)
     peaks: PeakHistory = field(default_factory=PeakHistory)
     gauges: dict[str, float] = field(default_factory=dict)
-    contradicts_window: bool = False  # it allows for correlated cells by itself
+    contradicts_window: bool = False  # the method itself allows for correlated cells
 
     @property
     def correlation_cells(self) -> float:
-        """How many adjacent range cells are worth one independent one."""
+        """The number of adjacent range cells that count as one independent sample."""
         return min(1 + self.correlation.value, JOINT.most_correlation_cells)
 
     @property
@@ -68,7 +68,7 @@ class Joint(Method[Memory]):
     def new_state(self, aperture: Aperture, secondary: int, before: Memory | None) -> Memory:
         if before is None or before.model.channels != aperture.size:
             return Memory(ClutterModel(aperture.size, len(self.sectors)), secondary)
-        before.model.aim(len(self.sectors))
+        before.model.reset_alignments(len(self.sectors))
         return before
 
     @property
@@ -96,7 +96,7 @@ class Joint(Method[Memory]):
         )
 
     def _prepare(self, cells: Cells, memory: Memory) -> PreparedFrame:
-        """All that the sectors have in common."""
+        """Run the stages that all sectors have in common."""
         training, aperture = cells.training, cells.aperture
         cube = as_cube(np.atleast_2d(aperture.silenced(cells.snapshots)))
         if isinstance(training, Secondary):
@@ -124,21 +124,13 @@ class Joint(Method[Memory]):
         weight = 1 / memory.correlation_cells
         of_clutter = np.where(clutter, background.log_ratios, np.nan)
         laws = memory.model.learn_powers(of_clutter, background.textures, weight)
-        powers = {
-            texture: laws[texture]
-            for texture in np.flatnonzero(np.bincount(background.textures)).tolist()
-        }
+        present = np.flatnonzero(np.bincount(background.textures)).tolist()
+        powers = {texture: laws[texture] for texture in present}
         strong = strong_clutter(background, powers, clutter)
+        plain = plain.take(background.skipped[plain.cells] == TESTED)
+        log_powers = maps.log_powers.ravel()
         return PreparedFrame(
-            cube,
-            doppler_bins,
-            background,
-            powers,
-            strong,
-            weight,
-            plain.take(background.skipped[plain.cells] == TESTED),
-            maps.log_powers.ravel(),
-            0,
+            cube, doppler_bins, background, powers, strong, weight, plain, log_powers
         )
 
     def _of_windows(
@@ -154,17 +146,9 @@ class Joint(Method[Memory]):
         laws = memory.model.learn_powers(of_training.ravel(), textures, weight)
         powers = {int(Texture.SMOOTH): laws[Texture.SMOOTH]}
         partial = int(np.count_nonzero((background.skipped == TESTED) & (left_out > 0)))
-        none = PlainPeaks.none()
+        strong, plain = np.zeros(len(cuts), bool), PlainPeaks.none()
         return PreparedFrame(
-            cube,
-            len(cube),
-            background,
-            powers,
-            np.zeros(len(cuts), bool),
-            weight,
-            none,
-            None,
-            partial,
+            cube, len(cube), background, powers, strong, weight, plain, partial_windows=partial
         )
 
 

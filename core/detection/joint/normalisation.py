@@ -14,7 +14,7 @@ from thetamle.core.kernels.levels import divide_by_levels, mark_objects, mark_ou
 
 
 class Normalised(NamedTuple):
-    log_ratios: Array  # log r, so that r is Gamma(N) in noise
+    log_ratios: Array  # log r, scaled so that r is Gamma(N) in noise
     roughness: Array  # how much r varies from cell to cell, over what it does in noise
     objects: Booleans  # runs of outliers, which are left out of the level
 
@@ -30,7 +30,7 @@ def outliers_of(log_powers: Array, channels: int) -> Booleans:
 def normalise(
     log_powers: Array, outliers: Booleans, usual: Booleans, channels: int, correlation_cells: float
 ) -> Normalised:
-    """The `usual` cells have the origin of covariance that most have."""
+    """Divide each power by its level. `usual` marks cells with the commonest covariance origin."""
     lower, median, upper = (log_noise_quantile(channels, share) for share in (0.25, 0.5, 0.75))
     log_ratios, roughness = np.empty_like(log_powers), np.empty_like(log_powers)
     objects = np.zeros(outliers.shape, bool)

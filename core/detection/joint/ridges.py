@@ -1,7 +1,7 @@
-"""Clutter from one direction, as a ridge or a jammer is.
+"""Tests for clutter that comes from one direction, such as a ridge or a jammer.
 
-Each of its spikes is a plane wave, and has the direction of the last one. So neither fact shows an
-echo there, as it does in other clutter.
+Each spike of such clutter is a plane wave, and repeats the direction of the last. So neither fact
+is evidence of an echo there. A cube is (Doppler bins, range cells, N).
 """
 
 import numpy as np
@@ -14,9 +14,8 @@ _NEAREST_CELLS = 8
 
 
 def is_along_clutter(cube: Complexes, covariances: Covariances, cells: Indices) -> Booleans:
-    """Whether each cell's own beam holds most of its neighbours' power, or a shared covariance
-    takes more from it than from the clutter as a whole.
-    """
+    """Whether each cell's own beam holds most of its neighbours' power, or whitening by a shared
+    covariance weakens the cell more than it weakens the clutter as a whole."""
     if not len(cells):
         return np.zeros(0, bool)
     snapshots = _with_neighbours(cube, cells)
@@ -35,7 +34,7 @@ def have_their_neighbours_direction(cube: Complexes, cells: Indices) -> Booleans
 
 
 def are_on_a_ridge(cube: Complexes, cells: Indices, beams: Complexes, pfa: float) -> Booleans:
-    """Whether each is no more than a spike of the clutter that its beam, (cells, N), holds.
+    """Whether each cell is only a spike of the clutter in its beam. beams: (cells, N).
 
     A window that lies to one side cannot show where a drifting ridge has got to, so the ridge gets
     past the null. A fixed beam is far too wide to notice that drift, and CFAR in it is sound.
@@ -49,7 +48,7 @@ def are_on_a_ridge(cube: Complexes, cells: Indices, beams: Complexes, pfa: float
 
 
 def stand_out(cube: Complexes, cells: Indices) -> Booleans:
-    """Whether each has twice its neighbours' power before whitening."""
+    """Whether each cell has twice its neighbours' power before whitening."""
     snapshots = _with_neighbours(cube, cells)
     powers = np.vecdot(snapshots, snapshots).real
     return np.asarray(powers[:, 0] > 2 * np.median(powers[:, 1:], axis=1))
@@ -70,7 +69,7 @@ def _with_neighbours(cube: Complexes, cells: Indices) -> Complexes:
 
 
 def _is_in_main_beam(beams: Complexes, neighbours: Complexes) -> Booleans:
-    """Whether each beam's share of its neighbours is nearer to all than to what noise gives it."""
+    """Whether each beam's share of its neighbours' power is nearer to 1 than to noise's 1/N."""
     in_beam = np.abs(np.vecdot(beams[:, None], neighbours)) ** 2
     in_all = np.vecdot(beams, beams).real[:, None] * np.vecdot(neighbours, neighbours).real
     shares = in_beam / np.maximum(in_all, np.finfo(float).tiny)

@@ -1,4 +1,4 @@
-"""The search over a sector: each candidate cell's Λ, and the wave that gives it."""
+"""The search over a sector: each candidate cell's Λ, and the steering parameters that give it."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -41,18 +41,17 @@ class _Search:
         return type(self)(whiteners, groups, *rows, self.sector, self.aperture, self.engine)
 
     def run(self) -> Searched:
-        """Only on what `take` gave, which has a whitener for each cell."""
+        """Call this only on a result of `take`, which has one whitener for each cell."""
         solves: SolveCounts = Counter()
         manifold, cuts = manifold_of(self.sector, self.aperture), in_double(self.cuts)
-        found = searcher_of(manifold).maximise(
-            self.whiteners, cuts, self.floors, self.engine, solves
-        )
+        searcher = searcher_of(manifold)
+        found = searcher.maximise(self.whiteners, cuts, self.floors, self.engine, solves)
         return Searched(*found, solves)
 
 
 @dataclass(frozen=True, eq=False)
 class SectorSearch:
-    """For one sector of one frame."""
+    """Searches chosen cells of one frame, over one sector."""
 
     passes: Passes
     covariances: Covariances
@@ -61,27 +60,21 @@ class SectorSearch:
     aperture: Aperture
 
     def search(self, cells: Indices, floors: Floats, engine: str = "direct") -> Searched:
-        """A statistic under its floor may come out too low."""
+        """Search these cells. A statistic that is under its floor may come out too low."""
         found = Searched(np.zeros(len(cells)), np.zeros((len(cells), PARAMETER_COUNT)), Counter())
         whiteners, groups = self.covariances.whiteners, self.covariances.group[cells]
         cuts, wanted = self.snapshots[cells], np.ones(len(cells), bool)
-        manifold = manifold_of(self.sector, self.aperture)
-        if searcher_of(
-            manifold
-        ).is_expensive:  # under one whitener, it is quickly shown that most cannot reach a floor
-            common = np.flatnonzero(
-                (self.covariances.origins[groups] == Origin.COMMON) & (floors > 0)
-            )
+        searcher = searcher_of(manifold_of(self.sector, self.aperture))
+        if searcher.is_expensive:
+            # For cells that share one whitener, a quick test shows that most cannot reach a floor.
+            is_common = self.covariances.origins[groups] == Origin.COMMON
+            common = np.flatnonzero(is_common & (floors > 0))
             if len(common):
                 whitener = whiteners[groups[common[:1]]]
-                wanted[common] = searcher_of(manifold).may_reach(
-                    whitener, cuts[common], floors[common]
-                )
+                wanted[common] = searcher.may_reach(whitener, cuts[common], floors[common])
         job = _Search(whiteners, groups, cuts, floors, self.sector, self.aperture, engine)
         for block, part in self.passes.run(_Search.run, job, wanted, cuts.shape[1], engine):
-            found.statistics[block], found.steering_parameters[block] = (
-                part.statistics,
-                part.steering_parameters,
-            )
+            found.statistics[block] = part.statistics
+            found.steering_parameters[block] = part.steering_parameters
             found.solves.update(part.solves)
         return found

@@ -1,4 +1,4 @@
-"""What the joint test asks of an echo in white noise."""
+"""The SNR that the joint test needs in white noise, and the channel mismatch that it tolerates."""
 
 import math
 
@@ -14,20 +14,20 @@ from thetamle.core.thresholds.sensitivity import (
 )
 
 _NOISE = Tail(slope=1.0, error=0.02)
-_STRONG_DB = 20.0  # over the SNR that is needed
+_STRONG_DB = 20.0  # the mismatch is for an echo this far over the SNR that is needed
 
 
 def sensitivity(
     channels: int, white: Extent, pfa: float, sample_count: int | None, spikiness: float = 1.0
 ) -> Sensitivity:
-    """`sample_count` is that of each cell's own window. None is for a shared estimate.
+    """`sample_count` is the effective size of each cell's window, or None for a shared estimate.
 
-    The SNR is that in noise. The mismatch is that in clutter whose tail has the slope `spikiness`.
+    The SNR holds in noise. The mismatch holds in clutter whose tail has the slope `spikiness`.
     """
     known = known_law(channels, white.width)
     law = law_for(_NOISE, known, pfa, white.length)
     threshold, others = float(law.threshold(white.length)), channels - 1
-    loss = kept = 1.0  # of the statistic's odds, and of the echo's SNR
+    loss = kept = 1.0  # the factors on the statistic's odds and on the echo's SNR
     if sample_count is not None:
         loss = estimation_loss(channels, sample_count)
         kept = max(1 - channels / sample_count, 1 / sample_count)

@@ -29,13 +29,13 @@ from thetamle.core.thresholds.rules import with_odds_times
 
 @dataclass(frozen=True, eq=False)
 class ThresholdRule:
-    """For one sector of one frame."""
+    """The thresholds of one sector in one frame. `cells` are always flat indices."""
 
     background: Background
     pfa: float
-    known: Law  # of Λ, under a known covariance
-    lengths: Floats  # (groups,): the sector's, under each covariance
-    whole_length: float  # of all directions, in white noise
+    known: Law  # the law of Λ under a known covariance
+    lengths: Floats  # (groups,): the whitened sector length under each covariance
+    whole_length: float  # the length of the whole manifold, in white noise
     laws: dict[int, JointLaw]  # for each texture in the frame
     log_nus: Floats  # (textures,)
     alignments: Floats  # (kinds,): by how much strong clutter's log odds of Λ exceed the law's
@@ -47,7 +47,7 @@ class ThresholdRule:
         known = known_law(manifold.aperture.size, manifold.white.width)
         lengths = manifold.lengths(background.covariances.whiteners, np.float32)
         lengths[np.isnan(lengths)] = manifold.white.length  # no tested cell has such a covariance
-        usual_length = _usual(lengths, background)
+        usual_length = _mean_length(lengths, background)
         laws, log_nus = {}, np.full(len(Texture), np.inf)
         for texture, power in powers.items():
             laws[texture] = law_for(power.tail, known, pfa, usual_length)
@@ -65,15 +65,18 @@ class ThresholdRule:
     def aligned(
         self, model: ClutterModel, sector: int, cells: Indices, statistics: Floats, weight: float
     ) -> Self:
-        """Where steady noise lies under the clutter, or the clutter's angle drifts, strong cells
-        look more like plane waves than the law allows. The model learns that from these cells."""
-        usual_length = _usual(self.lengths, self.background)
+        """Return the rule with the alignment that the model learns from these strong cells.
+
+        Where steady noise lies under the clutter, or the clutter's angle drifts, strong cells look
+        more like plane waves than the law allows. That excess is the alignment.
+        """
+        usual_length = _mean_length(self.lengths, self.background)
         rare = log_odds_at_rate(JOINT.significance, self.known, usual_length)
         reach = float(rare - log_odds_at_rate(JOINT.aligned_rate, self.known, usual_length))
         log_odds = logit(statistics) + np.log(self._losses(cells))
         log_odds -= log_odds_at_rate(JOINT.aligned_rate, self.known, self._lengths(cells))
         excesses = model.learn_alignments(sector, log_odds, self._kinds(cells), weight, reach)
-        # It grows on from the strong cells to the far tail, where the alarms are.
+        # Extrapolate the alignment from the strong cells to the far tail, where the alarms are.
         decades = max(math.log10(JOINT.strong_share * JOINT.aligned_rate / self.pfa), 0)
         is_shared = np.arange(KINDS) < Origin.WINDOW * len(Texture)
         growths = np.where(is_shared, JOINT.shared_growth, JOINT.window_growth)
@@ -86,10 +89,10 @@ class ThresholdRule:
         weights = expit(self._log_over_nu(cells, power_shares))
         return with_odds_times(np.minimum(thresholds / weights, 1), 1 / self._odds_factors(cells))
 
-    def merits(
+    def p_values_and_margins(
         self, cells: Indices, statistics: Floats, power_shares: Floats
     ) -> tuple[Floats, Floats]:
-        """Of detections: their p-values, and the dB by which each could be weaker at its Λ."""
+        """Each detection's p-value, and the dB by which it could be weaker and pass at its Λ."""
         statistics = with_odds_times(statistics, self._odds_factors(cells))
         lengths, log_odds = self._lengths(cells), self._log_over_nu(cells, power_shares)
         p_values = self._by_texture(JointLaw.p_values, cells, statistics * expit(log_odds), lengths)
@@ -98,17 +101,17 @@ class ThresholdRule:
         return np.minimum(p_values, self.pfa), margins_db  # interpolation could pass it by a hair
 
     def are_plane_waves(self, cells: Indices, statistics: Floats) -> Booleans:
-        """Whether each one's Λ is rare in clutter, whatever its power."""
+        """Whether each cell's Λ is rare in clutter, whatever its power."""
         log_odds = logit(statistics) + np.log(self._losses(cells))
         rate = min(max(JOINT.significance, 10 * self.pfa), 0.5)  # never a stricter test than T
         rare = log_odds_at_rate(rate, self.known, self._lengths(cells))
         return np.asarray(log_odds > rare)
 
-    def pair_chances(self, cells: Indices, explained: Floats) -> Floats:
-        """That two waves explain this share of a cell of clutter.
+    def two_wave_chances(self, cells: Indices, explained: Floats) -> Floats:
+        """The probability that two plane waves explain this share of a cell of clutter.
 
-        Two fixed waves do by a chance of about (N − 1)·(1 − t)^(N−2). The search for each one
-        multiplies that as it does for a single wave.
+        For two fixed directions it is about (N − 1)·(1 − t)^(N−2). The search for each direction
+        multiplies that by the same factor as for a single plane wave.
         """
         others = self.known.channels - 1
         explained = with_odds_times(explained, self._losses(cells)).clip(0, 1 - 1e-6)
@@ -134,7 +137,7 @@ class ThresholdRule:
         return log_odds
 
     def _odds_factors(self, cells: Indices) -> Floats:
-        """From a cell's odds Λ/(1 − Λ) to those of the law."""
+        """The factors that convert each cell's odds Λ/(1 − Λ) to those of the law."""
         return self._losses(cells) * np.exp(-self.alignments[self._kinds(cells)])
 
     def _losses(self, cells: Indices) -> Floats:
@@ -165,14 +168,13 @@ def strong_clutter(
             least[Origin.COMMON, texture] = np.inf
     covariances = background.covariances
     origins = covariances.origins[covariances.group]
-    strong: Booleans = background.log_ratios > least.take(
-        origins * len(Texture) + background.textures
-    )
+    kinds = origins * len(Texture) + background.textures
+    strong: Booleans = background.log_ratios > least.take(kinds)
     return strong & clutter
 
 
-def _usual(lengths: Sequence[float] | Floats, background: Background) -> float:
-    """The mean over a sample of the cells."""
+def _mean_length(lengths: Sequence[float] | Floats, background: Background) -> float:
+    """The mean sector length over a sample of the cells."""
     group = background.covariances.group
     some = np.take(lengths, group[:: 1 + len(group) // 61])
     return float(some.sum()) / max(len(some), 1)

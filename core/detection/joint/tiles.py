@@ -23,7 +23,7 @@ NO_GROUP = -1
 # These trade time for sharing, and change no rate.
 _REGION_CELLS = 512, 256, 128, 64
 _WHOLE_FRAME_ROUNDS, _WORTH_ANOTHER_ROUND = 3, 0.1  # of the tiles
-_CLEAN_SHARE = 0.97  # of a candidate's training cells; with fewer, it is estimated again
+_CLEAN_SHARE = 0.97  # a candidate with a smaller share of clean training cells is estimated again
 
 
 class SharedGroups(NamedTuple):
@@ -37,12 +37,12 @@ class SharedGroups(NamedTuple):
 
 class CandidateCovariance(NamedTuple):
     whiteners: Complexes  # (groups, N, N): NaN for a group that has no estimate
-    training: Indices  # (groups, K): the cells that each is from
+    training: Indices  # (groups, K): the training cells of each
 
 
 class Tiles:
-    """`pool` is a frame's cells, (bins · ranges + 1, N), and then one blank snapshot, which pads
-    sets to one length. So every array over the cells has a last entry for it."""
+    """Groups a frame's tiles. `pool`, (bins · ranges + 1, N), holds the cells and then one blank
+    snapshot that pads sets to one length. Every array over the cells has a last entry for it."""
 
     def __init__(self, pool: Complexes, bins: int, ranges: int) -> None:
         self._pool, self._bins, self._ranges = pool, bins, ranges
@@ -60,7 +60,7 @@ class Tiles:
         self.first_candidate = self._from_quietest()
 
     def share(self, correlation_cells: float, fewest: int) -> SharedGroups:
-        """A group must have `fewest` snapshots to train on."""
+        """Assign the tiles to groups, each of which must have `fewest` snapshots to train on."""
         candidate, whole = self.first_candidate, np.zeros(len(self._members), np.int64)
         few_tiles = max(_WORTH_ANOTHER_ROUND * len(whole), fewest / JOINT.tile_cells)
         for rounds_left in reversed(range(_WHOLE_FRAME_ROUNDS)):
@@ -90,17 +90,16 @@ class Tiles:
         )
 
     def _median_log_powers(self) -> Array:
-        """Each tile's, before whitening, from a few of its cells."""
+        """Each tile's median log power before whitening, from a few of its cells."""
         sample = self._members[:, :: max(self._members.shape[1] // 8, 1)]
         white = np.eye(self._channels, dtype=complex)[None]
         raw = log_powers(self._sets(sample), white, np.zeros(len(sample), np.int64))
-        quartiles = sliding_quartiles(
-            raw.astype(np.float32), np.zeros(1, np.int64), raw.shape[1], 1
-        )
+        single = raw.astype(np.float32)
+        quartiles = sliding_quartiles(single, np.zeros(1, np.int64), raw.shape[1], 1)
         return quartiles[1, :, 0]
 
     def _regions(self, fewest: int) -> Iterator[Indices]:
-        """Each tile's region, for ever smaller ones. Bins are joined if one is too short."""
+        """Yield each tile's region, for ever smaller regions. Short Doppler bins are joined."""
         sizes = [size for size in _REGION_CELLS if size >= fewest] or [2 * fewest]
         if self._ranges < fewest:
             for size in sizes:
@@ -111,7 +110,7 @@ class Tiles:
             yield np.arange(len(self._members)) * parts // tiles_per_row
 
     def _from_quietest(self) -> CandidateCovariance:
-        """A mixture of two kinds of clutter would whiten neither. The quietest quarter is one."""
+        """Train on the quietest quarter, since a mix of two kinds of clutter whitens neither."""
         tiles = np.flatnonzero(self._unsettled)
         count = max(len(tiles) // 4, self._ample // JOINT.tile_cells)
         quietest = np.argsort(self.median_log_powers[tiles], kind="stable")[:count]
@@ -120,7 +119,7 @@ class Tiles:
         return self._estimate(labels)
 
     def _estimate(self, labels: Indices) -> CandidateCovariance:
-        """For each label, from an even sample of its tiles' uncensored cells."""
+        """Estimate a covariance per label, from an even sample of its tiles' uncensored cells."""
         tiles = np.flatnonzero(labels != NO_GROUP)
         tiles = tiles[np.argsort(labels[tiles], kind="stable")]
         cells = self._members[tiles]
@@ -140,7 +139,7 @@ class Tiles:
         fewest: int,
         least_share: float = 0,
     ) -> None:
-        """Settle the labelled tiles that their candidate whitens."""
+        """Give each labelled tile its candidate covariance, if that whitens the tile."""
         tiles = np.flatnonzero(self._unsettled & (labels != NO_GROUP))
         groups, cells = labels[tiles], self._members[tiles]
         scatters = self._whiten(tiles, candidate.whiteners, groups)
@@ -166,14 +165,14 @@ class Tiles:
         labels = _renumbered(labels, fitting)
         if (np.bincount(groups, both * fits)[kept] >= _CLEAN_SHARE * sample_counts[kept]).all():
             candidate = CandidateCovariance(candidate.whiteners[kept], candidate.training[kept])
-        else:  # again, without the outliers that have shown since, and the tiles that did not fit
+        else:  # estimate again, without the new outliers and the tiles that did not fit
             candidate, cells = self._estimate(labels), cells[fits]
             sets = self._sets(cells)
             self._log_powers[cells] = log_powers(sets, candidate.whiteners, labels[fitting])
         self._settle(labels, candidate)
 
     def _whiten(self, tiles: Indices, whiteners: Complexes, groups: Indices) -> Complexes:
-        """Note the tiles' powers and outliers. Returns each one's scatter of the other cells."""
+        """Record the tiles' powers and outliers. Return the scatter of each tile's other cells."""
         cells = self._members[tiles]
         powers, scatters = powers_and_scatters(self._sets(cells), whiteners, groups)
         self._log_powers[cells] = powers
@@ -202,7 +201,8 @@ class Tiles:
 
 
 def spread_over(counts: Indices, most: int) -> Indices:
-    """Up to `most` of each count's places, padded with −1. Even steps could keep to one range."""
+    """Up to `most` indices below each count, padded with −1. The steps are uneven, since even steps
+    could land on the same range in every Doppler bin."""
     slots = np.arange(max(min(int(counts.max()), most), 1))
     edges = np.maximum(counts, len(slots))[:, None] * np.append(slots, len(slots)) // len(slots)
     places = edges[:, :-1] + (np.diff(edges) * (slots * GOLDEN_STEP % 1)).astype(np.int64)
@@ -211,7 +211,7 @@ def spread_over(counts: Indices, most: int) -> Indices:
 
 @lru_cache(maxsize=32)
 def sample_of(count: int, most: int) -> Indices:
-    """Up to `most` of so many places, spread over them."""
+    """Up to `most` indices, spread from 0 to `count`."""
     return read_only(spread_over(np.array([count]), most)[0])
 
 
@@ -228,7 +228,7 @@ def _renumbered(labels: Indices, kept: Booleans) -> Indices:
 
 @lru_cache(maxsize=8)
 def _tiling(bins: int, ranges: int, tile_cells: int) -> Indices:
-    """(tiles, cells of a tile), bin by bin. A shorter tile ends in the blank."""
+    """The cells of each tile, (tiles, cells), bin by bin. The blank pads a shorter tile."""
     per_row = max(round(ranges / tile_cells), 1)
     edges = np.arange(per_row + 1) * ranges // per_row
     columns = edges[:-1, None] + np.arange(np.diff(edges).max())
