@@ -16,7 +16,7 @@ Arrays = TypeVarTuple("Arrays")
 
 MIN_CHANNELS = 2
 MAX_CHANNELS = 32
-GOLDEN_STEP = 0.6180339887  # its multiples spread evenly, and fall in with no period of a frame
+GOLDEN_STEP = 0.6180339887  # its multiples spread evenly, and match no period in a frame
 LEAST_AMPLITUDE = float(np.finfo(float).tiny / np.finfo(float).eps)  # below it, a snapshot is zero
 
 
@@ -45,12 +45,12 @@ def require_secondary_fits(cuts: Complexes, secondary: Complexes) -> None:
     if secondary.ndim != cuts.ndim + 1 or secondary.shape[:-2] + secondary.shape[-1:] != cuts.shape:
         wanted = ", ".join(map(str, (*cuts.shape[:-1], "k", cuts.shape[-1])))
         raise ValueError(
-            f"secondary has shape {secondary.shape}: must be ({wanted}), one set a cell"
+            f"secondary has shape {secondary.shape}: must be ({wanted}), one set per cell"
         )
 
 
 def as_cube(frame: Complexes) -> Complexes:
-    """(Doppler bins or pulses, cells or samples, channels), adding the first axis if need be."""
+    """The frame as (Doppler bins or pulses, cells or samples, N). A missing first axis is added."""
     return frame.reshape(math.prod(frame.shape[:-2]), *frame.shape[-2:])
 
 
@@ -62,14 +62,14 @@ def in_double(snapshots: Complexes) -> Complexes:
 
 
 def unit_scaled(snapshots: Complexes) -> Complexes:
-    """In float64, with each one's largest part at 1, so that its square cannot overflow."""
+    """Scale each snapshot, in float64, to a largest part of 1, so that squares cannot overflow."""
     parts = np.ascontiguousarray(snapshots, np.complex128).view(np.float64)
     scaled: Complexes = (parts / np.abs(parts).max(axis=-1, keepdims=True)).view(np.complex128)
     return scaled
 
 
 def whitened(whiteners: Complexes, vectors: Complexes) -> Complexes:
-    """W v for each cell: (cells, N, N) and (cells, N)."""
+    """W v for each cell. whiteners: (cells, N, N). vectors: (cells, N)."""
     products: Complexes = np.einsum("cij,cj->ci", whiteners, vectors)
     return products
 
@@ -82,6 +82,6 @@ def read_only(array: Array) -> Array:
 
 
 def as_inputs(*arrays: *Arrays) -> tuple[*Arrays]:
-    """For a kernel: read-only, and in C order."""
+    """The arrays as a kernel takes them: read-only, and in C order."""
     inputs = tuple(read_only(np.ascontiguousarray(each)) for each in arrays)
     return cast(tuple[*Arrays], inputs)

@@ -40,7 +40,7 @@ class Frame:
 
 
 class _Labels(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """Keys that a message may lack. None is left out of it."""
+    """The optional keys. A key whose value is None is left out of the message."""
 
     p_value: float | None = None
     sector: str | None = None
@@ -123,7 +123,7 @@ def decode_frame(payload: bytes | memoryview) -> Frame:
     try:
         wire = _decode(payload, _FRAMES)
     except MessageError:
-        _require_current(_decode(payload, _VERSIONS).v)  # that would be the better explanation
+        _require_current(_decode(payload, _VERSIONS).v)  # a wrong version is the better message
         raise
     _require_current(wire.v)
     if wire.dtype not in _WIRE_DTYPES:

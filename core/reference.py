@@ -16,7 +16,7 @@ from thetamle.core.geometry.sector import Sector, steering
 
 SOLVERS = ("CLARABEL", "SCS")
 
-# At its defaults, either solver misses 1e-6 in the statistic on this form.
+# With their default options, both solvers are off by more than 1e-6 in the statistic.
 _OPTIONS = {
     "CLARABEL": {
         "tol_feas": 1e-9,
@@ -74,7 +74,9 @@ class Reference:
     def optimum(self, x: Complexes, y: Complexes) -> float:
         """t* for these coefficients of the numerator and the denominator."""
         if (self._on_sector @ y).real.min() * 2 - y[0].real < _DEEPEST_NULL * y[0].real:
-            raise ArithmeticError("the clutter's null inside the sector is too deep for this form")
+            raise ArithmeticError(
+                "the clutter null in the sector is too deep for the reference SDP"
+            )
         self._x.value, self._y.value = x / y[0].real, y / y[0].real
         with warnings.catch_warnings():
             # Clarabel often stalls just short of that tolerance, and says so.

@@ -1,1 +1,1 @@
-"""Ways to find the statistic's maximum over a sector, given each cell's whitener."""
+"""The engines that find the statistic's maximum over a sector, given each cell's whitener."""

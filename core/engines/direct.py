@@ -23,23 +23,22 @@ class _Arcs(NamedTuple):
 
 def maximise(whiteners: Complexes, cuts: Complexes, sector: Sector) -> tuple[Floats, Floats]:
     """Each cell's statistic and its phase. whiteners: (cells, N, N), cuts: (cells, N)."""
-    aperture = Aperture(cuts.shape[-1])
-    (statistics,), (phases,) = in_each_ambiguity(
-        whiteners, cuts, sector, np.zeros(len(cuts)), aperture
-    )
+    floors, aperture = np.zeros(len(cuts)), Aperture(cuts.shape[-1])
+    (statistics,), (phases,) = in_each_ambiguity(whiteners, cuts, sector, floors, aperture)
     return statistics, phases
 
 
 def in_each_ambiguity(
     whiteners: Complexes, cuts: Complexes, sector: Sector, floors: Floats, aperture: Aperture
 ) -> tuple[Floats, Floats]:
-    """(folds, cells). A statistic is 0 unless it is over its floor and its earlier folds'."""
+    """The statistics and phases of `maximise` in each Doppler ambiguity, (ambiguities, cells).
+
+    A statistic is 0 unless it exceeds the cell's floor and those of its earlier ambiguities.
+    """
     found = np.empty((3, aperture.doppler_ambiguities, len(cuts)))
-    whiteners, cuts, floors, turns = as_inputs(
-        whiteners, in_double(cuts), floors, aperture.ambiguity_rotations
-    )
-    statistic.maximise(whiteners, cuts, floors, turns, *_arcs(sector, cuts.shape[-1]), found)
-    phases = found[1] + 2 * np.arctan(found[2])  # NumPy's is several times as fast as a kernel's
+    inputs = as_inputs(whiteners, in_double(cuts), floors, aperture.ambiguity_rotations)
+    statistic.maximise(*inputs, *_arcs(sector, cuts.shape[-1]), found)
+    phases = found[1] + 2 * np.arctan(found[2])  # several times as fast here as in a kernel
     low, high = edges(sector)
     return found[0], np.minimum(np.maximum(phases, low), high)
 

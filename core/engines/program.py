@@ -1,7 +1,7 @@
 """The paper's semidefinite program on one arc, in real form and in the solvers' own layout.
 
-Put φ = centre + 2·atan(u·tan(β/2)). Then x and y, times a common positive factor, are polynomials
-in u of degree 2N − 2, and the program is
+The statistic is the largest x(φ) / y(φ). Put φ = centre + 2·atan(u·tan(β/2)). Then x and y, times
+a common positive factor, are polynomials in u of degree 2N − 2, and the program is
 
     minimise t  such that  t·y − x = aᵀX₁a + (1 − u²)·bᵀX₂b  at 2N − 1 nodes u,  X₁, X₂ ⪰ 0,
 
@@ -73,7 +73,7 @@ class Program:
         return sparse.csc_matrix((values.ravel(), *self._pattern), shape=constraints.shape)
 
     def solve_by_scs(self, x: Floats, y: Floats, start: Point | None) -> Solution:
-        """First-order, and the one solver that takes a start."""
+        """Solve by a first-order method. Only this solver accepts a warm start."""
         matrix = self._sparse(self._constraints, y)
         solver = scs.SCS(
             {"A": matrix, "b": self._right_side, "c": -x},
@@ -96,7 +96,7 @@ class Program:
         return Solution(Point(found["x"], found["y"]), solved, found["info"]["iter"] + 1)
 
     def solve_by_clarabel(self, x: Floats, y: Floats) -> Solution:
-        """Interior-point: always cold, and hard to upset."""
+        """Solve by an interior-point method, which always starts cold but is robust."""
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _SOLVER_TOLERANCE / 10
@@ -143,7 +143,7 @@ class Program:
         return packed * np.where(rows == columns, 1, np.sqrt(2))
 
     def upper_bound(self, x: Floats, y: Floats, point: Point) -> float:
-        """t, plus what it leaves unproven: the point's residual, relative to y."""
+        """An upper bound on the statistic: t plus the point's largest residual, relative to y."""
         t = point.multipliers[0]
         residual = t * y - x - self._squares @ point.multipliers[1:]
         return float(t + np.abs(residual / y).max())
@@ -170,6 +170,6 @@ def _snap_to_peak(roots: Complexes, rough_u: float) -> tuple[float, Complexes]:
         return rough_u, roots
     mean = roots[:2].real.mean()
     peak_u = float(np.clip(mean, -1, 1))
-    # A hair off the real axis, so that the pair gives h a conjugate pair.
+    # Move the two roots just off the real axis, so that they give h a conjugate pair.
     roots[:2] = peak_u + 1e-300j, 2 * mean - peak_u - 1e-300j
     return peak_u, roots

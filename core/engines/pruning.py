@@ -1,8 +1,8 @@
-"""Quick proofs that a cell is under a level everywhere in a sector.
+"""Quick bounds that prove a cell's Λ to be under a level everywhere in a sector.
 
-The level t is reached where |uᴴW p|² − t·‖W p‖² is positive. That is a sum of waves, one for each
-lag between two elements. It is nowhere positive if its constant outweighs all their sizes; or if,
-on a grid, it is further under 0 than their curvature can make up. Beside a null neither holds.
+The level t is reached where |uᴴW p|² − t·‖W p‖² is positive. That is a constant plus a sinusoid for
+each lag between two elements. It is nowhere positive if the constant outweighs all the amplitudes,
+or if on a grid it is further under 0 than the curvature can make up. Beside a null both tests fail.
 """
 
 import numpy as np
@@ -17,9 +17,9 @@ _GRID_RAD, _MOST_POINTS = 0.17, 8192
 
 
 class LagBound:
-    """elements: (N, 4). A direction u in the fold f gives each the phase elements · (u, f).
+    """The bound for a box of directions. Λ need not be under the level in the box's `hole`.
 
-    What lies in the `hole` of the box need not be under the level.
+    elements: (N, 4). A direction u in Doppler ambiguity f gives the phases elements · (u, f).
     """
 
     def __init__(
@@ -35,20 +35,21 @@ class LagBound:
         self._grid = _grid(lags[1:], box, tile_counts(elements, box, _GRID_RAD), ambiguities, hole)
 
     def may_reach(self, whiteners: Complexes, cuts: Complexes, levels: Floats) -> Booleans:
-        """whiteners: (cells or 1, N, N). A bad cell may."""
+        """False if Λ is provably under its level, never for a bad cell. See `Searcher` for axes."""
         with np.errstate(all="ignore"):
-            room, terms = self._terms(whiteners, cuts, levels)
-            sizes = np.abs(terms)
-            may: Booleans = ~(sizes.sum(axis=0) < room)
-            if self._grid is not None and len(some := np.flatnonzero(may & (room > 0))):
-                parts = np.vstack([terms.real[:, some], terms.imag[:, some], sizes[:, some]])
-                may[some] = ~((self._grid @ parts).max(axis=0, initial=0) < room[some])
+            margin, terms = self._terms(whiteners, cuts, levels)
+            amplitudes = np.abs(terms)
+            may: Booleans = ~(amplitudes.sum(axis=0) < margin)
+            rest = np.flatnonzero(may & (margin > 0))
+            if self._grid is not None and len(rest):
+                parts = np.vstack([terms.real[:, rest], terms.imag[:, rest], amplitudes[:, rest]])
+                may[rest] = ~((self._grid @ parts).max(axis=0, initial=0) < margin[rest])
         return may
 
     def _terms(
         self, whiteners: Complexes, cuts: Complexes, levels: Floats
     ) -> tuple[Floats, Complexes]:
-        """How far the constant is under 0, and the waves, (lags, cells); both halved."""
+        """How far the constant is under 0, and the sinusoids, (lags, cells). Both are halved."""
         inverses, cuts = whiteners.conj().mT @ whiteners, unit_scaled(cuts)
         inverses /= np.trace(inverses, axis1=1, axis2=2).real[:, None, None]
         shared = len(inverses) == 1
@@ -65,7 +66,7 @@ class LagBound:
 def _grid(
     lags: Floats, box: Box, counts: list[int], ambiguities: int, hole: Box | None
 ) -> Array | None:
-    """For each point: what each wave's real part, imaginary part and size add at most, nearby."""
+    """For each grid point, weights that bound the sum nearby from each term's Re, Im and size."""
     columns, rows = counts
     if (columns + 1) * (rows + 1) * ambiguities > _MOST_POINTS:
         return None
@@ -79,7 +80,7 @@ def _grid(
         points = points[~hole.surrounds(points, 2 * half_width, 2 * half_height)]
     phases = points @ lags[:, :3].T
     phases = np.vstack([phases + ambiguity * lags[:, 3] for ambiguity in range(ambiguities)])
-    level, whole = np.linalg.norm(lags[:, :2], axis=1), np.linalg.norm(lags[:, :3], axis=1)
-    bends = level * (level + 1) * half_width**2 / 2
-    bends += whole * (whole + 1) * half_height**2 / 2
-    return np.hstack([np.cos(phases), np.sin(phases), 0 * phases + bends]).astype(np.float32)
+    horizontal, length = np.linalg.norm(lags[:, :2], axis=1), np.linalg.norm(lags[:, :3], axis=1)
+    curvatures = horizontal * (horizontal + 1) * half_width**2 / 2
+    curvatures += length * (length + 1) * half_height**2 / 2
+    return np.hstack([np.cos(phases), np.sin(phases), 0 * phases + curvatures]).astype(np.float32)

@@ -26,7 +26,7 @@ class Arc(NamedTuple):
     """Part of one cell's sector, narrow enough for its program to be well scaled."""
 
     whitener: Complexes
-    matched: Complexes  # uᴴ, the whitened CUT at unit length
+    matched: Complexes  # uᴴ, the whitened cell under test at unit length
     span: Sector
 
     def phase(self, u: Floats) -> Floats:
@@ -57,7 +57,8 @@ def maximise(
 ) -> tuple[Floats, Floats]:
     """Each cell's statistic and phase, or NaN where a solve failed. Adds the solves to `solves`.
 
-    `places` are the elements' on a grid, if they do not fill it in order.
+    whiteners: (cells, N, N). cuts: (cells, N). places: (N,), each element's index on a uniform
+    grid, if the elements do not fill the grid in order.
     """
     statistics, phases = np.full((2, len(cuts)), np.nan)
     for cell, (whitener, cut) in enumerate(zip(whiteners, cuts, strict=True)):
@@ -75,7 +76,7 @@ def arcs(
     matched = whitened.conj() / np.linalg.norm(whitened)
     if places is not None:
         whitener = whitener @ np.eye(max(places.max(), 1) + 1)[places]
-    # Fine enough that a null which falls between two points still exceeds the range allowed.
+    # The grid is so fine that a null between two points still exceeds the allowed range of y.
     grid = np.linspace(-1, 1, max(129, _GRID_POINTS_PER_CHANNEL * whitener.shape[1] + 1))
     spans = sector.split(2 if sector.beta > math.pi / 2 else 1)
     while spans:
@@ -113,7 +114,7 @@ def _solve(arc: Arc, rough_u: float, solves: SolveCounts) -> tuple[float, float]
 
 
 def judge(arc: Arc, x: Floats, y: Floats, solution: Solution) -> tuple[str, float]:
-    """A solve's status and its peak's u. It stands if the statistic there reaches its bound."""
+    """A solve's status and its peak's u. It is solved if the statistic there meets its bound."""
     point = solution.point
     if not (solution.solved and np.isfinite(np.concatenate(point)).all()):
         return "failed", math.nan

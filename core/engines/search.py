@@ -58,10 +58,12 @@ class Searcher(ABC):
         if not (self.is_expensive and floors.any()):
             return self._search(whiteners, cuts, floors, engine, solves)
         statistics, parameters = np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
-        some = np.flatnonzero(self.may_reach(whiteners, cuts, floors))
-        if len(some):
-            found = self._search(whiteners[some], cuts[some], floors[some], engine, solves)
-            statistics[some], parameters[some] = found
+        possible = np.flatnonzero(self.may_reach(whiteners, cuts, floors))
+        if len(possible):
+            found = self._search(
+                whiteners[possible], cuts[possible], floors[possible], engine, solves
+            )
+            statistics[possible], parameters[possible] = found
         return statistics, parameters
 
     def in_white_noise(self, snapshots: Complexes) -> tuple[Floats, Floats]:

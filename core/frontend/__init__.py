@@ -29,16 +29,16 @@ class FrontEnd:
     remove_bursts: bool = False
 
     def with_signed_codes(self, samples: Complexes) -> Complexes:
-        """Signed ADC codes that were read as unsigned get their sign back."""
+        """Restore the sign of signed ADC codes that were read as unsigned."""
         if not self.unsigned_bits:
             return samples
         parts = np.ascontiguousarray(samples).view(samples.real.dtype)
         return as_signed(parts, self.unsigned_bits).view(samples.dtype)
 
     def find_bursts(self, samples: Complexes) -> Booleans | None:
-        """Where another radar crosses FMCW samples, (loops, samples, channels), if it does.
+        """Mark the FMCW samples that another radar interferes with, or return None if none is hit.
 
-        The result is (loops, samples, transmitter slots).
+        samples: (loops, samples, N). The result is (loops, samples, transmitter slots).
         """
         transform, cube = self.transform, as_cube(samples)
         if not isinstance(transform, Fmcw) or cube.shape[-1] % transform.tx_slots:
@@ -50,7 +50,7 @@ class FrontEnd:
         return found if found.any() else None
 
     def without_bursts(self, samples: Complexes) -> tuple[Complexes, int]:
-        """The samples with any bursts removed, if that is asked for, and the chirps repaired."""
+        """The samples, without bursts if that is asked for, and the number of chirps repaired."""
         if not self.remove_bursts:
             return samples, 0
         rule = f"needs frames of at least {bursts.LEAST_CHIRPS} loops"
@@ -78,7 +78,7 @@ class FrontEnd:
             rule = "takes whole frames of raw samples, with no `secondary` or `first_cell`"
             require(whole, "frontend.kind", None, rule)
             transform, samples = self.transform, as_cube(frame.snapshots)
-            if isinstance(transform, Fmcw) and transform.paired:  # channels exist only after it
+            if isinstance(transform, Fmcw) and transform.paired:  # decoding makes the channels
                 samples = samples.conj() if self.conjugate else samples
                 cells = transform.apply(samples, range(shape[-1]), shape[-1])
                 return replace(frame, snapshots=self._corrected(cells, conjugating=False))
@@ -106,13 +106,13 @@ class FrontEnd:
         return DopplerAxis(is_tdm, self.transform.doppler.remove_static)
 
     def tdm_schedule(self, raw_shape: tuple[int, ...]) -> TdmSchedule | None:
-        """When each of the array's channels is sampled, if that can unfold the Doppler axis."""
+        """When each of the array's channels is sampled, if that can resolve Doppler ambiguities."""
         transform, available = self.transform, raw_shape[-1]
         if not isinstance(transform, Fmcw) or transform.paired or math.prod(raw_shape[:-2]) < 2:
             return None
         slots = tuple(each * transform.tx_slots // available for each in self.taken(available))
-        in_even_turns = len(set(slots)) > 1 and transform.duty == 1
-        return TdmSchedule(slots, transform.tx_slots) if in_even_turns else None
+        evenly_spaced = len(set(slots)) > 1 and transform.duty == 1
+        return TdmSchedule(slots, transform.tx_slots) if evenly_spaced else None
 
     def _corrected(self, snapshots: Complexes, conjugating: bool = True) -> Complexes:
         if self.channels is not None:

@@ -1,4 +1,4 @@
-"""Another radar's chirp crosses ours for a few samples, and then lifts the floor of every cell."""
+"""Interference bursts: another radar's chirp crosses ours briefly, and lifts the noise floor."""
 
 import numpy as np
 import scipy.fft
@@ -13,21 +13,21 @@ _MARGIN_SAMPLES = 2
 _CHIRPS_FOR_A_MEAN = 16
 _DYNAMIC_RANGE = 1e5  # for samples without noise
 _ECHO_OVER_MEDIAN = 12.0
-_SHARES_OF_THE_PEAK = np.logspace(-1, -6, 6)  # strongest first, or its smear passes for echoes
+_SHARES_OF_THE_PEAK = np.logspace(-1, -6, 6)  # strongest first, or its leakage passes for echoes
 
 
 def find_bursts(samples: Complexes, tx_slots: int) -> Booleans:
-    """samples: (loops, samples, channels). Returns (loops, samples, slots).
+    """Mark the bursts, (loops, samples, slots), in raw samples, (loops, samples, N).
 
-    Echoes give every chirp about the same envelope. A burst stands out of one, in all receivers.
+    Echoes give all chirps about the same envelope. A burst lifts one chirp's, in all receivers.
     """
     by_slot = samples.reshape(*samples.shape[:2], tx_slots, -1)
-    still = by_slot.mean(axis=0)
-    least = float(_power(still).mean()) / _DYNAMIC_RANGE
-    if len(samples) >= _CHIRPS_FOR_A_MEAN and _excess(by_slot - still, least).max() <= _STRONG:
+    static = by_slot.mean(axis=0)
+    least = float(_power(static).mean()) / _DYNAMIC_RANGE
+    if len(samples) >= _CHIRPS_FOR_A_MEAN and _excess(by_slot - static, least).max() <= _STRONG:
         return np.zeros(by_slot.shape[:3], bool)
-    still = np.median(by_slot.real, axis=0) + 1j * np.median(by_slot.imag, axis=0)
-    excess = _excess(by_slot - still, least)
+    static = np.median(by_slot.real, axis=0) + 1j * np.median(by_slot.imag, axis=0)
+    excess = _excess(by_slot - static, least)
     along = np.ones((1, 3, 1), bool)
     bursts = scipy.ndimage.binary_propagation(excess > _STRONG, along, excess > _FLANK)
     widened: Booleans = scipy.ndimage.binary_dilation(bursts, along, _MARGIN_SAMPLES)
@@ -39,16 +39,16 @@ def count_chirps(bursts: Booleans) -> int:
 
 
 def without_bursts(samples: Complexes, bursts: Booleans) -> Complexes:
-    """Zeros in the gaps would smear each strong echo, so the echoes themselves fill them."""
+    """Replace the bursts by interpolating the echoes. Zeros would smear each strong echo."""
     gaps = bursts.repeat(samples.shape[-1] // bursts.shape[-1], axis=-1)
-    still = samples.sum(axis=0, where=~gaps) / np.maximum((~gaps).sum(axis=0, dtype=np.float32), 1)
-    mended = np.where(gaps, 0, samples - still)
+    static = samples.sum(axis=0, where=~gaps) / np.maximum((~gaps).sum(axis=0, dtype=np.float32), 1)
+    repaired = np.where(gaps, 0, samples - static)
     for share in _SHARES_OF_THE_PEAK:
-        spectrum = scipy.fft.fft2(mended, axes=(0, 1))
+        spectrum = scipy.fft.fft2(repaired, axes=(0, 1))
         power = _power(spectrum)
         spectrum[power < max(_ECHO_OVER_MEDIAN * np.median(power), share * power.max())] = 0
-        np.copyto(mended, scipy.fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True), where=gaps)
-    return np.where(gaps, mended + still, samples)
+        np.copyto(repaired, scipy.fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True), where=gaps)
+    return np.where(gaps, repaired + static, samples)
 
 
 def _excess(moving: Complexes, least: float) -> Floats:
@@ -59,7 +59,7 @@ def _excess(moving: Complexes, least: float) -> Floats:
 
 
 def _power(values: Complexes) -> Floats:
-    """Summed over the last axis."""
+    """The power, summed over the last axis."""
     parts = np.ascontiguousarray(values).view(values.real.dtype)
     power: Floats = np.einsum("...i,...i->...", parts, parts)
     return power

@@ -1,4 +1,4 @@
-"""ADC codes: those that stop at the ends of their range, and those that wrap around them."""
+"""ADC codes: whether they are real, and whether they were read with the wrong signedness."""
 
 import numpy as np
 
@@ -7,18 +7,19 @@ from thetamle.core.arrays import Array, Complexes
 CODE_BITS = range(8, 33)
 
 _LEAST_CODES = 32
-_MOST_IN_THE_MIDDLE = 0.03  # even a sine of full scale spends 16% of its time in that quarter
+_MOST_IN_THE_MIDDLE = 0.03  # even a full-scale sine spends 16% of its time in the middle quarter
 
 
 def is_real(samples: Complexes) -> bool:
-    """The first few nearly always tell. A frame of zeros keeps the shape of complex ones."""
-    return not (samples.flat[:64].imag.any() or samples.imag.any()) and bool(samples.any())
+    """Whether all imaginary parts are 0. A frame of zeros counts as complex, to keep its shape."""
+    is_complex = samples.flat[:64].imag.any() or samples.imag.any()  # the first few usually tell
+    return not is_complex and bool(samples.any())
 
 
 def wrapped_bits(values: Array) -> int | None:
-    """The codes' width, if they keep to both ends of its range and leave the middle empty.
+    """The codes' width in bits, if they crowd both ends of their range and leave the middle empty.
 
-    So do signed codes that are read as unsigned, and offset-binary ones that are read as signed.
+    That happens when signed codes are read as unsigned, or offset-binary codes as signed.
     """
     low, high = float(values.min()), float(values.max())
     if not (np.isfinite(high - low) and low.is_integer() and high.is_integer()):
@@ -35,5 +36,5 @@ def wrapped_bits(values: Array) -> int | None:
 
 
 def as_signed(values: Array, bits: int) -> Array:
-    """Of floats. Those that are signed already stay as they are."""
+    """Read codes, held as floats, as two's complement. Codes that are signed already are kept."""
     return np.where(values >= 2 ** (bits - 1), values - 2**bits, values)

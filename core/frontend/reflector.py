@@ -1,4 +1,4 @@
-"""Each channel's gain, from the echo of one reflector at a known angle."""
+"""Calibration of each channel's gain, from the echo of one reflector at a known angle."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,12 +11,12 @@ from thetamle.core.engines.search import searcher_of
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.geometry.manifold import Manifold
 
-_LEAST_PROMINENCE_DB = 20.0  # under this, noise alone turns a phase by several degrees
+_LEAST_PROMINENCE_DB = 20.0  # under this, noise alone shifts a phase by several degrees
 _LEAST_COHERENCE = 0.95
 _DEAD_DB = -30.0
 _AROUND_CELLS = 3
-_MOST_OTHERS, _MOST_HARM = 64, 0.1
-_PLANE_WAVE = 0.9
+_MOST_OTHER_ECHOES, _MOST_FIT_LOSS = 64, 0.1
+_PLANE_WAVE_FIT = 0.9
 
 
 class Echo(NamedTuple):
@@ -40,14 +40,14 @@ def strongest_echo(power: Floats, cells: range) -> Echo:
 
 
 class Reflector:
-    """An echo, the cells around it and the scene's other echoes, over the frames."""
+    """Accumulates, over frames, an echo, the cells around it and the scene's other echoes."""
 
     def __init__(self, power: Floats, echo: Echo, manifold: Manifold) -> None:
         """power: (Doppler bins, range cells), summed over the channels and the frames."""
         self._power, self._echo, self._others = power, echo, _other_peaks(power, echo)
         self._manifold = manifold.without_doppler_ambiguities.whole
         self._around = slice(max(echo.cell - _AROUND_CELLS, 0), echo.cell + _AROUND_CELLS + 1)
-        # Each is Σ z zᴴ: of its own cell, of those around it too, and of each other echo.
+        # These are Σ z zᴴ for the echo's cell, for it with its neighbours, and for each other echo.
         self._own = self._nearby = self._of_others = np.zeros((), complex)
         self.frames = 0
 
@@ -59,7 +59,10 @@ class Reflector:
         self.frames += 1
 
     def gains(self, parameters: Floats) -> Complexes:
-        """They turn the echo into this wave. Their geometric mean is 1, and the first is real."""
+        """The gains, (N,), that turn the echo into the steering vector of these parameters, (4,).
+
+        Their geometric mean is 1, and the first is real.
+        """
         pattern = _pattern(self._own)
         sizes = np.abs(pattern)
         if sizes.min() <= 10 ** (_DEAD_DB / 20) * np.median(sizes):
@@ -70,12 +73,13 @@ class Reflector:
         return gains
 
     def doubts(self, parameters: Floats) -> Iterator[str]:
-        """Why it is not one steady point."""
+        """The reasons, if any, to doubt that the echo is from one steady point reflector."""
         (doppler, cell, _), powers = self._echo, np.linalg.eigvalsh(self._own)
         if doppler:
             yield f"it moves, in Doppler bin {signed_bin(doppler, len(self._power)):+.0f}"
         near = self._power[doppler, self._around]
-        if (peak := self._around.start + int(near.argmax())) != cell:
+        peak = self._around.start + int(near.argmax())
+        if peak != cell:
             yield f"it lies on the flank of a stronger echo, in cell {peak}"
         noise = len(near) * np.median(self._power) * (1 - 1 / len(powers))
         nearby = np.linalg.eigvalsh(self._nearby)
@@ -89,26 +93,25 @@ class Reflector:
         if len(self._of_others) and (own := _pattern(self._own)).all():
             others = _pattern(self._of_others)
             gains = self._manifold.steering(parameters) / own
-            before, after = (
-                searcher_of(self._manifold).in_white_noise(x)[0].mean()
-                for x in (others, others * gains)
-            )
-            if after < before - _MOST_HARM:
-                yield f"its gains would cut other echoes' focus from {before:.0%} to {after:.0%}"
+            search = searcher_of(self._manifold).in_white_noise
+            before, after = search(others)[0].mean(), search(others * gains)[0].mean()
+            if after < before - _MOST_FIT_LOSS:
+                loss = f"from {before:.0%} to {after:.0%}"
+                yield f"its gains would cut other echoes' plane-wave fit {loss}"
 
     def other_wave(self, parameters: Floats) -> Floats | None:
-        """What the echo is, if it is already a plane wave from outside this one's beam."""
+        """The echo's steering parameters, if it is already a plane wave from outside this beam."""
         (fit,), (seen,) = searcher_of(self._manifold).in_white_noise(_pattern(self._own)[None])
         elsewhere = self._manifold.beams_apart(seen, parameters) > 0.5
-        return seen if len(self._own) > 3 and fit > _PLANE_WAVE and elsewhere else None
+        return seen if len(self._own) > 3 and fit > _PLANE_WAVE_FIT and elsewhere else None
 
 
 def _other_peaks(power: Floats, echo: Echo) -> Indices:
-    """(2, peaks): the bins and cells of the strongest that are away from the echo in range."""
+    """The bins and cells, (2, peaks), of the strongest peaks away from the echo in range."""
     peaks = power == maximum_filter(power, size=3, mode=("wrap", "nearest"))
     peaks &= power > 10 ** (_LEAST_PROMINENCE_DB / 10) * np.median(power)
     peaks[:, max(echo.cell - _AROUND_CELLS, 0) : echo.cell + _AROUND_CELLS + 1] = False
-    return np.argwhere(peaks)[np.argsort(-power[peaks])[:_MOST_OTHERS]].T
+    return np.argwhere(peaks)[np.argsort(-power[peaks])[:_MOST_OTHER_ECHOES]].T
 
 
 def _scatters(snapshots: Complexes) -> Complexes:
@@ -116,6 +119,6 @@ def _scatters(snapshots: Complexes) -> Complexes:
 
 
 def _pattern(scatters: Complexes) -> Complexes:
-    """The strongest across the channels."""
+    """The dominant pattern across the channels, which is the principal eigenvector."""
     vectors: Complexes = np.linalg.eigh(scatters)[1]
     return vectors[..., -1]

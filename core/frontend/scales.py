@@ -8,14 +8,14 @@ LIGHT_MPS = 299_792_458.0
 
 @dataclass(frozen=True)
 class Scales:
-    """None is a scale that is not known."""
+    """The physical size of range cells and Doppler bins. A scale that is not known is None."""
 
     range_step_m: float | None = None
     range_start_m: float = 0.0
     velocity_step_mps: float | None = None  # from one Doppler bin to the next
-    # For when the step depends on the frame: the velocity that turns the phase by 2π a pulse.
+    # Where the step depends on the frame: the velocity that advances the phase by 2π per pulse.
     velocity_span_mps: float | None = None
-    # For FMCW, where the step depends on the samples in a chirp: the range that beats at fs.
+    # For FMCW, where the step depends on the chirp's length: the range whose beat frequency is fs.
     range_span_m: float | None = None
 
     @classmethod
@@ -38,7 +38,7 @@ class Scales:
         return bool(self.range_step_m or self.range_span_m)
 
     def for_frame(self, raw_shape: tuple[int, ...]) -> "Scales":
-        """With the steps that a raw frame of (..., samples, channels) has."""
+        """These scales, with the steps filled in for a raw frame of (..., samples, channels)."""
         *pulses, samples, _ = raw_shape
         range_step_m, velocity_step_mps = self.range_step_m, self.velocity_step_mps
         if range_step_m is None and self.range_span_m is not None:
@@ -48,11 +48,11 @@ class Scales:
         return Scales(range_step_m, self.range_start_m, velocity_step_mps)
 
     def range_m(self, cell: Any) -> Any:
-        """Of one cell or of an array of them. None if the range scale is not known."""
+        """The range of one cell or of an array of cells, or None if the scale is not known."""
         return None if self.range_step_m is None else self.range_start_m + cell * self.range_step_m
 
     def velocity_mps(self, signed_doppler: float) -> float | None:
-        """The rate at which the range grows."""
+        """The range rate, which is positive for a receding target."""
         if self.velocity_step_mps is None:
             return None
         return signed_doppler * self.velocity_step_mps + 0.0
@@ -61,10 +61,10 @@ class Scales:
 class DopplerAxis(NamedTuple):
     """What the front end did that can make one echo look like two."""
 
-    is_tdm: bool = False  # transmitters take turns, so an echo's angle jumps where the axis folds
-    is_notched: bool = False  # what stands still was removed, which empties bin 0
+    is_tdm: bool = False  # with TDM, an echo's angle jumps where the Doppler axis aliases
+    is_notched: bool = False  # static clutter was removed, which empties bin 0
 
 
 def signed_bin(doppler: Any, bins: int) -> Any:
-    """In FFT order the upper half of the bins are the negative ones. It takes an array too."""
+    """The signed index of one Doppler bin or many. In FFT order the upper half is negative."""
     return doppler - bins * (doppler >= (bins + 1) // 2 - 0.5)

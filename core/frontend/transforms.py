@@ -28,7 +28,7 @@ class Transform(Protocol):
     def doppler(self) -> "Doppler": ...
 
     def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
-        """`samples` has the channels `taken` of the input's `available`."""
+        """Transform `samples`, which hold the channels `taken` out of the input's `available`."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Doppler:
         if self.remove_static:
             rule = "needs more than one pulse in a frame"
             require(len(profiles) > 1, "frontend.remove_static", None, rule)
-            # A plain mean would take in each mover through its sidelobes, and leave a ghost of it
-            # at zero velocity. The Doppler window's own weights would leave nothing in that bin.
+            # A plain mean would pick up moving targets through its sidelobes, and leave ghosts at
+            # zero velocity. The Doppler window's own weights would leave nothing in that bin.
             weights = _window("hann", len(profiles), 1, profiles.real.dtype)[:, None, None] ** 2
             profiles -= (profiles * weights).sum(axis=0) / weights.sum()
         profiles = _tapered(self.window, profiles, axis=0, in_place=True)
@@ -52,7 +52,7 @@ class Doppler:
 
 @dataclass(frozen=True)
 class RangeProfiles:
-    """The range transform is done already."""
+    """For input whose range transform is done already."""
 
     doppler: Doppler
 
@@ -62,7 +62,7 @@ class RangeProfiles:
 
 @dataclass(frozen=True)
 class Fmcw:
-    """The input's channels are `tx_slots` groups of receivers, each a chirp after the last."""
+    """The FMCW transform. The channels are `tx_slots` groups of receivers, one chirp apart."""
 
     doppler: Doppler
     range_window: str = "hann"
@@ -72,18 +72,18 @@ class Fmcw:
     duty: float = 1.0  # the share of a loop that its chirps take; the rest is a pause
 
     def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
-        receivers, odd = divmod(available, self.tx_slots)
+        receivers, left_over = divmod(available, self.tx_slots)
         rule = f"must divide the input's {available} channels"
-        require(not odd, "frontend.tx_slots", self.tx_slots, rule)
+        require(not left_over, "frontend.tx_slots", self.tx_slots, rule)
         windowed = _tapered(self.range_window, samples, axis=1)
         profiles = scipy.fft.fft(windowed, axis=1, overwrite_x=True)
         if self.lower_half:
             profiles = profiles[:, : (profiles.shape[1] + 1) // 2]
         cells = self.doppler.apply(profiles)
-        # A mover's phase runs on between one transmitter's chirp and the next one's.
+        # A moving target's phase advances between one transmitter's chirp and the next one's.
         delays_in_loops = tuple(each // receivers / self.tx_slots * self.duty for each in taken)
         if any(delays_in_loops):
-            cells *= _undoing(delays_in_loops, len(cells), cells.dtype)
+            cells *= _tdm_compensation(delays_in_loops, len(cells), cells.dtype)
         if self.paired:
             first, second, rest = np.split(cells, [receivers, 2 * receivers], axis=-1)
             return np.concatenate([(first + second) / 2, (first - second) / 2, rest], axis=-1)
@@ -141,7 +141,7 @@ def holds_beat_tones(cube: Complexes) -> bool:
 
 
 def _tapered(name: str, cube: Complexes, axis: int, in_place: bool = False) -> Complexes:
-    """As rows of real numbers, which NumPy multiplies four times as fast as it does the cube."""
+    """Apply a window, to rows of reals: NumPy multiplies those four times as fast as the cube."""
     rows = np.ascontiguousarray(cube).reshape(len(cube), -1).view(cube.real.dtype)
     weights = _window(name, cube.shape[axis], 2 * cube.shape[2] if axis else 1, rows.dtype)
     rows = np.multiply(rows, weights if axis else weights[:, None], out=rows if in_place else None)
@@ -155,7 +155,7 @@ def _window(name: str, length: int, repeats: int, dtype: Any) -> Array:
 
 
 @lru_cache(maxsize=4)
-def _undoing(delays_in_loops: tuple[float, ...], bins: int, dtype: Any) -> Complexes:
-    turns = np.outer(scipy.fft.fftfreq(bins), delays_in_loops)
-    factors: Complexes = np.exp(-2j * np.pi * turns).astype(dtype)[:, None]
+def _tdm_compensation(delays_in_loops: tuple[float, ...], bins: int, dtype: Any) -> Complexes:
+    cycles = np.outer(scipy.fft.fftfreq(bins), delays_in_loops)
+    factors: Complexes = np.exp(-2j * np.pi * cycles).astype(dtype)[:, None]
     return factors

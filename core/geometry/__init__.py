@@ -1,1 +1,1 @@
-"""The array and where it looks: sectors, steering vectors, and the channels that are alive."""
+"""The array's geometry: sectors, array manifolds, and the channels that are in use."""

@@ -11,7 +11,7 @@ from thetamle.core.arrays import Complexes, Floats
 
 
 class TdmSchedule(NamedTuple):
-    """Transmitters that take turns: each channel's chirp in the loop, and the chirps of a loop."""
+    """A TDM loop: the slot in which each channel is sampled, and the number of chirps in a loop."""
 
     slots: tuple[int, ...]
     chirps: int
@@ -19,14 +19,14 @@ class TdmSchedule(NamedTuple):
 
 @dataclass(frozen=True)
 class Aperture:
-    """A whitener that is zero in a channel's row and column ignores that channel.
+    """An array's live channels. A channel is left out by zeroing its whitener row and column.
 
-    So only the estimator sees a smaller array. The engines keep the whole one, and its steering.
+    So only the estimator sees a smaller array. The engines keep the full steering vectors.
     """
 
     channels: int
     left_out: frozenset[int] = frozenset()
-    tdm_schedule: TdmSchedule | None = None  # given if the Doppler folds are to be tried
+    tdm_schedule: TdmSchedule | None = None  # given if Doppler ambiguities are to be resolved
 
     @property
     def live(self) -> list[int]:
@@ -34,7 +34,7 @@ class Aperture:
 
     @property
     def size(self) -> int:
-        """The N of the estimate, and of the threshold."""
+        """The number of live channels, which is the N of the estimate and of the threshold."""
         return self.channels - len(self.left_out)
 
     @cached_property
@@ -42,25 +42,23 @@ class Aperture:
         """How many speeds in one Doppler bin give the live channels different phases."""
         if self.tdm_schedule is None:
             return 1
-        slots, count = (
-            [self.tdm_schedule.slots[channel] for channel in self.live],
-            self.tdm_schedule.chirps,
-        )
+        slots = [self.tdm_schedule.slots[channel] for channel in self.live]
+        count = self.tdm_schedule.chirps
         return count // math.gcd(count, *(slot - slots[0] for slot in slots))
 
     @property
     def ambiguity_phases(self) -> Floats:
-        """What each fold of the Doppler axis adds to each channel's phase."""
+        """The phase, (N,), that each further Doppler ambiguity adds to each channel."""
         slots, count = self.tdm_schedule or ((0,) * self.channels, 1)
         return np.array([math.tau * slot / count for slot in slots])
 
     @cached_property
     def ambiguity_rotations(self) -> Complexes:
-        turns: Complexes = np.exp(1j * self.ambiguity_phases)
-        return turns
+        rotations: Complexes = np.exp(1j * self.ambiguity_phases)
+        return rotations
 
     def silenced(self, snapshots: Complexes) -> Complexes:
-        """With zeros in the channels left out, since a zero weight does not remove a NaN."""
+        """Zero the left-out channels of snapshots, (..., N). A zero weight would not mask a NaN."""
         if not self.left_out:
             return snapshots
         silent = snapshots.copy()
@@ -72,7 +70,7 @@ class Aperture:
         return whiteners[:, self.live][:, :, self.live] if self.left_out else whiteners
 
     def embedded(self, whiteners: Complexes) -> Complexes:
-        """(cells, size, size) to (cells, channels, channels)."""
+        """Pad whiteners, (cells, size, size), with zeros to (cells, channels, channels)."""
         if not self.left_out:
             return whiteners
         whole = np.zeros((len(whiteners), self.channels, self.channels), whiteners.dtype)
@@ -81,5 +79,5 @@ class Aperture:
         return whole
 
     def white(self, cells: int) -> Complexes:
-        """The whiteners of so many cells in white noise."""
+        """The whiteners, (cells, N, N), for white noise."""
         return self.embedded(np.eye(self.size, dtype=complex)[None]).repeat(cells, axis=0)

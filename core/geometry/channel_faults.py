@@ -10,12 +10,12 @@ from thetamle.core.arrays import GOLDEN_STEP, LEAST_AMPLITUDE, Complexes, Floats
 
 FAULT_KINDS = ("dead", "duplicate")
 
-LEAST_SNAPSHOTS, _MOST_SNAPSHOTS = 48, 128  # behind one verdict; the least exceeds every N
-_DEAD_DB = -25.0  # against the median channel
+LEAST_SNAPSHOTS, _MOST_SNAPSHOTS = 48, 128  # for one verdict; the least exceeds every N
+_DEAD_DB = -25.0  # relative to the median channel
 _MOST_NOT_FINITE = 0.25  # of a channel's samples; fewer are left out as bad snapshots
-_SUSPECT_RESIDUE = 1e-6  # the share of a channel's power that another does not explain
-_CERTAIN_RESIDUE = 1e-14
-_UNDER_THE_FLOOR = 1e-3
+_SUSPECT_RESIDUAL = 1e-6  # the share of a channel's power that another does not explain
+_CERTAIN_RESIDUAL = 1e-14
+_MOST_RESIDUAL_OVER_FLOOR = 1e-3
 
 
 class ChannelFault(NamedTuple):
@@ -27,7 +27,7 @@ class ChannelFault(NamedTuple):
 
 
 class ChannelWatch:
-    """Judges a stream's channels afresh with each message, or each few if they are small."""
+    """Checks a stream's channels afresh in each message, or in every few if they are small."""
 
     def __init__(self) -> None:
         self.faults: dict[int, ChannelFault] = {}
@@ -36,7 +36,7 @@ class ChannelWatch:
 
     def observe(self, snapshots: Complexes) -> None:
         rows = snapshots.reshape(-1, snapshots.shape[-1])
-        self._samples.append(rows[_spread_over(len(rows))])
+        self._samples.append(rows[_sampled_rows(len(rows))])
         self._sampled += len(self._samples[-1])
         if self._sampled >= LEAST_SNAPSHOTS:
             found = find_faults(np.concatenate(self._samples))
@@ -45,8 +45,8 @@ class ChannelWatch:
 
 
 @lru_cache(maxsize=64)
-def _spread_over(count: int) -> Indices:
-    """Steps of the golden ratio, since even ones could take one range cell from every bin."""
+def _sampled_rows(count: int) -> Indices:
+    """Step by the golden ratio, since even steps could hit the same range cell in every bin."""
     if count <= _MOST_SNAPSHOTS:
         return np.arange(count)
     return (np.arange(_MOST_SNAPSHOTS) * GOLDEN_STEP % 1 * count).astype(np.int64)
@@ -60,13 +60,12 @@ def find_faults(samples: Complexes) -> dict[int, ChannelFault] | None:
     finite = np.isfinite(samples)
     values = np.where(finite, in_double(samples), 0)
     present = values.any(axis=1)
-    if (count := np.count_nonzero(present)) <= samples.shape[1]:
+    count = np.count_nonzero(present)
+    if count <= samples.shape[1]:
         return None
-    values, mostly_finite = (
-        values[present],
-        finite[present].sum(axis=0) >= count * (1 - _MOST_NOT_FINITE),
-    )
-    # As a list, since this runs on every frame, and NumPy is slow on so few numbers.
+    values = values[present]
+    mostly_finite = finite[present].sum(axis=0) >= count * (1 - _MOST_NOT_FINITE)
+    # This runs on every frame, and a list is faster than NumPy for so few numbers.
     levels = (_levels(values) * mostly_finite).tolist()
     if not any(levels):
         return None
@@ -82,7 +81,7 @@ def find_faults(samples: Complexes) -> dict[int, ChannelFault] | None:
 
 
 def _levels(values: Complexes) -> Floats:
-    """The upper quartile of each channel's steps, which neither an offset nor a spike moves."""
+    """The upper quartile of each channel's differences, which is robust to offsets and spikes."""
     steps = np.abs(np.diff(values / 4, axis=0))
     quartile = 3 * len(steps) // 4
     levels: Floats = np.partition(steps, quartile, axis=0)[quartile]
@@ -90,7 +89,7 @@ def _levels(values: Complexes) -> Floats:
 
 
 def _copies(values: Complexes) -> dict[int, int]:
-    """Each channel that is a multiple of an earlier one, and that one.
+    """Map each channel that is a multiple of an earlier channel to that channel.
 
     A strong interferer makes channels alike too, but only down to the floor of the others' noise.
     """
@@ -98,14 +97,14 @@ def _copies(values: Complexes) -> dict[int, int]:
     products = rows.T @ rows.conj()
     sizes = np.sqrt(products.diagonal().real + 1e-300)
     correlation = products / sizes / sizes[:, None]
-    if np.count_nonzero(np.abs(correlation) ** 2 > 1 - _SUSPECT_RESIDUE) <= len(sizes):
+    if np.count_nonzero(np.abs(correlation) ** 2 > 1 - _SUSPECT_RESIDUAL) <= len(sizes):
         return {}
-    residues = 1 - np.abs(np.tril(correlation, -1)) ** 2
-    least, originals = residues.min(axis=1), residues.argmin(axis=1)
+    residuals = 1 - np.abs(np.tril(correlation, -1)) ** 2
+    least, originals = residuals.min(axis=1), residuals.argmin(axis=1)
     order = np.argsort(least)
-    for count in range(np.count_nonzero(least < _SUSPECT_RESIDUE), 0, -1):
+    for count in range(np.count_nonzero(least < _SUSPECT_RESIDUAL), 0, -1):
         copies, rest = order[:count], order[count:]
         floor = np.linalg.eigvalsh(correlation[np.ix_(rest, rest)])[0] if len(rest) > 1 else 0
-        if least[copies[-1]] < max(_UNDER_THE_FLOOR * floor, _CERTAIN_RESIDUE):
+        if least[copies[-1]] < max(_MOST_RESIDUAL_OVER_FLOOR * floor, _CERTAIN_RESIDUAL):
             return {int(copy): int(originals[copy]) for copy in sorted(copies)}
     return {}

@@ -1,4 +1,4 @@
-"""From the sectors that a caller names to the looks that the detector searches."""
+"""From the sectors that a caller names to the array manifolds that the detector searches."""
 
 import re
 from collections.abc import Mapping
@@ -21,11 +21,11 @@ DEFAULT_NAME = "main"
 MAX_SECTORS = 64
 
 _NAME = re.compile(r"[\w-]{1,32}")  # safe in a table, a log line and a file name
-_LIKE_A_SLOW_ECHO = 0.9
+_AMBIGUOUS_FIT = 0.9  # an aliased echo that fits an unaliased one so well cannot be resolved
 
 
 def by_name(sectors: AnySector | Mapping[str, AnySector]) -> dict[str, AnySector]:
-    """One sector, or several named ones, checked and in one form."""
+    """Check one sector, or several named ones, and return them by name."""
     if isinstance(sectors, AnySector):
         return {DEFAULT_NAME: sectors}
     named = isinstance(sectors, Mapping) and all(isinstance(s, AnySector) for s in sectors.values())
@@ -50,9 +50,9 @@ def require_channels(sector: AnySector, channels: int) -> None:
 def manifold_of(
     sector: AnySector, aperture: Aperture, spacing_wavelengths: float = 0.5
 ) -> Manifold:
-    """The spacing is that of a `Sector`'s row, and only turns phases into angles.
+    """The sector's manifold. The element spacing serves only to turn a row's phases into angles.
 
-    The Doppler folds are left out if a slow echo from another direction looks the same.
+    Doppler ambiguities are left out if an unaliased echo from another direction looks the same.
     """
     require_channels(sector, aperture.channels)
     manifold = _manifold(sector, aperture, spacing_wavelengths)
@@ -61,12 +61,13 @@ def manifold_of(
 
 def _manifold(sector: AnySector, aperture: Aperture, spacing_wavelengths: float) -> Manifold:
     if isinstance(sector, Sector):
-        return LinearManifold(
-            aperture, sector, np.arange(float(aperture.channels)), spacing_wavelengths
-        )
+        places = np.arange(float(aperture.channels))
+        return LinearManifold(aperture, sector, places, spacing_wavelengths)
     positions = np.array(sector.geometry.positions_wavelengths)
-    if len(axes := axes_of(positions)) > 1:
-        if len(axes := axes_of(positions[aperture.live])) > 1:
+    axes = axes_of(positions)
+    if len(axes) > 1:
+        axes = axes_of(positions[aperture.live])
+        if len(axes) > 1:
             return PlanarManifold(aperture, sector.box, positions)
         positions[list(aperture.left_out)] = positions[aperture.live[0]]
     return LinearManifold.through(positions, axes[0] if len(axes) else X, sector.box, aperture)
@@ -75,7 +76,7 @@ def _manifold(sector: AnySector, aperture: Aperture, spacing_wavelengths: float)
 def _resolves_ambiguities(manifold: Manifold) -> bool:
     if not (others := manifold.aperture.doppler_ambiguities - 1):
         return True
-    parameters = manifold.parameters_toward(np.tile(manifold.boresight, (others, 1)))
-    parameters[:, AMBIGUITY] = np.arange(1, others + 1)
-    fits, _ = manifold.without_doppler_ambiguities.whole.nearest(manifold.steering(parameters))
-    return bool(fits.max() < _LIKE_A_SLOW_ECHO)
+    aliased = manifold.parameters_toward(np.tile(manifold.boresight, (others, 1)))
+    aliased[:, AMBIGUITY] = np.arange(1, others + 1)
+    fits, _ = manifold.without_doppler_ambiguities.whole.nearest(manifold.steering(aliased))
+    return bool(fits.max() < _AMBIGUOUS_FIT)

@@ -1,4 +1,4 @@
-"""The look of elements in a line. It tells one angle, as a phase φ for each step along the line."""
+"""The manifold of a linear array, which measures one angle as the phase φ of a step along it."""
 
 import math
 from collections.abc import Sequence
@@ -32,27 +32,27 @@ from thetamle.core.geometry.sector import (
 from thetamle.core.kernels.length import measure
 
 _STEP_OFF_GRID_WAVELENGTHS = 0.25  # so that no phase wraps around
-_STRAIGHT = 1e-3  # the sine of a tilt that does not count
+_NEGLIGIBLE_TILT = 1e-3  # as a sine
 
 
 @dataclass(frozen=True, eq=False)
 class LinearManifold(Manifold):
     sector: Sector
-    places: Floats  # of the elements, in steps
-    spacing_wavelengths: float  # a step
+    places: Floats  # (N,): each element's position along the line, in steps
+    spacing_wavelengths: float  # the length of a step
     axis: Floats = field(default_factory=X.copy)
     broadside: Floats = field(default_factory=Y.copy)  # on the side where echoes are taken to be
 
     @classmethod
     def through(cls, positions: Floats, axis: Floats, box: Box, aperture: Aperture) -> Self:
-        """Its sector has every phase that a direction in the box gives."""
+        """For elements at `positions`, (N, 3). The sector has every phase that the box gives."""
         axis = axis if (positions[-1] - positions[0]) @ axis > 0 else -axis
         places, spacing = _on_a_grid(positions @ axis)
         low, high = (math.tau * spacing * each for each in box.reach(axis))
         sector = Sector((low + high) / 2, min(max(high - low, 0) / 2, math.pi))
         ahead = unit_vectors(box.azimuth + np.array([0, math.pi / 2]), 0)
         sides = ahead - np.outer(ahead @ axis, axis)
-        side = sides[0 if np.linalg.norm(sides[0]) > _STRAIGHT else 1]
+        side = sides[0 if np.linalg.norm(sides[0]) > _NEGLIGIBLE_TILT else 1]
         return cls(aperture, sector, places, spacing, axis, side / np.linalg.norm(side))
 
     @cached_property
@@ -65,11 +65,11 @@ class LinearManifold(Manifold):
 
     @property
     def is_level(self) -> bool:
-        return bool(abs(self.axis[2]) < _STRAIGHT)
+        return bool(abs(self.axis[2]) < _NEGLIGIBLE_TILT)
 
     @property
     def is_upright(self) -> bool:
-        return math.hypot(*self.axis[:2]) < _STRAIGHT
+        return math.hypot(*self.axis[:2]) < _NEGLIGIBLE_TILT
 
     @cached_property
     def whole(self) -> Self:
@@ -94,13 +94,9 @@ class LinearManifold(Manifold):
 
     @cached_property
     def white(self) -> Extent:
-        scatter, ambiguities = (
-            float(self.places[self.aperture.live].std()),
-            self.aperture.doppler_ambiguities,
-        )
-        return Extent(
-            2 * self.sector.beta * scatter * ambiguities + LENGTH_PER_AMBIGUITY * (ambiguities - 1)
-        )
+        ambiguities = self.aperture.doppler_ambiguities
+        length = 2 * self.sector.beta * float(self.places[self.aperture.live].std())
+        return Extent(length * ambiguities + LENGTH_PER_AMBIGUITY * (ambiguities - 1))
 
     def measure(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
         if not self.is_uniform:
@@ -109,14 +105,13 @@ class LinearManifold(Manifold):
         return lengths, np.zeros(len(lengths))
 
     def within(self, parameters: Floats) -> tuple[Floats, Floats]:
-        named, theta = parameters.copy(), self.sector.theta
-        named[..., 0] = theta + wrapped(parameters[..., 0] - theta)
-        return named, beyond(self.sector, parameters[..., 0]) * self._beams_per_rad
+        unwrapped, theta = parameters.copy(), self.sector.theta
+        unwrapped[..., 0] = theta + wrapped(parameters[..., 0] - theta)
+        return unwrapped, beyond(self.sector, parameters[..., 0]) * self._beams_per_rad
 
     def tangents(self, parameters: Floats) -> Floats:
-        return steering_parameters_of(
-            np.full((*parameters.shape[:-1], 1, 1), 1 / self._beams_per_rad)
-        )
+        beamwidths_rad = np.full((*parameters.shape[:-1], 1, 1), 1 / self._beams_per_rad)
+        return steering_parameters_of(beamwidths_rad)
 
     def in_beams(self, parameters: Floats) -> Floats:
         return parameters[..., :AMBIGUITY] * self._beams_per_rad
@@ -138,9 +133,8 @@ class LinearManifold(Manifold):
         return Bearings(phases, azimuths_deg, azimuths_deg, elevations_deg)
 
     def parameters_toward(self, toward: Floats) -> Floats:
-        return steering_parameters_of(
-            math.tau * self.spacing_wavelengths * (toward @ self.axis)[..., None]
-        )
+        phases = math.tau * self.spacing_wavelengths * (toward @ self.axis)[..., None]
+        return steering_parameters_of(phases)
 
     @cached_property
     def _offsets(self) -> Floats:
@@ -160,7 +154,7 @@ class LinearManifold(Manifold):
 
 
 def _on_a_grid(wavelengths: Floats) -> tuple[Floats, float]:
-    """The places in steps of the coarsest grid that has them, if there is one, and that step."""
+    """The positions in steps of the coarsest grid that fits them, if any does, and the step."""
     offsets = wavelengths - wavelengths.min()
     for steps in range(1, MAX_CHANNELS):
         spacing = float(offsets.max()) / steps or _STEP_OFF_GRID_WAVELENGTHS
@@ -171,7 +165,7 @@ def _on_a_grid(wavelengths: Floats) -> tuple[Floats, float]:
 
 
 def whitened_length(whiteners: Complexes, sector: Sector, dtype: Any = np.float64) -> Floats:
-    """L of each cell, to about 2%, worked out in `dtype`. whiteners: (cells, N, N)."""
+    """Each cell's whitened sector length L, to about 2%, in `dtype`. whiteners: (cells, N, N)."""
     lengths = np.empty(len(whiteners), dtype)
     measure(read_only(whiteners), float(edges(sector)[0]), float(2 * sector.beta), lengths)
     return lengths.astype(np.float64, copy=False)

@@ -1,7 +1,7 @@
-"""A sector as the live channels of one array see it.
+"""The array manifold: the steering vectors of one sector, for the live channels of one array.
 
-A wave is four numbers, which give the elements their phases by a plain product: three for the
-direction, and the fold of the Doppler axis that the echo's speed is in.
+A steering vector is exp(j · elements · parameters). Three of the four steering parameters give
+the direction, and the last is the echo's Doppler ambiguity. A "beam" is a unit of one beamwidth.
 """
 
 import math
@@ -19,11 +19,11 @@ from thetamle.core.geometry.directions import Box, Y
 from thetamle.core.geometry.surface import Surface
 
 PARAMETER_COUNT, AMBIGUITY = 4, 3
-BEAMS_PER_RAD = math.sqrt(12) / math.tau  # of the phases' scatter; a row's first null is one beam
+BEAMS_PER_RAD = math.sqrt(12) / math.tau  # per rad rms of phase; a row's first null is at 1 beam
 EDGE_BEAMS = 0.03  # an echo this near a sector may be on its edge
-LENGTH_PER_AMBIGUITY = 0.5  # what the first edge of a further fold counts for
+LENGTH_PER_AMBIGUITY = 0.5  # the length that each further ambiguity's first edge counts as
 
-_LENGTH_PER_AREA = 3.0  # how many false alarms each brings, near a usual threshold
+_LENGTH_PER_AREA = 3.0  # the false alarms of unit area over unit length, at a usual threshold
 
 
 class Extent(NamedTuple):
@@ -34,12 +34,12 @@ class Extent(NamedTuple):
 
     @property
     def beams(self) -> float:
-        """Roughly how many independent ones there are, beyond the first."""
+        """Roughly how many independent beams there are, beyond the first."""
         return self.length * (1 + _LENGTH_PER_AREA * self.width)
 
 
 class Bearings(NamedTuple):
-    """Of waves. NaN is what the array cannot tell."""
+    """The angles of echoes. An angle that the array cannot measure is NaN."""
 
     phase_rad: Floats
     angle_deg: Floats
@@ -50,17 +50,17 @@ class Bearings(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Manifold(ABC):
     aperture: Aperture
-    hole: Box | None = field(default=None, kw_only=True)  # of `sweep`, which need not be searched
+    hole: Box | None = field(default=None, kw_only=True)  # a part of `sweep` to leave unsearched
 
     @property
     @abstractmethod
     def whole(self) -> Self:
-        """In every direction that the array can tell from another."""
+        """The manifold over every direction that the array can tell from another."""
 
     @property
     @abstractmethod
     def rest(self) -> Self | None:
-        """In all the directions outside its sector, and perhaps more. None if there are none."""
+        """A manifold over at least the directions outside the sector, or None if there are none."""
 
     @property
     @abstractmethod
@@ -69,43 +69,43 @@ class Manifold(ABC):
     @property
     @abstractmethod
     def _offsets(self) -> Floats:
-        """(N, 3): the elements' phases for each part of a direction."""
+        """Each element's phase for a unit of each direction parameter, (N, 3)."""
 
     @property
     @abstractmethod
     def sweep(self) -> tuple[float, Box]:
-        """Its directions are this factor times the unit vectors of this box."""
+        """A factor and a box. The directions to search are the factor times its unit vectors."""
 
     @abstractmethod
     def directions_at(self, azimuths: Floats, elevations: Floats) -> Floats:
-        """(3, cells): the direction parameters at these angles of the `sweep`, in radians."""
+        """The direction parameters, (3, cells), at these angles of the `sweep`, in radians."""
 
     @abstractmethod
     def measure(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
-        """The whitened length and area of the slow fold."""
+        """Each cell's whitened length and area, without ambiguities. whiteners: (cells, N, N)."""
 
     @abstractmethod
     def within(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """The same waves as the sector names them, and how many beams outside it each is."""
+        """The sector's own form of these parameters, (cells, 4), and their beams outside it."""
 
     @abstractmethod
     def tangents(self, parameters: Floats) -> Floats:
-        """(..., 1 or 2, 4): for each wave, a step of about a beam each way that it can turn."""
+        """A step of about one beam along each angle that is measured, (..., 1 or 2, 4)."""
 
     @abstractmethod
     def in_beams(self, parameters: Floats) -> Floats:
-        """(..., 3): their directions, on axes where a unit is a beam."""
+        """The directions, (..., 3), of steering parameters, (..., 4), in units of one beam."""
 
     @abstractmethod
     def bearings(self, parameters: Floats) -> Bearings: ...
 
     @abstractmethod
     def parameters_toward(self, toward: Floats) -> Floats:
-        """Of a slow echo from each of these unit vectors."""
+        """The steering parameters, (..., 4), of unaliased echoes from unit vectors, (..., 3)."""
 
     @cached_property
     def elements(self) -> Floats:
-        """(N, 4)."""
+        """Each element's phase for a unit of each steering parameter, (N, 4)."""
         return np.column_stack([self._offsets, self.aperture.ambiguity_phases])
 
     @property
@@ -124,12 +124,11 @@ class Manifold(ABC):
 
     @property
     def period_beams(self) -> float:
-        """Of the first of `in_beams`."""
+        """The period of the first axis of `in_beams`."""
         return math.inf
 
     @cached_property
     def without_doppler_ambiguities(self) -> Self:
-        """Without the other folds."""
         return replace(self, aperture=replace(self.aperture, tdm_schedule=None))
 
     @cached_property
@@ -138,14 +137,14 @@ class Manifold(ABC):
         return Extent(length, area / length if area else 0.0)
 
     def lengths(self, whiteners: Complexes, dtype: Any = np.float64) -> Floats:
-        """Each cell's L: the length of a sector of the white one's width with as many alarms."""
+        """Each cell's L: the length at the white sector's width that gives as many false alarms."""
         length, area = self._extent(whiteners, dtype)
         if not (width := self.white.width):
             return length
         return (length + _LENGTH_PER_AREA * area) / (1 + _LENGTH_PER_AREA * width)
 
     def _extent(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
-        """Clutter is slow, so the other folds count as white."""
+        """Clutter is slow, so it lies in the first Doppler ambiguity and the others are white."""
         length, area = self.measure(whiteners, dtype)
         if others := self.aperture.doppler_ambiguities - 1:
             white, width = self.without_doppler_ambiguities.white
@@ -154,18 +153,17 @@ class Manifold(ABC):
 
     @cached_property
     def surfaces(self) -> list[Surface]:
-        (scale, box), ambiguities = self.sweep, range(self.aperture.doppler_ambiguities)
-        return [
-            Surface(self.elements_in(ambiguity, scale), box, self.hole) for ambiguity in ambiguities
-        ]
+        scale, box = self.sweep
+        ambiguities = range(self.aperture.doppler_ambiguities)
+        return [Surface(self.elements_in(each, scale), box, self.hole) for each in ambiguities]
 
     def steering(self, parameters: Floats) -> Complexes:
-        """With the channels on the last axis."""
+        """The steering vectors, (..., N), of steering parameters, (..., 4)."""
         vectors: Complexes = np.exp(1j * (parameters @ self.elements.T))
         return vectors
 
     def whitened_steering(self, whiteners: Complexes, parameters: Floats) -> Complexes:
-        """W p for each cell. whiteners: (cells, N, N), waves: (cells, 4)."""
+        """W p for each cell. whiteners: (cells, N, N), parameters: (cells, 4)."""
         return whitened(whiteners, self.steering(parameters))
 
     def moved(self, parameters: Floats, steps: Floats) -> Floats:
@@ -173,8 +171,10 @@ class Manifold(ABC):
         return parameters + steps
 
     def nearest(self, vectors: Complexes) -> tuple[Floats, Floats]:
-        """How well the nearest unaliased steering vector fits each of these, (count, N), from 0 to
-        1; and its direction parameters, (3, count)."""
+        """Match each of the vectors, (count, N), with the nearest unaliased steering vector.
+
+        Returns the fits, from 0 to 1, and the direction parameters, (3, count).
+        """
         white, floors = self.aperture.white(len(vectors)), np.zeros(len(vectors))
         fits, azimuths, elevations = self.surfaces[0].maximise(white, vectors, floors)
         return fits, self.directions_at(azimuths, elevations)
@@ -190,15 +190,14 @@ class Manifold(ABC):
         return self.within(parameters)[1] > EDGE_BEAMS
 
     def elements_in(self, ambiguity: int, scale: float = 1.0) -> Floats:
-        """(N, 4): the elements of a `Surface`. Their phases are counted from the live ones' mean,
-        where they turn least."""
+        """The elements, (N, 4), for a `Surface`. Centred on the live ones, phases vary least."""
         elements, live = np.zeros_like(self.elements), self.aperture.live
         elements[live] = self.elements[live] - self.elements[live].mean(axis=0)
         return elements * [scale, scale, scale, ambiguity]
 
 
 def steering_parameters_of(directions: Floats) -> Floats:
-    """Of slow echoes. directions: (..., 1 to 3)."""
+    """The steering parameters, (..., 4), of unaliased echoes. directions: (..., 1 to 3)."""
     parameters = np.zeros((*directions.shape[:-1], PARAMETER_COUNT))
     parameters[..., : directions.shape[-1]] = directions
     return parameters

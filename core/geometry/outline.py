@@ -1,4 +1,4 @@
-"""A sector as people draw it: against one angle, the one that detections call `angle_deg`."""
+"""A sector's outline for plots, along the one angle that detections call `angle_deg`."""
 
 import math
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Outline(NamedTuple):
 
     @property
     def reach_deg(self) -> int:
-        """How far each way a drawing must go."""
+        """How far to each side of broadside a plot must extend."""
         return 180 if np.abs(self.spans_deg).max(initial=0) > 90 + 1e-6 else 90
 
 

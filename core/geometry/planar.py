@@ -1,4 +1,4 @@
-"""The look of elements in a plane or a volume. A wave's direction is its unit vector."""
+"""The manifold of elements in a plane or a volume. Its direction parameters are a unit vector."""
 
 import math
 from collections.abc import Sequence
@@ -20,13 +20,13 @@ from thetamle.core.geometry.manifold import (
 from thetamle.core.geometry.positions import axes_of
 from thetamle.core.geometry.surface import Surface
 
-SAME_WAVE = 1 - 1e-4  # a Λ
+SAME_WAVE = 1 - 1e-4  # two steering vectors with a Λ over this are indistinguishable
 
-_QUARTER = math.pi / 2
-_LONGEST_WAY_RAD = 1.0  # edge on, a plane's beam is very wide
-_SQUARE = 1 - 1e-9  # the cosine of a tilt that does not count
-_PARTS = 9, 7
-_UP_THEN_FORWARD = np.array([1e-7, 1e-6, 1e-5])  # for a sector that is as much on either side
+_HALF_PI = math.pi / 2
+_LONGEST_TANGENT_RAD = 1.0  # a planar array's beam is very wide near endfire
+_PARALLEL_COSINE = 1 - 1e-9  # a smaller tilt is negligible
+_PARTS = 9, 7  # the columns and rows into which `matches` divides the sector
+_UP_THEN_FORWARD = np.array([1e-7, 1e-6, 1e-5])  # breaks a tie between a plane's two sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +36,9 @@ class PlanarManifold(Manifold):
 
     @cached_property
     def normal(self) -> Floats | None:
-        """Of a plane, on the side where echoes are taken to be if the sector has both."""
-        if len(axes := axes_of(self.positions_wavelengths[self.aperture.live])) == 3:
+        """A planar array's normal, on the side where echoes are assumed if the sector has both."""
+        axes = axes_of(self.positions_wavelengths[self.aperture.live])
+        if len(axes) == 3:
             return None
         normal: Floats = np.cross(*axes)
         return normal if normal @ (self.box.centre + _UP_THEN_FORWARD) > 0 else -normal
@@ -45,9 +46,9 @@ class PlanarManifold(Manifold):
     @cached_property
     def whole(self) -> Self:
         if self._faces(Z):
-            heights = (0, 0) if self._on_the_horizon else (_QUARTER / 2, _QUARTER / 2)
-            return replace(self, box=Box(0, heights[0], math.pi, heights[1]))
-        return replace(self, box=Box(0, 0, _QUARTER if self._faces(Y) else math.pi, _QUARTER))
+            half_height = 0 if self._on_the_horizon else _HALF_PI / 2
+            return replace(self, box=Box(0, half_height, math.pi, half_height))
+        return replace(self, box=Box(0, 0, _HALF_PI if self._faces(Y) else math.pi, _HALF_PI))
 
     @cached_property
     def rest(self) -> Self:
@@ -74,7 +75,7 @@ class PlanarManifold(Manifold):
         return toward.T
 
     def mirrored(self, toward: Floats) -> Floats:
-        """The directions that a plane cannot tell from these."""
+        """The mirror images, (..., 3), which a planar array cannot tell from these directions."""
         if self.normal is None:
             return toward
         return toward - 2 * (toward @ self.normal)[..., None] * self.normal
@@ -87,17 +88,18 @@ class PlanarManifold(Manifold):
         return np.maximum(length, np.sqrt(area)), area  # a whole sphere has no outline to scale by
 
     def within(self, parameters: Floats) -> tuple[Floats, Floats]:
-        unaliased, named = self.without_doppler_ambiguities, parameters.copy()
+        unaliased, nearest = self.without_doppler_ambiguities, parameters.copy()
         fits, directions = unaliased.nearest(unaliased.steering(parameters))
-        named[:, :AMBIGUITY] = directions.T
-        return named, BEAMS_PER_RAD * np.arccos(np.sqrt(fits.clip(0, 1)))
+        nearest[:, :AMBIGUITY] = directions.T
+        return nearest, BEAMS_PER_RAD * np.arccos(np.sqrt(fits.clip(0, 1)))
 
     def tangents(self, parameters: Floats) -> Floats:
         azimuth, elevation = angles_of(parameters[..., :AMBIGUITY])
-        turned = unit_vectors(azimuth + _QUARTER, 0), unit_vectors(azimuth, elevation + _QUARTER)
-        tangents = steering_parameters_of(np.stack(turned[: 2 - self._on_the_horizon], axis=-2))
+        turned = unit_vectors(azimuth + _HALF_PI, 0), unit_vectors(azimuth, elevation + _HALF_PI)
+        angle_count = 2 if self.measures_elevation else 1
+        tangents = steering_parameters_of(np.stack(turned[:angle_count], axis=-2))
         beams = np.linalg.norm(self.in_beams(tangents), axis=-1, keepdims=True)
-        tangents /= np.maximum(beams, 1 / _LONGEST_WAY_RAD)
+        tangents /= np.maximum(beams, 1 / _LONGEST_TANGENT_RAD)
         return tangents
 
     def moved(self, parameters: Floats, steps: Floats) -> Floats:
@@ -133,21 +135,18 @@ class PlanarManifold(Manifold):
         return 1.0, self.box
 
     def _faces(self, axis: Floats) -> bool:
-        return self.normal is not None and abs(float(self.normal @ axis)) > _SQUARE
+        return self.normal is not None and abs(float(self.normal @ axis)) > _PARALLEL_COSINE
 
     @property
     def _on_the_horizon(self) -> bool:
-        """Whether the array is level, and asked for no height."""
+        """Whether the array is horizontal and the sector has only the elevation 0."""
         return self._faces(Z) and self.box.elevation == self.box.half_height == 0
 
     def matches(self, toward: Floats) -> Floats:
-        """(parts, 4, directions): how well each part of the sector imitates each, and where."""
-        slow, none = self.without_doppler_ambiguities, np.zeros(len(toward))
-        white, vectors = (
-            self.aperture.white(len(toward)),
-            slow.steering(steering_parameters_of(toward)),
-        )
-        found = np.array([each.maximise(white, vectors, none + 0.5) for each in self._parts])
+        """Each part's best match to each direction, (parts, 4, directions): Λ, then x, y and z."""
+        vectors = self.without_doppler_ambiguities.steering(steering_parameters_of(toward))
+        white, floors = self.aperture.white(len(toward)), np.full(len(toward), 0.5)
+        found = np.array([each.maximise(white, vectors, floors) for each in self._parts])
         return np.concatenate([found[:, :1], unit_vectors(*found.swapaxes(0, 1)[1:]).mT], axis=1)
 
     @cached_property
@@ -162,10 +161,10 @@ class PlanarManifold(Manifold):
 
     @cached_property
     def _distinct_share(self) -> float:
-        """Of the sector. A mirror image or a grating lobe is no further chance of an alarm."""
-        # Off centre, so that a twin is seldom on the border of two parts.
+        """The sector's distinct share. Mirror images and grating lobes add no false alarms."""
+        # Sample off centre, so that an image seldom falls on the border between two parts.
         toward = np.array([box.at(0.13, 0.29) for box in self._part_boxes])
         twins = np.count_nonzero(self.matches(toward)[:, 0] > SAME_WAVE, axis=0).clip(1)
         sizes = np.array([each.extent(self.aperture.white(1)) for each in self._parts])
-        weights = sizes[:, int(self.box.has_area), 0] + 1e-12
+        weights = sizes[:, 1 if self.box.has_area else 0, 0] + 1e-12
         return float(np.average(1 / twins, weights=weights))

@@ -25,7 +25,7 @@ _NAME = "positions_wavelengths"
 class Geometry:
     """Each channel's x (right), y (forward) and z (up), in wavelengths.
 
-    A wave from the unit vector u gives each the factor exp(j2π·position·u).
+    A plane wave from the unit vector u gives each channel the factor exp(j2π·position·u).
     """
 
     positions_wavelengths: tuple[tuple[float, ...], ...]
@@ -42,20 +42,20 @@ class Geometry:
     ) -> "Region":
         """The azimuths within `half_width_deg` of `centre_deg`, between two elevations.
 
-        Those default to the horizon if the array has no height, and otherwise to ±60°, or to less
-        where its rows are too far apart to tell so much.
+        The elevations default to the horizon if the array has no height. Otherwise they default
+        to ±60°, or to less if the rows are so far apart that ±60° would be ambiguous.
         """
         require_angle("centre", centre_deg, 360)
         require(0 <= half_width_deg <= 180, "half_width", half_width_deg, "must be from 0 to 180")
         if elevation_deg is None:
-            elevation_deg = -self._clear_elevation_deg, self._clear_elevation_deg
+            elevation_deg = -self._unambiguous_deg, self._unambiguous_deg
         require_elevations(elevation_deg)
         low, high = map(math.radians, elevation_deg)
         azimuth = math.remainder(math.radians(centre_deg), math.tau)
         box = Box(azimuth, (low + high) / 2, math.radians(half_width_deg), (high - low) / 2)
         tiles = math.prod(tile_counts(math.tau * self._centred, box))
         small = len(axes_of(self._centred)) < 2 or tiles <= _MOST_TILES
-        rule = "holds too many of so wide an array's beams to search; narrow it, or its elevations"
+        rule = "holds too many beams to search with an array this wide; narrow it or its elevations"
         require(small, "half_width", half_width_deg, rule)
         return Region(self, box)
 
@@ -66,12 +66,13 @@ class Geometry:
         return centred
 
     @property
-    def _clear_elevation_deg(self) -> float:
+    def _unambiguous_deg(self) -> float:
         heights = np.diff(np.sort(self._centred[:, 2]))
-        if not len(gaps := heights[heights > SAME_PLACE_WAVELENGTHS]):
+        gaps = heights[heights > SAME_PLACE_WAVELENGTHS]
+        if not len(gaps):
             return 0.0
-        clear_deg = math.degrees(math.asin(min(0.45 / gaps.min(), 1)))
-        return min(float(math.ceil(clear_deg)), _USUAL_ELEVATION_DEG)
+        limit_deg = math.degrees(math.asin(min(0.45 / gaps.min(), 1)))
+        return min(float(math.ceil(limit_deg)), _USUAL_ELEVATION_DEG)
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def require_elevations(elevation_deg: tuple[float, ...]) -> None:
 
 
 def axes_of(positions: Floats) -> Floats:
-    """(0 to 3, 3): unit vectors that span the line, the plane or the volume of these elements."""
+    """The unit vectors, (0 to 3, 3), that span the line, plane or volume of positions, (N, 3)."""
     centred = positions - positions.mean(axis=0)
     axes: Floats = np.linalg.svd(centred)[2]
     spanned: Booleans = np.abs(centred @ axes.T).max(axis=0) > SAME_PLACE_WAVELENGTHS / 4
@@ -101,7 +102,7 @@ def axes_of(positions: Floats) -> Floats:
 
 
 def mounted(positions: Floats, roll_deg: float, pitch_deg: float, yaw_deg: float) -> Floats:
-    """Rolled with its right side down, then pitched up, and then turned to the right."""
+    """Roll the positions, (N, 3), right side down, then pitch them up, then yaw them right."""
     turned = np.array(positions, float)
     for start, toward, angle_deg in (2, 0, roll_deg), (1, 2, pitch_deg), (1, 0, yaw_deg):
         plane = (turned[:, start] + 1j * turned[:, toward]) * np.exp(1j * math.radians(angle_deg))

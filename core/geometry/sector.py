@@ -1,4 +1,4 @@
-"""Where to look: an interval of the phase step between adjacent array elements."""
+"""A sector of a uniform row: an interval of the phase step between adjacent elements."""
 
 import math
 from dataclasses import dataclass
@@ -42,7 +42,6 @@ FULL_CIRCLE = Sector(0.0, math.pi)
 
 
 def edges(sector: Sector) -> tuple[float, float]:
-    """The lowest and the highest phase."""
     return sector.theta - sector.beta, sector.theta + sector.beta
 
 
@@ -53,7 +52,7 @@ def wrapped(phase_rad: ArrayLike) -> Floats:
 
 
 def beyond(sector: Sector, phase_rad: ArrayLike) -> Floats:
-    """How far outside the sector each phase is; 0 inside it."""
+    """How far outside the sector each phase is, in radians, or 0 if it is inside."""
     return np.maximum(np.abs(wrapped(np.subtract(phase_rad, sector.theta))) - sector.beta, 0)
 
 

@@ -5,28 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from thetamle.core.arrays import (
-    Complexes,
-    Floats,
-    Selection,
-    in_double,
-    read_only,
-)
+from thetamle.core.arrays import Complexes, Floats, Selection, in_double, read_only
 from thetamle.core.geometry.directions import Box, unit_vectors
 from thetamle.core.kernels.surface import survey
 
-# The most that a steering vector turns within a box of the cover: to search it, and to measure it.
+# The sector is covered with boxes. A steering vector may turn this far within one box.
 _SEARCHED_RAD, _MEASURED_RAD = 0.8, 0.9
-# The same each way in a tile, in white clutter, where few then need cutting.
+# The boxes start as tiles with this turn along each axis, so that few need cutting in white noise.
 _TILE_RAD = {_SEARCHED_RAD: 0.22, _MEASURED_RAD: 0.5}
 _TILES_AT_ONCE = 1024
-_ROOMS = 2**10, 2**16  # blocks of boxes; a null that is wide as well as deep needs the second
+_QUEUE_BLOCKS = 2**10, 2**16  # a null that is both wide and deep needs the larger queue
 
 
 class Surface:
-    """elements: (N, 4). A direction u gives each the phase elements · (u, 1).
+    """The steering vectors of a box of directions, whose `hole` need not be searched.
 
-    What lies in the `hole` of the box need not be searched.
+    elements: (N, 4). A direction u gives the channels the phases elements · (u, 1).
+    In the methods, whiteners are (cells, N, N), and the cells under test are (cells, N).
     """
 
     def __init__(self, elements: Floats, box: Box, hole: Box | None = None) -> None:
@@ -34,7 +29,7 @@ class Surface:
         self._elements, self._box = read_only(np.array(elements, float, order="C")), box
 
     def maximise(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Floats:
-        """(3, cells): Λ, its azimuth and its elevation. A Λ under its floor may be too low."""
+        """Λ and its azimuth and elevation, (3, cells). A Λ under its floor may be too low."""
         best = np.full((3, len(cuts)), -1.0)
         for tiles in self._searched:
             floors = np.fmax(floors, best[0])
@@ -43,34 +38,30 @@ class Surface:
         return best
 
     def extent(self, whiteners: Complexes) -> Floats:
-        """(2, cells): its length, which is half of its outline, and its area, after whitening."""
-        none = np.empty((0, len(self._elements)), complex), np.empty(0)
+        """The whitened length, which is half the perimeter, and the whitened area, (2, cells)."""
+        no_cells = np.empty((0, len(self._elements)), complex), np.empty(0)
         inside, outline = (
-            sum(self._survey(whiteners, *none, tiles, _MEASURED_RAD)[3] for tiles in lots)
-            for lots in self._measured
+            sum(self._survey(whiteners, *no_cells, tiles, _MEASURED_RAD)[3] for tiles in batches)
+            for batches in self._measured
         )
         return np.array([outline / 2, inside] if self._box.has_area else [inside, 0 * inside])
 
     def _survey(
-        self,
-        whiteners: Complexes,
-        cuts: Complexes,
-        floors: Floats,
-        tiles: Floats,
-        widest_rad: float,
+        self, whiteners: Complexes, cuts: Complexes, floors: Floats, tiles: Floats, turn_rad: float
     ) -> Floats:
-        def within(room: int, cells: Selection) -> Floats:
+        def attempt(queue_blocks: int, cells: Selection) -> Floats:
             some = cells if len(cuts) else slice(None)
             given = whiteners[cells], cuts[some], floors[some]
             w, z, least = (read_only(np.ascontiguousarray(each)) for each in given)
             part = np.full((4, len(w)), np.nan)
-            survey(w, z, least, self._elements, tiles, widest_rad, room, part)
+            survey(w, z, least, self._elements, tiles, turn_rad, queue_blocks, part)
             return part
 
-        found = within(_ROOMS[0], slice(None))
+        found = attempt(_QUEUE_BLOCKS[0], slice(None))
         failed = np.flatnonzero(np.isnan(found[0 if len(cuts) else 3]))
-        if len(failed := failed[np.isfinite(whiteners[failed]).all(axis=(1, 2))]):
-            found[:, failed] = within(_ROOMS[1], failed)
+        failed = failed[np.isfinite(whiteners[failed]).all(axis=(1, 2))]
+        if len(failed):
+            found[:, failed] = attempt(_QUEUE_BLOCKS[1], failed)
         return found
 
     @cached_property
@@ -83,19 +74,19 @@ class Surface:
         return self._tiles([self._box], _MEASURED_RAD), outline
 
     def _tiles(self, boxes: list[Box], widest_rad: float) -> list[Floats]:
-        """In lots that fit a queue."""
+        """The tiles of these boxes, in batches that fit the kernel's queue."""
         counts = (tile_counts(self._elements, box, _TILE_RAD[widest_rad]) for box in boxes)
         tiles = np.vstack([box.parts(*each) for box, each in zip(boxes, counts, strict=True)])
         if self._hole:
             tiles = tiles[~self._hole.surrounds(unit_vectors(*tiles.T[:2]), *tiles[0, 2:])]
-        lots = np.split(tiles, range(0, len(tiles), _TILES_AT_ONCE))[1:]
-        return [read_only(lot.T.copy()[..., None]) for lot in lots]
+        batches = np.split(tiles, range(0, len(tiles), _TILES_AT_ONCE))[1:]
+        return [read_only(batch.T.copy()[..., None]) for batch in batches]
 
 
 def tile_counts(
     elements: Floats, box: Box, tile_rad: float = _TILE_RAD[_SEARCHED_RAD]
 ) -> list[int]:
-    """The columns and rows of tiles in which a steering vector turns by so much each way."""
+    """How many columns and rows of tiles keep a steering vector within `tile_rad` on each axis."""
     places = np.linspace(-1, 1, 9)
     phases = box.at(*np.meshgrid(places, places)) @ elements[:, :3].T
     steps_rad = (np.sqrt((np.diff(phases, axis=axis) ** 2).mean(axis=-1)).max() for axis in (1, 0))

@@ -14,7 +14,7 @@ _PER_CELL.append("steering_parameters")
 
 
 def join(frames: Sequence[Frame]) -> Frame:
-    """The frames side by side on the range axis. They have one shape, and no cell in common."""
+    """Join the frames along the range axis. They must have one shape, and no cell in common."""
     if len(frames) == 1:
         return frames[0]
     secondary = [each.secondary for each in frames if each.secondary is not None]

@@ -1,7 +1,7 @@
-"""The joint method's targets: one for each echo that a person would pick out of the map.
+"""The joint method's targets: one for each distinct echo in the range-Doppler map.
 
-A strong echo is detected in many cells. Its target is the peak, and its flanks and sidelobes give
-none. All is judged through each detection's own filter, so other directions do not count.
+A strong echo is detected in many cells. Its peak gives a target, and its flanks and sidelobes give
+none. Cells are compared through each detection's matched filter, which rejects other directions.
 """
 
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ def find_echoes(
     manifolds: Sequence[Manifold],
     doppler_axis: DopplerAxis,
 ) -> Echoes:
+    """cube: (Doppler bins, range cells, N). filters: (hits, N). amplitudes: (hits,)."""
     summits, order = np.empty(len(filters), np.int64), amplitudes.argsort(kind="stable")
     echo_shares = 1 - 10 ** (-hits.power_db / 10)
     columns = as_inputs(hits.bins, hits.cells, hits.whiteners, filters, echo_shares)
@@ -41,11 +42,8 @@ def find_echoes(
     echoes = _with_pairs_split(cube, echoes, hits.take(tops), manifolds)
 
     distinct, manifold = np.ones(len(echoes.hits), bool), manifolds[0]  # all have the same elements
-    places = as_inputs(
-        hits.bins[echoes.hits],
-        hits.cells[echoes.hits],
-        manifold.in_beams(echoes.steering_parameters),
-    )
+    beams = manifold.in_beams(echoes.steering_parameters)
+    places = as_inputs(hits.bins[echoes.hits], hits.cells[echoes.hits], beams)
     mark_distinct(*places, (len(cube), float(manifold.period_beams)), distinct)
     return echoes.take(np.flatnonzero(distinct))
 
@@ -53,7 +51,7 @@ def find_echoes(
 def _with_pairs_split(
     cube: Complexes, echoes: Echoes, peaks: Hits, manifolds: Sequence[Manifold]
 ) -> Echoes:
-    """A peak that is two waves gives way to those that are in its sector. A second goes last."""
+    """Replace each peak that is two plane waves by those in its sector. Second waves go last."""
     rows, parameters, shares = _pairs(cube, peaks, manifolds[0])
     if not len(rows):
         return echoes
@@ -66,10 +64,8 @@ def _with_pairs_split(
     power_db = echoes.power_db[rows] + 10 * np.log10(shares)
     some, both = np.flatnonzero(inside.any(axis=0)), np.flatnonzero(inside.all(axis=0))
     first = inside.argmax(axis=0)[some], some
-    echoes.steering_parameters[rows[some]], echoes.power_db[rows[some]] = (
-        parameters[first],
-        power_db[first],
-    )
+    echoes.steering_parameters[rows[some]] = parameters[first]
+    echoes.power_db[rows[some]] = power_db[first]
     seconds = echoes.take(rows[both])._replace(
         steering_parameters=parameters[1, both], power_db=power_db[1, both]
     )
@@ -77,23 +73,24 @@ def _with_pairs_split(
 
 
 def _pairs(cube: Complexes, peaks: Hits, manifold: Manifold) -> tuple[Indices, Floats, Floats]:
-    """The rows that are two plane waves of like power; those, (2, rows, 4); and their shares."""
-    channels, left = manifold.aperture.size, 1 - peaks.statistics
+    """Find the peaks that are two plane waves of similar power.
+
+    Returns their rows, their steering parameters, (2, rows, 4), and their power shares, (2, rows).
+    """
+    channels, residual = manifold.aperture.size, 1 - peaks.statistics
     noise = 10 ** (-peaks.power_db / 10) / channels  # one channel's, as a share of the cell's power
-    fast = (
-        peaks.steering_parameters[:, AMBIGUITY] > 0
-    )  # two slow waves can look much like one fast one
-    least = np.maximum(np.where(fast, 0, LEAST_POWER_RATIO / 2), JOINT.second_wave_snr * noise)
-    rows = np.flatnonzero(left > least)
+    # Two unaliased echoes can look much like one aliased echo.
+    aliased = peaks.steering_parameters[:, AMBIGUITY] > 0
+    least = np.maximum(np.where(aliased, 0, LEAST_POWER_RATIO / 2), JOINT.second_wave_snr * noise)
+    rows = np.flatnonzero(residual > least)
     if channels < FEWEST_CHANNELS or not len(rows):
         return rows[:0], np.empty((2, 0, PARAMETER_COUNT)), np.empty((2, 0))
-    some, noise, left = peaks.take(rows), noise[rows], left[rows]
-    fit = fit_two_waves(
-        manifold, some.whiteners, cube[some.bins, some.cells], some.steering_parameters
-    )
+    candidates, noise, residual = peaks.take(rows), noise[rows], residual[rows]
+    cuts = cube[candidates.bins, candidates.cells]
+    fit = fit_two_waves(manifold, candidates.whiteners, cuts, candidates.steering_parameters)
     weaker, stronger = np.sort(fit.powers, axis=0)
-    two = fit.resolved(manifold) & (weaker > LEAST_POWER_RATIO * stronger) & (stronger < 1)
-    two &= left - fit.unexplained > JOINT.second_wave_snr * noise
-    two &= fit.unexplained - channels * noise < JOINT.second_wave_misfit * weaker
-    two &= ~fast[rows] | (JOINT.fast_lead * fit.unexplained < left)
-    return rows[two], fit.steering_parameters[:, two], fit.powers[:, two]
+    is_pair = fit.resolved(manifold) & (weaker > LEAST_POWER_RATIO * stronger) & (stronger < 1)
+    is_pair &= residual - fit.unexplained > JOINT.second_wave_snr * noise
+    is_pair &= fit.unexplained - channels * noise < JOINT.second_wave_misfit * weaker
+    is_pair &= ~aliased[rows] | (JOINT.fast_lead * fit.unexplained < residual)
+    return rows[is_pair], fit.steering_parameters[:, is_pair], fit.powers[:, is_pair]

@@ -34,7 +34,7 @@ NO_DETECTIONS, NO_TARGETS = np.empty(0, _DETECTION), np.empty(0, _TARGET)
 
 
 class FrameTables(NamedTuple):
-    """The answer to one frame."""
+    """One frame's detections and targets, with the header of its report."""
 
     seq: int
     time_ns: int | None
@@ -110,13 +110,13 @@ def as_rows(kind: type[Row], table: Array) -> list[Row]:
     rows = list(map(kind, *(table[key].tolist() for key in positional)))
     # Setting a column at a time is about twice as fast as passing keywords.
     for key in set(table.dtype.names or ()).difference(positional):
-        column, having = table[key], rows
+        column, its_rows = table[key], rows
         if column.dtype.kind == "f" and np.isnan(column).any():
             known = np.flatnonzero(~np.isnan(column))
-            column, having = column[known], [rows[each] for each in known.tolist()]
+            column, its_rows = column[known], [rows[each] for each in known.tolist()]
         if key == "signed_doppler" and kind is Detection:
             column = column.astype(int)
-        list(map(force_setattr, having, [key] * len(having), column.tolist()))
+        list(map(force_setattr, its_rows, [key] * len(its_rows), column.tolist()))
     return rows
 
 
@@ -137,7 +137,7 @@ def _find_echoes(
 
 
 def _positions(manifold: Manifold, parameters: Floats, range_m: Any) -> Columns:
-    """An echo whose elevation is unknown is taken to be level."""
+    """The columns of angle and position. An unknown elevation counts as 0 for `x_m` and `y_m`."""
     bearings = manifold.bearings(parameters)
     if range_m is None:
         return bearings._asdict()

@@ -11,13 +11,13 @@ from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_inputs
 from thetamle.core.kernels.echoes import place_peaks
 from thetamle.core.messages import Target
 
-_BEYOND_DOUBT = 1e-30
-# A cell and its eight neighbours.
+_LEAST_P_VALUE = 1e-30
+# The offsets, (2, 9), of a cell and its eight neighbours.
 AROUND = np.array(list(itertools.product((-1, 0, 1), repeat=2))).T
 
 
 class Hits(NamedTuple):
-    """A frame's detections. Each array has a row for each."""
+    """A frame's detections, as arrays with one row for each detection."""
 
     sectors: Indices
     bins: Indices
@@ -40,9 +40,9 @@ class Peaks(NamedTuple):
 
 
 class Echoes(NamedTuple):
-    """What become targets. Each array has a row for each."""
+    """The echoes that become targets, as arrays with one row for each echo."""
 
-    hits: Indices  # the detection whose keys it has
+    hits: Indices  # the detection whose values the target reports
     tops: Indices  # the detection in whose cell it peaks
     sizes: Indices  # in cells
     steering_parameters: Floats  # (rows, 4)
@@ -53,20 +53,20 @@ class Echoes(NamedTuple):
 
 
 def by_merit(target: Target) -> tuple[float, float]:
-    """A key that sorts the most certain targets first, and those beyond doubt by their power."""
-    return max(target.p_value or 0, _BEYOND_DOUBT), -(target.power_db or 0)
+    """A key that sorts targets by p-value, and those under the least p-value by their power."""
+    return max(target.p_value or 0, _LEAST_P_VALUE), -(target.power_db or 0)
 
 
 def in_order_of_merit(targets: Array) -> Indices:
     """The rows of a table of targets, in the order of `by_merit`."""
-    return np.lexsort(
-        [-np.nan_to_num(targets["power_db"]), np.fmax(targets["p_value"], _BEYOND_DOUBT)]
-    )
+    p_values = np.fmax(targets["p_value"], _LEAST_P_VALUE)
+    return np.lexsort([-np.nan_to_num(targets["power_db"]), p_values])
 
 
 def measure_peaks(cube: Complexes, hits: Hits, filters: Complexes) -> Peaks:
-    """From each detection's cell and the four beside it, as its own filter sees them.
+    """Interpolate each detection's matched-filter output over its cell and the four beside it.
 
+    cube: (Doppler bins, range cells, N). filters: (hits, N).
     Λ would not do: it saturates, and is as high on a strong echo's flank as at its peak.
     """
     peaks = np.empty((3, len(filters)))
@@ -77,14 +77,12 @@ def measure_peaks(cube: Complexes, hits: Hits, filters: Complexes) -> Peaks:
 def merge(
     hits: Hits, amplitudes: Floats, beams: Floats, doppler_bins: int, period_beams: float
 ) -> Echoes:
-    """θ-MLE's: the detections that touch in range and Doppler, within half a beam of the best.
+    """Merge θ-MLE's detections that touch in range and Doppler, within half a beam of the best.
 
     beams: (rows, 3), from `Manifold.in_beams`. Sectors make no difference, and Doppler wraps.
     """
-    places, directions = (
-        list(zip(hits.bins.tolist(), hits.cells.tolist(), strict=True)),
-        beams.tolist(),
-    )
+    places = list(zip(hits.bins.tolist(), hits.cells.tolist(), strict=True))
+    directions = beams.tolist()
     unclaimed: dict[tuple[int, int], set[int]] = defaultdict(set)
     for row, place in enumerate(places):
         unclaimed[place].add(row)
