@@ -74,9 +74,7 @@ class Reference:
     def optimum(self, x: Complexes, y: Complexes) -> float:
         """t* for these coefficients of the numerator and the denominator."""
         if (self._on_sector @ y).real.min() * 2 - y[0].real < _DEEPEST_NULL * y[0].real:
-            raise ArithmeticError(
-                "the clutter null in the sector is too deep for the reference SDP"
-            )
+            raise ArithmeticError("the sector's clutter null is too deep for the reference SDP")
         self._x.value, self._y.value = x / y[0].real, y / y[0].real
         with warnings.catch_warnings():
             # Clarabel often stalls just short of that tolerance, and says so.

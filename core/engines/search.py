@@ -58,12 +58,10 @@ class Searcher(ABC):
         if not (self.is_expensive and floors.any()):
             return self._search(whiteners, cuts, floors, engine, solves)
         statistics, parameters = np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
-        possible = np.flatnonzero(self.may_reach(whiteners, cuts, floors))
-        if len(possible):
-            found = self._search(
-                whiteners[possible], cuts[possible], floors[possible], engine, solves
-            )
-            statistics[possible], parameters[possible] = found
+        kept = np.flatnonzero(self.may_reach(whiteners, cuts, floors))
+        if len(kept):
+            found = self._search(whiteners[kept], cuts[kept], floors[kept], engine, solves)
+            statistics[kept], parameters[kept] = found
         return statistics, parameters
 
     def in_white_noise(self, snapshots: Complexes) -> tuple[Floats, Floats]:

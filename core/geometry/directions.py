@@ -15,10 +15,8 @@ X, Y, Z = np.eye(3)
 def unit_vectors(azimuth_rad: ArrayLike, elevation_rad: ArrayLike) -> Floats:
     """The unit vectors, (..., 3), at these angles. Azimuth runs from y toward x."""
     azimuth, elevation = np.broadcast_arrays(azimuth_rad, elevation_rad)
-    horizontal = np.cos(elevation)
-    return np.stack(
-        [horizontal * np.sin(azimuth), horizontal * np.cos(azimuth), np.sin(elevation)], axis=-1
-    )
+    flat = np.cos(elevation)
+    return np.stack([flat * np.sin(azimuth), flat * np.cos(azimuth), np.sin(elevation)], axis=-1)
 
 
 def angles_of(vectors: Floats) -> tuple[Floats, Floats]:

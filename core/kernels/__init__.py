@@ -1,1 +1,1 @@
-"""The compiled inner loops. Each works on 16 cells at once, one in each lane of a vector."""
+"""The compiled inner loops. Most work on 8 or 16 cells at once, one in each SIMD lane."""

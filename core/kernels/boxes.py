@@ -1,10 +1,10 @@
-"""A queue of boxes of azimuth and elevation, and what a whitener makes of each.
+"""A queue of boxes of azimuth and elevation, and the whitened steering vector over each box.
 
 Over a box, with s₁ and s₂ from −1 to 1, the whitened steering vector is
 
     q(s) = q₀ + s₁·q₁ + s₂·q₂ + a remainder,
 
-and the remainder has a bound. The lanes are 16 boxes under one whitener.
+and the remainder has a bound. Each lane holds one box, and all lanes share one whitener.
 """
 
 import math
@@ -32,19 +32,19 @@ from thetamle.core.kernels.lanes import (
 )
 
 AZIMUTH, ELEVATION, HALF_WIDTH, HALF_HEIGHT = range(4)  # the rows of a queue, in radians
-KEPT, ACROSS, UP = 0, 1, 2  # how a box is to be cut; the last two add up
+KEPT, ACROSS, UP = 0, 1, 2  # how to cut a box; ACROSS + UP cuts it both ways
 
-# The rows of `vectors` after q₀, q₁ and q₂: p₀, each element's turn both ways, and a spare one.
-_PLAIN, _TURNS, PROBE, ROWS = range(3, 7)
+# The rows of `vectors` after q₀, q₁ and q₂: p₀, each element's two phase slopes, and a spare one.
+_PLAIN, _PHASE_SLOPES, PROBE, ROWS = range(3, 7)
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves no fraction
 _SINE = tuple((-1.0) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1.0) ** k / math.factorial(2 * k) for k in range(7, -1, -1))
-_LOPSIDED = 3.0  # a box is not cut the way that matters this much less
+_LOPSIDED = 3.0  # a box is not cut along an axis that matters this many times less
 
 
 class Shape(NamedTuple):
-    """Of q over each box, on the scale that makes ‖q₀‖ = 1."""
+    """The expansion of q over each box, on the scale that makes ‖q₀‖ = 1."""
 
     scale: Lanes
     b1: Lanes  # q₀ᴴq₁
@@ -52,10 +52,10 @@ class Shape(NamedTuple):
     g11: Lanes  # Re q₁ᴴq₁
     g22: Lanes
     g12: Lanes
-    least: Lanes  # a bound under ‖q₀ + s₁·q₁ + s₂·q₂‖
-    remainder: Lanes  # a bound on its length
+    least: Lanes  # a lower bound on ‖q₀ + s₁·q₁ + s₂·q₂‖
+    remainder: Lanes  # an upper bound on the remainder's norm
     third_order: Lanes  # the same beyond the second order, before whitening and scaling
-    cutting: Lanes
+    cutting: Lanes  # how to cut the box, if it must be cut
 
 
 @subkernel
@@ -88,8 +88,8 @@ def largest_gain(whitener: Array) -> float:
 
 @subkernel
 def _steer(elements: Array, boxes: Array, block: int, vectors: Array) -> tuple[Lanes, ...]:
-    """Set `vectors` before whitening. Returns bounds on what is left beyond the first order and
-    beyond the second, and how much of that is owed to each way."""
+    """Set `vectors` before whitening. Returns bounds on the remainders beyond the first and the
+    second order, and how much the box's width and its height each add to them."""
     around, up = phasor(load(boxes, (AZIMUTH, block))), phasor(load(boxes, (ELEVATION, block)))
     width, height = load(boxes, (HALF_WIDTH, block)), load(boxes, (HALF_HEIGHT, block))
     # Bounds on the unit vector's own terms of the second order and of the third.
@@ -111,7 +111,7 @@ def _steer(elements: Array, boxes: Array, block: int, vectors: Array) -> tuple[L
         store(vectors, (1, n), turning * across)
         store(vectors, (2, n), turning * upward)
         store(vectors, (_PLAIN, n), element)
-        store(vectors, (_TURNS, n), compose(across, upward))
+        store(vectors, (_PHASE_SLOPES, n), compose(across, upward))
         distance = math.sqrt(x * x + y * y + z * z)
         straight, bent = absolute(across) + absolute(upward), bend * distance
         error, turn = 0.5 * straight * straight + bent, straight + bent
@@ -151,7 +151,7 @@ def _product(vectors: Array, left: int, right: int) -> Lanes:
 
 @subkernel
 def _dot(vectors: Array, left: int, right: int) -> Lanes:
-    """Its real part."""
+    """The real part of the inner product of two rows."""
     total = spread(0.0, vectors)
     for n in range(vectors.shape[1]):
         total += along(load(vectors, (left, n)), load(vectors, (right, n)))
@@ -160,7 +160,7 @@ def _dot(vectors: Array, left: int, right: int) -> Lanes:
 
 @subkernel
 def match(cut: Array, vectors: Array, row: int) -> Lanes:
-    """The inner product of one plain vector with a row."""
+    """The inner product of an ordinary vector, (N,), with a row of `vectors`."""
     total = compose(spread(0.0, vectors), 0.0)
     for n in range(len(cut)):
         total = mul_add(total, entry(cut[n].conjugate(), vectors), load(vectors, (row, n)))
@@ -193,17 +193,17 @@ def expand(
 def second_order(
     whitener: Array, elements: Array, boxes: Array, block: int, vectors: Array
 ) -> tuple[Lanes, ...]:
-    """With r in the row PROBE, the terms of 2·Re rᴴq(s) in s₁², 2·s₁·s₂ and s₂²; and ‖Wᴴr‖."""
+    """The terms of 2·Re rᴴq(s) in s₁², 2·s₁·s₂ and s₂², and ‖Wᴴr‖, where r is the row PROBE."""
     a11 = a12 = a22 = x = y = z = size = zero = spread(0.0, vectors)
     for n in range(len(whitener)):
         total = compose(zero, zero)
         for i in range(n, len(whitener)):
             total = mul_add(total, entry(whitener[i, n], vectors), conj(load(vectors, (PROBE, i))))
         share = mul_add(compose(zero, zero), total, load(vectors, (_PLAIN, n)))
-        turns = load(vectors, (_TURNS, n))
-        a11 -= real(share) * real(turns) * real(turns)
-        a12 -= real(share) * real(turns) * imag(turns)
-        a22 -= real(share) * imag(turns) * imag(turns)
+        slopes = load(vectors, (_PHASE_SLOPES, n))
+        a11 -= real(share) * real(slopes) * real(slopes)
+        a12 -= real(share) * real(slopes) * imag(slopes)
+        a22 -= real(share) * imag(slopes) * imag(slopes)
         x, y = x + imag(share) * elements[n, 0], y + imag(share) * elements[n, 1]
         z, size = z + imag(share) * elements[n, 2], add_power(size, total)
     around, up = phasor(load(boxes, (AZIMUTH, block))), phasor(load(boxes, (ELEVATION, block)))

@@ -1,6 +1,6 @@
-"""The kernels on disk, which are run only if they are whole and match the source.
+"""The on-disk cache of compiled kernels. An entry is used only if intact and up to date.
 
-numba by itself looks at one source file for each kernel, and trusts whatever it reads back.
+numba's own cache checks only one source file for each kernel, and trusts whatever it reads back.
 """
 
 import hashlib
@@ -24,7 +24,7 @@ from numba.core.serialize import dumps
 _log = logging.getLogger(__name__)
 
 _HERE = Path(__file__).absolute().parent
-# All that the layers in pyproject.toml let a kernel import.
+# These are all the modules that the layers in pyproject.toml let a kernel import.
 _IMPORTED = "arrays.py", "checks.py", "constants.py"
 _SOURCES = *sorted(_HERE.glob("*.py")), *(_HERE.parent / name for name in _IMPORTED)
 _OWNER = "thetamle-install"  # a file that names the install which a folder of kernels serves
@@ -33,7 +33,7 @@ _said: set[str] = set()
 
 
 def fingerprint(sources: Iterable[Path], versions: Iterable[str] = ()) -> str:
-    """It changes with the text of any of these files, but not with their line endings."""
+    """A hash that changes with these versions and these files' text, but not their line endings."""
     texts = *(path.read_text(encoding="utf-8") for path in sources), *versions
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:16]
 
@@ -94,7 +94,7 @@ class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
 
 
 def _remove_outdated(folder: Path) -> None:
-    """Other builds' files. A shared cache also has a folder for each install, which may be gone."""
+    """Remove other builds' files and, in a shared cache, the folders of installs that are gone."""
     _remove(each for each in folder.glob("*.nb[ci]*") if _build() not in each.name)
     if folder.parent == _HERE:
         return

@@ -1,6 +1,6 @@
-"""A frame as each detection's own filter sees it, so that other directions do not count.
+"""Detections' echoes in a frame, seen through matched filters that reject other directions.
 
-cube: complex (Doppler bins, range cells, N). Each other array has an entry for each detection.
+cube: complex (Doppler bins, range cells, N). Every other array has an entry for each detection.
 """
 
 import math
@@ -12,7 +12,7 @@ from thetamle.core.constants import JOINT
 from thetamle.core.kernels.jit import kernel, subkernel
 from thetamle.core.kernels.vectors import coherence, steer, whiten_into, whiten_to_unit
 
-_WAYS = (0, -1), (0, 1), (-1, 0), (1, 0)  # across Doppler, and along range
+_MOVES = (0, -1), (0, 1), (-1, 0), (1, 0)  # steps in Doppler bins and in range cells
 _SAME_ECHO, _SIDELOBE_REACH = JOINT.same_echo, JOINT.sidelobe_reach_cells
 _RIDGE_AMPLITUDE, _VALLEY_AMPLITUDE = JOINT.ridge_amplitude, JOINT.valley_amplitude
 _MAIN_LOBE_CELLS = JOINT.cfar_guard_cells  # to each side
@@ -22,23 +22,23 @@ _FIRST_SIDELOBE = 4.0  # an unweighted transform's is 4.6 times weaker than its 
 
 @kernel
 def match_filters(
-    whiteners: Array, elements: Array, waves: Array, filters: Array, gains: Array
+    whiteners: Array, elements: Array, parameters: Array, filters: Array, gains: Array
 ) -> None:
-    """Set `gains` to pᴴM⁻¹p, and `filters` to pᴴM⁻¹ over that: it gives the wave's amplitude."""
-    steering, seen = np.empty(len(elements), np.complex128), np.empty(len(elements), np.complex128)
-    for hit in range(len(waves)):
-        steer(elements, waves[hit], steering)
-        gains[hit] = whiten_into(whiteners[hit], steering, seen)
-        for j in range(len(seen)):
+    """Set `gains` to pᴴM⁻¹p, and `filters` to pᴴM⁻¹ / (pᴴM⁻¹p), which gives an echo's amplitude."""
+    steering, white = np.empty(len(elements), np.complex128), np.empty(len(elements), np.complex128)
+    for hit in range(len(parameters)):
+        steer(elements, parameters[hit], steering)
+        gains[hit] = whiten_into(whiteners[hit], steering, white)
+        for j in range(len(white)):
             total = 0j
-            for i in range(j, len(seen)):
-                total += seen[i].conjugate() * whiteners[hit, i, j]
+            for i in range(j, len(white)):
+                total += white[i].conjugate() * whiteners[hit, i, j]
             filters[hit, j] = total * (1 / gains[hit])
 
 
 @subkernel
-def _seen(cube: Array, weights: Array, doppler: int, cell: int) -> float:
-    """NaN past the frame's ends, and for a bad cell. The Doppler axis wraps around."""
+def _beam(cube: Array, weights: Array, doppler: int, cell: int) -> float:
+    """A filter's output amplitude, or NaN for a bad or absent cell. The Doppler axis wraps."""
     if not 0 <= cell < cube.shape[1]:
         return np.nan
     total, snapshot = 0j, cube[doppler % len(cube), cell]
@@ -57,74 +57,74 @@ def _vertex(before: float, middle: float, after: float) -> float:
 
 @kernel
 def place_peaks(cube: Array, filters: Array, bins: Array, cells: Array, peaks: Array) -> None:
-    """peaks: (3, detections), set to the amplitude, and its peak's offset in range and Doppler."""
+    """Set `peaks`, (3, detections), to the amplitude and the peak's range and Doppler offsets."""
     for hit in range(len(filters)):
         weights, doppler, cell = filters[hit], bins[hit], cells[hit]
-        peaks[0, hit] = middle = _seen(cube, weights, doppler, cell)
+        peaks[0, hit] = middle = _beam(cube, weights, doppler, cell)
         for axis in range(2):
             across, along = axis, 1 - axis
-            before = _seen(cube, weights, doppler - across, cell - along)
-            after = _seen(cube, weights, doppler + across, cell + along)
+            before = _beam(cube, weights, doppler - across, cell - along)
+            after = _beam(cube, weights, doppler + across, cell + along)
             peaks[1 + axis, hit] = _vertex(before, middle, after)
 
 
 @subkernel
-def _seen_along(
-    cube: Array, weights: Array, place: tuple[int, int], way: tuple[int, int], step: int
+def _beam_along(
+    cube: Array, weights: Array, place: tuple[int, int], move: tuple[int, int], step: int
 ) -> float:
-    """A transform wraps its sidelobes round both axes."""
-    cell = (place[1] + way[1] * step) % cube.shape[1]
-    return _seen(cube, weights, place[0] + way[0] * step, cell)
+    """The output `step` cells away. Both axes wrap, as an FFT's sidelobes do."""
+    cell = (place[1] + move[1] * step) % cube.shape[1]
+    return _beam(cube, weights, place[0] + move[0] * step, cell)
 
 
 @subkernel
 def _mirrored(
-    cube: Array, weights: Array, place: tuple[int, int], way: tuple[int, int], step: int
+    cube: Array, weights: Array, place: tuple[int, int], move: tuple[int, int], step: int
 ) -> float:
-    """The amplitude as far beyond the peak, whose flank is at `step`, as the place is before it.
-    Infinite where the range axis ends first, since it may have been cut."""
-    before = _seen_along(cube, weights, place, way, step - 1)
-    middle = _seen_along(cube, weights, place, way, step)
-    after = _seen_along(cube, weights, place, way, step + 1)
+    """The amplitude at the mirror image of `place` about the peak whose flank is at `step`.
+    It is infinite if the range axis ends first, since the axis may have been cropped."""
+    before = _beam_along(cube, weights, place, move, step - 1)
+    middle = _beam_along(cube, weights, place, move, step)
+    after = _beam_along(cube, weights, place, move, step + 1)
     while after > middle:
         step += 1
-        before, middle, after = middle, after, _seen_along(cube, weights, place, way, step + 1)
+        before, middle, after = middle, after, _beam_along(cube, weights, place, move, step + 1)
     nearer = math.floor(2 * (step + _vertex(before, middle, after)))
-    if not 0 <= place[1] + way[1] * (nearer + 1) < cube.shape[1]:
+    if not 0 <= place[1] + move[1] * (nearer + 1) < cube.shape[1]:
         return np.inf
-    inner = _seen_along(cube, weights, place, way, nearer)
-    return max(inner, _seen_along(cube, weights, place, way, nearer + 1))
+    inner = _beam_along(cube, weights, place, move, nearer)
+    return max(inner, _beam_along(cube, weights, place, move, nearer + 1))
 
 
 @subkernel
 def _is_sidelobe(
     cube: Array, whitener: Array, weights: Array, place: tuple[int, int], echo_share: float
 ) -> bool:
-    """A ripple on a ridge that leads, along range or Doppler, to an echo from its own direction.
+    """Whether a ridge leads, along range or Doppler, to a stronger echo from the same direction.
 
-    That must be so strong that even an unweighted transform could give the ripple: at d cells from
-    a peak, its sidelobes are about 2d − 1 times weaker, and on both sides. `echo_share` is
-    the part of the cell's power that is not background.
+    That echo must be so strong that an unweighted transform could give this cell as its sidelobe.
+    At d cells from a peak, sidelobes are about 2d − 1 times weaker, and lie on both sides.
+    `echo_share` is the part of the cell's power that is not background.
     """
     (doppler, cell), (bins, ranges, channels) = place, cube.shape
-    amplitude, vectors = _seen(cube, weights, doppler, cell), np.empty((2, channels), np.complex128)
+    amplitude, vectors = _beam(cube, weights, doppler, cell), np.empty((2, channels), np.complex128)
     whiten_to_unit(whitener, cube[doppler, cell], vectors[0])
-    for way in _WAYS:
-        across, along = way
+    for move in _MOVES:
+        across, along = move
         size, is_ridge, low_cells = bins if across else ranges, False, 0
         for step in range(1, min(_SIDELOBE_REACH, size // 2) + 1):
-            seen = _seen_along(cube, weights, place, way, step)
+            output = _beam_along(cube, weights, place, move, step)
             if _MAIN_LOBE_CELLS <= step <= _MAIN_LOBE_CELLS + 1:
-                is_ridge |= seen > _RIDGE_AMPLITUDE * amplitude
-            low_cells = 0 if seen >= _VALLEY_AMPLITUDE * amplitude else low_cells + 1
+                is_ridge |= output > _RIDGE_AMPLITUDE * amplitude
+            low_cells = 0 if output >= _VALLEY_AMPLITUDE * amplitude else low_cells + 1
             if low_cells == _VALLEY_CELLS or (step > _MAIN_LOBE_CELLS and not is_ridge):
                 break
             falloff = math.sin(math.pi * (step - 0.5) / size) / math.sin(math.pi * 0.5 / size)
-            if is_ridge and seen > max(_SAME_ECHO * falloff, _FIRST_SIDELOBE) * amplitude:
+            if is_ridge and output > max(_SAME_ECHO * falloff, _FIRST_SIDELOBE) * amplitude:
                 source = cube[(doppler + across * step) % bins, (cell + along * step) % ranges]
                 if coherence(whitener, vectors[0], source, vectors[1]) < _SAME_ECHO * echo_share:
                     continue
-                if not _mirrored(cube, weights, place, way, step) < _VALLEY_AMPLITUDE * amplitude:
+                if not _mirrored(cube, weights, place, move, step) < _VALLEY_AMPLITUDE * amplitude:
                     return True
     return False
 
@@ -137,31 +137,32 @@ def climb(
     doppler_axis: tuple[bool, bool],
     summits: Array,
 ) -> None:
-    """Set the detection that each climbs to, through stronger neighbours with the same echo; or −1
-    if that is a sidelobe. `order` runs from the weakest to the strongest.
+    """Climb from each detection to its peak, through stronger neighbours with the same echo.
 
-    hits: their bins, cells, whiteners, filters, and the share of their power that is no background.
-    doppler_axis: whether transmitters take turns, and whether a notch has emptied bin 0.
+    hits: the bins, cells, whiteners, filters, and shares of power that are not background.
+    order: the detections from the weakest to the strongest.
+    doppler_axis: whether the radar uses TDM, and whether a notch has emptied bin 0.
+    summits: set to the detection at each one's peak, or to −1 if that peak is a sidelobe.
     """
     bins, cells, whiteners, filters, echo_shares = hits
     (is_tdm, is_notched), (rows, ranges, _) = doppler_axis, cube.shape
-    fold, strongest = (rows + 1) // 2, np.full((rows, ranges), -1, np.int32)
+    wrap, strongest = (rows + 1) // 2, np.full((rows, ranges), -1, np.int32)
     for rank in range(len(order)):
         strongest[bins[order[rank]], cells[order[rank]]] = rank
     for rank in range(len(order) - 1, -1, -1):
         hit, highest = order[rank], rank
         weights, doppler, cell = filters[hit], bins[hit], cells[hit]
-        amplitude = _seen(cube, weights, doppler, cell)
+        amplitude = _beam(cube, weights, doppler, cell)
         for step in range(-1, 2):
             row = (doppler + step) % rows
-            if is_notched and row == 0:  # it cuts a slow mover in two, and the halves touch
+            if is_notched and row == 0:  # step over the notch, which splits a slow target
                 row = step % rows
-            # Where the Doppler axis folds, transmitters that take turns put one echo at two angles.
-            is_folded = is_tdm and rows > 2 and min(row, doppler) + 1 == max(row, doppler) == fold
+            # Where the Doppler axis aliases, TDM puts one echo at two angles.
+            at_wrap = is_tdm and rows > 2 and min(row, doppler) + 1 == max(row, doppler) == wrap
             for along in range(max(cell - 1, 0), cell + 2):
                 column = along % ranges  # a near echo's skirt wraps round to the far end
                 if strongest[row, column] > highest and (
-                    is_folded or _seen(cube, weights, row, column) > _SAME_ECHO * amplitude
+                    at_wrap or _beam(cube, weights, row, column) > _SAME_ECHO * amplitude
                 ):
                     highest = strongest[row, column]
         if highest > rank:
@@ -176,9 +177,9 @@ def climb(
 def mark_distinct(
     bins: Array, cells: Array, beams: Array, periods: tuple[int, float], distinct: Array
 ) -> None:
-    """Clear those that touch an earlier one within half a beam, as one in two sectors does.
+    """Unmark echoes that touch an earlier one within half a beam, as when two sectors see one.
 
-    beams: (echoes, 3). periods: of the Doppler axis, and of the first of `beams`.
+    beams: (echoes, 3). periods: those of the Doppler axis and of the first axis of `beams`.
     """
     doppler_bins, period_beams = periods
     for later in range(len(cells)):

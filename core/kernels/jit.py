@@ -27,5 +27,5 @@ def kernel(function: Function) -> Function:
 
 
 def subkernel(function: Function) -> Function:
-    """Compile a function that only kernels call, inlined: an array argument is a dozen words."""
+    """Compile a function that only kernels call. It is inlined, as passing an array is costly."""
     return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))

@@ -1,4 +1,4 @@
-"""Vectors of 8 or 16 numbers for numba, so that a kernel reads as scalar code for one cell.
+"""SIMD vectors of 8 or 16 numbers for numba, so that a kernel reads as scalar code for one cell.
 
 A lane array has the lanes on its last axis: (..., LANES) if real, and (..., 2, LANES) if complex,
 real parts first. `load` and `store` move one vector, and tell the two layouts apart by the number
@@ -64,7 +64,7 @@ _represent(_Mask, lambda typ: ir.VectorType(ir.IntType(1), LANES))
 
 
 def _parts(builder: Any, typ: Any, value: Any) -> list[Any]:
-    """[real] or [real, imaginary]."""
+    """The value's vectors: [real] or [real, imaginary]."""
     return cgutils.unpack_tuple(builder, value, 2) if isinstance(typ, _Complex) else [value]
 
 

@@ -67,19 +67,19 @@ def _turned(phasor: Lanes, step: Lanes) -> Lanes:
 def _length(whitener: Array, start_rad: float, width_rad: float, steering: Array) -> Lanes:
     zero = spread(0.0, steering)
     phasor = compose(zero + np.cos(start_rad), np.sin(start_rad))
-    speed, room, gain = _local_shape(whitener, phasor, steering)
+    speed, to_null, gain = _local_shape(whitener, phasor, steering)
     # q′ vanishes midway between two close nulls, so steps also grow no faster than on leaving one.
     # For the first step, the gain says how close two can be.
     longest = 2.0 * sqrt(sqrt(gain / (mean_power(whitener) * len(whitener)))) / len(whitener)
     shortest = 8.0 * np.finfo(whitener.dtype).eps
-    length, left, steps = zero, zero + width_rad, 0
-    while any_lane(left > 0.0) and steps < _MAX_STEPS:
-        step = minimum(minimum(room * _STEP_SHARE, longest), _LONGEST_STEP_RAD)
-        step = minimum(maximum(step, shortest), left)
+    length, remaining, steps = zero, zero + width_rad, 0
+    while any_lane(remaining > 0.0) and steps < _MAX_STEPS:
+        step = minimum(minimum(to_null * _STEP_SHARE, longest), _LONGEST_STEP_RAD)
+        step = minimum(maximum(step, shortest), remaining)
         phasor, last_speed = _turned(phasor, step), speed
-        speed, room, _ = _local_shape(whitener, phasor, steering)
+        speed, to_null, _ = _local_shape(whitener, phasor, steering)
         length += step * sqrt(last_speed * speed)  # exact on the flank of a null
-        left, longest, steps = left - step, (1.0 + _STEP_SHARE) * step, steps + 1
+        remaining, longest, steps = remaining - step, (1.0 + _STEP_SHARE) * step, steps + 1
     return length
 
 

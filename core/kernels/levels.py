@@ -1,4 +1,4 @@
-"""The local level of a frame's whitened power, as a CFAR would follow it. All is in logarithms.
+"""CFAR normalisation: the local level of a frame's whitened power. All powers are logarithms.
 
 The coarsest estimate has the least noise, so a finer one counts only as far as it clearly differs.
 Maps are float32, (Doppler bins, range cells), or have one entry for each step along range.
@@ -18,18 +18,19 @@ _WIDE_CELLS, _PROFILE_CELLS = JOINT.wide_cells, JOINT.profile_cells
 _CLEAR_ERRORS, _OUTLIER_SPREADS = JOINT.clear_errors, JOINT.outlier_spreads
 _SIDE_CELLS = _WIDE_STEP = _WIDE_CELLS // 8 * 2
 _SIDE_STEP = _SIDE_CELLS // 2
-_BEND_CELLS = JOINT.cfar_guard_cells  # nearer cells are alike after a windowed transform
-_OBJECT_CELLS = 7  # an object stands out in all but two of them
-_MOST_BORROWED = math.log(2)
-# Of normal samples: the median's error from one, over the interquartile range; its variance, over
-# the mean's; the median bend, over that range; and that median's error from one, over itself.
+_BEND_CELLS = JOINT.cfar_guard_cells  # nearer cells are correlated after a windowed transform
+_OBJECT_CELLS = 7  # an extended object is an outlier in all but two of so many cells
+_MOST_BORROWED = math.log(2)  # the most of the range profile that applies to a cell not `usual`
+# For n normal samples: √n times the median's standard error, over the interquartile range; and the
+# median's variance over the mean's.
 _MEDIAN_ERROR_PER_SPREAD, _MEDIAN_VARIANCE = 0.93, math.pi / 2
+# The median of `_bends` over the interquartile range; and √n times its relative standard error.
 _BEND_PER_SPREAD, _BEND_ERROR = math.sqrt(1.5) / 2, 1.4
 
 
 @subkernel
 def _clear(difference: float, error: float) -> float:
-    """Nearly none of a difference that its standard error explains, and all of a large one."""
+    """Shrink a difference to nearly 0 if its standard error explains it. Keep a large one."""
     if np.isnan(difference):
         return 0.0
     excess = (difference / np.fmax(_CLEAR_ERRORS * error, 1e-3)) ** 4
@@ -40,7 +41,7 @@ def _clear(difference: float, error: float) -> float:
 def _quartiles(
     values: Array, first: int, step: int, windows: int, width: int, slide: bool
 ) -> Array:
-    """Of windows along each row. Near an end they `slide` inward, or else need half their cells."""
+    """Quartiles of windows along each row. At an end they `slide` in, or need half their cells."""
     firsts = np.empty(windows, np.int64)
     for n in range(windows):
         start = first + n * step
@@ -51,32 +52,32 @@ def _quartiles(
 
 @subkernel
 def _wide(values: Array) -> Array:
-    """(3, bins, steps): centred on each step."""
+    """The quartiles, (3, bins, steps), of a wide window that is centred on each step."""
     width, steps = min(_WIDE_CELLS, values.shape[1]), -(-values.shape[1] // _WIDE_STEP)
     return _quartiles(values, (_WIDE_STEP - width) // 2, _WIDE_STEP, steps, width, True)
 
 
 @subkernel
-def _of_rows(values: Array) -> Array:
-    """(3, rows, 1)."""
+def _row_quartiles(values: Array) -> Array:
+    """The quartiles, (3, rows, 1), of each whole row."""
     return _quartiles(values, 0, 0, 1, values.shape[1], True)
 
 
 @subkernel
 def _median(values: Array) -> float:
-    return float(_of_rows(values.reshape((1, values.size)))[_MEDIAN, 0, 0])
+    return float(_row_quartiles(values.reshape((1, values.size)))[_MEDIAN, 0, 0])
 
 
 @subkernel
 def _highest_of_three(values: Array, row: int, step: int) -> float:
-    """An edge lies anywhere within a step."""
+    """The maximum over a step and its neighbours, as a clutter edge may lie anywhere in a step."""
     before, after = values[row, max(step - 1, 0)], values[row, min(step + 1, values.shape[1] - 1)]
     return float(max(before, values[row, step], after))
 
 
 @kernel
 def mark_outliers(log_powers: Array, rare_in_noise: float, outliers: Array) -> None:
-    """The cells that are further over their median than noise or their clutter would be."""
+    """Mark the cells that are further over the local median than noise or clutter would be."""
     wide, (bins, ranges) = _wide(log_powers), log_powers.shape
     limits = wide[_UPPER]
     for row in range(bins):
@@ -92,7 +93,7 @@ def mark_outliers(log_powers: Array, rare_in_noise: float, outliers: Array) -> N
 
 @kernel
 def mark_objects(echoes: Array, objects: Array) -> None:
-    """The stretches of range in which too many cells stand out for them to be spikes of clutter."""
+    """Mark the stretches of range that have too many outliers for those to be clutter spikes."""
     for row in range(len(echoes)):
         count = 0
         for cell in range(echoes.shape[1]):
@@ -105,16 +106,16 @@ def mark_objects(echoes: Array, objects: Array) -> None:
 
 @subkernel
 def _range_profile(log_powers: Array, channels: int, correlation: float) -> Array:
-    """What all Doppler bins share: the receiver's filter, a coast, and strong echoes' ridges."""
+    """The level that all Doppler bins share: the receiver's filter, a coast, or an echo's ridge."""
     (bins, ranges), reach = log_powers.shape, _PROFILE_CELLS // 2
     profile = np.zeros(ranges)
     if bins < _PROFILE_CELLS - 1:  # one echo could fill half of them
         return profile
-    of_bins, columns = _of_rows(log_powers), np.empty((ranges, bins), log_powers.dtype)
+    of_bins, columns = _row_quartiles(log_powers), np.empty((ranges, bins), log_powers.dtype)
     for row in range(bins):
         for cell in range(ranges):
             columns[cell, row] = log_powers[row, cell] - of_bins[_MEDIAN, row, 0]
-    of_cells, padded = _of_rows(columns), np.empty((2, ranges + 2 * reach), log_powers.dtype)
+    of_cells, padded = _row_quartiles(columns), np.empty((2, ranges + 2 * reach), log_powers.dtype)
     for place in range(padded.shape[1]):
         cell = min(max(place - reach, 0), ranges - 1)
         padded[0, place] = of_cells[_MEDIAN, cell, 0]
@@ -143,7 +144,9 @@ def _bends(values: Array) -> Array:
 
 @subkernel
 def _roughness(clutter: Array, noise_spread: float, error: float) -> Array:
-    """By step, and drawn toward what the frame, the range and the Doppler bin have."""
+    """The cell-to-cell variation over that of noise, (bins, steps). Each step's estimate is shrunk
+    toward those of the whole frame, of its range and of its Doppler bin.
+    """
     rest: Array = _wide(_bends(clutter))[_MEDIAN]
     bins, steps = rest.shape
     columns, smooth = np.empty((steps, bins), rest.dtype), np.empty(steps)
@@ -151,13 +154,13 @@ def _roughness(clutter: Array, noise_spread: float, error: float) -> Array:
         for step in range(steps):
             over_noise = rest[row, step] / (_BEND_PER_SPREAD * noise_spread)
             rest[row, step] = columns[step, row] = np.log(np.maximum(over_noise, 0.25))
-    overall, of_steps = _median(rest), _of_rows(columns)
+    overall, of_steps = _median(rest), _row_quartiles(columns)
     for step in range(steps):
         difference = of_steps[_MEDIAN, step, 0] - overall
         smooth[step] = overall + _clear(difference, error / math.sqrt(bins / _MEDIAN_VARIANCE))
         for row in range(bins):
             rest[row, step] -= smooth[step]
-    of_bins, windows = _of_rows(rest), max(steps * _WIDE_STEP / _WIDE_CELLS, 1)
+    of_bins, windows = _row_quartiles(rest), max(steps * _WIDE_STEP / _WIDE_CELLS, 1)
     for row in range(bins):
         of_bin = _clear(of_bins[_MEDIAN, row, 0], error / math.sqrt(windows))
         for step in range(steps):
@@ -177,7 +180,11 @@ def divide_by_levels(
     log_ratios: Array,
     roughness: Array,
 ) -> None:
-    """Set the last two maps. `noise` is the median of its log power, and the quartiles' spread."""
+    """Set `log_ratios` to each cell's power over its local level, and fill in `roughness`.
+
+    usual: the cells whose covariance has the same origin as most. objects: left out of the level.
+    noise: the median and the interquartile range of the log power of noise.
+    """
     (bins, ranges), (noise_median, noise_spread) = log_powers.shape, noise
     profile, clutter = _range_profile(log_powers, channels, correlation), np.empty_like(log_powers)
     for row in range(bins):
@@ -199,7 +206,7 @@ def divide_by_levels(
             here = _highest_of_three(rough, row, wide_step)
             error = _MEDIAN_ERROR_PER_SPREAD * noise_spread * here  # of one independent cell
             level = overall + _clear(medians[row, wide_step] - overall, error * per_wide)
-            higher = np.fmax(sides[row, step], sides[row, step + skip])  # which rules, at an edge
+            higher = np.fmax(sides[row, step], sides[row, step + skip])  # greatest-of, for edges
             level += _clear(np.fmax(higher - level, 0.0), error * per_side)
             for cell in range(step * _SIDE_STEP, min((step + 1) * _SIDE_STEP, ranges)):
                 log_ratios[row, cell] -= level - noise_median

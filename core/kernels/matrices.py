@@ -124,7 +124,7 @@ def least_condition(lower: Array) -> Lanes:
 
 @subkernel
 def gather_rows(source: Array, starts: Array, rows: Array, row: int, length: int) -> None:
-    """rows[row, :length] ← the numbers from source.flat[starts], and at most one more."""
+    """rows[row, :length] ← the numbers from source.flat[starts]. One more may be written too."""
     for wanted in range(0, length, 2):
         n = min(wanted, rows.shape[1] - 2)
         first, second = gather_pair(source, starts, n, rows)

@@ -1,6 +1,6 @@
 """The largest value of a ratio of polynomials x(s) / y(s) on [0, 1], with y > 0, and proof of it.
 
-Both are given by Bernstein coefficients, which bound what has not been looked at:
+Both are given by Bernstein coefficients, which bound the ratio between the points evaluated:
 
 - If no coefficient of x − t·y is positive, the ratio is nowhere above t.
 - x − t·y has no more roots than its coefficients have changes of sign. At a local peak t it has
@@ -29,7 +29,7 @@ MAX_DEPTH = 44  # halvings; by then an interval is as narrow as float64 can tell
 
 _TOLERANCE = 1e-10  # on the ratio
 _NEWTON_STEPS = 6
-_MAX_HALVINGS = 500  # for one lane; a null takes a few dozen, and y lost in rounding takes 2⁴²
+_MAX_HALVINGS = 500  # for one lane; a null takes a few dozen, but a y lost in rounding takes 2⁴²
 
 
 @subkernel

@@ -54,7 +54,7 @@ def peaks_among(values: Array, wanted: Array) -> Array:
 
 @subkernel
 def _summed_powers(cube: Array, scale: float) -> Array:
-    """A bad snapshot has none."""
+    """Each cell's power, summed over the channels. It is 0 for a snapshot that is not finite."""
     powers = np.empty(cube.shape[:2])
     for row in range(len(cube)):
         for column in range(cube.shape[1]):
@@ -103,7 +103,7 @@ def prominent_peaks(
 
 @kernel
 def mark_skirts(log_ratios: Array, peaks: Array, floor: float, marked: Array) -> None:
-    """Mark all that is reached downhill from these peaks, to the first cells under `floor`."""
+    """Mark every cell that is reached downhill from these peaks, to the first under `floor`."""
     bins, ranges = log_ratios.shape
     stack, size = np.empty(log_ratios.size + len(peaks), np.int64), len(peaks)
     stack[:size] = peaks
@@ -130,8 +130,8 @@ def peaks_above(
     detected: Array,
     least_coherence: float,
 ) -> Array:
-    """For each undetected peak that a detection leads up to, through cells of its own direction,
-    that detection. All other cells have −1."""
+    """Climb from each detection through stronger cells with the same direction. Returns for each
+    undetected peak so reached the detection that led to it, and −1 for all other cells."""
     bins, ranges, channels = cube.shape
     direction, scratch = np.empty((2, channels), np.complex128)
     skirts = np.full(bins * ranges, -1)
@@ -159,8 +159,8 @@ def peaks_above(
 
 
 @subkernel
-def _surprise(coherence: float, lingering: float, channels: int) -> float:
-    """−log of the chance of this coherence, in speckle of which `lingering` stays."""
+def _surprisal(coherence: float, lingering: float, channels: int) -> float:
+    """−log of this coherence's chance in speckle whose amplitude correlation is `lingering`."""
     amplitude = math.sqrt(min(coherence, 1 - 1e-12))
     if not amplitude > lingering:
         return 0.0
@@ -169,18 +169,18 @@ def _surprise(coherence: float, lingering: float, channels: int) -> float:
 
 
 @subkernel
-def _chance_of_sum(surprise: float, terms: int) -> float:
-    """Fisher's rule: a sum of independent surprises is Gamma(terms)."""
+def _chance_of_sum(surprisal: float, terms: int) -> float:
+    """Fisher's method: a sum of independent surprisals is Gamma(terms)."""
     total = term = 1.0
     for n in range(1, terms):
-        term *= surprise / n
+        term *= surprisal / n
         total += term
-    return total * math.exp(-surprise)
+    return total * math.exp(-surprisal)
 
 
 @subkernel
 def _first_steps(index: Array, row: int, column: int, ages: int, fastest: int) -> Array:
-    """(steps, 3): the age and the offsets of each past peak within reach, the slowest first."""
+    """The age and the two offsets, (steps, 3), of each past peak within reach, slowest first."""
     (_, bins, ranges), count = index.shape, 0
     steps = np.empty((ages * (2 * ages + 1) * (2 * ages * fastest + 1), 3), np.int64)
     for speed in range(fastest + 1):
@@ -199,10 +199,10 @@ def _first_steps(index: Array, row: int, column: int, ages: int, fastest: int) -
 
 @subkernel
 def _best_match(
-    index: Array, middle: tuple[float, float], tolerance: float, surprises: Array
+    index: Array, middle: tuple[float, float], tolerance: float, surprisals: Array
 ) -> tuple[float, int, int]:
-    """Of one past frame's peaks near a place: the highest surprise, less what the choice among
-    them is worth; and that peak's place. The surprise is 0 unless it is likelier an echo than not.
+    """The highest surprisal among a past frame's peaks near a place, and that peak's bin and cell.
+    The log of the number of peaks is subtracted. It is 0 unless an echo is likelier than not.
     """
     (bins, ranges), (row, column) = index.shape, middle
     bin_tolerance = tolerance if bins > 2 else 0.0
@@ -211,27 +211,27 @@ def _best_match(
     for across in range(math.ceil(row - bin_tolerance), math.floor(row + bin_tolerance) + 1):
         for along in range(first, last + 1):
             peak = index[across % bins, along]
-            if peak >= 0 and surprises[peak] >= 0:
+            if peak >= 0 and surprisals[peak] >= 0:
                 choices += 1
-                if surprises[peak] > best:
-                    best, best_row, best_column = surprises[peak], across, along
+                if surprisals[peak] > best:
+                    best, best_row, best_column = surprisals[peak], across, along
     if not choices or best < math.log(2 * choices):
         return 0.0, 0, 0
     return best - math.log(choices), best_row, best_column
 
 
 @subkernel
-def _path_chance(index: Array, row: int, column: int, step: Array, surprises: Array) -> float:
-    """Of the path that goes back from a cell through this first step. Each peak that it meets
-    corrects its slope."""
+def _path_chance(index: Array, row: int, column: int, step: Array, surprisals: Array) -> float:
+    """The chance that clutter gives the path that goes back from a cell through this first step.
+    Each peak that the path meets corrects its slope."""
     known_age, across, along = step
     chance, total, hits = 1.0, 0.0, 0
     for age in range(step[0], len(index) + 1):
         middle = row + across * age / known_age, column + along * age / known_age
         tolerance = _PATH_TOLERANCE_CELLS if hits else 0.0
-        surprise, its_row, its_column = _best_match(index[age - 1], middle, tolerance, surprises)
-        if surprise > 0:
-            total, hits = total + surprise, hits + 1
+        surprisal, its_row, its_column = _best_match(index[age - 1], middle, tolerance, surprisals)
+        if surprisal > 0:
+            total, hits = total + surprisal, hits + 1
             known_age, across, along = age, its_row - row, its_column - column
             if hits >= _FEWEST_PAST_PEAKS:
                 chance = min(chance, _chance_of_sum(total, hits))
@@ -253,8 +253,8 @@ def path_chances(
     """For each cell, the chance that clutter repeats its direction so well along a straight path.
 
     past: the ages from 1, cells, prominences and snapshots of earlier frames' peaks.
-    limits: a path's most cells a frame, and the amplitude of the speckle that lingers.
-    The slowest paths are tried first, and each pays for those before it.
+    limits: a path's top speed in cells per frame, and the speckle's frame-to-frame correlation.
+    The slowest paths are tried first, and each chance is multiplied by the number tried so far.
     """
     ages, past_cells, prominences, snapshots = past
     (fastest, lingering), (bins, ranges, channels) = limits, cube.shape
@@ -264,20 +264,20 @@ def path_chances(
     for peak in range(len(ages)):
         index[ages[peak] - 1, past_rows[peak], past_columns[peak]] = peak
     direction, scratch = np.empty((2, channels), np.complex128)
-    surprises = np.empty(len(ages))  # −1 for a peak that may not be on the path
+    surprisals = np.empty(len(ages))  # −1 for a peak that may not be on the path
 
     for n in range(len(cells)):
         (row, column), whitener = divmod(cells[n], ranges), whiteners[group[cells[n]]]
         whiten_to_unit(whitener, cube[row, column], direction)
         for peak in range(len(ages)):
-            across, surprises[peak] = abs(past_rows[peak] - row), -1.0
+            across, surprisals[peak] = abs(past_rows[peak] - row), -1.0
             is_near = min(across, bins - across) <= ages[peak] * _DOPPLER_BINS_PER_FRAME + 1
             is_near &= abs(past_columns[peak] - column) <= ages[peak] * fastest + 1
             if is_near and prominences[peak] >= least_prominences[n]:
                 alike = coherence(whitener, direction, snapshots[peak], scratch)
-                surprises[peak] = _surprise(alike, lingering ** ages[peak], channels)
+                surprisals[peak] = _surprisal(alike, lingering ** ages[peak], channels)
         steps = _first_steps(index, row, column, max(oldest - _FEWEST_PAST_PEAKS + 1, 0), fastest)
         for tried in range(len(steps)):
-            chance = _path_chance(index, row, column, steps[tried], surprises)
+            chance = _path_chance(index, row, column, steps[tried], surprisals)
             chances[n] = min(chances[n], (tried + 1) * chance)
     return chances

@@ -1,4 +1,4 @@
-"""Snapshots under a given whitener: the length of each, and the scatter of their directions."""
+"""Whitened snapshots: the norm of each, and the scatter matrix of their directions."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ _GROUP = 4
 
 @subkernel
 def _add_outer_products(vectors: Array, count: int, scatter: Array) -> None:
-    """Of the first `count` rows. Several at once spare loads and stores of the scatter."""
+    """Add v vᴴ for the first `count` rows. A group saves loads and stores of `scatter`."""
     for i in range(len(scatter)):
         for j in range(i + 1):
             total = load(scatter, (i, j))

@@ -1,4 +1,4 @@
-"""Quantiles: of many windows at once, by a sorting network; and of a histogram."""
+"""Quantiles of many windows at once, by a sorting network, and quantiles of histograms."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from thetamle.core.kernels.matrices import aligned_empty
 
 @subkernel
 def _network(count: int) -> Array:
-    """(comparisons, 2): Batcher's merges, which sort by comparing the same places in every lane."""
+    """Batcher's sorting network, (comparisons, 2), which compares the same places in every lane."""
     rounds = int(np.ceil(np.log2(count)))
     pairs, made = np.empty((count * rounds * (rounds + 1) // 4, 2), np.uint32), 0
     for merges in range(rounds):
@@ -36,7 +36,7 @@ def _sort(window: Array, network: Array) -> None:
 
 @kernel
 def sliding_quartiles(values: Array, firsts: Array, width: int, fewest: int) -> Array:
-    """(3, rows, windows): the quartiles of values[row, first : first + width], without NaN.
+    """The quartiles, (3, rows, windows), of values[row, first : first + width], ignoring NaN.
 
     A window may reach past the row's ends. One with under `fewest` values gives NaN.
     """
@@ -80,8 +80,8 @@ def count_into(counts: Array, edges: Array, values: Array, which: Array, weight:
 
 @kernel
 def histogram_quantiles(counts: Array, edges: Array, shares: Array, limits: Array) -> Array:
-    """(histograms, 1 + shares): the total of each one's values under its limit, and the quantiles
-    of those. counts: (histograms, bins)."""
+    """The total count under each histogram's limit, and then the quantiles of the values under it.
+    counts: (histograms, bins). The result is (histograms, 1 + shares)."""
     found = np.full((len(counts), 1 + len(shares)), np.nan)
     for which in range(len(counts)):
         row = counts[which, : np.searchsorted(edges, limits[which])]

@@ -40,7 +40,7 @@ _CUT, _FILTER, _STEERING = range(3)  # the rows of the scratch array of vectors
 
 @subkernel
 def _match_filter(whitener: Array, vectors: Array) -> None:
-    """Turn the CUT's row from z into u, and set the filter's row to uᴴW."""
+    """Turn the row of the cell under test from z into u, and set the filter's row to uᴴW."""
     scale = 1.0 / sqrt(whiten(whitener, vectors, _CUT))
     zero = spread(0.0, vectors)
     for j in range(len(whitener) - 1, -1, -1):
@@ -98,14 +98,14 @@ def _value_at(whitener: Array, vectors: Array, phasor: Lanes) -> Lanes:
 
 
 @subkernel
-def _to_next_fold(whitener: Array, vectors: Array, turns: Array) -> None:
-    """Turning each element of p is the same as turning each column of W."""
+def _to_next_ambiguity(whitener: Array, vectors: Array, rotations: Array) -> None:
+    """Rotate each column of W, which is the same as rotating each element of p."""
     zero = spread(0.0, vectors)
     for j in range(len(whitener)):
-        nothing, turn = compose(zero, zero), compose(zero + turns[j].real, turns[j].imag)
-        store(vectors, (_FILTER, j), mul_add(nothing, load(vectors, (_FILTER, j)), turn))
+        nothing, factor = compose(zero, zero), compose(zero + rotations[j].real, rotations[j].imag)
+        store(vectors, (_FILTER, j), mul_add(nothing, load(vectors, (_FILTER, j)), factor))
         for i in range(j, len(whitener)):
-            store(whitener, (i, j), mul_add(nothing, load(whitener, (i, j)), turn))
+            store(whitener, (i, j), mul_add(nothing, load(whitener, (i, j)), factor))
 
 
 @kernel
@@ -113,7 +113,7 @@ def maximise(
     whiteners: Array,
     cuts: Array,
     floors: Array,
-    turns: Array,
+    rotations: Array,
     centres: Array,
     tangent: float,
     bases: Array,
@@ -123,10 +123,10 @@ def maximise(
     """Find Λ and its φ for each cell, over arcs φ = centre + 2·atan(tangent·(2s − 1)), 0 ≤ s ≤ 1.
 
     whiteners: complex128 (cells, N, N), lower triangular. cuts: complex128 (cells, N).
-    floors: (cells,). A Λ under its floor, or under an earlier fold's, comes out as 0.
-    turns: complex128 (N,), what each fold of the Doppler axis multiplies p by.
+    floors: (cells,). A Λ under its floor, or under an earlier Doppler ambiguity's, comes out as 0.
+    rotations: complex128 (N,), the factor by which each further Doppler ambiguity multiplies p.
     centres: (arcs,). bases: (arcs, 2N − 1, 2N), from a series to Bernstein coefficients in s.
-    binomials: of degree 2N − 4. results: (3, folds, cells), set to Λ, a phase and a slope, with
+    binomials: of degree 2N − 4. results: (3, ambiguities, cells), set to Λ, phase and slope, with
     φ = phase + 2·atan(slope). Λ is NaN for a bad cell, or one with a null too deep to search.
     """
     (total, channels), dtype = cuts.shape, results.dtype
@@ -151,9 +151,9 @@ def maximise(
         _match_filter(whitener, vectors)
 
         best = where(load(found, (0,)) > 0.0, load(found, (0,)), zero - 1.0)
-        for fold in range(results.shape[1]):
-            if fold:
-                _to_next_fold(whitener, vectors, turns)
+        for ambiguity in range(results.shape[1]):
+            if ambiguity:
+                _to_next_ambiguity(whitener, vectors, rotations)
             _series(whitener, vectors, series)
             floor, centre, slope, centre_phasor = best, zero, zero, compose(zero, zero)
             for arc in range(len(centres)):
@@ -174,4 +174,4 @@ def maximise(
             store(found, (2,), slope)
             for part in range(3):
                 for lane in range(min(LANES, total - first)):
-                    results[part, fold, first + lane] = found[part, lane]
+                    results[part, ambiguity, first + lane] = found[part, lane]

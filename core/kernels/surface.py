@@ -3,7 +3,7 @@
 Λ is the squared cosine of the angle between the whitened cell u and the nearest whitened steering
 vector q. The sector is first covered with boxes that q crosses in a small angle, so a null gets
 many. Only those boxes that come near u are searched, and each is cut until nothing in it can win.
-Cells in a row with one whitener share its cover.
+Consecutive cells with the same whitener share one cover.
 """
 
 import math
@@ -48,9 +48,9 @@ from thetamle.core.kernels.lanes import (
 )
 from thetamle.core.kernels.matrices import aligned_empty, complex_lanes
 
-_LEAST_SIZE = 0.6  # of q in a box of the cover, over its size at the centre
+_LEAST_SIZE = 0.6  # the least ‖q‖ in a box of the cover, over ‖q‖ at its centre
 _TOLERANCE, _ROUNDING = 3e-7, 1e-12  # on Λ; the first shrinks as Λ nears 1
-_STATISTIC, _AZIMUTH, _ELEVATION, _FLOOR = range(4)  # of the best so far
+_STATISTIC, _AZIMUTH, _ELEVATION, _FLOOR = range(4)  # the entries of `best`, the best so far
 
 
 @subkernel
@@ -68,8 +68,8 @@ def _cover(
     """Cut the tiles until q turns by less than `widest_rad` from the centre of each box.
 
     centres: (blocks, N + 1, 2, LANES), set to each box's q₀ and then to e^{j·radius}, which is NaN
-    for a box that was cut. Returns the blocks, or 0 if there is no room; and the cover's area, or
-    its length if the tiles are lines.
+    for a box that was cut. Returns the number of blocks, or 0 if there is no room; and the
+    cover's area, or its length if the tiles are lines.
     """
     count, block, measure = 0, 0, 0.0
     for tile in range(tiles.shape[1]):
@@ -184,8 +184,8 @@ def _search(
 ) -> bool:
     """Raise `best` until no box in the queue can beat it. False if there is no room.
 
-    A box beats the level t where |uᴴq|² − t·‖q‖² is positive. That is a quadratic in s, but for a
-    doubt of the third order.
+    A box beats the level t where |uᴴq|² − t·‖q‖² is positive. That is a quadratic in s, plus an
+    error of the third order.
     """
     block = 0
     while block * LANES < count:
@@ -209,11 +209,11 @@ def _search(
             a22 + power(m2) - t * g22,
         )
         excess, reach = power(m0) - t + rise, sqrt(g11 + g22 + 2.0 * absolute(g12))
-        doubt = (2.0 * max(t, 1.0 - t) * reach + remainder) * remainder
-        doubt += 2.0 * probe_size * third_order
+        error = (2.0 * max(t, 1.0 - t) * reach + remainder) * remainder
+        error += 2.0 * probe_size * third_order
 
         square = s1 * (2.0 * (real(b1) + s2 * g12) + s1 * g11) + s2 * (2.0 * real(b2) + s2 * g22)
-        size, sure = sqrt(absolute(1.0 + square)) + remainder, excess - doubt
+        size, sure = sqrt(absolute(1.0 + square)) + remainder, excess - error
         azimuth = load(boxes, (AZIMUTH, block)) + s1 * load(boxes, (HALF_WIDTH, block))
         elevation = load(boxes, (ELEVATION, block)) + s2 * load(boxes, (HALF_HEIGHT, block))
         _improve(
@@ -221,7 +221,7 @@ def _search(
         )
 
         size, allowed = maximum(least - remainder, 0.0), _TOLERANCE * math.sqrt(1.0 - t) + _ROUNDING
-        store(scratch, (0,), where(excess + doubt > size * size * allowed, cutting, KEPT))
+        store(scratch, (0,), where(excess + error > size * size * allowed, cutting, KEPT))
         for lane in range(filled):
             if scratch[0, lane] > KEPT:
                 count = append(boxes, block, lane, int(scratch[0, lane]), boxes, count)
@@ -271,9 +271,9 @@ def survey(
 
     whiteners: complex128 (cells, N, N), lower triangular. cuts: complex128 (cells, N), or empty for
     the measure alone. floors: (cells,); a Λ under its floor may come out too low.
-    elements: (N, 4); a direction u gives each the phase elements · (u, 1).
-    tiles: (4, tiles, 1), as in a queue. room: the blocks that a queue may have.
-    What cannot be found, for a bad cell or for lack of room, is left as it was.
+    elements: (N, 4); a direction u gives the channels the phases elements · (u, 1).
+    tiles: (4, tiles, 1), as in a queue. room: the most blocks of boxes that a queue may hold.
+    The measure is an area or a length. A bad cell, or lack of room, leaves its results unset.
     """
     channels, dtype = len(elements), found.dtype
     cover = aligned_empty(4 * room * LANES, dtype).reshape((4, room, LANES))
@@ -293,9 +293,9 @@ def survey(
         if not _repeats(whiteners, cell):
             blocks, gain = 0, largest_gain(whitener)
             if 0.0 < gain < np.inf:
-                care = gain if len(cuts) else 0.0  # a measure needs no bound on the remainder
+                bound = gain if len(cuts) else 0.0  # a measure needs no bound on the remainder
                 blocks, measure = _cover(
-                    whitener, care, elements, tiles, widest_rad, cover, centres, vectors, scratch
+                    whitener, bound, elements, tiles, widest_rad, cover, centres, vectors, scratch
                 )
         if not blocks:
             continue

@@ -1,4 +1,4 @@
-"""What decides whether tiles of a frame can share an estimate."""
+"""The whiteness test that decides whether tiles of a frame can share a covariance estimate."""
 
 import numpy as np
 
@@ -11,18 +11,18 @@ _KEENEST_CELLS = JOINT.keenest_cells
 
 @subkernel
 def _misfit(
-    scatter: Array, count: float, trained: float, behind: float, correlation: float
+    scatter: Array, count: float, trained: float, samples: float, correlation: float
 ) -> float:
-    """The score test of n directions against an estimate from `behind` snapshots.
+    """The score test of n directions against an estimate from `samples` snapshots.
 
-    If it is right, (N + 1)/N · ‖N·Σ u uᴴ − n·I‖² / n is χ² with N² − 1 degrees of freedom.
+    If it fits, (N + 1)/N · ‖N·Σ u uᴴ − n·I‖² / n is χ² with N² − 1 degrees of freedom.
     """
     channels, squares = len(scatter), 0.0
     for i in range(channels):
         for j in range(i + 1):
             squares += (scatter[i, j].real ** 2 + scatter[i, j].imag ** 2) * (1 if i == j else 2)
     # The estimate's own error adds to the misfit, and its fit to these very cells takes from it.
-    expected = max(1 + (count - 2 * trained) / max(behind, 1.0), 0.25) * correlation
+    expected = max(1 + (count - 2 * trained) / max(samples, 1.0), 0.25) * correlation
     expected = max(expected, count / _KEENEST_CELLS)
     return (channels + 1) * (channels * squares - count**2) / (expected * max(count, 1.0))
 
@@ -37,10 +37,10 @@ def confirm_white(
     most_misfit: float,
     fits: Array,
 ) -> None:
-    """Test the tiles that still fit, together with all that have their key, and clear the misfits.
+    """Pool the tiles that share a key and still fit, and clear `fits` for each pool that fails.
 
     scatters: (tiles, N, N), lower triangles of Σ u uᴴ. `order` sorts the keys.
-    counts: (3, tiles): the directions, those that the estimate trained on, and all that it did.
+    counts: (3, tiles): the cells tested, the training cells among those, and all training cells.
     """
     scatter, first = np.empty(scatters.shape[1:], scatters.dtype), 0
     while first < len(order):

@@ -13,16 +13,16 @@ _LONGEST_STEP_BEAMS = 0.2
 
 
 @subkernel
-def _project_out(seen: Array, vector: Array) -> tuple[complex, complex]:
+def _project_out(pair: Array, vector: Array) -> tuple[complex, complex]:
     """Take the best mix of two unit vectors out of `vector`, and return its amplitudes."""
-    overlap, first, second = inner(seen[0], seen[1]), inner(seen[0], vector), inner(seen[1], vector)
+    overlap, first, second = inner(pair[0], pair[1]), inner(pair[0], vector), inner(pair[1], vector)
     per_determinant = 1 / ((1 + _LOADING) ** 2 - overlap.real**2 - overlap.imag**2)
     amplitudes = (
         ((1 + _LOADING) * first - overlap * second) * per_determinant,
         ((1 + _LOADING) * second - overlap.conjugate() * first) * per_determinant,
     )
     for wave in range(2):
-        add_multiple(vector, -amplitudes[wave], seen[wave])
+        add_multiple(vector, -amplitudes[wave], pair[wave])
     return amplitudes
 
 
@@ -44,19 +44,19 @@ def step_waves(
     whiteners: Array,
     cuts: Array,
     elements: Array,
-    waves: Array,
+    parameters: Array,
     tangents: Array,
     shares: Array,
     steps: Array,
 ) -> None:
-    """waves: (cells, 2, 4). ways: (cells, 2, ways, 4), each about a beam long.
+    """parameters: (cells, 2, 4). tangents: (cells, 2, 1 or 2, 4), each about a beam long.
 
-    shares: (3, cells), set to each wave's share of the whitened power, and to what they leave.
-    steps: like `waves`, and zero. It is set to the sum of `tangents` that would leave less.
+    shares: (3, cells), set to each wave's share of the whitened power, and to the residual's.
+    steps: (cells, 2, 4), zero on entry. It is set to a sum of `tangents` that cuts the residual.
     """
     channels, count = cuts.shape[1], tangents.shape[2]
     vectors = np.empty((6 + 2 * count, channels), np.complex128)
-    steering, seen, residual, slope, moves = (
+    steering, pair, residual, slope, moves = (
         vectors[:2],
         vectors[2:4],
         vectors[4],
@@ -68,24 +68,24 @@ def step_waves(
         whitener = whiteners[cell]
         total = whiten_into(whitener, cuts[cell], residual)
         for wave in range(2):
-            steer(elements, waves[cell, wave], steering[wave])
-            scale = 1 / math.sqrt(whiten_into(whitener, steering[wave], seen[wave]))
+            steer(elements, parameters[cell, wave], steering[wave])
+            scale = 1 / math.sqrt(whiten_into(whitener, steering[wave], pair[wave]))
             for n in range(channels):
                 steering[wave, n] *= scale
-                seen[wave, n] *= scale
-        amplitudes = _project_out(seen, residual)
+                pair[wave, n] *= scale
+        amplitudes = _project_out(pair, residual)
         for wave in range(2):
             shares[wave, cell] = abs(amplitudes[wave]) ** 2 / total
         shares[2, cell] = inner(residual, residual).real / total
 
-        # What a turn of each wave, each way, would add that new amplitudes could not.
+        # Find what a step along each tangent would add that new amplitudes could not.
         for move in range(len(moves)):
-            wave, way = divmod(move, count)
+            wave, axis = divmod(move, count)
             for n in range(channels):
-                turn = 1j * phase_of(elements[n], tangents[cell, wave, way])
+                turn = 1j * phase_of(elements[n], tangents[cell, wave, axis])
                 slope[n] = turn * amplitudes[wave] * steering[wave, n]
             whiten_into(whitener, slope, moves[move])
-            _project_out(seen, moves[move])
+            _project_out(pair, moves[move])
         for move in range(len(moves)):
             for other in range(len(moves)):
                 system[move, other] = inner(moves[move], moves[other]).real
@@ -93,8 +93,8 @@ def step_waves(
             system[move, len(moves)] = inner(moves[move], residual).real
         _solve(system)
         for move in range(len(moves)):
-            (wave, way), beams = divmod(move, count), system[move, len(moves)]
+            (wave, axis), beams = divmod(move, count), system[move, len(moves)]
             if not np.isnan(beams):
                 beams = min(max(beams, -_LONGEST_STEP_BEAMS), _LONGEST_STEP_BEAMS)
-                for part in range(waves.shape[2]):
-                    steps[cell, wave, part] += beams * tangents[cell, wave, way, part]
+                for part in range(parameters.shape[2]):
+                    steps[cell, wave, part] += beams * tangents[cell, wave, axis, part]

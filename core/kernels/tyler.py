@@ -46,23 +46,23 @@ from thetamle.core.kernels.matrices import (
 
 COLD, FROM_NEIGHBOUR, FROM_GIVEN = range(3)
 
-# Each this many cells are done as if by a call of their own, so that splitting a call at a multiple
-# changes no bit of the results.
+# Cells are processed in independent units of this size, so that splitting a call at a multiple of
+# it changes no bit of the results.
 UNIT_CELLS = 512
 
-# The tolerance; the sweeps and the condition at which to give up; and whether it is to be rough.
+# The tolerance, the most sweeps, the worst condition, and whether a rough estimate will do.
 Limits = tuple[float, int, float, bool]
-Pace = tuple[Lanes, Lanes, Lanes, Lanes]  # r / (1 − boost·r), boost, leap and inertia
+Pace = tuple[Lanes, Lanes, Lanes, Lanes]  # r / (1 − boost·r), boost, leap and momentum
 
 # An estimate that took longer has a nearly flat direction, as when K/N snapshots hold one target.
 # Starting from it would hide that direction from the stopping rule, so it starts no other cell.
 MAX_SWEEPS_OF_A_START = 12
 
 _GROUP = 4  # snapshots held in registers at once; K is padded to a multiple with zeros
-_FASTEST_RATE = 0.3  # the best contraction per sweep that the stopping rule will believe
+_FASTEST_RATE = 0.3  # the stopping rule assumes no faster contraction per sweep than this
 _SLOWEST_RATE = 0.9999
 _SWEEPS_BEFORE_LEAPS = 24
-_FEWEST_FOR_INERTIA = 11.5  # snapshots
+_FEWEST_FOR_MOMENTUM = 11.5  # snapshots
 _AMPLE_FREEDOM = 192  # N·(K − N) at N = 8 and K = 32; smaller windows get a tighter tolerance
 _WORST_START = 10.0  # mean eigenvalue of the first scatter's inverse; a perfect start gives 1
 
@@ -142,11 +142,11 @@ def _rescaling(power: Lanes, pace: Pace, moves: Array, k: int) -> Lanes:
 
     Tyler's own step has boost = 0, and undershoots because each snapshot is part of the matrix
     that whitened it. boost = 1 would allow for that in full. `leap` takes the step that many
-    more times, and `inertia` adds that share of the last one. moves: (K, LANES), factor² − 1.
+    more times, and `momentum` adds that share of the last one. moves: (K, LANES), factor² − 1.
     """
-    gain, boost, leap, inertia = pace
+    gain, boost, leap, momentum = pace
     square = (1.0 - boost * minimum(power, 1.0)) * gain / maximum(power, 1e-30)
-    further = leap * minimum(square - 1.0, 1.0) + inertia * load(moves, (k,))
+    further = leap * minimum(square - 1.0, 1.0) + momentum * load(moves, (k,))
     square *= maximum(1.0 + further, 0.25)
     store(moves, (k,), minimum(square - 1.0, 1.0))
     return sqrt(square)
@@ -201,18 +201,18 @@ def _distance_from_identity(scatter: Array) -> Lanes:
 @subkernel
 def _pace(sweeps: int, count: Lanes, channels: int, leap: Lanes) -> Pace:
     """How far to go beyond Tyler's own step, after this many sweeps."""
-    share, inertia = channels / count, count * 0.0
+    share, momentum = channels / count, count * 0.0
     if sweeps == 0:
-        boost = inertia  # nothing has been whitened by its own scatter yet
+        boost = momentum  # nothing has been whitened by its own scatter yet
     elif sweeps < _SWEEPS_BEFORE_LEAPS:
         boost = 1.0 - 0.1 * (1.0 - share)  # short of 1, where the iteration can oscillate for ever
-        # The snapshots' pull on one another leaves rates within ±2/√K. These are the heavy-ball
-        # constants for that range, and halve it.
-        best = where(count > _FEWEST_FOR_INERTIA, 1.1 / count, 0.0)
-        leap, inertia = 2.0 * best, best * min(sweeps - 1, 1)
+        # Coupling between the snapshots leaves contraction rates within ±2/√K. These are the
+        # heavy-ball constants for that range, and they halve it.
+        best = where(count > _FEWEST_FOR_MOMENTUM, 1.1 / count, 0.0)
+        leap, momentum = 2.0 * best, best * min(sweeps - 1, 1)
     else:
         boost = maximum(2.0 * share - 1.0, 0.0) / (share * share)  # never overshoots, as leaps need
-    return share / (1.0 - boost * share), boost, leap, inertia
+    return share / (1.0 - boost * share), boost, leap, momentum
 
 
 @subkernel
@@ -230,15 +230,15 @@ def _iterate(
     """Sweep until every lane has converged or turned NaN, and return the number of sweeps.
 
     If `warm`, `step` holds the start. A start so poor that it would cost precision returns 0.
-    errors: (1, LANES), set to each lane's estimated distance from the fixed point. A rough one is
-    only its last change.
+    errors: (1, LANES), set to each lane's estimated distance from the fixed point. For a rough
+    estimate it is based on the last change alone.
     """
     tolerance, max_sweeps, max_condition, is_rough = limits
     freedom = len(step) * (count - len(step))
     # The fewer the degrees of freedom, the likelier a slow direction hidden under the fast ones.
     caution = where(freedom > 0.0, maximum(_AMPLE_FREEDOM / freedom, 1.0), np.nan)
-    # Lets a nearly singular first scatter be factored. It only shortens a step: once the scatter
-    # is I, so is the loaded one up to scale, and the fixed point does not move.
+    # Diagonal loading lets a nearly singular first scatter be factored. It only shortens a step:
+    # once the scatter is I, so is the loaded one up to scale, and the fixed point does not move.
     loading = 16.0 * len(step) * np.finfo(step.dtype).eps
     moves[:] = 0.0
     zero = spread(0.0, step)
@@ -250,8 +250,8 @@ def _iterate(
     sweeps = 0
     is_settled = False
     while sweeps < max_sweeps and not is_settled:
-        # A slow lane is creeping along one direction: leap to where its steps would add up to.
-        # Leaps come at square numbers, so that the other directions get ever longer to settle.
+        # A slow lane creeps along one direction, so leap to the sum of its remaining steps.
+        # Leaps come at square sweep counts, so that other directions get ever longer to settle.
         leap = zero
         if sweeps > _SWEEPS_BEFORE_LEAPS and int(np.sqrt(sweeps)) ** 2 == sweeps:
             leap = where(error > tolerance, minimum(rate / (1.0 - rate), 0.5 / last_change), 0.0)
@@ -320,7 +320,7 @@ def estimate_whiteners(
     errors: (cells,), set to the estimated distance from the fixed point, or NaN. Its dtype
         selects the working precision.
     conditions: (cells,), set to trace(M)·trace(M⁻¹) / N². sweeps_taken: (cells,), set.
-    left_out: (cells,), set to the window's snapshots that are zero or not finite.
+    left_out: (cells,), set to the number of the window's snapshots that are zero or not finite.
     whiteners: complex128 (cells, N, N). The lower triangles are set so that trace(M) = N.
     Each array that is set has one spare entry at its end, for the lanes that have no cell.
     """

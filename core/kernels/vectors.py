@@ -17,7 +17,7 @@ def inner(left: Array, right: Array) -> complex:
 
 @subkernel
 def scale_to_unit(source: Array, target: Array) -> None:
-    """With its largest part at 1, so that its square cannot overflow."""
+    """target ← source, scaled to a largest part of 1, so that its square cannot overflow."""
     largest = 0.0
     for value in source:
         largest = max(largest, abs(value.real), abs(value.imag))
@@ -63,18 +63,18 @@ def coherence(whitener: Array, direction: Array, other: Array, scratch: Array) -
 
 
 @subkernel
-def phase_of(element: Array, wave: Array) -> float:
+def phase_of(element: Array, parameters: Array) -> float:
     phase = 0.0
-    for n in range(len(wave)):
-        phase += element[n] * wave[n]
+    for n in range(len(parameters)):
+        phase += element[n] * parameters[n]
     return phase
 
 
 @subkernel
-def steer(elements: Array, wave: Array, steering: Array) -> None:
-    """steering ← exp(j · elements · wave)."""
+def steer(elements: Array, parameters: Array, steering: Array) -> None:
+    """steering ← exp(j · elements · parameters)."""
     for n in range(len(elements)):
-        phase = phase_of(elements[n], wave)
+        phase = phase_of(elements[n], parameters)
         steering[n] = complex(math.cos(phase), math.sin(phase))
 
 
