@@ -1,1 +1,1 @@
-"""All guessing and advice. Nothing here changes a result."""
+"""Checks that give advice on the settings and the data. Nothing here changes a result."""

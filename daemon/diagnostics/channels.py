@@ -1,4 +1,4 @@
-"""What the raw samples say of each channel: its power, and if it is dead, a copy or clipped."""
+"""Measures each channel's power in the raw samples, and finds dead, copied or clipped channels."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class ChannelHealth(NamedTuple):
 
 
 def inspect_channels(samples: Complexes) -> list[ChannelHealth]:
-    """samples: (count, channels). A few show only which channels are all zero."""
+    """samples: (count, N). With too few samples, only an all-zero channel is found to be dead."""
     finite = np.isfinite(samples)
     clean = np.where(finite, samples, 0).astype(np.complex128)
     if len(samples) < LEAST_SNAPSHOTS:

@@ -1,4 +1,4 @@
-"""The options to try on an array that is not frames of cells as it stands."""
+"""Guesses the axes of a stored array that cannot be read as it is, and suggests options to try."""
 
 import itertools
 import math
@@ -12,18 +12,18 @@ from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.ti.adc_layout import Layout
 
-_ONE_ROW = (
-    "It is one row, so give its lengths and their names in its own order, slowest first: "
+_FLAT_ARRAY_ADVICE = (
+    "It is one row, so give the lengths and names of the axes stored in it, slowest first: "
     "`--reshape FRAMES,CHIRPS,CHANNELS,SAMPLES --axes frame,chirp,channel,sample`"
 )
-_KINDS = (
+_KIND_ADVICE = (
     "Add `--set frontend.kind=fmcw` for raw samples, or `--set frontend.kind=doppler` for range "
     "profiles"
 )
 _MOST_GUESSES = 3
 _LEAST_PULSES, _LEAST_SAMPLES = 4, 16
 _MOST_SNAPSHOTS = 2**20
-_ALIKE = 0.5
+_LEAST_AUTOCORRELATION = 0.5
 
 
 class StoredArray(Protocol):
@@ -35,10 +35,10 @@ class StoredArray(Protocol):
 
 
 class Guess(NamedTuple):
-    holds: str
+    holds: str  # what the array would hold, such as "range profiles"
     axes: tuple[str, ...]
     reshape: tuple[int, ...] | None = None
-    kind: str | None = None  # of the front end, where no profile gives it
+    kind: str | None = None  # frontend.kind, if no profile gives it
 
     def __str__(self) -> str:
         options = [f"--reshape={','.join(map(str, self.reshape))}"] if self.reshape else []
@@ -48,7 +48,7 @@ class Guess(NamedTuple):
 
 
 def in_words(variable: StoredArray, config: Config) -> str:
-    """Each suggestion is whole, so that one step leads to an answer."""
+    """Advice on how to read the array. Each suggestion has all the options that it needs."""
     found = guesses(variable, config)
     if config.frontend.profile:
         if found:
@@ -59,12 +59,12 @@ def in_words(variable: StoredArray, config: Config) -> str:
         return f"F{tries[1:]}. Name the axes tx and rx if transmitters take turns"
     if sum(length > 1 for length in variable.shape) == 1:
         pairs = "" if variable.is_complex else ", and a last axis iq if I and Q alternate"
-        return f"{_ONE_ROW}{pairs}. {_KINDS}"
+        return f"{_FLAT_ARRAY_ADVICE}{pairs}. {_KIND_ADVICE}"
     return "See --reshape and --axes"
 
 
 def guesses(variable: StoredArray, config: Config) -> list[Guess]:
-    """The likeliest first."""
+    """The possible readings of the array, likeliest first."""
     if profile := config.frontend.profile:
         fitting = sorted(_for_a_profile(variable, profile.layout), key=operator.itemgetter(0))
         return list(dict.fromkeys(guess for _, guess in fitting))[:_MOST_GUESSES]
@@ -75,21 +75,23 @@ def guesses(variable: StoredArray, config: Config) -> list[Guess]:
 
 
 def _for_a_shape(shape: tuple[int, ...], is_complex: bool, *last: str) -> Iterator[Guess]:
-    places = [axis for axis, length in enumerate(shape) if MIN_CHANNELS <= length <= MAX_CHANNELS]
-    if not (places and 2 <= len(shape) <= 5):
+    candidates = [n for n, length in enumerate(shape) if MIN_CHANNELS <= length <= MAX_CHANNELS]
+    if not (candidates and 2 <= len(shape) <= 5):
         return
     # Of several short axes, the first is more likely to be the frames than the channels.
-    place = min(places[len(shape) > 3 and places[0] == 0 :] or places, key=shape.__getitem__)
+    likely = candidates[1:] if len(shape) > 3 and candidates[0] == 0 else candidates
+    channel_axis = min(likely or candidates, key=shape.__getitem__)
     antennas = ["channel"]
     if len(shape) == 5:
-        pairs = [each for each in places if each + 1 in places]
+        pairs = [each for each in candidates if each + 1 in candidates]
         if not pairs:
             return
-        place, antennas = min(pairs, key=lambda n: shape[n] * shape[n + 1]), ["tx", "rx"]
+        channel_axis = min(pairs, key=lambda n: shape[n] * shape[n + 1])
+        antennas = ["tx", "rx"]
 
     def axes(*others: str) -> tuple[str, ...]:
         names = others[len(others) + len(antennas) - len(shape) :]
-        return *names[:place], *antennas, *names[place:], *last
+        return *names[:channel_axis], *antennas, *names[channel_axis:], *last
 
     raw = axes("frame", "chirp", "sample")
     yield Guess("raw FMCW samples" if is_complex else "real FMCW samples", raw, kind="fmcw")
@@ -101,9 +103,10 @@ def _for_a_shape(shape: tuple[int, ...], is_complex: bool, *last: str) -> Iterat
 def _for_a_profile(
     variable: StoredArray, layout: Layout
 ) -> Iterator[tuple[tuple[int, int], Guess]]:
-    """Each order of the profile's lengths into which the array's can be split, and its cost."""
+    """Each way to split the array's axes into the profile's, with a rank: lower is likelier."""
     lengths = {"chirp": layout.loops, "tx": layout.slots, "rx": layout.receivers}
-    lengths |= {"sample": layout.samples, "iq": 1 + (layout.is_complex and not variable.is_complex)}
+    has_iq_axis = layout.is_complex and not variable.is_complex
+    lengths |= {"sample": layout.samples, "iq": 2 if has_iq_axis else 1}
     frames, rest = divmod(math.prod(variable.shape), math.prod(lengths.values()))
     if rest or not frames:
         return
@@ -118,17 +121,16 @@ def _for_a_profile(
             if axes[at - 1 : at] == ["tx"] and ends[at - 1] not in stored:
                 axes[at - 1 : at + 1] = ["channel"]
                 shape[at - 1 : at + 1] = [layout.slots * layout.receivers]
-            as_it_is = tuple(shape) == variable.shape
-            open_ended = (-1 if a == "frame" else n for a, n in zip(axes, shape, strict=True))
-            swaps = sum(
-                usual.index(a) > usual.index(b) for a, b in itertools.combinations(names, 2)
-            )
-            guess = Guess("raw samples", tuple(axes), None if as_it_is else tuple(open_ended))
-            yield (not as_it_is, swaps + len(axes)), guess
+            needs_no_reshape = tuple(shape) == variable.shape
+            reshape = (-1 if a == "frame" else n for a, n in zip(axes, shape, strict=True))
+            pairs = itertools.combinations(names, 2)
+            swaps = sum(usual.index(a) > usual.index(b) for a, b in pairs)
+            guess = Guess("raw samples", tuple(axes), None if needs_no_reshape else tuple(reshape))
+            yield (not needs_no_reshape, swaps + len(axes)), guess
 
 
 def for_cells(snapshots: Complexes) -> str | None:
-    """If (cells, N) looks like pulses end to end."""
+    """A warning if snapshots of shape (cells, N) look like raw pulses laid end to end."""
     if snapshots.ndim != 2 or (samples := _period(snapshots)) is None:
         return None
     shape = len(snapshots) // samples, samples, snapshots.shape[-1]
@@ -140,13 +142,13 @@ def for_cells(snapshots: Complexes) -> str | None:
 
 
 def _period(snapshots: Complexes) -> int | None:
-    """From the steps of the log power, since any slope would look alike from piece to piece."""
+    """The period of the log power. It is differenced first, since a slope correlates at any lag."""
     count = len(snapshots)
     with np.errstate(all="ignore"):
         levels = np.log((np.abs(snapshots[:_MOST_SNAPSHOTS]) ** 2).sum(axis=1))
         steps = np.nan_to_num(np.diff(levels), posinf=0, neginf=0)
     periods = np.arange(_LEAST_SAMPLES, len(steps) // _LEAST_PULSES + 1)
     for period in periods[count % periods == 0].tolist():
-        if steps[period:] @ steps[:-period] > _ALIKE * (steps @ steps):
+        if steps[period:] @ steps[:-period] > _LEAST_AUTOCORRELATION * (steps @ steps):
             return int(period)
     return None

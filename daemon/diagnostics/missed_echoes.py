@@ -1,4 +1,4 @@
-"""Two watches that compare a method's results with plain CFAR, and count what it misses."""
+"""Two watchers that compare a method's results with plain CFAR, and count the echoes it misses."""
 
 from collections import deque
 
@@ -12,12 +12,12 @@ from thetamle.daemon.diagnostics.plain_echoes import (
     OVER_NEIGHBOURS_DB,
     PlainEchoes,
     are_near,
-    followed,
     plain_echoes,
+    track_plain_echoes,
 )
 from thetamle.daemon.monitoring.losses import Ledger
 
-CURE = 'detector.method = "joint" heeds power too, and finds such echoes'
+CURE = 'detector.method = "joint" also uses power, and finds such echoes'
 
 _FIRST_FRAMES, _THEN_EVERY = 12, 64
 _JUDGED_FRAMES, _FEWEST_MISSED, _MOST_MISSED_SHARE = 12, 3, 0.1
@@ -31,7 +31,7 @@ class MissedEchoes:
         self._ledger, self.count = ledger, 0
 
     def observe(self, topic: str, processed: Processed) -> None:
-        cube, valid = _map_of(processed)
+        cube, valid = _cells_and_valid(processed)
         detected = processed.result.detected.any(axis=0).reshape(valid.shape)
         echoes = plain_echoes(cube, valid & ~detected)
         if not len(echoes.cells):
@@ -49,34 +49,34 @@ class MissedEchoes:
 
 
 class LastingEchoWatch:
-    """Whether one stream's targets hold the plain echoes that last, as the joint method promises.
+    """Checks the joint method's promise that a plain echo that lasts is reported as a target.
 
-    It looks at the first frames, and then at a few in a row now and then.
+    It examines one stream's first frames, and after that a short run of frames at intervals.
     """
 
     def __init__(self, ledger: Ledger, topic: str) -> None:
         self._ledger, self._topic = ledger, topic
-        self._judged: deque[tuple[int, int]] = deque(maxlen=_JUDGED_FRAMES)  # seen, and missed
-        self._block: tuple[int, ...] = ()  # the first cell and the shape of those being followed
-        self._before: PlainEchoes | None = None
-        self._frames, self._left_to_follow, self._is_warning = 0, 0, False
+        self._recent_counts: deque[tuple[int, int]] = deque(maxlen=_JUDGED_FRAMES)  # (seen, missed)
+        self._block: tuple[int, ...] = ()  # the first cell and the shape of the frames in this run
+        self._previous_echoes: PlainEchoes | None = None
+        self._frames, self._frames_left, self._is_warning = 0, 0, False
 
     def observe(self, processed: Processed) -> None:
-        (cube, valid), first_cell = _map_of(processed), int(processed.ranges[0])
+        (cube, valid), first_cell = _cells_and_valid(processed), int(processed.ranges[0])
         block = first_cell, *cube.shape
         is_due = self._frames % _THEN_EVERY == 0
-        # A run that is not done waits for its own block of range, but not for ever.
-        if is_due and (not self._left_to_follow or self._frames % _THEN_EVERY**2 == 0):
-            self._block, self._before = block, None
-            self._left_to_follow = LASTING_FRAMES if self._frames else _FIRST_FRAMES
+        # An unfinished run waits for more frames of the same range cells, but not for ever.
+        if is_due and (not self._frames_left or self._frames % _THEN_EVERY**2 == 0):
+            self._block, self._previous_echoes = block, None
+            self._frames_left = LASTING_FRAMES if self._frames else _FIRST_FRAMES
         self._frames += 1
-        if not self._left_to_follow or block != self._block:
+        if not self._frames_left or block != self._block:
             return
-        self._left_to_follow -= 1
-        self._before = echoes = followed(cube, valid, self._before)
-        lasting = echoes.take(echoes.runs >= LASTING_FRAMES)
+        self._frames_left -= 1
+        self._previous_echoes = echoes = track_plain_echoes(cube, valid, self._previous_echoes)
+        lasting = echoes.take(echoes.run_lengths >= LASTING_FRAMES)
         lasting = lasting.take(_are_searched(lasting, processed))
-        if len(lasting.cells) or not self._left_to_follow:
+        if len(lasting.cells) or not self._frames_left:
             targets = processed.tables[0].targets
             places = np.column_stack([targets["fine_doppler"], targets["fine_cell"] - first_cell])
             found = are_near(lasting, places, len(cube), _TARGET_REACH_CELLS)
@@ -85,8 +85,8 @@ class LastingEchoWatch:
     def _judge(self, newly_seen: int, newly_missed: int) -> None:
         self._ledger.metrics.lasting_echoes.inc(newly_seen)
         self._ledger.metrics.lasting_echoes_missed.inc(newly_missed)
-        self._judged.append((newly_seen, newly_missed))
-        seen, missed = map(sum, zip(*self._judged, strict=True))
+        self._recent_counts.append((newly_seen, newly_missed))
+        seen, missed = map(sum, zip(*self._recent_counts, strict=True))
         is_blind = missed >= _FEWEST_MISSED and missed >= _MOST_MISSED_SHARE * seen
         tally = (
             f"of {seen} that stood {OVER_NEIGHBOURS_DB} dB over their neighbours for "
@@ -97,25 +97,24 @@ class LastingEchoWatch:
             event = "plain echoes are being missed"
             self._ledger.incident("echoes_missed", event, f"{tally}; {cure}", self._topic)
         elif self._is_warning and not is_blind:
-            self._ledger.relief(
-                "echoes_missed", "plain echoes are no longer missed", tally, self._topic
-            )
+            event = "plain echoes are no longer missed"
+            self._ledger.relief("echoes_missed", event, tally, self._topic)
         self._is_warning = is_blind
 
 
-def _map_of(processed: Processed) -> tuple[Complexes, Booleans]:
+def _cells_and_valid(processed: Processed) -> tuple[Complexes, Booleans]:
     """The cells, (Doppler bins, range cells, N), and which of them were tested."""
     cube = as_cube(processed.snapshots)
     return cube, processed.result.valid[0].reshape(cube.shape[:2])
 
 
 def _are_searched(echoes: PlainEchoes, processed: Processed) -> Booleans:
-    """Whether each lies in a sector, and within that sector's limits in range."""
+    """Whether each echo lies in a sector, and within that sector's limits in range."""
     if not len(echoes.cells):
         return np.zeros(0, bool)
     manifolds = list(processed.manifolds.values())
-    _, parameters = searcher_of(manifolds[0].whole).in_white_noise(echoes.snapshots)
-    inside = np.array([~manifold.outside(parameters) for manifold in manifolds])
+    _, steering = searcher_of(manifolds[0].whole).in_white_noise(echoes.snapshots)
+    inside = np.array([~manifold.outside(steering) for manifold in manifolds])
     if processed.in_range is not None:
         inside &= processed.in_range[:, echoes.cells]
     return np.asarray(inside.any(axis=0))

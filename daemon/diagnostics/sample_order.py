@@ -20,20 +20,20 @@ from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.ti.adc_layout import Layout
 
-_NAMES = "chirp", "sample", "channel"
-_PLACES = {"doppler": 0, "range": 1, "channel": 2, "tx": 2, "rx": 2}
-_WORDS = "I and Q are in the wrong word order"
+_AXIS_NAMES = "chirp", "sample", "channel"
+_CUBE_AXIS_OF = {"doppler": 0, "range": 1, "channel": 2, "tx": 2, "rx": 2}
+_WRONG_WORD_ORDER = "I and Q are in the wrong word order"
 _IN_AN_ARRAY = "in an array, a card's I I Q Q are the axes sample, iq, sample"
 
-MOST_SAMPLES = 2**21  # that are worth the time
+MOST_SAMPLES = 2**21  # a larger frame takes too long to check
 
-_STANDS_OUT = 12.0  # times the median cell
-_LEAST_GAIN = 50.0  # in nepers, over all the cells that stand out
-_FAR_SHARPER = 0.82
+_PEAK_OVER_MEDIAN = 12.0  # a cell counts as an echo above this multiple of the median power
+_SPREAD_REDUCTION = 50.0  # in nepers, summed over all the cells that count as echoes
+_SPREAD_RATIO = 0.82
 _LEAST_HEIGHT_KEPT = 0.1  # a wrong order may well gather the leakage into one high cell
-_DYNAMIC_RANGE = 1e7  # for samples without noise
+_DYNAMIC_RANGE = 1e7  # sets a noise floor for samples that have no noise
 _LEAST_SAMPLES = 32
-_PLAINLY = 10.0  # a ratio of powers
+_CLEAR_RATIO = 10.0  # of two powers
 _PASSBAND, _USUAL_PASSBAND = 0.9, 0.8  # of the sample rate, in a receiver of complex samples
 
 
@@ -44,7 +44,7 @@ class SampleFault(NamedTuple):
 
 
 def wrong_order(cube: Complexes, config: Config) -> SampleFault | None:
-    """cube: (chirps, samples, channels). Each test presumes that those before it have passed."""
+    """The first fault found in cube: (chirps, samples, N). Each test relies on those before it."""
     if cube.size > MOST_SAMPLES:
         return None
     transform, settings = config.front_end.transform, config.frontend
@@ -55,7 +55,7 @@ def wrong_order(cube: Complexes, config: Config) -> SampleFault | None:
         return others[best][1]
     if has_chirps_for_samples(cube):
         cure = "exchange chirp and sample in file.axes, or in the frames that are sent"
-        return SampleFault("axis_order", "what should be still lies at zero range instead", cure)
+        return SampleFault("axis_order", "static echoes lie at zero range, not zero Doppler", cure)
     seen = cube.conj() if settings.conjugate else cube
     if isinstance(transform, Fmcw) and is_mirrored(seen, transform.lower_half):
         event = "the echoes are at the far end of the range, as if I and Q were swapped"
@@ -74,16 +74,16 @@ def _cure_for_a_swap(settings: FrontEndSettings) -> str:
 def _other_axis_orders(
     cube: Complexes, file: FileSettings
 ) -> Iterator[tuple[Complexes, SampleFault]]:
-    """The frame's numbers as they came, cut up in each other order."""
-    named = [_PLACES[axis] for axis in file.axis_names or () if axis in _PLACES]
+    """The frame's samples in their stored order, reshaped with each other order of the axes."""
+    named = [_CUBE_AXIS_OF[axis] for axis in file.axis_names or () if axis in _CUBE_AXIS_OF]
     stored = tuple(dict.fromkeys(named[::-1] if file.order == "F" else named))
     stored = stored if len(stored) == cube.ndim else (0, 1, 2)
     numbers = cube.transpose(stored).ravel()
     for order in sorted(set(itertools.permutations(stored)) - {stored}):
         other = numbers.reshape([cube.shape[each] for each in order]).transpose(np.argsort(order))
-        names = ", ".join(_NAMES[each] for each in order)
+        names = ", ".join(_AXIS_NAMES[each] for each in order)
         event = "the echoes are far sharper with the lengths in another order"
-        cure = f"slowest first, try {names}, in file.reshape and file.axes"
+        cure = f"try the order {names} (slowest first) in file.reshape and file.axes"
         yield other, SampleFault("axis_order", event, cure)
 
 
@@ -97,49 +97,53 @@ def _other_word_orders(
         cure = f"for a card's .bin file, set {setting}; {_IN_AN_ARRAY}"
         if used.can_be_reordered:
             words = used.words_of(cube)
-            yield replace(used, reordered=not used.reordered).samples_of(words), _of_words(cure)
+            yield replace(used, reordered=not used.reordered).samples_of(words), _word_fault(cure)
         if used.can_be_reordered and used.receivers == 4 and used.samples % 2 == 0:
             other = replace(used, lanes=2 if used.lanes == 4 else 4)
-            yield other.samples_of(words), _of_words(f"set frontend.lanes = {other.lanes}")
+            yield other.samples_of(words), _word_fault(f"set frontend.lanes = {other.lanes}")
     loops, samples, channels = cube.shape
     if samples % 2 == 0 and not is_real(cube):
-        in_turn = Layout(loops, 1, channels, samples, reordered=True)
-        yield replace(in_turn, reordered=False).samples_of(in_turn.words_of(cube)), _of_words(cure)
+        one_slot = Layout(loops, 1, channels, samples, reordered=True)
+        words = one_slot.words_of(cube)
+        yield replace(one_slot, reordered=False).samples_of(words), _word_fault(cure)
 
 
-def _of_words(cure: str) -> SampleFault:
-    return SampleFault("word_order", _WORDS, cure)
+def _word_fault(cure: str) -> SampleFault:
+    return SampleFault("word_order", _WRONG_WORD_ORDER, cure)
 
 
 def sharpest(given: Complexes, others: list[Complexes], transform: Transform | None) -> int | None:
-    """Which other order of the same numbers has its echoes in far fewer cells, if any has."""
+    """The index of the one of `others` whose echoes fill far fewer cells than `given`'s, if any.
+
+    Each is the same samples in another order, as (chirps, samples, N).
+    """
     if not (others and all(np.isfinite(each).all() for each in (given, *others))):
         return None
     spectra = [_spectrum(each, transform) for each in (given, *others)]
     floor = max(min(np.median(each) for each in spectra), spectra[0].mean() / _DYNAMIC_RANGE)
-    level = _STANDS_OUT * floor or np.inf
+    level = _PEAK_OVER_MEDIAN * floor or np.inf
     spread, *rest = (float(np.log(each[each > level] / level).sum()) for each in spectra)
-    # Echoes that sink into the noise, or under the taper, fill fewer cells too.
+    # Echoes that sink into the noise, or under the taper, fill fewer cells too: rule those out.
     heights = np.array([np.square(each, dtype=float).sum() for each in spectra])
     rest = np.where(heights[1:] > _LEAST_HEIGHT_KEPT * heights[0], rest, np.inf).tolist()
     best = int(np.argmin(rest))
-    return best if rest[best] < min(spread - _LEAST_GAIN, _FAR_SHARPER * spread) else None
+    return best if rest[best] < min(spread - _SPREAD_REDUCTION, _SPREAD_RATIO * spread) else None
 
 
 def has_chirps_for_samples(samples: Complexes) -> bool:
-    """Still things differ from sample to sample, and not from chirp to chirp."""
+    """Whether the first two axes are exchanged. Static echoes vary by sample, and not by chirp."""
     if min(samples.shape[:2]) < _LEAST_SAMPLES:
         return False
     varying = samples - samples.mean(axis=(0, 1))
     still, at_no_range = (float(np.mean(np.abs(varying.mean(axis=n)) ** 2)) for n in (0, 1))
-    return at_no_range > max(_PLAINLY * still, float(np.mean(np.abs(varying) ** 2)) / 2)
+    return at_no_range > max(_CLEAR_RATIO * still, float(np.mean(np.abs(varying) ** 2)) / 2)
 
 
 def is_mirrored(samples: Complexes, lower_half: bool) -> bool:
     """Whether the echoes beat at negative frequencies, as they do if I and Q are swapped.
 
-    Those look like far echoes. But the farthest cannot pass the receiver's filter, and a radar
-    that has far echoes has near ones, which are no weaker.
+    Such echoes look like far ones. But true echoes at the farthest ranges cannot pass the
+    receiver's filter, and a radar that has far echoes also has near ones, which are no weaker.
     """
     if (count := samples.shape[1]) < _LEAST_SAMPLES:
         return False
@@ -151,19 +155,19 @@ def is_mirrored(samples: Complexes, lower_half: bool) -> bool:
 
     def stands_out(passband: float) -> bool:
         beyond = slice(round((1 - passband) * count))
-        return bool(far[beyond].max() > _PLAINLY * max(near[beyond].max(), floor))
+        return bool(far[beyond].max() > _CLEAR_RATIO * max(near[beyond].max(), floor))
 
     if lower_half:
         return stands_out(0.5)
     inner = far[1:-1]
-    echoes = np.count_nonzero((inner > _PLAINLY * floor) & (inner > far[:-2]) & (inner >= far[2:]))
-    only_far = echoes > 1 and near.max() < _PLAINLY * floor
-    is_mostly_far = far.max() > _PLAINLY * near.max()
+    is_echo = (inner > _CLEAR_RATIO * floor) & (inner > far[:-2]) & (inner >= far[2:])
+    only_far = np.count_nonzero(is_echo) > 1 and near.max() < _CLEAR_RATIO * floor
+    is_mostly_far = far.max() > _CLEAR_RATIO * near.max()
     return bool(is_mostly_far and stands_out(_USUAL_PASSBAND if only_far else _PASSBAND))
 
 
 def _spectrum(samples: Complexes, transform: Transform | None) -> Floats:
-    """Over Doppler, range and angle."""
+    """The power spectrum over Doppler, range and angle, flattened."""
     tapered = samples.astype(np.complex64)
     if isinstance(transform, Pulsed) and len(transform.waveform) <= samples.shape[1]:
         tapered = transform.compressed(tapered)

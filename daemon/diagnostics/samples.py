@@ -13,19 +13,19 @@ from thetamle.daemon.monitoring.losses import Ledger
 _LEAST_CLIPPED, _PILE_UP = 8, 4  # samples at an extreme, and their ratio to those just inside it
 _OUTER_SHARE = 0.05  # of the values' span
 _FIRST_FRAMES, _THEN_EVERY = 4, 31
-_VIGIL_FRAMES = 100  # for which every frame is looked at, once one has had a fault that may pass
-_LOUDER = 1.25  # than the peak of the last frame that was looked at
-_MORE_TO_SEE = 2.0  # the order cannot change, so it is tried again only at such a higher peak
+_ALERT_FRAMES = 100  # after clipping or a burst, every frame is checked for this long
+_RECHECK_PEAK_RATIO = 1.25  # a frame is checked if its peak is this far above the last checked
+_RECHECK_ORDER_RATIO = 2.0  # the order cannot change, so only a much higher peak can show more
 
 
 class SampleWatch:
-    """One stream's. It names each fault once, and goes on counting clipped samples and bursts."""
+    """Watches one stream. It names each fault once, and keeps counting clipping and bursts."""
 
     def __init__(self, config: Config, ledger: Ledger, topic: str) -> None:
         self._config, self._ledger, self._topic = config, ledger, topic
-        self._transform, self._said = config.front_end.transform, set[str]()
-        self._frames, self._vigil_until = 0, _FIRST_FRAMES
-        self._peak = self._peak_when_ordered = 0.0
+        self._transform, self._reported = config.front_end.transform, set[str]()
+        self._frames, self._alert_until = 0, _FIRST_FRAMES
+        self._peak = self._peak_at_order_check = 0.0
 
     def observe(self, frame: Transformed) -> None:
         if self._transform:
@@ -34,47 +34,45 @@ class SampleWatch:
                 self._check(as_cube(frame.samples), as_cube(frame.repaired.snapshots))
 
     def _check(self, cube: Complexes, repaired: Complexes) -> None:
-        parts = parts_of(cube)
-        peak = max(parts.max(), -parts.min())
+        values = _iq_values(cube)
+        peak = max(values.max(), -values.min())
         if not 0 < peak < np.inf:
             return
-        is_due = self._frames <= self._vigil_until or self._frames % _THEN_EVERY == 0
-        if is_due or peak > _LOUDER * self._peak:
+        is_due = self._frames <= self._alert_until or self._frames % _THEN_EVERY == 0
+        if is_due or peak > _RECHECK_PEAK_RATIO * self._peak:
             self._peak = peak
-            if isinstance(self._transform, Fmcw | Pulsed) and not self._are_codes_sound(parts):
+            if isinstance(self._transform, Fmcw | Pulsed) and not self._are_codes_sound(values):
                 return
             if not self._config.front_end.remove_bursts and self._has_bursts(cube):
                 return
-        if peak > _MORE_TO_SEE * self._peak_when_ordered:
-            self._peak_when_ordered = peak
+        if peak > _RECHECK_ORDER_RATIO * self._peak_at_order_check:
+            self._peak_at_order_check = peak
             # The reader of a reshaped file makes this check itself, and has the better cure.
             if self._config.file.reshape and "axis_order" in self._ledger.latest_incidents:
                 return
             if fault := wrong_order(repaired, self._config):
-                self._say(*fault)
+                self._report_once(*fault)
 
-    def _say(self, reason: str, event: str, cure: str) -> None:
-        if reason not in self._said:
-            self._said.add(reason)
+    def _report_once(self, reason: str, event: str, cure: str) -> None:
+        if reason not in self._reported:
+            self._reported.add(reason)
             self._ledger.incident(reason, event, cure, self._topic)
 
-    def _are_codes_sound(self, parts: Array) -> bool:
-        """Clipped ones still hold their echoes."""
-        if bits := codes.wrapped_bits(parts):
-            event, cure = (
-                "signed codes were read as unsigned",
-                f"set frontend.unsigned_bits = {bits}",
-            )
-            if parts.min() < 0:
+    def _are_codes_sound(self, values: Array) -> bool:
+        """Whether the ADC codes were read correctly. Clipped codes are reported, but pass."""
+        if bits := codes.wrapped_bits(values):
+            event = "signed codes were read as unsigned"
+            cure = f"set frontend.unsigned_bits = {bits}"
+            if values.min() < 0:
                 event = "unsigned, offset-binary codes were read as signed"
                 cure = f"read them as unsigned, as file.datatype = cu{bits}_le does"
-            self._say("unsigned", event, cure)
-        elif clipped := count_clipped(parts):
-            self._vigil_until = self._frames + _VIGIL_FRAMES
+            self._report_once("unsigned", event, cure)
+        elif clipped := count_clipped(values):
+            self._alert_until = self._frames + _ALERT_FRAMES
             self._ledger.metrics.samples_clipped.inc(clipped)
-            event = f"{100 * clipped / len(parts):.2g}% of a frame's samples are clipped"
+            event = f"{100 * clipped / len(values):.2g}% of a frame's samples are clipped"
             cure = "strong echoes then have ghosts; lower the receiver's gain, or the power sent"
-            self._say("clipped", event, cure)
+            self._report_once("clipped", event, cure)
         return not bits
 
     def _has_bursts(self, cube: Complexes) -> bool:
@@ -83,21 +81,21 @@ class SampleWatch:
             return False
         chirps = bursts.count_chirps(found)
         self._ledger.metrics.bursts["left"].inc(chirps)
-        self._vigil_until = self._frames + _VIGIL_FRAMES
-        event = f"bursts cross {chirps} of a frame's {found[:, 0].size} chirps"
-        cure = "another radar's do so, and hide weak echoes; set frontend.remove_bursts = true"
-        self._say("bursts", event, cure)
+        self._alert_until = self._frames + _ALERT_FRAMES
+        event = f"bursts of interference hit {chirps} of a frame's {found[:, 0].size} chirps"
+        cure = "another radar can hide weak echoes in this way; set frontend.remove_bursts = true"
+        self._report_once("bursts", event, cure)
         return True
 
 
-def parts_of(samples: Complexes) -> Array:
+def _iq_values(samples: Complexes) -> Array:
     """Every I and Q in one row; or every I, if the samples are real."""
     row = np.ascontiguousarray(samples).reshape(-1)
     return row.real if codes.is_real(row) else row.view(row.real.dtype)
 
 
 def count_clipped(values: Array) -> int:
-    """A signal thins out toward its extremes. Where it is clipped, it piles up on them."""
+    """Count the values piled up at either extreme, where an unclipped signal would thin out."""
     return _count_at_the_top(values) + _count_at_the_top(-values)
 
 

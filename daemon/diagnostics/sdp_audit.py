@@ -19,7 +19,7 @@ from thetamle.core.processor import Processed
 from thetamle.core.result import SolveCounts
 from thetamle.daemon.monitoring.losses import Ledger
 
-_TOLERANCE = 2e-6  # each engine is good to 1e-6
+_TOLERANCE = 2e-6  # each engine is accurate to 1e-6
 _POLL_S = 0.1
 
 
@@ -28,12 +28,12 @@ class Sample(NamedTuple):
     seq: int
     manifold: Manifold
     whitener: Complexes  # (1, N, N)
-    cut: Complexes  # (1, N)
+    cut: Complexes  # (1, N): the cell under test
     statistic: float
 
 
 class Auditor:
-    """Takes one detection whenever it is idle, and rests long enough to keep to `cpu_share`."""
+    """Checks one detection whenever it is idle, then rests long enough to keep to `cpu_share`."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Auditor:
         return self._samples.qsize()
 
     def offer(self, topic: str, processed: Processed) -> None:
-        """Called on the hot path, so it never waits."""
+        """Queue a random one of the frame's detections. This is the hot path: it never waits."""
         result, reports = processed.result, processed.reports
         if not (self._idle and len(result.whiteners)):
             return

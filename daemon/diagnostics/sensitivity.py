@@ -10,13 +10,13 @@ from thetamle.core.thresholds.sensitivity import DETECTED_SHARE, MOST_SNR_DB, Se
 from thetamle.daemon.monitoring.losses import Ledger
 
 _ANY_MISMATCH_DEG = 60
-_GOOD_WINDOW = 4  # independent snapshots for each channel
+_GOOD_SAMPLES_PER_CHANNEL = 4  # the effective sample count that a window should have, over N
 _MOST_REMEMBERED = 1024
 
 
 class Verdict(NamedTuple):
     sensitivity: Sensitivity
-    cure: str | None  # None if it is not blind
+    cure: str | None  # None unless the detector is nearly blind
 
     @property
     def snr(self) -> str:
@@ -39,35 +39,19 @@ class Verdict(NamedTuple):
 
 
 def judge(method: Method[Any], training: Training) -> Verdict:
-    if not (sensitivity := method.sensitivity(training)).is_blind:
+    sensitivity = method.sensitivity(training)
+    if not sensitivity.is_blind:
         return Verdict(sensitivity, None)
     settings, cures = method.settings, []
     if not isinstance(settings.threshold, str):
         cures.append('detector.threshold = "cell"')
-    larger = good_secondary(training.secondary, training.effective, training.aperture.size)
-    effective_sample_count = training.effective * larger // training.secondary
-    if not method.sensitivity(
-        training._replace(secondary=larger, effective=effective_sample_count)
-    ).is_blind:
+    larger = _sufficient_secondary(training.secondary, training.effective, training.aperture.size)
+    effective = training.effective * larger // training.secondary
+    if not method.sensitivity(training._replace(secondary=larger, effective=effective)).is_blind:
         cures.append(f"window.secondary = {larger}")
     if not method.uses_power:
         cures.append('detector.method = "joint"')
     return Verdict(sensitivity, "set " + ", or ".join(cures or ["a larger detector.pfa"]))
-
-
-def good_secondary(secondary: int, effective: float, channels: int) -> int:
-    """The K that is worth enough, if a window of `secondary` is worth `effective`."""
-    return max(math.ceil(secondary * _GOOD_WINDOW * channels / round(effective)), secondary)
-
-
-def cure_for_correlation(secondary: int, effective: float, channels: int) -> str:
-    """`learned` alone would hold the rate with a threshold that hardly any echo reaches."""
-    larger = good_secondary(secondary, effective, channels)
-    window = f" with window.secondary = {larger}" if larger > secondary else ""
-    return (
-        f'set detector.threshold = "learned"{window}, or detector.method = "joint"; or raise '
-        "window.stride, if neighbouring range cells are correlated"
-    )
 
 
 class BlindnessWatch:
@@ -107,8 +91,24 @@ class CorrelationWatch:
         self.warned, training = True, processed.training
         effective = processed.clutter.effective_secondary
         event = (
-            f"the {training.secondary} snapshots of a window are worth about {effective:.0f} "
-            "independent ones, so there are more false alarms than were set"
+            f"the {training.secondary} snapshots of a window are correlated, with an effective K "
+            f"of about {effective:.0f}, so there are more false alarms than were set"
         )
         cure = cure_for_correlation(training.secondary, effective, training.aperture.size)
         self._ledger.advise("correlated", event, cure, topic)
+
+
+def cure_for_correlation(secondary: int, effective: float, channels: int) -> str:
+    """Advise a larger window too: `learned` alone would set a threshold that few echoes reach."""
+    larger = _sufficient_secondary(secondary, effective, channels)
+    window = f" with window.secondary = {larger}" if larger > secondary else ""
+    return (
+        f'set detector.threshold = "learned"{window}, or detector.method = "joint"; or raise '
+        "window.stride, if neighbouring range cells are correlated"
+    )
+
+
+def _sufficient_secondary(secondary: int, effective: float, channels: int) -> int:
+    """The K with enough independent samples, given that K = `secondary` has `effective` of them."""
+    needed = math.ceil(secondary * _GOOD_SAMPLES_PER_CHANNEL * channels / round(effective))
+    return max(needed, secondary)

@@ -22,18 +22,13 @@ _log = Log(__name__)
 _RAW_AXES = ("pulse", "chirp", "sample")
 _ABSURD_PFA = 0.2
 
-_PLACES = np.linspace(-0.93, 0.93, 9)  # on its very edges, most sectors are ambiguous
-_CLEARLY = 0.03  # of a unit vector
+_SECTOR_GRID = np.linspace(-0.93, 0.93, 9)  # avoids the edges, where most sectors are ambiguous
+_DIRECTION_TOLERANCE = 0.03  # as a distance between unit vectors
 _STEPS_PER_BEAM, _GRATING_LOBE = 32, 0.98
 
 
-def warn_of_doubts(config: Config) -> None:
-    for doubt in doubts(config):
-        _log.warning("%s", doubt)
-
-
 def doubts(config: Config) -> Iterator[str]:
-    yield from _of_the_input(config)
+    yield from _input_warnings(config)
     yield from config.installation.doubts
     sectors = zip(config.sectors_by_key().items(), config.build_sectors().values(), strict=True)
     for (key, settings), sector in sectors:
@@ -41,11 +36,16 @@ def doubts(config: Config) -> Iterator[str]:
             for each in ambiguities(manifold_of(sector, Aperture(sector.channels)), sector.box):
                 yield f"[{key}] is ambiguous: {each}"
         else:
-            yield from _of_a_row(key, settings, sector, config.array.spacing_wavelengths)
-    yield from _of_the_threshold(config.detector, config.live_channels() or MAX_CHANNELS)
+            yield from _row_warnings(key, settings, sector, config.array.spacing_wavelengths)
+    yield from _threshold_warnings(config.detector, config.live_channels() or MAX_CHANNELS)
 
 
-def _of_the_input(config: Config) -> Iterator[str]:
+def warn_of_doubts(config: Config) -> None:
+    for doubt in doubts(config):
+        _log.warning("%s", doubt)
+
+
+def _input_warnings(config: Config) -> Iterator[str]:
     link = config.input
     for key, value in ("shape", link.shape), ("vlen", link.vlen):
         if value is not None and link.kind != "gnuradio":
@@ -53,12 +53,14 @@ def _of_the_input(config: Config) -> Iterator[str]:
     raw = [name for name in config.file.axes or () if name.strip().lower().startswith(_RAW_AXES)]
     if raw and config.front_end.transform is None:
         yield (
-            f"the axis {raw[0]!r} is taken for cells as it is: to transform it, set frontend.kind "
-            'to "fmcw", "pulsed" or "doppler"'
+            f"the axis {raw[0]!r} is taken for cells, with no transform: to transform it, set "
+            'frontend.kind to "fmcw", "pulsed" or "doppler"'
         )
 
 
-def _of_a_row(key: str, settings: SectorSettings, sector: Sector, spacing: float) -> Iterator[str]:
+def _row_warnings(
+    key: str, settings: SectorSettings, sector: Sector, spacing: float
+) -> Iterator[str]:
     if any(settings.elevation_deg or ()):
         yield (
             f"{key}.elevation_deg does nothing, since a row has no height: for another array, set "
@@ -70,10 +72,10 @@ def _of_a_row(key: str, settings: SectorSettings, sector: Sector, spacing: float
             yield f"a row cannot tell front from back, so [{key}] is cut off at ±90°"
         low, high = max(centre - half_width, -90), min(centre + half_width, 90)
         if phase_of_angle(high, spacing) - phase_of_angle(low, spacing) > 2 * math.pi + 1e-9:
-            clear_deg = math.degrees(math.asin(min(1 / (2 * spacing), 1)))
+            limit_deg = math.degrees(math.asin(min(1 / (2 * spacing), 1)))
             yield (
                 f"with array.spacing_wavelengths = {spacing:g}, several angles in [{key}] give the "
-                f"same phase, so angles are ambiguous: it can tell ±{clear_deg:.1f}° of broadside"
+                f"same phase, so angles are ambiguous beyond ±{limit_deg:.1f}° of broadside"
             )
         return
     reach_rad = phase_of_angle(90, spacing)
@@ -86,10 +88,11 @@ def _of_a_row(key: str, settings: SectorSettings, sector: Sector, spacing: float
         yield f"with array.spacing_wavelengths = {spacing:g}, no angle gives a phase in [{key}]"
 
 
-def _of_the_threshold(detector: DetectorSettings, channels: int) -> Iterator[str]:
+def _threshold_warnings(detector: DetectorSettings, channels: int) -> Iterator[str]:
     if isinstance(threshold := detector.threshold, str):
         return
-    if (1 - threshold) ** (channels - 1) > _ABSURD_PFA:  # the least rate: one angle, no estimate
+    lowest_pfa = (1 - threshold) ** (channels - 1)  # for one angle and a known covariance
+    if lowest_pfa > _ABSURD_PFA:
         yield (
             f"detector.threshold = {threshold:g} is a level of the statistic, which noise often "
             "exceeds: for a false-alarm rate, set detector.pfa instead"
@@ -99,51 +102,54 @@ def _of_the_threshold(detector: DetectorSettings, channels: int) -> Iterator[str
 
 
 def ambiguities(manifold: Manifold, box: Box) -> Iterator[str]:
-    samples = box.at(*np.meshgrid(_PLACES, _PLACES)).reshape(-1, 3)
+    directions = box.at(*np.meshgrid(_SECTOR_GRID, _SECTOR_GRID)).reshape(-1, 3)
     if isinstance(manifold, LinearManifold):
-        yield from _of_a_line(manifold, box, samples)
+        yield from _linear_ambiguities(manifold, box, directions)
     elif isinstance(manifold, PlanarManifold):
-        yield from _of_a_patch(manifold, samples)
+        yield from _planar_ambiguities(manifold, directions)
 
 
-def _of_a_line(line: LinearManifold, box: Box, samples: Floats) -> Iterator[str]:
-    if line.is_upright:
+def _linear_ambiguities(manifold: LinearManifold, box: Box, directions: Floats) -> Iterator[str]:
+    if manifold.is_upright:
         if box.half_width:
             yield "the array is an upright line, so it measures no azimuth"
-    elif not line.is_level:
+    elif not manifold.is_level:
         yield "the array is a slanting line, so it cannot tell azimuth from elevation"
     elif box.half_height:
-        yield "the array has no height, so it measures no elevation, and takes echoes to be level"
-    if not line.is_upright and (samples @ line.broadside).min() < -_CLEARLY:
+        yield "the array has no height, so it measures no elevation, and assumes echoes are level"
+    if not manifold.is_upright and (directions @ manifold.broadside).min() < -_DIRECTION_TOLERANCE:
         yield "the array is a line, so it cannot tell front from back"
 
-    low, high = box.reach(line.axis)
-    wavelengths = line.places * line.spacing_wavelengths
+    low, high = box.reach(manifold.axis)
+    wavelengths = manifold.places * manifold.spacing_wavelengths
     shifts = np.linspace(0, high - low, 3 + int(_STEPS_PER_BEAM * 2 * np.ptp(wavelengths)))
-    alike = np.abs(np.exp(1j * math.tau * np.outer(shifts, wavelengths)).mean(axis=1)) ** 2
-    peaks = (alike[1:-1] > np.maximum(alike[:-2], _GRATING_LOBE)) & (alike[1:-1] >= alike[2:])
+    pattern = np.abs(np.exp(1j * math.tau * np.outer(shifts, wavelengths)).mean(axis=1)) ** 2
+    inner = pattern[1:-1]
+    peaks = (inner > np.maximum(pattern[:-2], _GRATING_LOBE)) & (inner >= pattern[2:])
     if peaks.any():
-        clear_deg = math.degrees(math.asin(shifts[1 + peaks.argmax()] / 2))
-        yield f"it has grating lobes: the array can tell ±{clear_deg:.0f}° of broadside"
+        limit_deg = math.degrees(math.asin(shifts[1 + peaks.argmax()] / 2))
+        yield f"it has grating lobes: angles are ambiguous beyond ±{limit_deg:.0f}° of broadside"
 
 
-def _of_a_patch(patch: PlanarManifold, samples: Floats) -> Iterator[str]:
-    images = patch.mirrored(samples)
-    distances = np.linalg.norm(images - samples, axis=1) * patch.box.holds(images)
-    if patch.normal is not None and distances.max() > 2 * _CLEARLY:
-        sides = "above from below" if abs(patch.normal[2]) > 0.7 else "front from back"
-        example = _pair(samples[distances.argmax()], images[distances.argmax()])
+def _planar_ambiguities(manifold: PlanarManifold, directions: Floats) -> Iterator[str]:
+    images = manifold.mirrored(directions)
+    distances = np.linalg.norm(images - directions, axis=1) * manifold.box.holds(images)
+    if manifold.normal is not None and distances.max() > 2 * _DIRECTION_TOLERANCE:
+        sides = "above from below" if abs(manifold.normal[2]) > 0.7 else "front from back"
+        example = _looks_like(directions[distances.argmax()], images[distances.argmax()])
         yield f"the array is flat, so it cannot tell {sides}: {example}"
 
-    matches = patch.matches(samples)
+    matches = manifold.matches(directions)
     twins = matches[:, 1:].mT
-    apart = patch.beams_apart(patch.parameters_toward(twins), patch.parameters_toward(samples))
-    if len(lobes := np.argwhere((matches[:, 0] > SAME_WAVE) & (apart > 1))):
-        part, sample = lobes[np.argmax(samples[lobes[:, 1]] @ patch.box.centre)]
-        yield f"it has grating lobes: {_pair(samples[sample], twins[part, sample])}"
+    twin_steering = manifold.parameters_toward(twins)
+    apart = manifold.beams_apart(twin_steering, manifold.parameters_toward(directions))
+    lobes = np.argwhere((matches[:, 0] > SAME_WAVE) & (apart > 1))
+    if len(lobes):
+        part, sample = lobes[np.argmax(directions[lobes[:, 1]] @ manifold.box.centre)]
+        yield f"it has grating lobes: {_looks_like(directions[sample], twins[part, sample])}"
 
 
-def _pair(*directions: Floats) -> str:
+def _looks_like(*directions: Floats) -> str:
     first, second = (
         "azimuth {:+z.0f}° at elevation {:+z.0f}°".format(*np.degrees(angles_of(each)))
         for each in directions

@@ -1,4 +1,4 @@
-"""The watchers that observe each frame's result, and the queue that keeps them off its path."""
+"""The watchers that observe each frame's result, and the queue that runs them off the hot path."""
 
 import threading
 from collections import deque
@@ -20,7 +20,7 @@ _POLL_S, _SCRAPE_PATIENCE_S = 0.1, 1.0
 
 
 class Watchers:
-    """Those that all streams share, so that a fault of the settings is named only once."""
+    """The watchers that all streams share, so that a fault in the settings is named only once."""
 
     def __init__(self, config: Config, ledger: Ledger) -> None:
         self._config, self._ledger = config, ledger
@@ -30,7 +30,7 @@ class Watchers:
         self.missed_echoes = MissedEchoes(ledger)
 
     def observer_of(self, topic: str) -> Observer:
-        """For a new stream, which also gets watchers of its own."""
+        """The observer for a new stream. It runs the shared watchers, and two of its own."""
         samples = SampleWatch(self._config, self._ledger, topic)
         lasting_echoes = LastingEchoWatch(self._ledger, topic)
 
@@ -38,7 +38,7 @@ class Watchers:
             samples.observe(processed.transformed)
             self._blindness.observe(topic, processed)
             self.correlation.observe(topic, processed)
-            if processed.training.given:  # such messages hold no map to look for echoes in
+            if processed.training.given:  # such frames have no map in which to look for echoes
                 return
             self.array_fit.observe(topic, processed)
             if processed.result.uses_power:
@@ -50,7 +50,7 @@ class Watchers:
 
 
 class WatchQueue:
-    """Passes results to a thread of their own. One that finds it full is skipped and counted."""
+    """Passes results to the watchers' thread. If it is full, the result is skipped and counted."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._skipped = ledger.metrics.diagnostics_skipped
@@ -61,12 +61,11 @@ class WatchQueue:
     def offer(self, observe: Observer, processed: Processed) -> None:
         """The detect thread calls this, and it never waits."""
         frame = processed.transformed.repaired
-        size_bytes = frame.snapshots.nbytes + (
-            0 if frame.secondary is None else frame.secondary.nbytes
-        )
-        room = min(_MOST_WAITING_FRAMES, 1 + _MOST_WAITING_BYTES // size_bytes)
+        secondary_bytes = 0 if frame.secondary is None else frame.secondary.nbytes
+        size_bytes = frame.snapshots.nbytes + secondary_bytes
+        capacity = min(_MOST_WAITING_FRAMES, 1 + _MOST_WAITING_BYTES // size_bytes)
         with self._changed:
-            if len(self._waiting) >= room:
+            if len(self._waiting) >= capacity:
                 self._skipped.inc(len(processed.tables))
                 return
             self._waiting.append((observe, processed))
@@ -80,7 +79,7 @@ class WatchQueue:
                 self._observe_oldest()
 
     def catch_up(self) -> None:
-        """Wait briefly for the frames so far, so that a scrape counts each that was answered."""
+        """Wait briefly for the queued frames, so that a metrics scrape covers all answered ones."""
         with self._changed:
             due = self._done + len(self._waiting)
             self._changed.wait_for(lambda: self._done >= due, _SCRAPE_PATIENCE_S)
