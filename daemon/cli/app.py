@@ -71,13 +71,12 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(2) from None
         except MemoryError as error:
             detail = f" ({error})" if str(error) else ""
-            logs.report_error(
-                MemoryError(f"there is not enough memory{detail}; use smaller frames")
-            )
+            text = f"there is not enough memory{detail}; use smaller frames"
+            logs.report_error(MemoryError(text))
             raise typer.Exit(1) from None
         except OSError as error:
             logs.report_error(error)
-            discard_output()  # in case it is what failed
+            discard_output()  # in case standard output is what failed
             raise typer.Exit(1) from None
 
     return guarded

@@ -37,18 +37,18 @@ from thetamle.daemon.monitoring.losses import Ledger
 
 _log = logging.getLogger(__name__)
 
-_FORCE_HELP = "Replace the file if it exists, and write it even if the echo is no steady point."
+_FORCE_HELP = "Replace an existing file, and write even if the echo is not one steady point."
 _GATE_CELLS = 3  # on each side of the range given
-_LEAKAGE_CELLS = 4  # an FMCW radar's first cells hold its own transmitter
+_LEAKAGE_CELLS = 4  # an FMCW radar's first cells hold leakage from its own transmitter
 
 
 def calibrate(
     file: options.File,
     angle_deg: Annotated[float, typer.Option(help="Where the reflector is; 0 is broadside.")],
     cell: Annotated[
-        int | None, typer.Option(min=0, help="About which range cell it is in.")
+        int | None, typer.Option(min=0, help="The reflector's approximate range cell.")
     ] = None,
-    range_m: Annotated[float | None, typer.Option(help="Or about how far away it is.")] = None,
+    range_m: Annotated[float | None, typer.Option(help="Or its approximate range.")] = None,
     out: Annotated[Path, typer.Option(help="The file to write.")] = Path("calibration.toml"),
     force: Annotated[bool, typer.Option("--force", help=_FORCE_HELP)] = False,
     config: options.ConfigFile = None,
@@ -56,18 +56,17 @@ def calibrate(
     variable: options.Variable = None,
     reshape: options.Reshape = None,
     axes: options.Axes = None,
-    elevation_deg: Annotated[float, typer.Option(help="How far above the horizon it is.")] = 0.0,
+    elevation_deg: Annotated[float, typer.Option(help="Its angle above the horizon.")] = 0.0,
 ) -> None:
     """Derive each channel's gain from a recording of one strong reflector."""
     require_angle("--elevation-deg", elevation_deg)
     require(cell is None or range_m is None, "--cell", cell, "cannot go with --range-m")
     require_creatable(out, force)
-    uncalibrated = [*(overrides or ()), 'frontend.calibration=""']  # it need not exist yet
+    uncalibrated = [*(overrides or ()), 'frontend.calibration=""']  # its file may not exist yet
     settings = settings_for_a_file(file, config, uncalibrated, variable, reshape, axes)
     bare = dataclasses.replace(settings.frontend, gain_db=None, phase_deg=None, remove_static=None)
-    front_end = dataclasses.replace(
-        dataclasses.replace(settings, frontend=bare).front_end, gains=None
-    )
+    front_end = dataclasses.replace(settings, frontend=bare).front_end
+    front_end = dataclasses.replace(front_end, gains=None)
     require_angle("--angle-deg", angle_deg, 180 if settings.installation.geometry else 90)
 
     shapes: set[tuple[int, ...]] = set()
@@ -81,22 +80,22 @@ def calibrate(
     if not shapes:
         raise InputFileError(f"{file}: holds no whole frame of finite samples")
     scales = front_end.scales.for_frame(raw_shape)
-    gate = _gate(front_end, scales, power.shape[1], cell, range_m)
+    gate = _range_gate(front_end, scales, power.shape[1], cell, range_m)
     manifold = next(iter(settings.manifolds(Aperture(cube.shape[-1])).values()))
-    parameters = manifold.parameters_toward(unit_vectors(*np.radians([angle_deg, elevation_deg])))
-    place = _in_words(angle_deg, elevation_deg)
+    steering = manifold.parameters_toward(unit_vectors(*np.radians([angle_deg, elevation_deg])))
+    place = _describe_direction(angle_deg, elevation_deg)
     try:
         echo = strongest_echo(power, gate)
         reflector = Reflector(power, echo, manifold)
         for _, cube in _cubes(file, settings, front_end, ledger):
             reflector.add(cube)
-        _require_a_steady_point(reflector, parameters, echo.cell, force)
-        gains = reflector.gains(parameters)
+        _require_a_steady_point(reflector, steering, echo.cell, force)
+        gains = reflector.gains(steering)
     except ValueError as error:
         raise InputFileError(f"{file}: {error}") from None
-    if (seen := reflector.other_wave(parameters)) is not None:
-        text = "uncorrected, the echo is already a clean wave from %s: is it at %s?"
-        _log.warning(text, _direction_of(seen, manifold), place)
+    if (observed := reflector.other_wave(steering)) is not None:
+        text = "without calibration, the echo is already a plane wave from %s: is it really at %s?"
+        _log.warning(text, _describe_steering(observed, manifold), place)
 
     found = Calibration(
         version=FORMAT_VERSION,
@@ -117,19 +116,18 @@ def calibrate(
     print(f"{found.as_toml(summary)}\nWrote {out}; name it in frontend.calibration.")
 
 
-def _in_words(azimuth_deg: float, elevation_deg: float) -> str:
-    return f"{azimuth_deg:+g} degrees" + f" and {elevation_deg:+g} up" * bool(elevation_deg)
+def _describe_direction(azimuth_deg: float, elevation_deg: float) -> str:
+    elevation = f" and {elevation_deg:+g} up" if elevation_deg else ""
+    return f"{azimuth_deg:+g} degrees{elevation}"
 
 
-def _direction_of(parameters: Floats, manifold: Manifold) -> str:
-    seen = manifold.bearings(parameters[None])
-    return _in_words(*np.nan_to_num([seen.azimuth_deg[0], seen.elevation_deg[0]]).round())
+def _describe_steering(steering: Floats, manifold: Manifold) -> str:
+    seen = manifold.bearings(steering[None])
+    return _describe_direction(*np.nan_to_num([seen.azimuth_deg[0], seen.elevation_deg[0]]).round())
 
 
-def _require_a_steady_point(
-    reflector: Reflector, parameters: Floats, cell: int, force: bool
-) -> None:
-    if doubts := "; ".join(reflector.doubts(parameters)):
+def _require_a_steady_point(reflector: Reflector, steering: Floats, cell: int, force: bool) -> None:
+    if doubts := "; ".join(reflector.doubts(steering)):
         complaint = f"the echo in cell {cell} is not one steady point: {doubts}"
         if not force:
             advice = "Record a still reflector that is alone at its range; --force goes on anyway"
@@ -155,7 +153,7 @@ def _cubes(
             ledger.drop("malformed", arrival.topic, "it has NaN or infinite samples")
 
 
-def _gate(
+def _range_gate(
     front_end: FrontEnd, scales: Scales, cells: int, cell: int | None, range_m: float | None
 ) -> range:
     """The range cells in which to look for the reflector."""
@@ -168,6 +166,6 @@ def _gate(
         cell = round(place)
     if cell is None:
         leaks = isinstance(front_end.transform, Fmcw) and cells > 2 * _LEAKAGE_CELLS
-        return range(_LEAKAGE_CELLS * leaks, cells)
+        return range(_LEAKAGE_CELLS if leaks else 0, cells)
     require(cell < cells, "--cell", cell, f"must be under the frame's {cells} cells")
     return range(max(cell - _GATE_CELLS, 0), min(cell + _GATE_CELLS + 1, cells))

@@ -85,9 +85,8 @@ def detect(
                     raise
                 discard_output()  # the files are still wanted
             if plot:
-                picture = Picture.extended(
-                    picture, PlottedFrame.of(arrival.topic, processed, settings)
-                )
+                plotted = PlottedFrame.of(arrival.topic, processed, settings)
+                picture = Picture.extended(picture, plotted)
 
     counters = "detections", "cells_tested", "cells_skipped", "frames_dropped", "frames_missing"
     found, tested, skipped, dropped, missing = map(ledger.metrics.total, counters)
@@ -118,7 +117,7 @@ def _clouds_for(mcap: Path, file: Path, settings: Config, ledger: Ledger) -> Clo
 
 
 class _FileClock:
-    """Starts when the file was written, and goes on by a period for each frame, even a lost one."""
+    """Frame times: the file's modification time, plus a period for each frame, even a lost one."""
 
     def __init__(self, file: Path, settings: Config) -> None:
         self._file, self._period_ns = file, round(1e9 * settings.frontend.period_s)
@@ -139,7 +138,7 @@ class _FileClock:
 
 
 def _with_kernels_loaded(arrivals: Iterable[Arrival]) -> Iterator[Arrival]:
-    """They are loaded only once there is a frame, so that a bad file is refused at once."""
+    """Load the kernels only once there is a frame, so that a bad file is refused at once."""
     for count, arrival in enumerate(arrivals):
         if not count:
             load_kernels()

@@ -1,4 +1,4 @@
-"""What has to happen before NumPy is imported and starts its threads."""
+"""The entry point. It does what must happen before NumPy is imported and starts its threads."""
 
 import io
 import sys

@@ -31,12 +31,12 @@ from thetamle.sim_source.scene import Clutter, Scene
 _log = logging.getLogger(__name__)
 
 _STUDY_HELP = (
-    "paper: its five figures. false-alarms: the rate in hard clutter, at several sizes. "
+    "paper: the paper's five figures. false-alarms: the rate in hard clutter, at several sizes. "
     "rivals: both methods beside CFAR and the adaptive matched filter. "
-    "Left out: the false-alarm rate and the SNR needed, for your own configuration and scene."
+    "With no study: the false-alarm rate and the SNR needed, for your configuration and scene."
 )
-_TRIALS_HELP = "For each point of a detection curve, or each entry of false-alarms."
-_PFA_HELP = "For rivals (1e-4), or for false-alarms, where it may be repeated (1e-3 and 1e-4)."
+_TRIALS_HELP = "Trials for each point of a detection curve, or each entry of false-alarms."
+_PFA_HELP = "The rate for rivals (1e-4), or for false-alarms (1e-3 and 1e-4; may be repeated)."
 _CHANNELS_HELP = f"Array elements, N. The default is the configuration's, or {Scene.channels}."
 _COUNT_HELP = "Also count the false alarms in this many plain simulated cells."
 
@@ -75,13 +75,13 @@ def evaluate(
     _refuse_unused_options(context, study)
     settings = load_config(config, overrides or ())
     if study in (Study.PAPER, Study.RIVALS):
-        _require_its_own_setting(settings, study)
+        _require_default_settings(settings, study)
     if study is Study.RIVALS and pfa:
         rule = f"must be one rate, from {rivals.LEAST_PFA:g} up, since the alarms are counted"
         require(len(pfa) == 1 and pfa[0] >= rivals.LEAST_PFA, "--pfa", pfa, rule)
-    quick, sector = _for_trials(settings.detector), settings.build_sector()
+    tested, sector = _for_trials(settings.detector), settings.build_sector()
     rates = dict.fromkeys(pfa or hard_clutter.PFAS)
-    detectors = [dataclasses.replace(quick, pfa=each).build(sector) for each in rates]
+    detectors = [dataclasses.replace(tested, pfa=each).build(sector) for each in rates]
     if channels is None:
         channels = settings.live_channels() or settings.file.channels
     background = Scene(
@@ -97,7 +97,7 @@ def evaluate(
     elif study is Study.FALSE_ALARMS:
         settings.row_sector("this study")
         rule = "must be a rule here, since one number cannot serve every N, K and pfa"
-        require(isinstance(quick.threshold, str), "detector.threshold", quick.threshold, rule)
+        require(isinstance(tested.threshold, str), "detector.threshold", tested.threshold, rule)
 
     with _writing_to(out):
         out.mkdir(parents=True, exist_ok=True)
@@ -107,14 +107,13 @@ def evaluate(
         elif study is Study.RIVALS:
             tables = rivals.compare(runner, pfa[0] if pfa else rivals.PFA, trials or rivals.TRIALS)
         elif study is Study.FALSE_ALARMS:
-            measure = hard_clutter.tabulate if quick.method == "theta-mle" else hard_clutter.count
-            tables = measure(
-                runner, [*hard_clutter.cases(settings.row_sector("this study"))], detectors, trials
-            )
+            measure = hard_clutter.tabulate if tested.method == "theta-mle" else hard_clutter.count
+            cases = [*hard_clutter.cases(settings.row_sector("this study"))]
+            tables = measure(runner, cases, detectors, trials)
         else:
             sectors, trials = settings.build_sectors(), trials or own_array.TRIALS
             tables = own_array.assess(
-                runner, background, sectors, quick.build, settings.window, trials, count
+                runner, background, sectors, tested.build, settings.window, trials, count
             )
     _report(tables, out)
 
@@ -129,15 +128,19 @@ def _refuse_unused_options(context: typer.Context, study: Study | None) -> None:
             raise SettingError(option.opts[0], None, rule)
 
 
-def _require_its_own_setting(settings: Config, study: Study | None) -> None:
+def _require_default_settings(settings: Config, study: Study | None) -> None:
     detector = DetectorSettings(threads=settings.detector.threads)
     if settings != Config(detector=detector, cluster=settings.cluster):
-        rule = f"has no effect on the study {study}, but for [cluster] and detector.threads"
+        rule = f"has no effect on the study {study}, except for [cluster] and detector.threads"
         raise SettingError("--config or --set", None, rule)
 
 
 def _for_trials(settings: DetectorSettings) -> DetectorSettings:
-    """The trials share the threads, and the engines agree. `learned` would learn from the bias."""
+    """The detector's settings for Monte Carlo trials.
+
+    The trials share the threads, so each gets one. The engines agree, so the direct one is used. A
+    `learned` threshold would learn from the biased samples, so `cell` replaces it.
+    """
     if settings.threshold == "learned" and settings.method == "theta-mle":
         _log.warning(
             'simulated cells are independent, so "learned" is evaluated as "cell"; to allow for '
@@ -156,9 +159,8 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
         if secondary < 2 * background.channels:
             _log.warning("under K = 2N, importance sampling can read low; check it with --count")
     rate = f"pfa = {detector.pfa:g}, " if isinstance(detector.threshold, str) else ""
-    noise = (
-        f"noise at {background.noise_db:g} dB" if background.noise_db > -math.inf else "no noise"
-    )
+    has_noise = background.noise_db > -math.inf
+    noise = f"noise at {background.noise_db:g} dB" if has_noise else "no noise"
     hint = " (assumed; give --channels)" if assumed else ""
     print(
         f"N = {background.channels}{hint}, K = {secondary}, {rate}{how}\n"
@@ -183,19 +185,11 @@ def _report(tables: list[Table], out: Path) -> None:
         written = [table.write_csv(out) for table in tables]
         written += [write_png(table, table.plot, out) for table in tables if table.plot]
     for table in tables:
-        print_table(table)
+        _print_table(table)
     print(f"\nWrote to {out}: {', '.join(sorted(path.name for path in written))}")
 
 
-@contextmanager
-def _writing_to(out: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise SettingError("--out", str(out), f"cannot be written: {error.strerror}") from None
-
-
-def print_table(table: Table) -> None:
+def _print_table(table: Table) -> None:
     if table.printed_as is None:
         return
     row_keys = [key for key in table.entries[0][0] if key not in table.series]
@@ -220,3 +214,11 @@ def _shown(estimate: Estimate, number_format: str, with_interval: bool) -> str:
         return "not reached" if estimate.value > 0 else "below the range"
     value, low, high = (format(each, "z" + number_format) for each in estimate)
     return f"{value} ({low} to {high})" if with_interval else value
+
+
+@contextmanager
+def _writing_to(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SettingError("--out", str(out), f"cannot be written: {error.strerror}") from None

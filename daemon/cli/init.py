@@ -18,7 +18,7 @@ from thetamle.daemon.starter import Draft, as_seen_from
 
 _SOURCE_HELP = (
     "A TI profile, a capture, or an example: dca1000, gnuradio, mmwave, mock, mountaintop, "
-    "mountaintop-raw, or thetamle for every default. Without it, for `thetamle simulate`."
+    "mountaintop-raw, or thetamle for every default. With none, it suits `thetamle simulate`."
 )
 
 
@@ -44,14 +44,14 @@ def init(
 
     name = str(out or "radar.toml")
     if source and not Path(source).exists():
-        text, following = _of_an_example(source, given, out), ["check"]
-        following = ["simulate", "--mmwave"] if source.startswith("mock") else following
+        text, next_command = _example_text(source, given, out), ["check"]
+        next_command = ["simulate", "--mmwave"] if source.startswith("mock") else next_command
     else:
         draft = Draft(given)
         capture = draft.learn_from(Path(source)) if source else None
         text = draft.finished(out)
-        following = ["check" if source else "run", *([str(capture)] if capture else [])]
-    hint = f"Next: thetamle {plain(shlex.join([*following, '--config', name]))}"
+        next_command = ["check" if source else "run", *([str(capture)] if capture else [])]
+    hint = f"Next: thetamle {plain(shlex.join([*next_command, '--config', name]))}"
     if out:
         with creating(out, force) as file:
             file.write(text.encode())
@@ -61,8 +61,8 @@ def init(
         print(f"Save that as {name}. {hint}", file=sys.stderr)
 
 
-def _of_an_example(name: str, given: Tables, out: Path | None) -> str:
-    """As it is, with a copy of any profile that it names, unless the user has added to it."""
+def _example_text(name: str, given: Tables, out: Path | None) -> str:
+    """An example's text, with any settings that the user gave. Its profile is put beside `out`."""
     examples = example_configurations()
     if (path := examples.get(name.removesuffix(".toml"))) is None:
         raise ConfigError(f"{name} is neither a file nor an example; {suggest(name, examples)}")
@@ -73,9 +73,8 @@ def _of_an_example(name: str, given: Tables, out: Path | None) -> str:
             with creating(copy, overwrite=False) as file:
                 file.write(example_file(profile).read_bytes())
             tables["frontend"]["mmwave_cfg"] = str(copy)
-        text = text.replace(
-            f'"{profile}"', literal(as_seen_from(out, tables["frontend"]["mmwave_cfg"]))
-        )
+        profile_path = as_seen_from(out, tables["frontend"]["mmwave_cfg"])
+        text = text.replace(f'"{profile}"', literal(profile_path))
     if not any(given.values()):
         return text
     tables.pop("version", None)

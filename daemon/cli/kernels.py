@@ -1,4 +1,4 @@
-"""Getting the kernels ready before a command starts its work."""
+"""Loads or compiles the Numba kernels before a command starts its work."""
 
 import logging
 import os
@@ -17,22 +17,10 @@ _log = logging.getLogger(__name__)
 _COMPILE = f"from {__name__} import compile_kernels_for_parent as run; run()"
 
 
-class _NotCachedError(Exception):
-    pass
-
-
-class _RefuseToCompile(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: Any) -> None:
-        raise _NotCachedError
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
 def load_kernels() -> None:
     """A child process fills an empty cache, since the compiler never gives its 90 MB back."""
     if jit.uncached:
-        _log.info("compiling the kernels, which takes about a minute, with no cache to keep")
+        _log.info("compiling the kernels, which takes about a minute, and cannot be cached")
         compile_kernels()
         return
     try:
@@ -46,7 +34,7 @@ def load_kernels() -> None:
 
 
 def compile_kernels_for_parent() -> None:
-    """Standard input is a pipe from the parent, and closes however and whenever that ends."""
+    """Run in the child. It exits when its standard input closes, as it does if the parent ends."""
 
     def end_with_parent() -> None:
         os.read(sys.stdin.fileno(), 1)
@@ -55,3 +43,15 @@ def compile_kernels_for_parent() -> None:
     logging.disable()  # the parent has said why it waits
     threading.Thread(target=end_with_parent, daemon=True).start()
     compile_kernels()
+
+
+class _NotCachedError(Exception):
+    pass
+
+
+class _RefuseToCompile(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: Any) -> None:
+        raise _NotCachedError
+
+    def on_end(self, _: Any) -> None:
+        pass

@@ -30,7 +30,7 @@ class _Json(logging.Formatter):
 
 
 class _CurrentStderr:
-    """A progress bar replaces `sys.stderr` for a while, so that lines appear above it."""
+    """Looks up `sys.stderr` at each write, since a progress bar replaces it for a while."""
 
     def write(self, text: str) -> None:
         sys.stderr.write(text)
@@ -49,7 +49,7 @@ def start(form: str = "text") -> None:
 
 
 def report_error(error: Exception) -> None:
-    """The last line of a command that fails."""
+    """Write the last line of a command that fails."""
     if isinstance(_handler.formatter, _Json):
         _log.error("%s", error)
     else:

@@ -34,7 +34,7 @@ Targets = Annotated[
     bool, typer.Option("--targets", help="Print a line for each target, and not for each cell.")
 ]
 Rate = Annotated[
-    float, typer.Option("--rate", callback=checked_rate, help="Frames a second; 0 is flat out.")
+    float, typer.Option("--rate", callback=checked_rate, help="Frames a second; 0 is no limit.")
 ]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same frames.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]

@@ -12,7 +12,7 @@ from thetamle.core.checks import require
 from thetamle.core.messages import Detection, Report, Target
 from thetamle.daemon.parsing.text import plain
 
-_COLUMNS = {  # of the table: each one's width and format
+_COLUMNS = {  # the width and the format of each column of the table
     "seq": (7, "d"),
     "doppler": (8, "z.1f"),
     "cell": (7, "z.1f"),
@@ -33,7 +33,7 @@ _COLUMNS = {  # of the table: each one's width and format
 
 
 class Printer:
-    """A table, JSON lines or CSV."""
+    """Prints reports as a table, as JSON lines or as CSV."""
 
     def __init__(self, as_json: bool, as_csv: bool, of_targets: bool) -> None:
         require(not (as_json and as_csv), "--csv", None, "cannot go with --json")
@@ -51,15 +51,15 @@ class Printer:
         sys.stdout.flush()
 
     def _print_csv(self, rows: list[dict[str, Any]]) -> None:
-        keys = (Target if self._of_targets else Detection).__struct_fields__  # the newest come last
+        keys = (Target if self._of_targets else Detection).__struct_fields__  # new keys come last
         writer = csv.DictWriter(sys.stdout, ["seq", "time_ns", "topic", *keys], lineterminator="\n")
         if not self._heading:
             self._heading = list(writer.fieldnames)
             writer.writeheader()
-        writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+        writer.writerows({key: _defused(value) for key, value in row.items()} for row in rows)
 
     def _print_table(self, rows: list[dict[str, Any]]) -> None:
-        """It has the columns that have values, and a new heading if those change."""
+        """Print the columns that have values, with a new heading whenever those change."""
         for texts in map(texts_of, rows):
             if list(texts) != self._heading:
                 self._heading = list(texts)
@@ -76,7 +76,7 @@ def rows_of(report: Report, topic: str | None, of_targets: bool) -> list[dict[st
 def texts_of(row: dict[str, Any]) -> dict[str, str]:
     """The table's columns that this row has values for. Doppler is signed, as in the console."""
     doppler = row["doppler"] if row["signed_doppler"] is None else row["signed_doppler"]
-    if row["elevation_deg"] is not None:  # only a row has one phase
+    if row["elevation_deg"] is not None:  # a single phase describes only a linear array
         row = row | {"phase_rad": None}
     if row.get("fine_cell") is None:
         row = row | {"doppler": f"{doppler:.0f}", "cell": str(row["cell"])}
@@ -90,7 +90,7 @@ def texts_of(row: dict[str, Any]) -> dict[str, str]:
 
 
 def discard_output() -> None:
-    """Once standard output has failed. Python would flush it again at exit."""
+    """Send standard output to the null device after it fails, since Python flushes it at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -102,7 +102,7 @@ def _escaped(row: dict[str, Any]) -> dict[str, Any]:
     return {key: plain(v) if isinstance(v, str) else v for key, v in row.items()}
 
 
-def _inert(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
+def _defused(value: object) -> object:
+    """Quote text that starts like a formula, which a spreadsheet would otherwise run."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value

@@ -23,7 +23,7 @@ class OutputPathError(ValueError):
 
 
 def file_options(variable: str | None, reshape: str | None, axes: str | None) -> dict[str, str]:
-    """Those that were given, as [file] keys."""
+    """The options that were given, as [file] keys."""
     options = {"variable": variable, "reshape": reshape, "axes": axes}
     return {key: value for key, value in options.items() if value is not None}
 
@@ -52,7 +52,7 @@ def arrivals_of(path: Path, settings: Config, ledger: Ledger) -> Generator[Arriv
 
 
 def require_creatable(path: Path, overwrite: bool) -> None:
-    """Find out before the work is done, and without touching a file that is there."""
+    """Check that a file can be written, before the work is done and without touching the file."""
     if path.is_dir():
         raise OutputPathError(f"{path} is a folder")
     if path.exists() and not overwrite:
@@ -65,7 +65,7 @@ def require_creatable(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def creating(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
-    """An error in writing names the file."""
+    """Open a file for writing, and add its name to any OSError."""
     require_creatable(path, overwrite)
     try:
         with path.open("wb") as file:

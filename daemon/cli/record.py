@@ -39,7 +39,7 @@ def record(
         _log.info("recording frames from %s", source.endpoint)
         events = listen(source, math.inf if seconds is None else seconds, stop)
         whole = itertools.islice(Intake(ledger).sift(events), frames)
-        # Only a frame makes the file, so that a silent front end cannot cost an old recording.
+        # Open the file only once a frame has come, so that silence cannot erase an old recording.
         if (first := next(whole, None)) is None:
             raise TimeoutError(f"no frame came from {source.endpoint}; `thetamle check` says why")
         try:

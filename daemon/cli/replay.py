@@ -27,7 +27,7 @@ from thetamle.daemon.transport.events import Received
 _log = logging.getLogger(__name__)
 
 _CATCH_UP_S = 0.1  # a delay longer than this is not made up with a burst
-_RATE_HELP = "Frames a second; 0 is flat out. The default is the file's own pace."
+_RATE_HELP = "Frames a second; 0 is no limit. The default is the file's own pace."
 
 
 def replay(
@@ -46,10 +46,8 @@ def replay(
     daemon_key: options.DaemonKey = None,
 ) -> None:
     """Send a file to a daemon as its front end would, by input.kind and input.endpoint."""
-    settings, stop = (
-        settings_for_a_file(file, config, overrides, variable, reshape, axes),
-        signals.stop_event(),
-    )
+    settings = settings_for_a_file(file, config, overrides, variable, reshape, axes)
+    stop = signals.stop_event()
     paced = itertools.islice(_frames(file, settings, loop), frames)
     keys = read_client_keys(key, daemon_key)
     require(not keys or settings.input.kind == "zmq", "--key", None, 'needs input.kind = "zmq"')
@@ -64,7 +62,7 @@ def replay(
 
 
 def _frames(file: Path, settings: Config, loop: bool) -> Iterator[tuple[Received, float]]:
-    """Each frame, with the seconds that it came after the one before. A loop runs `seq` on."""
+    """Each frame, with the seconds since the one before. `seq` keeps rising when the file loops."""
     next_seqs: dict[str, int] = {}
     while True:
         shifts: dict[str, int] = {}
@@ -99,8 +97,8 @@ def _send(
 ) -> int:
     sent, due_s = 0, 0.0
     for received, gap_s in frames:
-        if sent:
-            due_s += gap_s if rate_hz is None else rate_hz and 1 / rate_hz
+        if sent and rate_hz != 0:
+            due_s += gap_s if rate_hz is None else 1 / rate_hz
         if stop.wait(max(0, due_s - time.monotonic())) or not sender.send(received):
             break
         due_s = max(due_s, time.monotonic() - (_CATCH_UP_S if sent else 0))

@@ -26,41 +26,8 @@ from thetamle.sim_source.room import REFLECTOR_M, Radar, Room, Truth
 
 _log = logging.getLogger(__name__)
 
-USUAL_BOARD = "xwr1843"
-
-_USUAL_FRAMES, _USUAL_PROFILE = 40, "room.cfg"
-
-
-class BoardInRoom:
-    def __init__(self, profile: Profile, board: str, seed: int) -> None:
-        self._room = Room(radar_of(profile, board), seed)
-        self._limit = 2 ** (profile.layout.bits - 1) - 1
-
-    def frame(self, seq: int) -> tuple[Complexes, list[Truth]]:
-        samples, truths = self._room.frame(seq)
-        return np.clip(samples.view(float), -self._limit, self._limit).view(complex), truths
-
-    def samples(self, seq: int) -> Complexes:
-        return self.frame(seq)[0]
-
-
-def radar_of(profile: Profile, name: str) -> Radar:
-    board, layout, scales = BOARDS[board_name(name)], profile.layout, profile.scales
-    in_turn = not profile.paired and set(profile.channels) <= set(board.channels)
-    rule = f"needs a profile in which the transmitters of the {name} take turns"
-    require(in_turn, "the simulated room", None, rule)
-    return Radar(
-        loops=layout.loops,
-        slots=layout.slots,
-        samples=layout.samples,
-        positions_wavelengths=board.positions_wavelengths(profile.channels, profile.carrier_hz),
-        signs=board.flips(profile.channels),
-        wavelength_m=LIGHT_MPS / profile.carrier_hz,
-        range_span_m=scales.range_span_m or math.inf,
-        velocity_span_mps=scales.velocity_span_mps or math.inf,
-        period_s=profile.period_s,
-        is_complex=layout.is_complex,
-    )
+_DEFAULT_BOARD = "xwr1843"
+_DEFAULT_FRAMES, _DEFAULT_PROFILE = 40, "room.cfg"
 
 
 def serve_mock(settings: Config, seed: int, fault: MockFault | None) -> None:
@@ -79,42 +46,23 @@ def serve_mock(settings: Config, seed: int, fault: MockFault | None) -> None:
 def mock_in_room(
     settings: Config, card: str, seed: int, fault: MockFault | None = None
 ) -> MockRadar:
-    """The settings say which board it is. It runs whatever profile it is sent."""
-    board = settings.installation.board or USUAL_BOARD
+    """A mock of the board that the settings name. It runs whatever profile it is sent."""
+    board = settings.installation.board or _DEFAULT_BOARD
     if expected := settings.frontend.profile:
-        radar_of(expected, board)  # says now if the room cannot serve it
+        radar_of(expected, board)  # raises now if the room cannot simulate this profile
     with blaming("control.card"):
         return MockRadar(card, board, lambda sent: BoardInRoom(sent, board, seed).samples, fault)
 
 
-@contextmanager
-def _linked(name: Path, terminal: str) -> Iterator[None]:
-    """A pseudo-terminal cannot choose its name. Only a dead mock's link is replaced."""
-    old = str(name.readlink()) if name.is_symlink() else ""
-    is_alike = old.rstrip(string.digits) == terminal.rstrip(string.digits)
-    if old == terminal or (is_alike and not name.exists()):
-        name.unlink()
-    try:
-        name.symlink_to(terminal)
-    except OSError as error:
-        rule = f"cannot be made a link to the mock board ({error.strerror}): is another running?"
-        raise SettingError("control.serial", str(name), rule) from None
-    signals.before_exit(lambda: name.unlink(missing_ok=True))
-    try:
-        yield
-    finally:
-        name.unlink(missing_ok=True)
-
-
 def write_capture(path: Path, settings: Config, frames: int | None, seed: int, force: bool) -> None:
-    """For the configuration's profile and board, or else for an xWR1843."""
+    """Write a capture for the configuration's profile and board, or else for an xWR1843."""
     require(path.suffix.lower() == ".bin", "--capture", str(path), "must end in .bin")
     own, board = settings.frontend.profile, settings.array.board
     rule = "must be given with frontend.mmwave_cfg, to simulate that radar"
     require(bool(board or not own), "array.board", None, rule)
-    profile, board = own or read_profile(example_file(_USUAL_PROFILE)), board or USUAL_BOARD
+    profile, board = own or read_profile(example_file(_DEFAULT_PROFILE)), board or _DEFAULT_BOARD
     layout = settings.file_layout() if own else profile.layout
-    room, frames = BoardInRoom(profile, board, seed), frames or _USUAL_FRAMES
+    room, frames = BoardInRoom(profile, board, seed), frames or _DEFAULT_FRAMES
 
     copy, truth_file = _named_after(path, profile.path), path.with_suffix(".truth.csv")
     is_in_place = copy.exists() and copy.samefile(profile.path)
@@ -132,20 +80,64 @@ def write_capture(path: Path, settings: Config, frames: int | None, seed: int, f
                 lines.append(",".join([str(seq), name, *(f"{each:z.3f}" for each in numbers)]))
     with creating(truth_file, force) as file:
         file.write("".join(f"{line}\n" for line in lines).encode())
-    following = [
-        "thetamle",
-        "init",
-        str(path),
-        "--board",
-        board,
-        "--out",
-        str(path.with_suffix(".toml")),
-    ]
+    config_file = str(path.with_suffix(".toml"))
+    next_command = ["thetamle", "init", str(path), "--board", board, "--out", config_file]
     print(
         f"Wrote {frames} frames to {path}, its profile to {copy}, and the truth to {truth_file}.\n"
         f"Two people walk, and a reflector stands {REFLECTOR_M:g} m straight ahead.\n"
-        f"Next: {shlex.join(following)}"
+        f"Next: {shlex.join(next_command)}"
     )
+
+
+class BoardInRoom:
+    def __init__(self, profile: Profile, board: str, seed: int) -> None:
+        self._room = Room(radar_of(profile, board), seed)
+        self._limit = 2 ** (profile.layout.bits - 1) - 1
+
+    def frame(self, seq: int) -> tuple[Complexes, list[Truth]]:
+        samples, truths = self._room.frame(seq)
+        return np.clip(samples.view(float), -self._limit, self._limit).view(complex), truths
+
+    def samples(self, seq: int) -> Complexes:
+        return self.frame(seq)[0]
+
+
+def radar_of(profile: Profile, name: str) -> Radar:
+    board, layout, scales = BOARDS[board_name(name)], profile.layout, profile.scales
+    is_tdm = not profile.paired and set(profile.channels) <= set(board.channels)
+    rule = f"needs a profile in which the transmitters of the {name} take turns"
+    require(is_tdm, "the simulated room", None, rule)
+    return Radar(
+        loops=layout.loops,
+        slots=layout.slots,
+        samples=layout.samples,
+        positions_wavelengths=board.positions_wavelengths(profile.channels, profile.carrier_hz),
+        signs=board.flips(profile.channels),
+        wavelength_m=LIGHT_MPS / profile.carrier_hz,
+        range_span_m=scales.range_span_m or math.inf,
+        velocity_span_mps=scales.velocity_span_mps or math.inf,
+        period_s=profile.period_s,
+        is_complex=layout.is_complex,
+    )
+
+
+@contextmanager
+def _linked(name: Path, terminal: str) -> Iterator[None]:
+    """Link `name` to the mock's pseudo-terminal. Only a link left by a dead mock is replaced."""
+    old = str(name.readlink()) if name.is_symlink() else ""
+    is_alike = old.rstrip(string.digits) == terminal.rstrip(string.digits)
+    if old == terminal or (is_alike and not name.exists()):
+        name.unlink()
+    try:
+        name.symlink_to(terminal)
+    except OSError as error:
+        rule = f"cannot be made a link to the mock board ({error.strerror}): is another running?"
+        raise SettingError("control.serial", str(name), rule) from None
+    signals.before_exit(lambda: name.unlink(missing_ok=True))
+    try:
+        yield
+    finally:
+        name.unlink(missing_ok=True)
 
 
 def _named_after(capture: Path, profile: Path) -> Path:

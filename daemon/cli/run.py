@@ -38,7 +38,7 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     with Service(settings) as service:
         _log.info("array: %s", settings.installation.description)
         _log.info("calibration: %s", settings.installation.correction or "none")
-        _report_surroundings(service.ledger)
+        _report_environment(service.ledger)
         _log.info("loading the kernels")
         service.start(load_kernels)
         warn_of_doubts(settings)
@@ -54,10 +54,9 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
                 _reload(service, settings, lambda: load_config(config, overrides or ()))
         posix.notify_systemd("STOPPING=1")
         if service.failed:
-            signals.exit_soon(1)  # whatever a hung thread holds, the log included
-    totals = map(
-        service.ledger.metrics.total, ("frames_received", "frames_processed", "frames_dropped")
-    )
+            signals.exit_soon(1)  # even if a hung thread holds a lock, such as the log's
+    counters = "frames_received", "frames_processed", "frames_dropped"
+    totals = map(service.ledger.metrics.total, counters)
     _log.info("stopped: %d frames received, %d processed, %d dropped", *totals)
     if service.failed:
         os._exit(1)  # an orderly exit would wait for the detector's pool
@@ -70,7 +69,7 @@ def _report_ready(service: Service) -> None:
     posix.notify_systemd("READY=1")
 
 
-def _report_surroundings(ledger: Ledger) -> None:
+def _report_environment(ledger: Ledger) -> None:
     if interpreter.overruled_blas_settings:
         overruled = ", ".join(interpreter.overruled_blas_settings)
         cause = f"{overruled} is ignored; detector.threads sets the parallel work"
@@ -90,7 +89,7 @@ def _report_audit(settings: Config) -> None:
 def _reload(service: Service, running: Config, load: Callable[[], Config]) -> None:
     try:
         settings, ignored = retuned(running, load())
-    except Exception as error:  # no file may end a daemon that is running well
+    except Exception as error:  # a bad file must never end a daemon that is running well
         service.ledger.metrics.reloads["refused"].inc()
         named = isinstance(error, ConfigError | SettingError)
         _log.error("the old settings stay in force: %s", error if named else repr(error))
@@ -105,7 +104,7 @@ def _reload(service: Service, running: Config, load: Callable[[], Config]) -> No
 
 
 def start_radar(source: Source, stop: threading.Event) -> None:
-    """Closing the source stops it again, and so does a signal that leaves no time for that."""
+    """Start the radar, if [control] is set. Closing the source stops it, as does a forced exit."""
     if isinstance(source, ControlledSource):
         signals.before_exit(source.stop)
         source.start(stop)

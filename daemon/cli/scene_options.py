@@ -14,7 +14,11 @@ Texture = Annotated[str, typer.Option(help=", ".join(TEXTURES) + ".")]
 Nu = Annotated[float, typer.Option(help="The texture's shape; smaller is spikier.")]
 Rho = Annotated[float, typer.Option(help="Correlation of adjacent elements.")]
 RidgeDeg = Annotated[float, typer.Option(help="Where the clutter is strongest.")]
-NoiseDb = Annotated[float, typer.Option(help="Over the clutter; -inf for none.")]
+NoiseDb = Annotated[float, typer.Option(help="Noise power over the clutter's; -inf for none.")]
+Secondary = Annotated[
+    int,
+    typer.Option(help="Training snapshots sent with each cell, k; 0 takes them from the frame."),
+]
 Interferers = Annotated[
     list[str] | None,
     typer.Option(help="Such as angle_deg=-20,power_db=40; also elevation_deg. May be repeated."),

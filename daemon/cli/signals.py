@@ -13,7 +13,7 @@ _LAST_CHANCE_S = 10.0
 _SAME_REQUEST_S = 1.0  # a terminal and a supervisor may both pass on one Ctrl-C
 
 _callbacks: list[Callable[[], object]] = []
-_last_acts: list[Callable[[], object]] = []
+_cleanups: list[Callable[[], object]] = []
 _hangups: list[threading.Event] = []
 
 
@@ -24,29 +24,29 @@ def take_over() -> None:
 
 
 def on_stop(callback: Callable[[], object]) -> None:
-    """Have the first signal call this, and no earlier callback. A later one ends the process."""
+    """Have the first signal call this, in place of any earlier callback. A later signal exits."""
     _callbacks[:] = [callback]
 
 
-def before_exit(act: Callable[[], object]) -> None:
-    """Have a signal that ends the process call this first, to leave nothing in disorder.
+def before_exit(cleanup: Callable[[], object]) -> None:
+    """Register a cleanup to run before a signal ends the process.
 
-    Each act is kept, so it must be harmless when it is no longer needed.
+    It is never removed, so it must be harmless when it is no longer needed.
     """
-    _last_acts.append(act)
+    _cleanups.append(cleanup)
 
 
 def exit_at_once(status: int) -> None:
     try:
-        with ExitStack() as acts:  # which goes on after one that fails
-            for act in _last_acts:
-                acts.callback(act)
+        with ExitStack() as stack:  # it runs the other cleanups even if one fails
+            for cleanup in _cleanups:
+                stack.callback(cleanup)
     finally:
         os._exit(status)
 
 
 def exit_soon(status: int) -> None:
-    """In case the orderly way out hangs."""
+    """Force an exit after a delay, in case the orderly shutdown hangs."""
     timer = threading.Timer(_LAST_CHANCE_S, os._exit, [status])
     timer.daemon = True
     timer.start()

@@ -31,21 +31,20 @@ _log = logging.getLogger(__name__)
 _CONNECT_WAIT_S = 2.0
 _QUEUE_BYTES = 256 * 2**20
 
-_FOR_A_CAPTURE = {"capture", "config", "overrides", "frames", "seed", "force"}
-_FOR_THE_MOCK = {"mmwave", "fault", "config", "overrides", "seed"}
+_CAPTURE_OPTIONS = {"capture", "config", "overrides", "frames", "seed", "force"}
+_MOCK_OPTIONS = {"mmwave", "fault", "config", "overrides", "seed"}
 
 _CAPTURE_HELP = (
     "Send nothing, and write a DCA1000's capture of a room in which people walk, with its profile "
     "and its truth."
 )
 _MMWAVE_HELP = (
-    "Be a TI board and its DCA1000 in that room, at control.serial and control.card, for another "
-    "command to start."
+    "Act as a TI board and its DCA1000 in that room. It waits at control.serial and control.card "
+    "for another command to start it."
 )
 _TARGET_HELP = (
     "Such as cell=100,snr_db=15,mismatch_rad=0.3,speed=0.5; also angle_deg, elevation_deg and "
-    "doppler. "
-    "May be repeated. The default is four targets across the sector; 'none' for no target."
+    "doppler. May be repeated. The default is four targets across the sector; 'none' gives none."
 )
 
 
@@ -64,10 +63,7 @@ def simulate(
     doppler_bins: Annotated[
         int, typer.Option(help="0 sends no Doppler axis.")
     ] = Scene.doppler_bins,
-    secondary: Annotated[
-        int,
-        typer.Option(help="Snapshots sent with each cell, k; 0 leaves the frame to supply them."),
-    ] = Scene.secondary,
+    secondary: scene_options.Secondary = Scene.secondary,
     texture: scene_options.Texture = Clutter.texture,
     nu: scene_options.Nu = Clutter.nu,
     rho: scene_options.Rho = Clutter.rho,
@@ -86,11 +82,11 @@ def simulate(
     settings = load_config(config, overrides or ())
     typed = _typed_options(context)
     if capture:
-        _refuse_others(typed, _FOR_A_CAPTURE, "--capture")
+        _refuse_others(typed, _CAPTURE_OPTIONS, "--capture")
         write_capture(capture, settings, frames, seed, force)
         return
     if mmwave:
-        _refuse_others(typed, _FOR_THE_MOCK, "--mmwave")
+        _refuse_others(typed, _MOCK_OPTIONS, "--mmwave")
         serve_mock(settings, seed, fault)
         return
     require(fault is None, "--fault", None, "needs --mmwave")
@@ -101,10 +97,8 @@ def simulate(
     if isinstance(sector, Region):
         rule = "cannot go with simulate, which sends only the array's channels"
         require(settings.frontend.channels is None, "frontend.channels", None, rule)
-        channels, gains = (
-            channels if "channels" in typed else sector.channels,
-            settings.front_end.gains,
-        )
+        channels = channels if "channels" in typed else sector.channels
+        gains = settings.front_end.gains
         responses = () if gains is None else tuple((1 / gains).tolist())
     wanted = [] if target == ["none"] else target or []
     movers = tuple(scene_options.parse_record(Mover, "--target", each) for each in wanted)
@@ -139,7 +133,7 @@ def simulate(
 
 
 def _typed_options(context: typer.Context) -> dict[str, str]:
-    """The flag of each, by its parameter's name."""
+    """The flag of each option that the user typed, by its parameter's name."""
     flags = {str(each.name): each.opts[0] for each in context.command.params}
     sources = {name: context.get_parameter_source(name) for name in flags}
     return {name: flags[name] for name, each in sources.items() if each and each.name != "DEFAULT"}

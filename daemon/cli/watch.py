@@ -86,7 +86,7 @@ def watch(
 def _reports(
     subscriber: Subscriber, topic: str | None, stop: Event, clouds: Clouds | None
 ) -> Iterator[tuple[str, Report]]:
-    """Silence, losses and unreadable messages go to the log."""
+    """Yield each topic and report until stopped. Log silence, losses and unreadable messages."""
     silent_polls = unreadable = lost = 0
     while not stop.is_set():
         if clouds:
@@ -101,7 +101,7 @@ def _reports(
             continue
         except MessageError as error:
             unreadable += 1
-            if unreadable.bit_count() == 1:  # ever more rarely
+            if unreadable.bit_count() == 1:  # log at each power of two
                 complaint = "%d message(s) from %s were not reports; the last: %s"
                 _log.warning(complaint, unreadable, subscriber.endpoint, error)
             continue

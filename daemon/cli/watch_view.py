@@ -15,8 +15,8 @@ from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.printing import rows_of, texts_of
 
 _MOST_ROWS = 200
-_LEAST_NEEDED = ("phase_rad", "threshold", "size", "sector", "doppler", "p_value", "statistic")
-_LEAST_NEEDED_WITH_METRES = ("cell", "snr_db", "topic", "power_db")
+_DROPPED_FIRST = ("phase_rad", "threshold", "size", "sector", "doppler", "p_value", "statistic")
+_DROPPED_NEXT = ("cell", "snr_db", "topic", "power_db")  # only if range_m is shown
 
 
 def terminal() -> Console | None:
@@ -30,7 +30,7 @@ class LiveTable:
         self._screen, self._of_targets, self._caption = screen, of_targets, caption
         self._rows: deque[dict[str, Any]] = deque(maxlen=_MOST_ROWS)
         self._frames = self._found = 0
-        self._heard_s, self._changing = time.monotonic(), threading.Lock()
+        self._heard_s, self._lock = time.monotonic(), threading.Lock()
         self._live = Live(console=screen, refresh_per_second=5, get_renderable=self._draw)
 
     def __enter__(self) -> Self:
@@ -43,18 +43,17 @@ class LiveTable:
 
     def add(self, report: Report, topic: str) -> None:
         rows = rows_of(report, topic, self._of_targets)
-        with self._changing:
+        with self._lock:
             self._rows += rows
             self._frames, self._found = self._frames + 1, self._found + len(rows)
             self._heard_s = time.monotonic()
 
     def _draw(self) -> Group:
-        """Called from the thread that redraws."""
+        """Rich's refresh thread calls this. Columns are dropped until the table fits the screen."""
         width, height = self._screen.size
-        with self._changing:
-            rows = [texts_of(row) for row in self._rows][
-                -max(height - 4 - bool(self._caption), 1) :
-            ]
+        other_lines = 5 if self._caption else 4
+        with self._lock:
+            rows = [texts_of(row) for row in self._rows][-max(height - other_lines, 1) :]
             kind = "targets" if self._of_targets else "detections"
             status = f"{self._frames} frames, {self._found} {kind}; the newest is last"
         if (silence_s := time.monotonic() - self._heard_s) > 2:
@@ -63,7 +62,7 @@ class LiveTable:
         widths = {
             key: 2 + max(len(row.get(key, "")) for row in [{key: key}, *rows]) for key in keys
         }
-        for key in (*_LEAST_NEEDED, *(_LEAST_NEEDED_WITH_METRES if "range_m" in keys else ())):
+        for key in (*_DROPPED_FIRST, *(_DROPPED_NEXT if "range_m" in keys else ())):
             if sum(widths.values()) > width:
                 widths.pop(key, None)
         table = Table(box=None, pad_edge=False)

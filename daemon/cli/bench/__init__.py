@@ -1,1 +1,1 @@
-"""What a real daemon sustains on this machine: a child process, and trials against it."""
+"""`thetamle bench`: start a real daemon as a child process, and measure what it sustains."""

@@ -1,4 +1,4 @@
-"""A daemon in a process of its own, so that its time and memory are its own. It ends with us."""
+"""Runs a daemon in a child process, to measure its time and memory. It ends with its parent."""
 
 import logging
 import pickle

@@ -18,6 +18,7 @@ from thetamle.core.geometry.sector import FULL_CIRCLE
 from thetamle.core.messages import Frame
 from thetamle.core.windows.secondary import Secondary
 from thetamle.daemon import posix
+from thetamle.daemon.cli import scene_options
 from thetamle.daemon.cli.bench.child import Child
 from thetamle.daemon.cli.bench.trials import Trials
 from thetamle.daemon.cli.kernels import load_kernels
@@ -33,9 +34,9 @@ from thetamle.sim_source.scene import Scene
 from thetamle.sim_source.simulator import simulate
 
 _CELLS = 4096
-_KEYS_BYTES = 128  # at most, in a message beside its arrays
+_HEADER_BYTES = 128  # the most that a message holds besides its arrays
 _NUMPY_CELLS, _PAPER_CELLS = 512, 20
-_RACE_FRAMES = 8
+_XWR_FRAMES = 8
 _MMWAVE = (
     "frontend.kind=fmcw",
     "sector.centre_deg=0",
@@ -45,7 +46,6 @@ _MMWAVE = (
     "detector.threads=1",
 )
 _SHAPE_HELP = "The default is the configuration's, or {}."
-_SECONDARY_HELP = "Snapshots sent with each cell, k; 0 leaves the frame to supply them."
 _COMPARE_HELP = "Also time batched NumPy, pyRiemann with the paper's program in cvxpy, and xwr."
 
 
@@ -57,10 +57,10 @@ def bench(
     ] = None,
     channels: Annotated[int | None, typer.Option(help=_SHAPE_HELP.format(Scene.channels))] = None,
     doppler_bins: Annotated[
-        int | None, typer.Option(help=f"Or pulses. {_SHAPE_HELP.format('none')}")
+        int | None, typer.Option(help=f"Doppler bins or pulses. {_SHAPE_HELP.format('none')}")
     ] = None,
-    secondary: Annotated[int, typer.Option(help=_SECONDARY_HELP)] = 0,
-    seconds: Annotated[float, typer.Option(min=0.1, max=600, help="For each trial.")] = 3.0,
+    secondary: scene_options.Secondary = 0,
+    seconds: Annotated[float, typer.Option(min=0.1, max=600, help="Length of a trial.")] = 3.0,
     compare: Annotated[bool, typer.Option("--compare", help=_COMPARE_HELP)] = False,
 ) -> None:
     """Measure what this machine sustains with this configuration, on simulated clutter."""
@@ -76,10 +76,9 @@ def bench(
     _require_within_limits(scene, settings)
     with open_cluster(settings.cluster) as cluster:
         workers = f"{cluster.count} thread(s) of the cluster" if cluster else _own_threads(settings)
-    # Enough that no window holds one snapshot twice.
-    filling = (
-        math.ceil(settings.window.secondary / secondary) if secondary else settings.window.frames
-    )
+    # Simulate enough frames that no window holds the same snapshot twice.
+    window = settings.window
+    filling = math.ceil(window.secondary / secondary) if secondary else window.frames
     frames = [simulate(scene, 0, seq)[0] for seq in range(filling + 2)]
     load_kernels()
 
@@ -88,15 +87,15 @@ def bench(
     shape = " × ".join(map(str, frames[0].snapshots.shape))
     _say("Frames", f"{shape}: {tested:,} cells; K = {settings.window.secondary}, {source}")
     _say("One thread", f"{tested / frame_s:,.0f} cells a second, without sockets")
-    _try_daemon(settings, frames, tested, seconds, workers)
+    _time_daemon(settings, frames, tested, seconds, workers)
     if compare:
         _compare(settings, frames, seconds)
         with posix.on_one_core():
-            _race(settings, seconds)
+            _compare_with_xwr(settings, seconds)
 
 
 def _shape_of(settings: Config) -> tuple[int, ...]:
-    """Doppler bins or pulses, cells or samples, and channels."""
+    """The frame's shape: (Doppler bins or pulses, range cells or samples, N)."""
     front_end = settings.front_end
     if shape := front_end.raw_shape or settings.input.shape:
         return (0, *shape)[-3:]
@@ -112,23 +111,23 @@ def _own_threads(settings: Config) -> str:
 
 
 def _require_within_limits(scene: Scene, settings: Config) -> None:
-    sizes = {"cells": math.prod(scene.grid), "message_bytes": scene.frame_bytes + _KEYS_BYTES}
+    sizes = {"cells": math.prod(scene.grid), "message_bytes": scene.frame_bytes + _HEADER_BYTES}
     for key, size in sizes.items():
         limit = getattr(settings.limits, key)
         require(size <= limit, f"limits.{key}", limit, f"is too low for these frames' {size}")
 
 
 def _time_pipeline(settings: Config, frames: list[Frame], seconds: float) -> tuple[int, float]:
-    """The cells that a frame has tested, and its median time on one thread."""
+    """The number of cells tested in a frame, and a frame's median time on one thread."""
     detector = dataclasses.replace(settings.detector, threads=1)
     pipeline = Pipeline(dataclasses.replace(settings, detector=detector), Ledger())
     *_, tested = (pipeline.process("bench", frame).report.tested for frame in frames)
     require(tested > 0, "--cells", None, "no cell of these frames can be tested; the log says why")
-    turns = itertools.cycle(frames)
-    return tested, _median_s(lambda: pipeline.process("bench", next(turns)).report, seconds / 2)
+    repeated = itertools.cycle(frames)
+    return tested, _median_s(lambda: pipeline.process("bench", next(repeated)).report, seconds / 2)
 
 
-def _try_daemon(
+def _time_daemon(
     settings: Config, frames: list[Frame], tested: int, seconds: float, workers: str
 ) -> None:
     with (
@@ -143,21 +142,20 @@ def _try_daemon(
         rate_hz = trials.sustained_hz(flat_out_hz, seconds)
         _say("Highest rate", f"{rate_hz:,.1f} frames a second, with no drop and no growing queue")
         latencies_s = trials.paced(rate_hz / 2, 2 * seconds).latencies_s
-        median, most, nearly_all = 1e3 * np.percentile(latencies_s, [50, 90, 99])
-        percentiles = f"median {median:.1f} ms, 90% {most:.1f} ms, 99% {nearly_all:.1f} ms"
+        median, p90, p99 = 1e3 * np.percentile(latencies_s, [50, 90, 99])
+        percentiles = f"median {median:.1f} ms, 90% {p90:.1f} ms, 99% {p99:.1f} ms"
         _say("Latency", f"{percentiles}, of {len(latencies_s)} frames at half that rate")
         if peak_bytes := daemon.peak_bytes:
             _say("Memory", f"{peak_bytes / 1e6:.0f} MB at its peak")
 
 
 def _compare(settings: Config, frames: list[Frame], seconds: float) -> None:
-    """Each tests the same cells in the first sector, against windows that are ready for it."""
+    """Time each implementation on the same cells of the first sector, with training data ready."""
     cells = [settings.front_end.process(frame) for frame in frames]
     cuts, sector = cells[0].snapshots, settings.row_sector("--compare")
     if given := [each.secondary for each in cells if each.secondary is not None]:
-        windows = Secondary.given(
-            np.concatenate(given, axis=-2)[..., : settings.window.secondary, :]
-        )
+        joined = np.concatenate(given, axis=-2)
+        windows = Secondary.given(joined[..., : settings.window.secondary, :])
     else:
         history = np.stack([each.snapshots for each in cells[: settings.window.frames]])
         windows = Secondary.from_frames(history, settings.window)
@@ -178,18 +176,15 @@ def _compare(settings: Config, frames: list[Frame], seconds: float) -> None:
 
     measure("NumPy", partial(speed_rivals.batched_numpy, sector=sector), _NUMPY_CELLS)
     try:
-        measure(
-            "pyRiemann, cvxpy",
-            speed_rivals.PyRiemannWithCvxpy(sector, cuts.shape[-1]),
-            _PAPER_CELLS,
-        )
+        paper = speed_rivals.PyRiemannWithCvxpy(sector, cuts.shape[-1])
+        measure("pyRiemann, cvxpy", paper, _PAPER_CELLS)
     except ImportError:
         _say("pyRiemann, cvxpy", "needs the extra `compare`, as in: pip install '.[compare]'")
     except (ArithmeticError, ValueError) as error:
         _say("pyRiemann, cvxpy", f"cannot do these cells: {error}")
 
 
-def _race(settings: Config, seconds: float) -> None:
+def _compare_with_xwr(settings: Config, seconds: float) -> None:
     """xwr serves only TI's boards, so the frame is one of theirs, whatever the configuration."""
     try:
         rival = speed_rivals.Xwr()
@@ -198,12 +193,12 @@ def _race(settings: Config, seconds: float) -> None:
         return
     chosen = f"detector.method={settings.detector.method}", f"frontend.tx_slots={rival.TX_SLOTS}"
     pipeline = Pipeline(load_config(None, [*_MMWAVE, *chosen]), Ledger())
-    samples = speed_rivals.mmwave_frames(_RACE_FRAMES)
+    samples = speed_rivals.mmwave_frames(_XWR_FRAMES)
     ours = itertools.cycle([Frame(*each) for each in enumerate(samples)])
     theirs = itertools.cycle(map(rival.arranged, samples))
     runners = (lambda: pipeline.process("bench", next(ours)).report, lambda: rival(next(theirs)))
     rounds = [[_median_s(each, seconds / 10) for each in runners] for _ in range(6)]
-    ours_ms, theirs_ms = 1e3 * np.median(rounds[1:], axis=0)  # the first has the compiling
+    ours_ms, theirs_ms = 1e3 * np.median(rounds[1:], axis=0)  # the first round includes compiling
     print("\nOn one core, from a mmWave frame's 128 × 128 × 8 samples to targets:")
     _say(settings.detector.method, f"{ours_ms:.1f} ms a frame")
     _say("xwr", f"{theirs_ms:.1f} ms a frame: {theirs_ms / ours_ms:.2f} times as long")

@@ -1,4 +1,4 @@
-"""Frames to a daemon and reports back, flat out or at a set rate."""
+"""Sends frames to a daemon, as fast as it answers or at a set rate, and times its reports."""
 
 import itertools
 import math
@@ -26,7 +26,7 @@ class Paced(NamedTuple):
 
     @property
     def was_sustained(self) -> bool:
-        """A short trial hides overload in the queue, so that must not have grown either."""
+        """Whether all frames were answered with no growth in latency, which would show a queue."""
         if len(self.latencies_s) < self.sent:
             return False
         last = self.latencies_s[-max(self.sent // 10, 1) :]
@@ -54,22 +54,23 @@ class Trials:
             last = self._send()
             latest, answered = self._reader.receive(_PATIENCE_S)[1].seq, answered + 1
         rate_hz = answered / (time.monotonic() - started_s)
-        if latest != last:  # they are one if the others overflowed the daemon's queue
+        if latest != last:  # they are equal if the other frames overflowed the daemon's queue
             self._await(last)
         return rate_hz
 
     def paced(self, rate_hz: float, seconds: float) -> Paced:
-        """Latency runs from when a frame was due, so that a late sender flatters nothing."""
+        """Send at a set rate. Latency counts from when a frame was due, even if it is sent late."""
         count, started_s = max(math.ceil(rate_hz * seconds), _LEAST_FRAMES), time.monotonic()
         due_s: dict[int, float] = {}
         latencies_s, newest, answered = [], -1, -1
         while len(due_s) < count or answered != newest:
             next_s = started_s + len(due_s) / rate_hz if len(due_s) < count else math.inf
             if (wait_s := next_s - time.monotonic()) <= 0:
-                due_s[newest := self._send()] = next_s
+                newest = self._send()
+                due_s[newest] = next_s
                 continue
             try:
-                # The socket's timeout is in whole milliseconds, so the last is slept instead.
+                # The socket's timeout is in whole milliseconds, so sleep for the last part.
                 answered = self._reader.receive(max(min(wait_s - 0.002, _PATIENCE_S), 0))[1].seq
                 latencies_s.append(time.monotonic() - due_s[answered])
             except TimeoutError:
@@ -79,7 +80,7 @@ class Trials:
         return Paced(rate_hz, np.array(latencies_s), count)
 
     def sustained_hz(self, at_most_hz: float, seconds: float) -> float:
-        """Step down until the daemon keeps up."""
+        """Lower the rate in steps until the daemon keeps up."""
         rate_hz = at_most_hz
         for failures in itertools.count(1):
             if self.paced(rate_hz, seconds).was_sustained:

@@ -1,1 +1,1 @@
-"""For `thetamle check`: a few seconds of an input, and what they say of it and of this machine."""
+"""`thetamle check`: capture a few seconds of an input, and report on it and on this machine."""

@@ -20,7 +20,7 @@ from thetamle.daemon.files import InputFileError, read_file
 from thetamle.daemon.inputs import listen, open_source
 from thetamle.daemon.parsing.text import plain
 
-_LOOK_AT = {
+_IF_SILENT = {
     "zmq": [
         "Is the front end running? `thetamle simulate` can stand in for it.",
         "Its socket must be a PUB, at this host and port.",
@@ -36,7 +36,7 @@ _LOOK_AT = {
         "Listen on that address, and let it through the firewall.",
     ],
 }
-_NO_WHOLE_FRAME = {
+_IF_NO_WHOLE_FRAME = {
     "zmq": "It must follow the wire format; for GNU Radio, set input.kind.",
     "gnuradio": "Compare input.shape and input.vlen with the flowgraph, or listen for longer.",
     "dca1000": "Is frontend.mmwave_cfg the radar's own file? Is net.core.rmem_max large enough?",
@@ -57,26 +57,27 @@ def check(
 ) -> None:
     """Check a configuration, then listen to the input and report what arrives."""
     settings = settings_for_a_file(file, config, overrides, variable, reshape, axes)
-    _ = settings.security.for_input, settings.security.for_output  # reading them checks them
+    _ = settings.security.for_input, settings.security.for_output  # reading the keys checks them
     print("The configuration is valid.", flush=True)
     warnings = list(doubts(settings))
     for warning in warnings:
         print(f"Warning: {plain(warning)}", flush=True)
     if not (file or seconds > 0):
-        _print(findings_of_the_settings(settings))  # a valid file must not fail a reload
+        _print(findings_of_the_settings(settings))  # exits with 0, so that a reload can go ahead
         return
     capture = _capture_file(file, settings) if file else _capture_input(settings, seconds)
     load_kernels()
 
     problems = _print(findings(settings, capture))
     verdict = f"{problems} problem(s), marked with !." if problems else "No problems found."
-    print(f"\n{verdict}" + f" See the {len(warnings)} warning(s) above." * bool(warnings))
+    reminder = f" See the {len(warnings)} warning(s) above." if warnings else ""
+    print(f"\n{verdict}{reminder}")
     if problems:
         raise typer.Exit(1)
 
 
 def _print(found: Iterable[Finding]) -> int:
-    """Returns the number of problems."""
+    """Print the findings, and return the number of problems among them."""
     problems = 0
     for subject, text, is_problem in found:
         print(f"{'!' if is_problem else ' '} {subject:13} {plain(text)}", flush=True)
@@ -94,7 +95,8 @@ def _capture_file(file: Path, settings: Config) -> Capture:
 
 def _capture_input(settings: Config, seconds: float) -> Capture:
     with closing(open_source(settings)) as source:
-        start_radar(source, stop := signals.stop_event())
+        stop = signals.stop_event()
+        start_radar(source, stop)
         print(f"Listening to {source.endpoint} for {seconds:g} s.\n", flush=True)
         capture = Capture(listen(source, seconds, stop))
     if not capture.streams:
@@ -106,8 +108,8 @@ def _capture_input(settings: Config, seconds: float) -> Capture:
 
 def _advice(link: Input, heard_anything: bool) -> list[str]:
     if heard_anything:
-        return [_NO_WHOLE_FRAME[link.kind]]
-    advice = [*_LOOK_AT[link.kind], "If frames are more than a second apart, raise --seconds."]
+        return [_IF_NO_WHOLE_FRAME[link.kind]]
+    advice = [*_IF_SILENT[link.kind], "If frames are more than a second apart, raise --seconds."]
     if link.kind != "dca1000":
         ours, theirs = ("binds", "connect") if link.bind else ("connects", "bind")
         advice.append(f"This end {ours}, so the other must {theirs}; input.bind reverses that.")

@@ -37,20 +37,6 @@ class Finding(NamedTuple):
     is_problem: bool = False
 
 
-def findings_of_the_settings(config: Config) -> Iterator[Finding]:
-    """What can be said without data."""
-    yield from _installation(config)
-    if channels := config.live_channels():
-        detector, secondary = config.detector.build(config.build_sectors()), config.window.secondary
-        method = method_of(detector, Passes(1), every_statistic=False)
-        shape = config.front_end.raw_shape
-        tdm_schedule = (
-            config.front_end.tdm_schedule(shape) if shape and config.unfolds_doppler else None
-        )
-        aperture = Aperture(channels, tdm_schedule=tdm_schedule)
-        yield from _sensitivity(judge(method, Training(aperture, secondary, secondary)))
-
-
 def findings(config: Config, capture: Capture) -> Iterator[Finding]:
     yield from _installation(config)
     names = "frames_dropped", "frames_missing", "packets_dropped"
@@ -59,8 +45,8 @@ def findings(config: Config, capture: Capture) -> Iterator[Finding]:
     yield Finding("Losses", text.format(*losses) if any(losses) else "none", any(losses))
     if capture.ledger.metrics.value("incidents_total", reason="unaligned"):
         yield Finding("Alignment", "the ranges may be shifted; the log says why", is_problem=True)
-    of_the_radar = [capture.ledger.latest_incidents.get(each) for each in _RADAR_FAULTS]
-    yield from (Finding("Radar", each, is_problem=True) for each in of_the_radar if each)
+    radar_faults = [capture.ledger.latest_incidents.get(each) for each in _RADAR_FAULTS]
+    yield from (Finding("Radar", each, is_problem=True) for each in radar_faults if each)
     has_stopped = "radar_restart" in capture.ledger.latest_incidents
 
     load = 0.0
@@ -82,6 +68,18 @@ def findings(config: Config, capture: Capture) -> Iterator[Finding]:
         too_slow = load > _HIGHEST_LOAD
         verdict = "cannot keep up: send fewer frames or cells" if too_slow else "keeps up"
         yield Finding("This machine", f"{verdict} (busy {load:.0%} of the time)", too_slow)
+
+
+def findings_of_the_settings(config: Config) -> Iterator[Finding]:
+    """The findings that need no data."""
+    yield from _installation(config)
+    if channels := config.live_channels():
+        detector, secondary = config.detector.build(config.build_sectors()), config.window.secondary
+        method = method_of(detector, Passes(1), every_statistic=False)
+        shape = config.front_end.raw_shape if config.unfolds_doppler else None
+        schedule = config.front_end.tdm_schedule(shape) if shape else None
+        aperture = Aperture(channels, tdm_schedule=schedule)
+        yield from _sensitivity(judge(method, Training(aperture, secondary, secondary)))
 
 
 def _samples(incidents: Mapping[str, str]) -> Iterator[Finding]:
@@ -111,7 +109,7 @@ def _arrivals(
     shapes = dict.fromkeys(arrival.frame.snapshots.shape for arrival in stream.kept)
     yield Finding("Shape", ", ".join(str(list(shape)) for shape in shapes))
     if profile and rate_hz and stream.frames > 4 and abs(rate_hz * profile.period_s - 1) > 0.2:
-        text = f"the profile gives {1 / profile.period_s:.1f} a second: is it the radar's own?"
+        text = f"the profile gives {1 / profile.period_s:.1f} a second: is the radar running it?"
         yield Finding("Frame rate", text, is_problem=True)
 
 
@@ -128,7 +126,7 @@ def _channels(config: Config, stream: CapturedStream) -> Iterator[Finding]:
 
 
 class _Trial:
-    """A stream's frames through a pipeline, for a few seconds at most."""
+    """Runs a stream's captured frames through a pipeline, for a few seconds at most."""
 
     def __init__(self, config: Config, stream: CapturedStream) -> None:
         self._secondary, self.ledger = config.window.secondary, Ledger()
@@ -146,7 +144,7 @@ class _Trial:
                 break
 
     def findings(self) -> Iterator[Finding]:
-        yield Finding("Cells", _described(self._last))
+        yield Finding("Cells", _describe_cells(self._last))
         names = "detections", "cells_tested", "cells_skipped"
         found, tested, skipped = map(self._metrics.total, names)
         filling = self._metrics.value("cells_skipped_total", reason="window_filling")
@@ -160,19 +158,21 @@ class _Trial:
                 yield finding
         yield from self._out_of_range()
         if self._last.result.uses_power:
-            yield from self._learned(tested)
+            yield from self._learned_clutter(tested)
             yield from self._lasting_echoes()
         elif tested >= MIN_CELLS:
             effective = self._metrics.value("effective_secondary")
             text = f"{effective:.0f} of window.secondary = {self._secondary}"
-            if too_low := self._pipeline.watchers.correlation.warned:
+            too_low = self._pipeline.watchers.correlation.warned
+            if too_low:
                 channels = self._last.training.aperture.size
                 text += f"; {cure_for_correlation(self._secondary, effective, channels)}"
             yield Finding("Effective K", text, too_low)
         if fit := self._pipeline.watchers.array_fit.verdict():
             yield Finding("Array fit", *fit)
         if missed := self._pipeline.watchers.missed_echoes.count:
-            yield Finding("Echoes", f"θ-MLE missed {missed} plain one(s); {CURE}", is_problem=True)
+            text = f"θ-MLE missed {missed} that plain CFAR finds; {CURE}"
+            yield Finding("Echoes", text, is_problem=True)
 
     def _out_of_range(self) -> Iterator[Finding]:
         ends_m = [self._last.scales.range_m(cell) or 0 for cell in self._end_cells]
@@ -186,21 +186,22 @@ class _Trial:
         if warning := self.ledger.latest_incidents.get("echoes_missed"):
             yield Finding("Echoes", warning, is_problem=True)
         elif seen:
-            text = f"{seen - missed} of the {seen} that plain CFAR saw lasting were targets"
+            text = f"{seen - missed} of the {seen} lasting echoes found by plain CFAR were targets"
             yield Finding("Echoes", text)
 
-    def _learned(self, tested: int) -> Iterator[Finding]:
+    def _learned_clutter(self, tested: int) -> Iterator[Finding]:
         if not tested:
             return
         names = "spikiness", "spiky_share", "own_window_share", "effective_secondary"
         spikiness, spiky, own, effective = map(self._metrics.value, names)
         text = f"spikiness {spikiness:.1f}, where noise has 1; {spiky:.0%} of the cells are spiky"
         yield Finding("Clutter", text)
-        alike = f"{self._secondary / effective:.1f} range cells are worth one independent one"
-        yield Finding("Covariance", f"{1 - own:.0%} of the cells share an estimate; {alike}")
+        shared = f"{1 - own:.0%} of the cells share an estimate"
+        correlation = f"one range cell in {self._secondary / effective:.1f} counts as independent"
+        yield Finding("Covariance", f"{shared}; {correlation}")
 
 
-def _described(processed: Processed) -> str:
+def _describe_cells(processed: Processed) -> str:
     *bins, cells, channels = processed.snapshots.shape
     metres, speed = processed.scales.range_step_m, processed.scales.velocity_step_mps
     parts = [f"{cells} range cells" + (f" of {metres:.4g} m" if metres else "")]
@@ -208,7 +209,6 @@ def _described(processed: Processed) -> str:
         parts.append(f"{bins[0]} Doppler bins" + (f" of {abs(speed):.4g} m/s" if speed else ""))
     if processed.training.aperture.tdm_schedule:
         ambiguities = next(iter(processed.manifolds.values())).aperture.doppler_ambiguities
-        parts[-1] += (
-            f" in {ambiguities} folds" if ambiguities > 1 else " that this array cannot unfold"
-        )
+        resolved = f" with {ambiguities} Doppler ambiguities resolved"
+        parts[-1] += resolved if ambiguities > 1 else " whose ambiguities this array cannot resolve"
     return ", ".join([*parts, f"{channels} elements"])

@@ -56,14 +56,13 @@ def demo(
     require(len(settings.sectors) < 2, "sectors", None, rule)
     sector, spacing = settings.row_sector("the demo"), settings.array.spacing_wavelengths
     scene = Scene(sector, spacing, targets=default_targets(sector, Scene.cells))
-    _require_fair_contest(settings, scene)
+    _require_fair_comparison(settings, scene)
     baseline = Pipeline(_as_baseline(settings), Ledger())
 
     with ExitStack() as stack:
         front_end = stack.enter_context(Publisher(f"tcp://{ANY_PORT}", "demo"))
-        service = stack.enter_context(
-            open_service(settings.on_free_ports(front_end.endpoint), listen)
-        )
+        on_free_ports = settings.on_free_ports(front_end.endpoint)
+        service = stack.enter_context(open_service(on_free_ports, listen))
         reader = stack.enter_context(Subscriber(service.output.endpoint))
         if not all(end.wait_for_subscriber(PATIENCE_S) for end in (front_end, service.output)):
             raise TimeoutError("the demo's sockets did not connect on 127.0.0.1")
@@ -90,14 +89,13 @@ def demo(
         raise typer.Exit(1)
 
 
-def _require_fair_contest(settings: Config, scene: Scene) -> None:
+def _require_fair_comparison(settings: Config, scene: Scene) -> None:
     threshold, window = settings.detector.threshold, settings.window
     rule = "the demo compares two detectors at one detector.pfa, so set that instead"
     require(isinstance(threshold, str), "detector.threshold", threshold, rule)
     rule = "the demo is the paper's comparison; `thetamle evaluate rivals` compares the methods"
-    require(
-        settings.detector.method == "theta-mle", "detector.method", settings.detector.method, rule
-    )
+    method = settings.detector.method
+    require(method == "theta-mle", "detector.method", method, rule)
     require_enough_secondary(window.secondary, scene.channels)
     rule = f"with this guard and stride, needs more than the demo's {scene.cells} range cells"
     require(fits_in_frame(window, scene.cells), "window.secondary", window.secondary, rule)

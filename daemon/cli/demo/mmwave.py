@@ -1,4 +1,4 @@
-"""`thetamle demo --mmwave`: the mock board is started over its serial port, and people walk."""
+"""`thetamle demo --mmwave`: the daemon starts a mock TI board, which sees people in a room."""
 
 import dataclasses
 import math
@@ -62,7 +62,7 @@ def demo_mmwave(
         interpreter.settle()
         signals.on_stop(service.stopping.set)
         start_radar(service.input, service.stopping)
-        stop = signals.stop_event()  # the table ends first, or the log would run into it
+        stop = signals.stop_event()  # end the table first, or log lines would break into it
         _show(reader, service, frames or math.inf, stop)
         signals.on_stop(service.stopping.set)
         if hold and not stop.is_set():

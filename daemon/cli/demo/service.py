@@ -16,7 +16,7 @@ _POLL_S = 0.1
 
 
 def warn_of_unused(overrides: list[str], sections: Iterable[str]) -> None:
-    """A file may serve other commands too, but an override is meant for this one."""
+    """Warn of unused `--set` overrides. The file is exempt, as it may serve other commands too."""
     given = given_settings(None, overrides)
     keys = [f"{section}.{key}" for section in sections for key in given.get(section, ())]
     if unused := [key for key in keys if key != "input.silence_s"]:
@@ -24,7 +24,7 @@ def warn_of_unused(overrides: list[str], sections: Iterable[str]) -> None:
 
 
 def open_service(on_free_ports: Config, listen: str | None) -> Service:
-    """An `http.listen` that was given is kept, unless it is the usual one and a daemon has it."""
+    """Serve HTTP on `listen`, if given. If that is the default and is busy, take a free port."""
     if listen is None:
         return Service(on_free_ports)
     http = dataclasses.replace(on_free_ports.http, listen=listen)

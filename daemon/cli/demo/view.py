@@ -1,4 +1,4 @@
-"""The demo's scoreboard: live on a terminal; otherwise a line a frame, and the board at the end."""
+"""The demo's scoreboard: live on a terminal, or else a line for each frame and a final table."""
 
 from typing import Self
 
@@ -59,10 +59,8 @@ class DemoView:
                 f"{name} hit {n}/{len(truths)}" for name, n in zip(_DETECTORS, found, strict=True)
             )
             seen = (f"{each.cell} at {each.angle_deg:+.0f}°" for each in report.detections)
-            line = (
-                f"frame {report.seq}: {', '.join(counts)}; detections: {', '.join(seen) or 'none'}"
-            )
-            print(line, flush=True)
+            detections = ", ".join(seen) or "none"
+            print(f"frame {report.seq}: {', '.join(counts)}; detections: {detections}", flush=True)
 
     def _board(self) -> Group:
         scene, frames = self._scene, self._scores[0].frames
