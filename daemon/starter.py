@@ -12,14 +12,7 @@ from thetamle.daemon.config.records import build
 from thetamle.daemon.config.writing import as_toml
 from thetamle.daemon.diagnostics import file_axes
 from thetamle.daemon.diagnostics.settings import doubts
-from thetamle.daemon.files import (
-    arrays,
-    blaming,
-    captures,
-    kind_of,
-    read_file,
-    variables_in,
-)
+from thetamle.daemon.files import arrays, blaming, captures, kind_of, read_file, variables_in
 from thetamle.daemon.files.recording import holds_raw_samples
 from thetamle.daemon.files.settings import with_the_files_transmitters
 from thetamle.daemon.parsing.text import ConfigError, plain
@@ -29,59 +22,58 @@ from thetamle.daemon.transport.addresses import is_local
 _HALF_WIDTHS_DEG = 80, 70, 60, 45, 30
 _PFA, _PFA_FOR_LARGE_FRAMES, _LARGE_FRAME_CELLS = 1e-5, 1e-6, 50_000
 _CARD = {"kind": "dca1000", "endpoint": "udp://127.0.0.1:4098"}
-_CARDS_TARGET = "udp://192.168.33.30:4098"
+_CARD_DESTINATION = "udp://192.168.33.30:4098"
 
 
 class Draft:
-    """What the user gave stands. The source, and then the defaults, fill in the rest."""
+    """A configuration in the making. The user's settings win, then the source's, then defaults."""
 
     def __init__(self, given: Tables) -> None:
         self._tables, self._notes = given, ["`thetamle init thetamle` lists every setting."]
 
     def learn_from(self, source: Path) -> Path | None:
-        """Returns it, if it is a capture."""
+        """Take settings from a profile or a capture. Returns the path if it is a capture."""
         self._notes.insert(0, f"For {plain(source.name)}.")
         if is_profile(source):
-            self._offer("frontend", mmwave_cfg=str(source))
-            self._for_a_card()
+            self._set_default("frontend", mmwave_cfg=str(source))
+            self._configure_card()
             return None
         with blaming(source):
             kind = kind_of(source, build(FileSettings, self._tables["file"], "file."))
-        was_told = self._has("frontend", "mmwave_cfg", "kind") or self._has("file", "reshape")
+        is_described = self._has("frontend", "mmwave_cfg", "kind") or self._has("file", "reshape")
         if kind in captures.KINDS:
-            if not was_told and (beside := profile_beside(source)):
-                self._offer("frontend", mmwave_cfg=str(beside))
-            self._for_a_card()
+            if not is_described and (beside := profile_beside(source)):
+                self._set_default("frontend", mmwave_cfg=str(beside))
+            self._configure_card()
         elif kind != "recording":
-            self._for_an_array(source)
-        elif holds_raw_samples(source) and not was_told:
+            self._guess_file_axes(source)
+        elif holds_raw_samples(source) and not is_described:
             cure = "give the radar's profile instead, or --set frontend.kind"
-            raise ConfigError(f"{source} holds raw samples, and not what made them: {cure}")
+            raise ConfigError(f"{source} holds raw samples, but not the radar's settings: {cure}")
         settings = with_the_files_transmitters(source, config_of(self._tables))
         if slots := settings.frontend.tx_slots:
-            self._offer("frontend", tx_slots=slots)
+            self._set_default("frontend", tx_slots=slots)
         with closing(read_file(source, settings)) as entries:
             next(entries, None)  # a file that cannot be read says so now
         return source
 
     def completed(self) -> Tables:
         """The tables, with the detector and the sector that suit a real radar."""
-        self._offer("detector", method="joint")
+        self._set_default("detector", method="joint")
         shape = config_of(self._tables).front_end.raw_shape or ()
         is_large = math.prod(shape[:-1]) > _LARGE_FRAME_CELLS
-        self._offer("detector", pfa=_PFA_FOR_LARGE_FRAMES if is_large else _PFA)
+        self._set_default("detector", pfa=_PFA_FOR_LARGE_FRAMES if is_large else _PFA)
         has_sectors = any(name.startswith("sectors.") for name in self._tables)
         if not (has_sectors or self._has("sector", "half_width_deg", "theta_rad", "beta_rad")):
-            self._offer("sector", centre_deg=0, half_width_deg=self._widest_clear_deg())
+            self._set_default("sector", centre_deg=0, half_width_deg=self._widest_half_width_deg())
         return self._tables
 
     def finished(self, out: Path | None) -> str:
         """The text of a configuration file that is to be saved at `out`."""
         settings = config_of(self.completed())
         if settings.frontend.profile and not settings.installation.geometry:
-            self._notes.append(
-                "The array is taken for the usual row: name the board in array.board."
-            )
+            note = "The array is taken for the usual row: name the board in array.board."
+            self._notes.append(note)
         self._notes += [f"Warning: {plain(each)}" for each in doubts(settings)]
         for section, keys in PATH_KEYS.items():
             for key, value in self._tables.get(section, {}).items():
@@ -89,22 +81,22 @@ class Draft:
                     self._tables[section][key] = as_seen_from(out, value)
         return as_toml(self._tables, self._notes)
 
-    def _for_a_card(self) -> None:
+    def _configure_card(self) -> None:
         if not self._has("frontend", "mmwave_cfg"):
             return
         profile = build(FrontEndSettings, self._tables["frontend"], "frontend.").profile
         assert profile
-        self._offer("frontend", remove_static=profile.layout.loops > 2)
+        self._set_default("frontend", remove_static=profile.layout.loops > 2)
         if self._has("control", "serial", "card"):
             is_mock = is_local(str(self._tables["control"].get("card")))
-            self._offer("input", endpoint=_CARD["endpoint"] if is_mock else _CARDS_TARGET)
-            self._offer("input", **_CARD)
+            self._set_default("input", endpoint=_CARD["endpoint"] if is_mock else _CARD_DESTINATION)
+            self._set_default("input", **_CARD)
         elif profile.unverified:
             self._notes.append(f"A DCA1000 cannot be the input yet: {plain(profile.unverified)}.")
         elif not self._has("input", "kind", "endpoint"):
-            self._offer("input", **_CARD)
+            self._set_default("input", **_CARD)
 
-    def _for_an_array(self, source: Path) -> None:
+    def _guess_file_axes(self, source: Path) -> None:
         settings = config_of(self._tables)
         with blaming(source), ExitStack() as opened:
             variables = variables_in(source, settings.file, opened)
@@ -117,20 +109,18 @@ class Draft:
             named = [each for each in numeric if each.name == settings.file.variable]
             variable = max(named or numeric, key=lambda each: each.size)
         guesses = file_axes.guesses(variable, settings)
-        fitting = [
-            each for each in guesses if settings.frontend.kind in (None, each.kind) or not each.kind
-        ]
+        kind = settings.frontend.kind
+        fitting = [each for each in guesses if kind in (None, each.kind) or not each.kind]
         for guess in fitting[:1]:
             chosen = {"variable": variable.name, "reshape": guess.reshape, "axes": guess.axes}
-            self._offer("file", **{key: value for key, value in chosen.items() if value})
-            self._offer("frontend", **({"kind": guess.kind} if guess.kind else {}))
-            self._notes.append(
-                f"[file] is a guess from its shape, {list(variable.shape)}: check it."
-            )
+            self._set_default("file", **{key: value for key, value in chosen.items() if value})
+            self._set_default("frontend", **({"kind": guess.kind} if guess.kind else {}))
+            shape = list(variable.shape)
+            self._notes.append(f"[file] is a guess from its shape, {shape}: check it.")
         self._notes += [f"If it holds {each.holds}, {each} may fit." for each in fitting[1:]]
 
-    def _widest_clear_deg(self) -> int:
-        """The widest sector in which the array can tell the directions apart, if there is one."""
+    def _widest_half_width_deg(self) -> int:
+        """The half-width of the widest sector that has the fewest warnings of ambiguity."""
 
         def ambiguities(half_width_deg: int) -> int:
             sector = {"centre_deg": 0, "half_width_deg": half_width_deg}
@@ -142,13 +132,13 @@ class Draft:
     def _has(self, section: str, *keys: str) -> bool:
         return any(key in self._tables.get(section, {}) for key in keys)
 
-    def _offer(self, section: str, **values: Any) -> None:
+    def _set_default(self, section: str, **values: Any) -> None:
         table = self._tables.setdefault(section, {})
         table |= {key: value for key, value in values.items() if key not in table}
 
 
 def as_seen_from(out: Path | None, path: str) -> str:
-    """A file in or under the configuration's folder moves with it."""
+    """A path to write in `out`: relative if it is under that folder, so that both move together."""
     whole = Path(path).absolute()
     is_within = out is not None and whole.is_relative_to(out.parent.absolute())
     return (whole.relative_to(out.parent.absolute()) if out and is_within else whole).as_posix()

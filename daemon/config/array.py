@@ -22,7 +22,7 @@ FORMS = "spacing_wavelengths", "positions_wavelengths", "board"
 
 _MOUNTING = "roll_deg", "pitch_deg", "yaw_deg"
 _SHAPES = "at one point", "in a line", "in a plane", "in a volume"
-_PLAINLY = 0.6  # a mean cosine
+_LEAST_MEAN_COSINE = 0.6
 _NAME_IT = "name the board in array.board"
 _UNCONFIRMED = "for the {}, no second source confirms {}: check the angles against a reflector"
 
@@ -53,7 +53,7 @@ class AntennaArray:
 
 class Installation(NamedTuple):
     front_end: FrontEnd
-    geometry: Geometry | None  # as the cells have it; None is a row of any length
+    geometry: Geometry | None  # in the cells' sign convention; None is a uniform row of any length
     source: str  # the setting that gave the layout
     description: str
     correction: str | None  # where the channels' gains come from, if they are corrected
@@ -69,18 +69,18 @@ class Installation(NamedTuple):
 
 
 class _Layout(NamedTuple):
-    """The arrays have an entry for each channel that is taken."""
+    """Where the antennas are. Each array has an entry for each input channel that is `taken`."""
 
     source: str
     name: str
     taken: tuple[int, ...] | None
     positions_wavelengths: Floats | None = None
-    flips: Floats | None = None  # a board's
+    flips: Floats | None = None  # the sign of each channel, if the layout is a board's
     doubts: tuple[str, ...] = ()
 
 
 def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installation:
-    """Raises ConfigError or SettingError."""
+    """Combine [array], [frontend] and the profile. Raises ConfigError or SettingError."""
     profile, front_end = settings.profile, settings.bare
     lines = profile.antennas if profile else AntennaLines()
     layout = _layout(array, settings, lines)
@@ -98,35 +98,34 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
         front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts)
     )
 
-    turned = {key: n for key, n in zip(_MOUNTING, array.mounting_deg, strict=True) if n}
+    rotations = {key: n for key, n in zip(_MOUNTING, array.mounting_deg, strict=True) if n}
     if layout.positions_wavelengths is None:
-        for key, angle_deg in turned.items():
+        for key, angle_deg in rotations.items():
             raise SettingError(f"array.{key}", angle_deg, "needs array.board, or the positions")
         return installation
     positions = mounted(layout.positions_wavelengths, *array.mounting_deg)
-    # A beat signal's phase grows with the delay, where that of a carrier falls.
-    beats = layout.flips is not None or isinstance(front_end.transform, Fmcw | RangeProfiles)
+    # A beat signal's phase grows with delay, whereas a carrier's falls, so mirror the positions.
+    is_beat = layout.flips is not None or isinstance(front_end.transform, Fmcw | RangeProfiles)
     try:
-        geometry = Geometry(-positions if beats else positions)
+        geometry = Geometry(-positions if is_beat else positions)
     except SettingError as error:
         raise SettingError(layout.source, None, f"its channels' positions: {error.rule}") from None
     facts = [f"{layout.name}: {len(positions)} channels {_SHAPES[len(axes_of(positions))]}"]
-    facts += [f"{key.removesuffix('_deg')} {angle_deg:g}°" for key, angle_deg in turned.items()]
+    facts += [f"{key.removesuffix('_deg')} {angle_deg:g}°" for key, angle_deg in rotations.items()]
     board = None if layout.flips is None else layout.name
-    installation = installation._replace(
-        geometry=geometry, description=", ".join(facts), board=board
-    )
+    description = ", ".join(facts)
+    installation = installation._replace(geometry=geometry, description=description, board=board)
     if layout.taken:
         installation.require_channels(max(layout.taken) + 1)
     return installation
 
 
 def _layout(array: AntennaArray, settings: FrontEndSettings, lines: AntennaLines) -> _Layout:
-    """The configuration's, or else the profile's."""
+    """The layout that the configuration gives, or else the one that the profile implies."""
     profile, taken = settings.profile, settings.channels
     row = f"a uniform row, {array.spacing_wavelengths:g} wavelengths apart"
     if array.board:
-        return _of_a_board(board_name(array.board), settings)
+        return _board_layout(board_name(array.board), settings)
     if array.positions_wavelengths:
         key, positions = "array.positions_wavelengths", np.array(array.positions_wavelengths)
         every_channel = profile.every_channel if profile else None
@@ -137,14 +136,14 @@ def _layout(array: AntennaArray, settings: FrontEndSettings, lines: AntennaLines
         raise ConfigError(lines.unreadable_layout)
     if described := lines.positions_wavelengths:
         name = f"from the antGeometry lines of {profile.path}"
-        # Gains that were made for the usual row go on serving those channels.
-        partly = 0 < settings.channels_with_gains < len(described)
-        taken = profile.azimuth_row() if partly else profile.every_channel
+        # If the gains cover only some channels, they are for the azimuth row, so use that alone.
+        gains_are_partial = 0 < settings.channels_with_gains < len(described)
+        taken = profile.azimuth_row() if gains_are_partial else profile.every_channel
         layout = _Layout("frontend.mmwave_cfg", name, taken, np.array(described)[list(taken)])
         doubt = _UNCONFIRMED.format(profile.platform, "the sign of elevation")
         return layout._replace(doubts=(doubt,)) if profile.is_low_power else layout
     if board := board_of_platform(profile.platform):
-        return _of_a_board(board, settings)
+        return _board_layout(board, settings)
 
     taken, signs = profile.azimuth_row(), []
     if lines.flips:
@@ -156,8 +155,8 @@ def _layout(array: AntennaArray, settings: FrontEndSettings, lines: AntennaLines
     return _Layout("array.spacing_wavelengths", name, taken, doubts=tuple(doubts))
 
 
-def _of_a_board(name: str, settings: FrontEndSettings) -> _Layout:
-    """Its channels are in the order of their antennas' numbers, unless they are listed."""
+def _board_layout(name: str, settings: FrontEndSettings) -> _Layout:
+    """A board's layout. Channels are ordered by antenna number, unless they are listed."""
     board, profile, taken = BOARDS[name], settings.profile, settings.channels
     channels = profile.channels if profile else board.channels
     for tx, rx in sorted(set(channels) - set(board.channels)):
@@ -169,7 +168,7 @@ def _of_a_board(name: str, settings: FrontEndSettings) -> _Layout:
         channels = [channels[each] for each in FrontEnd(channels=taken).taken(len(channels))]
     carrier_hz, doubts = profile.carrier_hz if profile else settings.carrier_hz, []
     if carrier_hz and not board.serves(carrier_hz):
-        doubts.append(f"the {name} does not work at {carrier_hz / 1e9:.0f} GHz: is it the board?")
+        doubts.append(f"the {name} does not work at {carrier_hz / 1e9:.0f} GHz: check the board")
     if board.unconfirmed:
         doubts.append(_UNCONFIRMED.format(name, board.unconfirmed))
     positions = board.positions_wavelengths(channels, carrier_hz)
@@ -179,7 +178,7 @@ def _of_a_board(name: str, settings: FrontEndSettings) -> _Layout:
 def _correction(
     settings: FrontEndSettings, layout: _Layout, lines: AntennaLines
 ) -> tuple[Complexes | None, str | None, list[str]]:
-    """The gains, where they are from, and any doubts. Measured ones have the flips in them."""
+    """The gains, their origin, and any warnings. A calibration file includes the sign flips."""
     taken, doubts = list(layout.taken or ()), []
     gains, origin = settings.gains_for(layout.taken), settings.correction
     if gains is None and lines.gains:
@@ -191,9 +190,10 @@ def _correction(
     flips, owner = np.array(lines.flips)[taken] if lines.flips else None, "the profile's"
     if layout.flips is not None:
         if flips is not None and np.ptp(flips * layout.flips):
-            doubts.append(f"the profile inverts other channels than an {layout.name}: is it one?")
+            doubt = f"the profile inverts other channels than an {layout.name}: check the board"
+            doubts.append(doubt)
         flips, owner = layout.flips, "the board's"
-    if flips is not None and np.ptp(flips) and not settings.calibration and _lack(gains, flips):
+    if flips is not None and not settings.calibration and _gains_lack_flips(gains, flips):
         gains = flips.astype(complex) * (1 if gains is None else gains)
         facts.append(f"{owner} sign flips")
     if lines.range_bias_m and settings.range_start_m is None:
@@ -201,8 +201,10 @@ def _correction(
     return gains, ", with ".join(facts) or None, doubts
 
 
-def _lack(gains: Complexes | None, flips: Floats) -> bool:
-    """Whether the gains plainly keep their phase between neighbours of opposite signs."""
+def _gains_lack_flips(gains: Complexes | None, flips: Floats) -> bool:
+    """Whether the gains lack the sign flips: their phase barely changes where the sign does."""
+    if not np.ptp(flips):
+        return False
     if gains is None or len(gains) != len(flips):
         return gains is None
-    return bool(np.cos(np.diff(np.angle(gains)))[np.diff(flips) != 0].mean() > _PLAINLY)
+    return bool(np.cos(np.diff(np.angle(gains)))[np.diff(flips) != 0].mean() > _LEAST_MEAN_COSINE)

@@ -66,6 +66,6 @@ def require_gains(gain_db: Sequence[float], phase_deg: Sequence[float]) -> None:
 
 
 def complex_gains(gain_db: Sequence[float], phase_deg: Sequence[float]) -> Complexes:
-    """Either may be empty, for no change in that."""
+    """The gains, (N,). An empty `gain_db` means 0 dB, and an empty `phase_deg` means 0°."""
     gains: Complexes = 10 ** (np.array(gain_db or 0) / 20) * np.exp(1j * np.radians(phase_deg or 0))
     return gains

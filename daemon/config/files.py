@@ -42,14 +42,14 @@ class FileSettings:
             require(allowed and 0 not in sizes, "reshape", list(self.reshape), rule)
         if (names := self.axis_names) is not None:
             rule = (
-                "must name each axis once: channel, or rx and any tx; range, cell or sample; and "
-                "if there are more, frame; doppler, pulse or chirp; and iq"
+                "must name each axis once. Required: channel (or rx, with or without tx), and "
+                "range (or cell, or sample). Optional: frame, doppler (or pulse, or chirp), and iq"
             )
-            require(_name_a_frame(names), "axes", [*(self.axes or ())], rule)
+            require(_are_valid_axes(names), "axes", [*(self.axes or ())], rule)
 
     @property
     def axis_names(self) -> tuple[str, ...] | None:
-        """`axes`, in the words of AXES."""
+        """`axes`, with each synonym replaced by its name in AXES."""
         if self.axes is None:
             return None
         singular = (name.strip().lower().removesuffix("s") for name in self.axes)
@@ -65,7 +65,7 @@ class FileSettings:
 
     @property
     def dtype(self) -> np.dtype[Any] | None:
-        """Of `datatype`. Complex integers are pairs, as MATLAB has them."""
+        """The NumPy type of `datatype`. A complex type is a (real, imag) pair, as in MATLAB."""
         if not (named := _DATATYPE.fullmatch(self.datatype or "")):
             return None
         code, order = named[2] or named[4], ">" if named[3] == "b" else "<"
@@ -73,13 +73,10 @@ class FileSettings:
         return part if named[1] == "r" else np.dtype([("real", part), ("imag", part)])
 
 
-def _name_a_frame(names: tuple[str, ...]) -> bool:
-    """The samples may lie on both sides of `iq`, as they do in the words of a two-lane card."""
-    spare = Counter(names) - Counter(AXES)
+def _are_valid_axes(names: tuple[str, ...]) -> bool:
+    """The sample axis may appear twice, around `iq`, as in the words of a two-lane DCA1000."""
+    surplus = Counter(names) - Counter(AXES)
     antennas = {"channel", "tx", "rx"}.intersection(names)
-    split = spare == Counter(["range"]) and "iq" in names
-    return (
-        "range" in names
-        and antennas in ({"channel"}, {"rx"}, {"tx", "rx"})
-        and (split or not spare)
-    )
+    split = surplus == Counter(["range"]) and "iq" in names
+    has_antennas = antennas in ({"channel"}, {"rx"}, {"tx", "rx"})
+    return "range" in names and has_antennas and (split or not surplus)

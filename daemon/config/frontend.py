@@ -34,7 +34,7 @@ from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.profile import Profile, read_profile
 
 _MAX_PULSE_SAMPLES = 2**22
-_USUAL_PERIOD_S = 0.1
+_DEFAULT_PERIOD_S = 0.1
 _POSITIVE = ("sample_rate_hz", "pulse_s", "carrier_hz", "pri_s", "range_step_m")
 _SIGNED = ("bandwidth_hz", "first_sample_s", "range_start_m", "velocity_step_mps")
 
@@ -52,7 +52,7 @@ _KEYS_OF = {
 
 @dataclass(frozen=True)
 class FrontEndSettings:
-    """None is a setting that was not given."""
+    """The [frontend] table. None means that a setting was not given."""
 
     kind: str | None = None
     mmwave_cfg: str | None = None
@@ -127,12 +127,12 @@ class FrontEndSettings:
 
     @property
     def period_s(self) -> float:
-        """Between the frames of a file that has no times."""
-        return self.profile.period_s if self.profile else _USUAL_PERIOD_S
+        """The time between frames, for a file that has no timestamps."""
+        return self.profile.period_s if self.profile else _DEFAULT_PERIOD_S
 
     @cached_property
     def bare(self) -> FrontEnd:
-        """Without what depends on the array. It reads the files that it needs, once."""
+        """The front end, without the parts that depend on the array. It reads its files once."""
         keys = ("range_step_m", "range_start_m", "velocity_step_mps")
         given = {key: value for key, value in self._given.items() if key in keys}
         return FrontEnd(
@@ -186,9 +186,8 @@ class FrontEndSettings:
 
     def _all_or_none(self, *keys: str) -> bool:
         """Whether all these keys are given. Some without the others are an oversight."""
-        given, missing = (
-            [key for key in keys if (key in self._given) is has] for has in (True, False)
-        )
+        given = [key for key in keys if key in self._given]
+        missing = [key for key in keys if key not in self._given]
         if given and missing:
             raise ConfigError(f"frontend.{given[0]} needs frontend.{missing[0]} too")
         return not missing

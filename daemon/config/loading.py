@@ -13,7 +13,7 @@ from thetamle.daemon.config.records import build, parse_value, suggest
 from thetamle.daemon.config.schema import FORMAT_VERSION, Config, SectorSettings
 from thetamle.daemon.parsing.text import UNDECODABLE, ConfigError, read_toml
 
-Tables = dict[str, dict[str, Any]]  # by section; a named sector's is "sectors.NAME"
+Tables = dict[str, dict[str, Any]]  # keyed by section, such as "input" or "sectors.NAME"
 
 _SECTIONS = typing.get_type_hints(Config)
 _SECTOR_PAIRS = ({"theta_rad", "beta_rad"}, {"centre_deg", "half_width_deg"})
@@ -22,13 +22,13 @@ PATH_KEYS = {
     "frontend": ("mmwave_cfg", "waveform", "calibration"),
     "security": ("secret_key", "input_keys", "output_keys"),
 }
-_HOME = re.compile(r"(?:^|(?<=,))~[\w.-]*(?=[/\\]|$)")  # a list may be one text, with commas
+_HOME = re.compile(r"(?:^|(?<=,))~[\w.-]*(?=[/\\]|$)")  # a ~ at the start, or after a comma
 _NAMED = "sectors."
 _SEVERAL = "for several sectors, give each a [sectors.NAME] table"
 
 
 def load_config(path: Path | None = None, overrides: Iterable[str] = ()) -> Config:
-    """Raises ConfigError or SettingError."""
+    """Read the file and apply the overrides. Raises ConfigError or SettingError."""
     return config_of(given_settings(path, overrides))
 
 
@@ -51,7 +51,7 @@ def given_settings(path: Path | None, overrides: Iterable[str]) -> Tables:
 
 def tables_of(document: dict[str, Any], folder: Path | None = None) -> Tables:
     """A parsed configuration, whose relative paths start from `folder`."""
-    return _with_paths(_as_tables(document), folder)
+    return _with_resolved_paths(_as_tables(document), folder)
 
 
 def overridden(original: Tables, overrides: Tables) -> Tables:
@@ -78,20 +78,20 @@ def _named_sector(section: str, values: dict[str, Any]) -> SectorSettings:
     return settings
 
 
-def _with_paths(tables: Tables, folder: Path | None) -> Tables:
-    """Files are found in `folder`, and `~` is the home folder."""
+def _with_resolved_paths(tables: Tables, folder: Path | None) -> Tables:
+    """Make relative paths start from `folder`, and expand `~` to the home folder."""
     for section, keys in PATH_KEYS.items():
         for key in tables.get(section, {}).keys() & keys:
-            tables[section][key] = _within(folder, tables[section][key])
+            tables[section][key] = _resolved(folder, tables[section][key])
     for link in tables.get("input", {}), tables.get("output", {}):
         if str(link.get("endpoint")).startswith("ipc://~"):
-            link["endpoint"] = f"ipc://{_within(None, link['endpoint'].removeprefix('ipc://'))}"
+            link["endpoint"] = f"ipc://{_resolved(None, link['endpoint'].removeprefix('ipc://'))}"
     return tables
 
 
-def _within(folder: Path | None, value: object) -> object:
+def _resolved(folder: Path | None, value: object) -> object:
     if isinstance(value, list):
-        return [_within(folder, each) for each in value]
+        return [_resolved(folder, each) for each in value]
     if not (isinstance(value, str) and value):
         return value
     expanded = _HOME.sub(_home_folder, value)
@@ -117,7 +117,7 @@ def _parse_overrides(overrides: Iterable[str]) -> Tables:
 
 
 def _as_tables(document: dict[str, Any]) -> Tables:
-    """Check all that is above the level of one key."""
+    """Check the version and the sections. The values of single keys are checked later."""
     version = document.pop("version", FORMAT_VERSION)
     require(version == FORMAT_VERSION, "version", version, f"must be the number {FORMAT_VERSION}")
     tables: Tables = {}
@@ -143,8 +143,9 @@ def _check_table(section: str, values: object) -> None:
         raise ConfigError(f"[{section}]: unknown section; {suggest(section, _SECTIONS)}")
     for key, value in values.items():
         readable = UNDECODABLE not in str(value)
-        require(readable, f"{section}.{key}", value, "is not UTF-8; save the file as that")
-    if section == "array" and len(forms := [key for key in FORMS if key in values]) > 1:
+        require(readable, f"{section}.{key}", value, "is not UTF-8; save the file as UTF-8")
+    forms = [key for key in FORMS if key in values]
+    if section == "array" and len(forms) > 1:
         raise SettingError(f"array.{forms[1]}", None, f"cannot go with array.{forms[0]}; give one")
     radians, degrees = (sorted(pair & values.keys()) for pair in _SECTOR_PAIRS)
     if _is_sector(section) and radians and degrees:

@@ -9,8 +9,8 @@ from thetamle.core.detection.detector import MAX_WINDOW_BYTES
 from thetamle.daemon.transport.addresses import is_local, split_address
 from thetamle.daemon.transport.curve import ServerKeys, read_allowed_keys, read_key_pair
 
-_CARD_RULE = "must be udp://HOST:PORT; a card comes set to udp://192.168.33.180:4096"
-_BOTH = "to listen only, give neither control.serial nor control.card"
+_CARD_RULE = "must be udp://HOST:PORT; a card's factory address is udp://192.168.33.180:4096"
+_OR_NEITHER = "to listen only, give neither control.serial nor control.card"
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,8 @@ class Security:
     def _keys(self, allowed: tuple[str, ...] | None) -> ServerKeys | None:
         if not (allowed and self.secret_key):
             return None
-        return ServerKeys(
-            read_key_pair(Path(self.secret_key)), read_allowed_keys(map(Path, allowed))
-        )
+        key_pair = read_key_pair(Path(self.secret_key))
+        return ServerKeys(key_pair, read_allowed_keys(map(Path, allowed)))
 
 
 @dataclass(frozen=True)
@@ -72,21 +71,20 @@ class Log:
 
 @dataclass(frozen=True)
 class ClusterSettings:
-    scheduler: str | None = None  # an empty one is none, so that --set can turn it off
+    scheduler: str | None = None  # an empty string means none, so that --set can turn it off
     timeout_s: float = 10.0
 
     def __post_init__(self) -> None:
         scheme, _, address = (self.scheduler or "").partition("://")
         known = not self.scheduler or (scheme in ("tcp", "tls") and bool(split_address(address)))
         require(known, "scheduler", self.scheduler, "must be tcp://HOST:PORT or tls://HOST:PORT")
-        require(
-            0.1 <= self.timeout_s <= 3600, "timeout_s", self.timeout_s, "must be from 0.1 to 3600"
-        )
+        rule = "must be from 0.1 to 3600"
+        require(0.1 <= self.timeout_s <= 3600, "timeout_s", self.timeout_s, rule)
 
 
 @dataclass(frozen=True)
 class ControlSettings:
-    """An empty setting is none, so that --set can turn them off."""
+    """The [control] table. An empty string means none, so that --set can turn control off."""
 
     serial: str | None = None
     card: str | None = None
@@ -96,23 +94,22 @@ class ControlSettings:
             return
         rule = "must be the board's command port, such as /dev/ttyACM0 or COM3"
         named = bool(self.serial) and str(self.serial).isprintable()
-        require(named, "serial", self.serial, f"{rule}; {_BOTH}")
+        require(named, "serial", self.serial, f"{rule}; {_OR_NEITHER}")
         scheme, _, address = (self.card or "").partition("://")
         host, port = split_address(address) or ("", 0)
         definite = port > 0 and not set(host) & set("*:") and host != "0.0.0.0"
-        require(scheme == "udp" and definite, "card", self.card, f"{_CARD_RULE}; {_BOTH}")
+        require(scheme == "udp" and definite, "card", self.card, f"{_CARD_RULE}; {_OR_NEITHER}")
 
     @property
     def is_on(self) -> bool:
         return bool(self.card)
 
     def require_reachable(self, kind: str, endpoint: str) -> None:
-        """The input, by the card."""
+        """Check that the card can send to the daemon's input."""
         require(kind == "dca1000", "input.kind", kind, 'must be "dca1000" with [control]')
         rule = (
             f"is on loopback, where the card at {self.card} cannot send; it sends to "
             "udp://192.168.33.30:4098, unless that was changed"
         )
-        require(
-            is_local(str(self.card)) or not is_local(endpoint), "input.endpoint", endpoint, rule
-        )
+        reachable = is_local(str(self.card)) or not is_local(endpoint)
+        require(reachable, "input.endpoint", endpoint, rule)

@@ -1,4 +1,4 @@
-"""From keys and values that a person typed to a dataclass, or to an error that says what to fix."""
+"""Turns the keys and values that a person typed into a dataclass, or says what to fix."""
 
 import dataclasses
 import difflib
@@ -28,7 +28,7 @@ _TYPE_NAMES = {
 
 
 def build(record: type[Record], values: Mapping[str, object], prefix: str) -> Record:
-    """`record` with these values. A SettingError names its key with `prefix` in front."""
+    """Make a `record` from these values. A SettingError names its key with `prefix` in front."""
     types = typing.get_type_hints(record)
     for key, value in values.items():
         if key not in types:
@@ -43,7 +43,7 @@ def build(record: type[Record], values: Mapping[str, object], prefix: str) -> Re
 
 @contextmanager
 def naming(record: type, prefix: str) -> Iterator[None]:
-    """A SettingError from within names a key of this record, with `prefix` in front."""
+    """Re-raise a SettingError from the block with the record's full key, `prefix` included."""
     try:
         yield
     except SettingError as error:
@@ -70,11 +70,12 @@ def _convert(name: str, value: object, wanted: Any) -> object:
 def suggest(typed: str, known: Collection[str]) -> str:
     variants = [name for name in known if name.startswith(f"{typed.lower()}-")]
     close = variants or difflib.get_close_matches(typed.lower(), known, n=1)
-    return f"did you mean {' or '.join(close)}? " * bool(close) + f"allowed: {', '.join(known)}"
+    guess = f"did you mean {' or '.join(close)}? " if close else ""
+    return f"{guess}allowed: {', '.join(known)}"
 
 
 def parse_value(text: str) -> object:
-    """A value from the command line: TOML if it is that, else a number like .5, else text."""
+    """Parse a command-line value as TOML, or else as a number such as .5, or else as text."""
     try:
         return parse_toml(f"value = {text}")["value"]
     except ValueError:

@@ -11,7 +11,7 @@ _STREAM = "{stream}"
 _WORD = "[A-Za-z_][A-Za-z0-9_]*"
 _NAME_CHARACTERS = 247  # the most that ROS allows in a topic
 _STREAM_CHARACTERS = 64
-_LAST_DOMAIN = 232  # the ports of the next would be over 65535
+_LAST_DOMAIN = 232  # a higher domain would need ports above 65535
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class RosSettings:
         require(_is_name(r"\w[\w. -]*", self.interface), "interface", self.interface, rule)
 
     def names_for(self, stream: str) -> tuple[str, str]:
-        """A stream's topic and frame id. Its name is made into a word that ROS allows."""
+        """A stream's topic and frame id, with its name made into a word that ROS allows."""
         word = re.sub("[^A-Za-z0-9]+", "_", stream)
         word = (word if word[:1].isalpha() else f"s{word}")[:_STREAM_CHARACTERS]
         return self.topic.replace(_STREAM, word), self.frame_id.replace(_STREAM, word)

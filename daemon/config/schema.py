@@ -32,7 +32,7 @@ from thetamle.daemon.ti.control.script import Script, read_script
 from thetamle.daemon.transport.addresses import host_of, split_address
 
 FORMAT_VERSION = 1
-SAMPLE = np.dtype("<c8")  # of GNU Radio's stream
+SAMPLE = np.dtype("<c8")  # one sample of GNU Radio's stream
 ANY_PORT = "127.0.0.1:0"
 
 _MAX_FRAME_SAMPLES = 2**25
@@ -50,9 +50,8 @@ class _Link:
         require(known, "endpoint", self.endpoint, "must be tcp://HOST:PORT or ipc://PATH")
         if address and not self.bind:
             definite = address[0] != "*" and address[1] != 0
-            require(
-                definite, "endpoint", self.endpoint, "must name a host and a port to connect to"
-            )
+            rule = "must name a host and a port to connect to"
+            require(definite, "endpoint", self.endpoint, rule)
 
     @property
     def peer_endpoint(self) -> str:
@@ -86,9 +85,8 @@ class Input(_Link):
         if self.kind == "dca1000":
             scheme, _, address = self.endpoint.partition("://")
             rule = "must be udp://HOST:PORT for dca1000; the card sends to udp://192.168.33.30:4098"
-            require(
-                scheme == "udp" and bool(split_address(address)), "endpoint", self.endpoint, rule
-            )
+            is_udp = scheme == "udp" and bool(split_address(address))
+            require(is_udp, "endpoint", self.endpoint, rule)
         else:
             super().__post_init__()
         if self.kind == "gnuradio":
@@ -96,9 +94,8 @@ class Input(_Link):
 
     def _require_framing(self) -> None:
         shape = list(self.shape or ())
-        allowed = (
-            len(shape) in (2, 3) and min(shape) > 0 and MIN_CHANNELS <= shape[-1] <= MAX_CHANNELS
-        )
+        is_shape = len(shape) in (2, 3) and min(shape) > 0
+        allowed = is_shape and MIN_CHANNELS <= shape[-1] <= MAX_CHANNELS
         rule = (
             "must be [pulses, samples, channels] or [cells, channels] for gnuradio, with "
             f"{MIN_CHANNELS} to {MAX_CHANNELS} channels and at most {_MAX_FRAME_SAMPLES} samples"
@@ -141,7 +138,7 @@ class Http:
 
 @dataclass(frozen=True)
 class SectorSettings:
-    """The pair in degrees, when it is given, replaces the pair in radians."""
+    """One sector. If centre_deg and half_width_deg are given, they replace the two phases."""
 
     theta_rad: float = math.pi / 3
     beta_rad: float = math.pi / 6
@@ -164,15 +161,14 @@ class SectorSettings:
         Sector(self.theta_rad, self.beta_rad)
 
     def build(self, geometry: Geometry | None, spacing_wavelengths: float) -> AnySector:
-        """Without a geometry the array is a uniform row."""
+        """Build the sector. Without a geometry, the array is a uniform row."""
         centre, half_width = self.centre_deg, self.half_width_deg
         if centre is None or half_width is None:
             sector = Sector(self.theta_rad, self.beta_rad)
             if geometry is None:
                 return sector
-            low, high = np.degrees(
-                np.arcsin(np.clip(edges(sector), -np.pi, np.pi) / np.pi)
-            ).tolist()
+            sines = np.clip(edges(sector), -np.pi, np.pi) / np.pi
+            low, high = np.degrees(np.arcsin(sines)).tolist()
             centre, half_width = (low + high) / 2, (high - low) / 2
         if geometry is None:
             return Sector.from_degrees(centre, half_width, spacing_wavelengths)
@@ -244,7 +240,7 @@ class Config:
 
     @cached_property
     def installation(self) -> Installation:
-        """This reads, and so checks, the files that [frontend] names."""
+        """The array and its front end. This reads, and so checks, the files in [frontend]."""
         return installation_of(self.array, self.frontend)
 
     @cached_property
@@ -260,15 +256,16 @@ class Config:
 
     @property
     def unfolds_doppler(self) -> bool:
-        """A released row under θ-MLE keeps its released thresholds, unless it is told to."""
-        if self.frontend.unfold_doppler is None:
-            return (
-                self.installation.geometry is not None or METHODS[self.detector.method].uses_power
-            )
-        return self.frontend.unfold_doppler
+        """Whether to resolve Doppler ambiguities.
+
+        By default a uniform row under θ-MLE does not, so that it keeps its released thresholds.
+        """
+        if self.frontend.unfold_doppler is not None:
+            return self.frontend.unfold_doppler
+        return self.installation.geometry is not None or METHODS[self.detector.method].uses_power
 
     def on_free_ports(self, front_end: str) -> "Config":
-        """For a daemon that its own program feeds, and that may run beside another."""
+        """The settings for a daemon that is fed by its own program, and may run beside another."""
         link = replace(self.input, kind="zmq", endpoint=front_end, bind=False)
         output = replace(self.output, endpoint=f"tcp://{ANY_PORT}", bind=True)
         http = replace(self.http, listen=ANY_PORT)
@@ -295,7 +292,7 @@ class Config:
         return (self.script.profile if self.script else self.frontend.profile).require_decodable()
 
     def file_layout(self) -> Layout:
-        """Of the card's words in a file that has no packet headers."""
+        """The layout of the DCA1000's words in a file that has no packet headers."""
         layout = self.card_layout()
         if self.frontend.reordered:
             rule = f"is not known for frames of {layout.frame_words} words on {layout.lanes} lanes"
@@ -304,9 +301,8 @@ class Config:
 
     def build_sectors(self) -> dict[str, AnySector]:
         built, geometry = {}, self.installation.geometry
-        for key, (name, each) in zip(
-            self.sectors_by_key(), self._named_sectors.items(), strict=True
-        ):
+        keys = self.sectors_by_key()
+        for key, (name, each) in zip(keys, self._named_sectors.items(), strict=True):
             with naming(SectorSettings, f"{key}."):
                 built[name] = each.build(geometry, self.array.spacing_wavelengths)
         return by_name(built)
@@ -328,7 +324,7 @@ class Config:
         )
 
     def sectors_by_key(self) -> dict[str, SectorSettings]:
-        """By the names of their tables."""
+        """The sectors by the names of their tables: "sector", or "sectors.NAME"."""
         named = {f"sectors.{name}": each for name, each in self.sectors.items()}
         return named or {"sector": self.sector}
 
@@ -337,12 +333,12 @@ class Config:
         return self.sectors or {DEFAULT_NAME: self.sector}
 
     def row_sector(self, user: str) -> Sector:
-        """The first sector, for a `user` that serves only a row."""
+        """The first sector, for a `user`, such as a command, that supports only a uniform row."""
         if isinstance(sector := self.build_sector(), Sector):
             return sector
         rule = f"cannot go with {user}, which is for a row given by array.spacing_wavelengths"
         raise SettingError(self.installation.source, None, rule)
 
     def build_sector(self) -> AnySector:
-        """The first sector, for what can use only one."""
+        """The first sector, for callers that can use only one."""
         return next(iter(self.build_sectors().values()))

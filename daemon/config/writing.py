@@ -14,10 +14,10 @@ _COMMENTS = {
     "control.serial": "the board's command port",
     "frontend.kind": "fmcw or pulsed for raw samples, doppler for range profiles",
     "frontend.mmwave_cfg": "the profile that the radar runs",
-    "frontend.remove_static": "hides walls and leakage; false shows still things too",
+    "frontend.remove_static": "hides walls and leakage; false shows static objects too",
     "file.axes": "slowest first",
     "sector.half_width_deg": "to each side; a narrower sector finds weaker echoes",
-    "detector.method": "heeds power as well as direction, as a real radar needs",
+    "detector.method": "uses power as well as direction, as a real radar needs",
     "detector.pfa": "false alarms for each cell",
 }
 _ORDER = list(typing.get_type_hints(Config))
@@ -37,7 +37,7 @@ def as_toml(tables: Tables, heading: Iterable[str]) -> str:
 
 
 def literal(value: object) -> str:
-    """JSON's text, lists and truth values are TOML's too."""
+    """A value as TOML, in which strings, lists and booleans are written as in JSON."""
     if isinstance(value, float):
         return repr(value).replace("e-0", "e-")
     return json.dumps(value, ensure_ascii=False)

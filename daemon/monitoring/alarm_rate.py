@@ -14,35 +14,12 @@ from thetamle.core.reports.tables import NO_TARGETS
 from thetamle.daemon.monitoring.metrics import Metrics
 
 _ALARMS_REMEMBERED = 400  # so that the gauge scatters by under 5% about the set rate
-_FAINT_SHARE = 0.8  # of the false alarms
+_FAINT_SHARE = 0.8  # the share of the false alarms that count as faint
 _BANDS = 8
 
 
-class Tally(NamedTuple):
-    """What the observed rate of alarms is made from."""
-
-    alarms: Floats | float = 0.0  # or several estimates of them
-    tests: float = 0.0
-
-    @classmethod
-    def of(cls, processed: Processed) -> "Tally":
-        result, in_range = processed.result, processed.in_range
-        tested = result.valid.reshape(len(result.valid), -1, len(processed.ranges))
-        tests = int(np.count_nonzero(tested if in_range is None else tested & in_range[:, None]))
-        if not result.uses_power:
-            return cls(len(result.whiteners), tests)
-        return cls(_alarms_by_band(processed, doppler_bins=tested.shape[1]), tests)
-
-    def plus(self, newer: "Tally", kept: float = 1) -> "Tally":
-        return Tally(kept * self.alarms + newer.alarms, kept * self.tests + newer.tests)
-
-    @property
-    def rate(self) -> float:
-        return float(statistics.median(np.ravel(self.alarms).tolist())) / self.tests
-
-
 class AlarmGauges:
-    """One thread observes. Another may call `expect`, which only restarts a gauge."""
+    """Keeps the gauges current. One thread calls `observe`, and another may call `expect`."""
 
     def __init__(self, metrics: Metrics, secondary: int) -> None:
         self._metrics, self._secondary = metrics, secondary
@@ -53,7 +30,7 @@ class AlarmGauges:
             gauge.set_function(partial(self._highest, name))
 
     def expect(self, pfa: float) -> None:
-        """Start the observed rate afresh."""
+        """Publish the set rate, and start the observed rate afresh."""
         self._memory_tests, self._tally = _ALARMS_REMEMBERED / pfa, Tally()
         self._metrics.pfa.set(pfa)
 
@@ -82,11 +59,34 @@ class AlarmGauges:
         self._metrics.effective_secondary.set(lowest)
 
 
-def _alarms_by_band(processed: Processed, doppler_bins: int) -> Floats:
-    """Where power counts, echoes and their flanks far outnumber the false alarms.
+class Tally(NamedTuple):
+    """The counts from which the observed false-alarm rate is computed."""
 
-    But most false alarms barely pass, since their p-values are uniform, and they come at every
-    speed. So each band of Doppler gives an estimate, from its faintest targets.
+    alarms: Floats | float = 0.0  # one count, or an estimate of it from each Doppler band
+    tests: float = 0.0
+
+    @classmethod
+    def of(cls, processed: Processed) -> "Tally":
+        result, in_range = processed.result, processed.in_range
+        tested = result.valid.reshape(len(result.valid), -1, len(processed.ranges))
+        tests = int(np.count_nonzero(tested if in_range is None else tested & in_range[:, None]))
+        if not result.uses_power:
+            return cls(len(result.whiteners), tests)
+        return cls(_alarms_by_band(processed, doppler_bins=tested.shape[1]), tests)
+
+    def plus(self, newer: "Tally", kept: float = 1) -> "Tally":
+        return Tally(kept * self.alarms + newer.alarms, kept * self.tests + newer.tests)
+
+    @property
+    def rate(self) -> float:
+        return float(statistics.median(np.ravel(self.alarms).tolist())) / self.tests
+
+
+def _alarms_by_band(processed: Processed, doppler_bins: int) -> Floats:
+    """Estimate the frame's false alarms from each Doppler band, for a method that uses power.
+
+    Echoes and their flanks far outnumber the false alarms. But false alarms have uniform
+    p-values, so most barely pass, and they come at every speed. So count only faint targets.
     """
     least = (1 - _FAINT_SHARE) * processed.detector.pfa
     tables = [each.targets for each in processed.tables if len(each.targets)] or [NO_TARGETS]

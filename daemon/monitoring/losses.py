@@ -1,4 +1,4 @@
-"""Where every loss is counted and logged with its cause, without flooding the log."""
+"""Counts every loss and logs it with its cause, without flooding the log."""
 
 import logging
 import threading
@@ -18,15 +18,15 @@ _log = Log(__name__)
 
 _QUIET_S = 10.0
 _LINES_PER_REASON = 20  # in each quiet period
-_PASSING_INCIDENTS = ("shape", "overflow", "foreign_host", "point_cloud")
+_TRANSIENT_INCIDENTS = ("shape", "overflow", "foreign_host", "point_cloud")
 
 
 class Ledger:
-    """Any thread may call it."""
+    """The metrics and the log of losses and faults. Any thread may call it."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.metrics = Metrics()
-        self.latest_incidents: dict[str, str] = {}  # in words, by reason
+        self.latest_incidents: dict[str, str] = {}  # the latest message for each reason
         self._clock, self._lock = clock, threading.Lock()
         self._logged: dict[str, tuple[float, set[tuple[str | None, str]]]] = {}
 
@@ -51,14 +51,14 @@ class Ledger:
     def incident(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
         self.metrics.incidents[reason].inc()
         self.latest_incidents[reason] = f"{event}: {cause}"
-        self._say(reason, topic, event, cause, passing=reason in _PASSING_INCIDENTS)
+        self._say(reason, topic, event, cause, passing=reason in _TRANSIENT_INCIDENTS)
 
     def advise(self, reason: str, event: str, cause: str, topic: str) -> None:
-        """A warning that has no counter of its own."""
+        """Log a warning that has no counter of its own."""
         self._say(reason, topic, event, cause, passing=False)
 
     def relief(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
-        """The end of a fault."""
+        """Log the end of a fault, which also clears its warning from the console."""
         self._say(reason, topic, event, cause, logging.INFO, passing=False)
 
     def failure(self, reason: str, event: str, cause: str, error: BaseException | None) -> None:
@@ -90,7 +90,7 @@ class Ledger:
                 self.relief(before[channel].kind, "took a channel back", cause, topic)
 
     def cells(self, topic: str, result: Findings) -> None:
-        """`result` has an axis of sectors, which all test and skip the same cells."""
+        """Count the cells tested and skipped. All sectors skip the same cells, so use the first."""
         tested, *skips = np.bincount(result.skipped[0].ravel(), minlength=1).tolist()
         self.metrics.cells_tested.inc(tested)
         self.metrics.detections.inc(len(result.whiteners))
@@ -127,7 +127,7 @@ class Ledger:
         level: int = logging.WARNING,
         passing: bool = True,
     ) -> None:
-        """Log, unless this topic and cause, or too many others for the reason, just were.
+        """Log an event, unless it repeats a recent one or its reason has had too many lines.
 
         The console shows a warning until its `relief`, or only for a while if it is `passing`.
         """
@@ -136,14 +136,14 @@ class Ledger:
             since, said = self._logged.get(reason, (-np.inf, set()))
             if now - since >= _QUIET_S:
                 self._logged[reason] = since, said = now, set()
-            if is_news := (topic, cause) not in said and len(said) < _LINES_PER_REASON:
+            is_news = (topic, cause) not in said and len(said) < _LINES_PER_REASON
+            if is_news:
                 said.add((topic, cause))
         if passing and not is_news:
             return
         words = f"{topic!r:.80}: {event}: {cause}" if topic else f"{event}: {cause}"
         if is_news:
-            _log.log(
-                level, "%s", words, extra={"reason": reason, "topic": topic, "passing": passing}
-            )
-        else:  # a fault that comes and goes is not logged each time, but the page must follow it
+            extra = {"reason": reason, "topic": topic, "passing": passing}
+            _log.log(level, "%s", words, extra=extra)
+        else:  # a fault that comes and goes is not logged each time, but the console must show it
             notices.OF_THE_PROCESS.note(level, words, reason, topic)

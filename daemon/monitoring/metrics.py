@@ -52,43 +52,13 @@ INCIDENTS = (
     *SAMPLE_FAULTS,
 )
 STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")
-_CLUTTER = {  # what the joint method has learned, each in the stream where it is highest
+_CLUTTER = {  # what the joint method has learned; each gauge shows the highest of the streams
     "spikiness": "The tail of the whitened power, over that of Gaussian noise",
     "spiky_share": "The share of the cells that lie in spiky clutter",
     "own_window_share": "The share of the cells that could not share a covariance estimate",
 }
 
 _BOUNDS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
-
-
-class Timings:
-    """One series. One thread adds to it, and any may read it."""
-
-    def __init__(self) -> None:
-        self._counts = [0] * (len(_BOUNDS_S) + 1)
-        self.total_s = 0.0
-
-    def observe(self, total_s: float, frames: int = 1) -> None:
-        """The frames have equal shares of the time."""
-        self._counts[bisect_left(_BOUNDS_S, total_s / frames)] += frames
-        self.total_s += total_s
-
-    def buckets(self) -> list[tuple[str, float]]:
-        bounds = [*map(floatToGoString, _BOUNDS_S), "+Inf"]
-        return list(zip(bounds, itertools.accumulate(self._counts[:]), strict=True))
-
-
-class TimingsFamily(Collector):
-    def __init__(
-        self, name: str, meaning: str, labels: list[str], series: Mapping[tuple[str, ...], Timings]
-    ) -> None:
-        self._name, self._meaning, self._labels, self._series = name, meaning, labels, series
-
-    def collect(self) -> Iterator[Metric]:
-        family = HistogramMetricFamily(self._name, self._meaning, labels=self._labels)
-        for values, timings in self._series.items():
-            family.add_metric(values, timings.buckets(), timings.total_s)
-        yield family
 
 
 class Metrics:
@@ -146,7 +116,7 @@ class Metrics:
         self.pfa = self._gauge("pfa", "The false-alarm rate that was set")
         self.alarm_rate = self._gauge("alarm_rate", "Recent alarms per cell and sector")
         self.effective_secondary = self._gauge(
-            "effective_secondary", "Independent snapshots that a window is worth; the lowest stream"
+            "effective_secondary", "A window's effective sample count; the lowest of the streams"
         )
         self.clutter = {name: self._gauge(name, meaning) for name, meaning in _CLUTTER.items()}
         self.echoes_missed = self._counter(
@@ -156,7 +126,7 @@ class Metrics:
             "lasting_echoes", "Plain, lasting echoes in the frames sampled under joint"
         )
         self.lasting_echoes_missed = self._counter(
-            "lasting_echoes_missed", "Those of them that had no target"
+            "lasting_echoes_missed", "Plain, lasting echoes that had no target"
         )
         self.diagnostics_skipped = self._counter(
             "diagnostics_skipped", "Frames that were answered, but that the diagnostics did not see"
@@ -184,7 +154,7 @@ class Metrics:
         return {reason: counter.labels(reason) for reason in reasons}
 
     def _histogram(
-        self, name: str, meaning: str, labels: list[str], series: Mapping[Any, Timings]
+        self, name: str, meaning: str, labels: list[str], series: Mapping[Any, "Timings"]
     ) -> None:
         self.registry.register(TimingsFamily(f"thetamle_{name}_seconds", meaning, labels, series))
 
@@ -200,3 +170,33 @@ class Metrics:
 def count_of(counter: Counter) -> int:
     """One series' value, without collecting the whole registry."""
     return int(next(iter(counter.collect())).samples[0].value)
+
+
+class Timings:
+    """One histogram series of durations. One thread adds to it, and any may read it."""
+
+    def __init__(self) -> None:
+        self._counts = [0] * (len(_BOUNDS_S) + 1)
+        self.total_s = 0.0
+
+    def observe(self, total_s: float, frames: int = 1) -> None:
+        """Record `frames` frames that took equal shares of `total_s`."""
+        self._counts[bisect_left(_BOUNDS_S, total_s / frames)] += frames
+        self.total_s += total_s
+
+    def buckets(self) -> list[tuple[str, float]]:
+        bounds = [*map(floatToGoString, _BOUNDS_S), "+Inf"]
+        return list(zip(bounds, itertools.accumulate(self._counts[:]), strict=True))
+
+
+class TimingsFamily(Collector):
+    def __init__(
+        self, name: str, meaning: str, labels: list[str], series: Mapping[tuple[str, ...], Timings]
+    ) -> None:
+        self._name, self._meaning, self._labels, self._series = name, meaning, labels, series
+
+    def collect(self) -> Iterator[Metric]:
+        family = HistogramMetricFamily(self._name, self._meaning, labels=self._labels)
+        for values, timings in self._series.items():
+            family.add_metric(values, timings.buckets(), timings.total_s)
+        yield family

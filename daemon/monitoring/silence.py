@@ -6,7 +6,7 @@ from thetamle.daemon.monitoring.losses import Ledger
 
 
 class Silence:
-    """The start counts as a frame, so a front end has `limit_s` to begin."""
+    """Warns when no frame has come for `limit_s`, counted at first from the daemon's start."""
 
     def __init__(self, endpoint: str, limit_s: float, ledger: Ledger) -> None:
         self._endpoint, self._limit_s, self._ledger = endpoint, limit_s, ledger
@@ -30,6 +30,5 @@ class Silence:
             cause = f"no frame from {self._endpoint} for {self._limit_s:g} s; is the front end up?"
             self._ledger.incident("silence", "the input is silent", cause)
         else:
-            self._ledger.relief(
-                "silence", "the input is back", f"frames come from {self._endpoint}"
-            )
+            cause = f"frames come from {self._endpoint}"
+            self._ledger.relief("silence", "the input is back", cause)
