@@ -1,4 +1,4 @@
-"""Frames from a file of any kind that can be read, one at a time, however large the file."""
+"""Reading frames from any supported kind of file, one at a time, however large the file is."""
 
 import dataclasses
 import itertools
@@ -32,7 +32,7 @@ from thetamle.daemon.transport.events import Entry, Received
 _log = Log(__name__)
 
 _KINDS = ".npy, .npz, .mat, SigMF, a DCA1000's .bin or pcap, or a recording"
-_BY_START = {
+_BY_MAGIC = {
     recording.MAGIC: "recording",
     numpy_files.NPY_MAGIC: "npy",
     numpy_files.ZIP_MAGIC: "npz",
@@ -61,7 +61,7 @@ def read_file(path: Path, config: Config) -> Generator[Entry, None, None]:
 
 
 def read_array(variable: Variable, config: Config, name: str) -> Iterator[Entry]:
-    """`read_file` for an array in memory, which errors call by `name`."""
+    """Like `read_file`, but for an array in memory. Errors refer to the array as `name`."""
     with blaming(name):
         yield from _entries([variable], config, "")
 
@@ -69,7 +69,7 @@ def read_array(variable: Variable, config: Config, name: str) -> Iterator[Entry]
 def admitted(
     entries: Iterable[Entry], ledger: Ledger, advance: Callable[[str, float], None]
 ) -> Generator[Arrival, None, None]:
-    """The frames among a file's entries, with its losses counted. `advance` is a progress bar's."""
+    """Yield the frames among the entries, and count the losses. `advance` moves a progress bar."""
     intake = Intake(ledger)
     for entry in entries:
         if arrival := intake.admit_one(entry.event):
@@ -90,22 +90,23 @@ def blaming(path: Path | str) -> Iterator[None]:
 
 
 def kind_of(path: Path, settings: FileSettings) -> str:
-    """What a file begins with counts most, then `file.datatype`, and then its name."""
+    """Tell the kind by the file's first bytes, or else by `file.datatype`, or else by its name."""
     with path.open("rb") as file:
         start = file.read(128)
-    kind = next((kind for magic, kind in _BY_START.items() if start.startswith(magic)), None)
+    kind = next((kind for magic, kind in _BY_MAGIC.items() if start.startswith(magic)), None)
     if settings.datatype and kind is None:
         return "headerless"
-    if kind != "recording" and sigmf_files.is_named_so(path):
+    if kind != "recording" and sigmf_files.has_sigmf_name(path):
         return "sigmf"
-    if kind or (suffix := path.suffix.lower()[1:]) in _BY_SUFFIX:
+    suffix = path.suffix.lower()[1:]
+    if kind or suffix in _BY_SUFFIX:
         return kind or suffix.removesuffix("ng")
     cure = "For bare samples, set file.datatype, such as to cf32_le for GNU Radio's File Sink"
     raise ValueError(f"not a kind of file that can be read: {_KINDS}. {cure}")
 
 
 def variables_in(path: Path, settings: FileSettings, opened: ExitStack) -> list[Variable]:
-    """A recording and a card's capture have none."""
+    """List the arrays in a file. A recording or a DCA1000 capture has none."""
     match kind_of(path, settings):
         case "headerless":
             return numpy_files.headerless_variables(path, settings)
@@ -121,7 +122,7 @@ def variables_in(path: Path, settings: FileSettings, opened: ExitStack) -> list[
 
 
 def _framed_as_the_stream(config: Config) -> Config:
-    """A File Sink holds what the ZeroMQ sink beside it would send."""
+    """Cut frames by `input.shape`, as GNU Radio's File Sink holds what its ZeroMQ sink sends."""
     shape = config.input.shape or ()
     axes = ("frame", *("pulse", "sample", "channel")[-len(shape) :])
     file = dataclasses.replace(config.file, reshape=(-1, *shape), axes=config.file.axes or axes)
@@ -139,17 +140,16 @@ def _entries(variables: list[Variable], config: Config, topic: str) -> Iterator[
 
 
 def require_tested_cells(source: Path | str, ledger: Ledger, told_by: str = "the log says") -> None:
-    """An empty result would otherwise pass for a scene without targets."""
+    """Refuse a run that tested no cell, which would otherwise pass for a scene without targets."""
     counters = "cells_tested", "cells_skipped", "frames_dropped"
     tested, skipped, dropped = map(ledger.metrics.total, counters)
     if not tested:
-        problem = (
-            f"none of its {skipped} cells could be tested" if skipped else "has no whole frame"
-        )
+        untested = f"none of its {skipped} cells could be tested"
+        problem = untested if skipped else "has no whole frame"
         why = f"; {told_by} why" if skipped or dropped else ""
         raise InputFileError(f"{source}: {problem}{why}")
 
 
 def warn_of_pulses(cells: Complexes, topic: str) -> None:
-    if doubt := file_axes.for_cells(cells):
-        _log.warning("%s", f"{topic!r}: {doubt}" if topic else doubt)
+    if advice := file_axes.for_cells(cells):
+        _log.warning("%s", f"{topic!r}: {advice}" if topic else advice)

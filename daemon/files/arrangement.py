@@ -1,4 +1,4 @@
-"""How a variable's elements fall into frames: the lengths of its axes, and their names."""
+"""How an array's elements are divided into frames: the lengths of its axes, and their names."""
 
 import math
 from dataclasses import dataclass
@@ -10,18 +10,18 @@ from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Array
 from thetamle.daemon.config.files import AXES, USUAL_AXES, FileSettings
 from thetamle.daemon.files.variables import Variable
 
-_MOST_LOADED = 2**27  # elements
-_MOST_RUNS = 1024
+_MAX_LOADED = 2**27  # elements
+_MAX_RUNS = 1024
 _MERGED = ("doppler",), ("range",), ("channel", "tx", "rx"), ("iq",)
 
 
 class MisfitError(ValueError):
-    """An array of numbers could be read with other options."""
+    """The array holds numbers but does not fit the options, so other options might read it."""
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Its axes run from the slowest to the fastest."""
+    """A variable seen as named axes, which run from the slowest-varying to the fastest."""
 
     variable: Variable
     shape: tuple[int, ...]
@@ -32,7 +32,7 @@ class Arrangement:
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
-        """(any pulses, cells, channels, and any I and Q)."""
+        """The shape is (pulses, cells, N, 2). The pulse and I/Q axes appear only if named."""
         return tuple(self.length(*names) for names in _MERGED if set(names) & set(self.axes))
 
     @property
@@ -43,14 +43,14 @@ class Arrangement:
         return self.in_order(self.stored(seq))
 
     def in_order(self, stored: Array) -> Array:
-        """From one frame's elements as they are stored, to `frame_shape`."""
+        """Rearrange one frame's elements from their stored order to `frame_shape`."""
         shape = [1 if axis == "frame" else n for n, axis in zip(self.shape, self.axes, strict=True)]
         order = sorted(range(len(shape)), key=lambda place: AXES.index(self.axes[place]))
         return stored.reshape(shape).transpose(order).reshape(self.frame_shape)
 
     def stored(self, seq: int) -> Array:
         variable, size = self.variable, math.prod(self.frame_shape)
-        if size > _MOST_LOADED and not isinstance(variable.values, np.ndarray):
+        if size > _MAX_LOADED and not isinstance(variable.values, np.ndarray):
             described = list(self.frame_shape)
             raise ValueError(f"a frame of {described} is too large: cut it up with --reshape")
         index = tuple(slice(seq, seq + 1) if each == "frame" else slice(None) for each in self.axes)
@@ -58,7 +58,7 @@ class Arrangement:
             return variable.values[index]
         runs = math.prod(self.shape[: self.axes.index("frame")]) if "frame" in self.axes else 1
         run, count = size // runs, self.length("frame")
-        if runs <= _MOST_RUNS and (runs == 1 or variable.size > _MOST_LOADED // 32):
+        if runs <= _MAX_RUNS and (runs == 1 or variable.size > _MAX_LOADED // 32):
             pieces = [variable.run((each * count + seq) * run, run) for each in range(runs)]
             return pieces[0] if runs == 1 else np.concatenate(pieces)
         if isinstance(values := variable.values, np.ndarray):
@@ -69,7 +69,7 @@ class Arrangement:
 
     @cached_property
     def _loaded(self) -> Array:
-        if self.variable.size > _MOST_LOADED:
+        if self.variable.size > _MAX_LOADED:
             raise ValueError("with --reshape, the frame axis of so large an array must come first")
         return self.variable.run(0, self.variable.size).reshape(self.shape)
 
@@ -80,9 +80,8 @@ def arrange(variable: Variable, settings: FileSettings) -> Arrangement:
     axes, described = settings.axis_names or USUAL_AXES[-len(lengths) :], f"has shape {lengths}"
     if len(axes) != len(lengths) or len(lengths) < 2 or 0 in variable.shape:
         usual = "(cells, N), (doppler, cells, N) or (frames, doppler, cells, N), with no empty axis"
-        raise MisfitError(
-            f"{described}: must be {settings.axes or usual}; see --reshape and --axes"
-        )
+        rule = f"must be {settings.axes or usual}; see --reshape and --axes"
+        raise MisfitError(f"{described}: {rule}")
     if settings.order == "F":
         variable, lengths, axes = variable.transposed, lengths[::-1], axes[::-1]
     known = abs(math.prod(lengths))

@@ -28,6 +28,7 @@ class Reading(NamedTuple):
     convert: Callable[[Array], Complexes]
 
     def frame(self, seq: int) -> Complexes:
+        """Read one frame, as (pulses, cells, N) or (cells, N)."""
         return self.convert(self.arrangement.frame(seq))
 
 
@@ -39,7 +40,7 @@ def read(variables: Sequence[Variable], config: Config, topic: str) -> Iterator[
     count = reading.arrangement.length("frame")
     for seq in range(count):
         samples = reading.frame(seq)
-        if seq == 0 and (cure := _other_order(variable, config, samples)):
+        if seq == 0 and (cure := _order_advice(variable, config, samples)):
             event = "the echoes are far sharper in the other order of lengths"
             yield Entry(Incident("axis_order", event, cure, topic), 0)
         yield Entry(Received(topic, Frame(seq, samples)), (seq + 1) / count)
@@ -69,7 +70,7 @@ def choose(variables: Sequence[Variable], config: Config) -> Variable:
 
 
 def reading_of(variable: Variable, variables: Sequence[Variable], config: Config) -> Reading:
-    """Raises ValueError with what the file holds, and the options to try."""
+    """Decide how to read a variable. A ValueError lists the file's arrays and options to try."""
     try:
         return _reading(variable, config, config.file)
     except ValueError as error:
@@ -96,16 +97,16 @@ def _reading(variable: Variable, config: Config, settings: FileSettings) -> Read
         raise MisfitError("is complex already, and so has no iq axis")
     is_real = not (variable.is_complex or has_iq_axis)
     if is_real and layout and (words := _as_words(variable, settings, layout)):
-        return _of_words(words, config.file_layout())
+        return _word_reading(words, config.file_layout())
     if is_real and (layout.is_complex if layout else config.frontend.kind != "fmcw"):
         raise MisfitError(f"holds {variable.type_name}: snapshots must be complex, I + jQ")
     arrangement = arrange(variable, settings)
     if layout:
-        _require_the_profiles(arrangement, layout)
+        _require_profile_shape(arrangement, layout)
     return Reading(arrangement, Converter(has_iq_axis, config.frontend.iq_order == "qi"))
 
 
-def _require_the_profiles(arrangement: Arrangement, layout: Layout) -> None:
+def _require_profile_shape(arrangement: Arrangement, layout: Layout) -> None:
     if (shape := arrangement.frame_shape[:3]) != layout.shape:
         raise MisfitError(
             f"frontend.mmwave_cfg gives frames of {list(layout.shape)}, and these are {list(shape)}"
@@ -115,7 +116,7 @@ def _require_the_profiles(arrangement: Arrangement, layout: Layout) -> None:
 
 
 def _as_words(variable: Variable, settings: FileSettings, layout: Layout) -> Arrangement | None:
-    """If the array's shape says that it is the card's words, in the order in which they came."""
+    """Arrange the array as raw DCA1000 words in wire order, if its shape suggests that."""
     lengths = [length for length in variable.shape if length > 1]
     has_pairs = layout.is_complex and layout.lanes == 2
     if settings.reshape or settings.axes:
@@ -132,7 +133,7 @@ def _as_words(variable: Variable, settings: FileSettings, layout: Layout) -> Arr
     return None
 
 
-def _of_words(arrangement: Arrangement, layout: Layout) -> Reading:
+def _word_reading(arrangement: Arrangement, layout: Layout) -> Reading:
     def convert(values: Array) -> Complexes:
         words = values.swapaxes(1, 2) if values.ndim == 3 else values
         if (np.abs(words) < 2**16).all() and not (words % 1).any():
@@ -142,18 +143,17 @@ def _of_words(arrangement: Arrangement, layout: Layout) -> Reading:
     return Reading(arrangement, convert)
 
 
-def _other_order(variable: Variable, config: Config, first: Complexes) -> str | None:
-    """The cure, if the lengths were meant as MATLAB's and are taken as NumPy's, or the reverse."""
+def _order_advice(variable: Variable, config: Config, first: Complexes) -> str | None:
+    """Advise the other `file.order` (MATLAB's or NumPy's) if the echoes are sharper in it."""
     settings, transform = config.file, config.front_end.transform
     if not (settings.reshape and transform) or first.size > MOST_SAMPLES:
         return None
-    turned = dataclasses.replace(settings, order="C" if settings.order == "F" else "F")
+    swapped = dataclasses.replace(settings, order="C" if settings.order == "F" else "F")
     with suppress(ValueError):
-        other = _reading(variable, config, turned)
+        other = _reading(variable, config, swapped)
         is_spread = other.arrangement.axes[0] != "frame" and variable.size > 64 * MOST_SAMPLES
         others = [] if is_spread else [as_cube(other.frame(0))]
         if sharpest(as_cube(first), others, transform) is not None:
-            return (
-                f'set file.order = "{turned.order}"; "F" has the first axis fastest, as in MATLAB'
-            )
+            note = '"F" has the first axis fastest, as in MATLAB'
+            return f'set file.order = "{swapped.order}"; {note}'
     return None

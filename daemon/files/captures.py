@@ -1,4 +1,4 @@
-"""A DCA1000's capture, cut into frames by the radar's profile, or else by [file]."""
+"""A DCA1000 capture, cut into frames by the radar's profile, or else by the [file] settings."""
 
 import math
 from collections.abc import Iterator
@@ -21,12 +21,12 @@ _log = Log(__name__)
 
 KINDS = "bin", "pcap"
 
-_MOST_FRAME_WORDS = 2**27
+_MAX_FRAME_WORDS = 2**27
 _NO_PROFILE = (
     "a DCA1000's data need frontend.mmwave_cfg: the radar's own .cfg file, or mmWave Studio's log, "
     "JSON or Lua script, and none lies beside it. Or describe its words, which on two lanes are "
     "`--reshape=-1,LOOPS,TX,RX,HALF_THE_SAMPLES,2,2 --axes frame,chirp,tx,rx,sample,iq,sample "
-    "--set frontend.kind=fmcw`. If it is no DCA1000's, set file.datatype"
+    "--set frontend.kind=fmcw`. If it is not from a DCA1000, set file.datatype"
 )
 
 
@@ -38,17 +38,17 @@ def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
         if config.frontend.reordered and not is_bare:
             _log.warning("frontend.reordered is not used, since packets keep the wire's order")
     elif config.file.reshape:
-        framing = _Described(config)
+        framing = _FramingFromSettings(config)
     else:
         raise ConfigError(f"{path}: {_NO_PROFILE}")
     return capture_files.read(path, framing) if kind == "bin" else pcap.read(path, framing)
 
 
-class _Described:
+class _FramingFromSettings:
     def __init__(self, config: Config) -> None:
         lengths = config.file.reshape or ()
-        if (words := abs(math.prod(lengths))) > _MOST_FRAME_WORDS:
-            raise ValueError(f"a frame may have {_MOST_FRAME_WORDS} words, and these have {words}")
+        if (words := abs(math.prod(lengths))) > _MAX_FRAME_WORDS:
+            raise ValueError(f"a frame may have {_MAX_FRAME_WORDS} words, and these have {words}")
         variables = [Variable("", (words,), "int16", lambda: np.empty(0, WORD))]
         self._reading = arrays.reading_of(variables[0], variables, config)
         axes = self._reading.arrangement.axes

@@ -1,4 +1,4 @@
-"""From the numbers that a file holds to complex samples."""
+"""Converting the numbers that a file holds to complex samples."""
 
 import logging
 
@@ -11,12 +11,12 @@ _log = logging.getLogger(__name__)
 
 
 class Converter:
-    """One serves a file's frames in turn, since it learns what its unsigned codes mean."""
+    """Use one converter for all of a file's frames, since it learns what unsigned codes mean."""
 
     def __init__(self, has_iq_axis: bool, q_first: bool = False) -> None:
         self._has_iq_axis, self._q_first = has_iq_axis, q_first
-        self._bits: int | None = None  # of two's complement
-        self._zero: float | None = None  # of offset binary
+        self._bits: int | None = None  # the word length, if the codes are two's complement
+        self._zero: float | None = None  # the code for zero, if they are offset binary
 
     def __call__(self, values: Array) -> Complexes:
         if values.dtype.names:

@@ -21,15 +21,15 @@ NPY_MAGIC, ZIP_MAGIC = np.lib.format.MAGIC_PREFIX, b"PK\3\4"
 
 
 def headerless_variables(path: Path, settings: FileSettings) -> list[Variable]:
-    """One row of samples, as `tofile` and GNU Radio's File Sink write it."""
+    """Map the file as one row of samples, as `tofile` and GNU Radio's File Sink write it."""
     datatype, dtype = str(settings.datatype), settings.dtype
     assert dtype is not None, "only a datatype makes a file headerless"
     count, spare_bytes = divmod(path.stat().st_size, dtype.itemsize)
     if not count:
         raise ValueError(f"holds no sample of {datatype}")
     if spare_bytes:
-        doubt = "%s ends in %d bytes that are no whole sample: is it %s, or was it cut short?"
-        _log.warning(doubt, path, spare_bytes, datatype)
+        text = "%s ends in %d bytes that are no whole sample: is it %s, or was it cut short?"
+        _log.warning(text, path, spare_bytes, datatype)
     array = np.memmap(path, dtype, "r", shape=count)
     return [Variable("", (count,), datatype, lambda: array, holds_complex(dtype))]
 

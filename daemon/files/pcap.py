@@ -1,4 +1,4 @@
-"""The DCA1000's packets, among any others that tcpdump or Wireshark saved."""
+"""Reading a DCA1000's packets from among the traffic that tcpdump or Wireshark saved."""
 
 import os
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from thetamle.daemon.files.unpacking import reading_with_a_library
-from thetamle.daemon.ti.dca1000 import DATA_PORT, HEADER_BYTES, is_a_cards, packet_in
+from thetamle.daemon.ti.dca1000 import DATA_PORT, HEADER_BYTES, is_from_a_card, packet_in
 from thetamle.daemon.ti.packets import Assembler, Framing
 from thetamle.daemon.transport.events import Discarded, Entry, Event, Received
 
@@ -15,14 +15,14 @@ _BIG_ENDIAN = b"\xa1\xb2\xc3\xd4", b"\xa1\xb2\x3c\x4d"  # with microseconds, and
 MAGICS = *_BIG_ENDIAN, *(each[::-1] for each in _BIG_ENDIAN), b"\n\r\r\n"
 
 _KIND = "a pcap or pcapng file"
-_MOST_RECORD_BYTES = 2**24
+_MAX_RECORD_BYTES = 2**24
 _UDP_HEADER_BYTES = 8
 _LATEST_NS = 2**63 - 1
 
 
 class _Datagram(NamedTuple):
     time_ns: int
-    flow: tuple[bytes, int]  # its sender, and the port that it went to
+    flow: tuple[bytes, int]  # the sender's address, and the destination port
     payload: bytes
     sent_bytes: int
 
@@ -31,14 +31,14 @@ class _CutShortError(Exception):
     pass
 
 
-class _Bounded:
-    """dpkt reads whatever length a record claims, and takes a part of one for the whole."""
+class _BoundedFile:
+    """Guards dpkt, which reads whatever length a record claims, and accepts a truncated record."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file, self.seek = file, file.seek
 
     def read(self, size_bytes: int) -> bytes:
-        if not 0 <= size_bytes <= _MOST_RECORD_BYTES:
+        if not 0 <= size_bytes <= _MAX_RECORD_BYTES:
             raise ValueError(f"the record at byte {self._file.tell()} claims {size_bytes} bytes")
         data = self._file.read(size_bytes)
         if 0 < len(data) < size_bytes:
@@ -56,7 +56,7 @@ def read(path: Path, framing: Framing) -> Iterator[Entry]:
 
 
 def _events(file: BinaryIO, assembler: Assembler) -> Iterator[tuple[Event, int]]:
-    """The first card that is heard is the one that is read."""
+    """Only the first card that appears in the capture is read."""
     card, time_ns, ports = None, 0, set()
     for datagram in _datagrams(file):
         if isinstance(datagram, Discarded):
@@ -64,7 +64,7 @@ def _events(file: BinaryIO, assembler: Assembler) -> Iterator[tuple[Event, int]]
             continue
         _, flow, payload, sent_bytes = datagram
         ports.add(flow[1])
-        if flow != card and not (flow[1] == DATA_PORT or is_a_cards(payload)):
+        if flow != card and not (flow[1] == DATA_PORT or is_from_a_card(payload)):
             continue
         if len(payload) < sent_bytes and card is None:
             raise ValueError(
@@ -73,7 +73,8 @@ def _events(file: BinaryIO, assembler: Assembler) -> Iterator[tuple[Event, int]]
             )
         card, time_ns = card or flow, datagram.time_ns
         if flow != card:
-            yield Discarded(1, "shared_topic", "it is another card's; filter the capture"), time_ns
+            cause = "it comes from a second card; filter the capture"
+            yield Discarded(1, "shared_topic", cause), time_ns
         elif not HEADER_BYTES < len(payload) == sent_bytes:
             yield Discarded(1, "malformed", "a datagram is too short, or is cut"), time_ns
         else:
@@ -88,12 +89,14 @@ def _datagrams(file: BinaryIO) -> Iterator[_Datagram | Discarded]:
     import dpkt  # slow to import, and the daemon does not need it
 
     with reading_with_a_library(_KIND):
-        records = dpkt.pcap.UniversalReader(_Bounded(file))
+        records = dpkt.pcap.UniversalReader(_BoundedFile(file))
     outermost = _parser_of(records.datalink())
     with reading_with_a_library(_KIND):
         try:
             for time_s, record in records:
-                if (ip := _ip_in(record, outermost)) and isinstance(udp := ip.data, dpkt.udp.UDP):
+                ip = _ip_in(record, outermost)
+                if ip and isinstance(ip.data, dpkt.udp.UDP):
+                    udp = ip.data
                     time_ns = max(0, min(round(time_s * 10**9), _LATEST_NS))
                     sent_bytes = udp.ulen - _UDP_HEADER_BYTES
                     yield _Datagram(time_ns, (ip.src, udp.dport), udp.data, sent_bytes)
@@ -114,7 +117,7 @@ def _parser_of(link_type: int) -> Any:
 
 
 def _ip_in(record: bytes, outermost: Any) -> Any:
-    """None for other traffic. If it was the card's after all, its frame is counted as lost."""
+    """Return the IP packet, or None. A card's packet that cannot be parsed loses its frame."""
     import dpkt
 
     try:

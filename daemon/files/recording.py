@@ -1,4 +1,4 @@
-"""Our own recordings: frames as they came, in the wire format. docs/files.md specifies the file."""
+"""thetamle's recordings: frames as they arrived, in the wire format. See docs/files.md."""
 
 import os
 import struct
@@ -20,7 +20,7 @@ _CHECK = struct.Struct("<I")  # the CRC-32 of those four numbers
 
 
 class Recorder:
-    """Each frame is flushed, and the file has no ending, so whatever was written can be read."""
+    """Each frame is flushed and the file has no trailer, so whatever was written can be read."""
 
     def __init__(self, file: BinaryIO, raw: bool = False) -> None:
         self._file = file
@@ -55,7 +55,7 @@ def holds_raw_samples(path: Path) -> bool:
 
 
 def _read_start(file: BinaryIO) -> tuple[int, bool]:
-    """The version is 0 for a file that is no recording."""
+    """Return the version, or 0 if this is not a recording, and whether it holds raw samples."""
     magic, start = file.read(len(MAGIC)), file.read(_START.size)
     return _START.unpack(start) if magic == MAGIC and len(start) == _START.size else (0, False)
 

@@ -1,4 +1,4 @@
-"""The settings that a file supplies by itself: the profile beside it, and its transmitters."""
+"""The settings that a data file implies: the profile beside it, and its number of TDM slots."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _log = Log(__name__)
 
 
 def config_for(file: Path | None, given: Tables, described: FileSettings) -> Config:
-    """The configuration of these tables, with `described` as its [file] and what the file adds."""
+    """Build the configuration from the tables, `described` as [file], and what the file implies."""
     front_end = dict(given.get("frontend", {}))
     wants_a_profile = not front_end.get("mmwave_cfg") and front_end.get("kind") is None
     if file and wants_a_profile and (beside := profile_for(file, described)):
@@ -44,7 +44,7 @@ def with_the_files_transmitters(file: Path, config: Config) -> Config:
 
 
 def with_transmitters(variables: Sequence[Variable], config: Config) -> Config:
-    """Where no profile says how many transmitters take turns, the length of a `tx` axis does."""
+    """Take the number of TDM slots from the length of the `tx` axis, if there is no profile."""
     if not _needs_a_tx_axis(config):
         return config
     lengths = dict(zip(config.file.axis_names or (), config.file.reshape or (), strict=False))
@@ -55,7 +55,7 @@ def with_transmitters(variables: Sequence[Variable], config: Config) -> Config:
         reading = arrays.reading_of(arrays.choose(variables, config), variables, config)
         slots = reading.arrangement.length("tx")
     if (told := config.frontend.tx_slots) is not None:
-        rule = f"must be {slots}, as the tx axis is long, or 1 if they all send at once"
+        rule = f"must be {slots}, the length of the tx axis, or 1 if all transmitters send at once"
         require(told in (1, slots), "frontend.tx_slots", told, rule)
         return config
     _log.info("the tx axis gives frontend.tx_slots = %d", slots)

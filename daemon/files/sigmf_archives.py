@@ -9,11 +9,11 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple
 
-_MOST_METADATA_BYTES = 2**28
+_MAX_METADATA_BYTES = 2**28
 
 
 class Member(NamedTuple):
-    """One file. Unless it is compressed, it also lies whole in `path`, from `offset` on."""
+    """One file. Unless it is compressed, its bytes can be read in place, at `offset` in `path`."""
 
     size_bytes: int
     open: Callable[[], IO[bytes]]
@@ -21,7 +21,7 @@ class Member(NamedTuple):
     offset: int = 0
 
     def text(self) -> bytes:
-        if self.size_bytes > _MOST_METADATA_BYTES:
+        if self.size_bytes > _MAX_METADATA_BYTES:
             raise ValueError(f"its metadata have {self.size_bytes} bytes")
         with self.open() as file:
             return file.read()
@@ -32,7 +32,7 @@ class Member(NamedTuple):
 
 
 def beside(path: Path) -> Callable[[str], Member]:
-    """Finds a file by its name. The letter case of the extension makes no difference."""
+    """Make a function that finds a file next to `path`, ignoring the case of its extension."""
 
     def find(name: str) -> Member:
         wanted = path.parent / name
@@ -48,13 +48,13 @@ class Archive:
         self.members = (_in_zip if _is_zip(path) else _in_tar)(path, opened)
 
     def find(self, name: str) -> Member:
-        """Each recording may have a folder of its own, which a collection does not name."""
+        """Find a member in any folder, since a collection does not name its recordings' folders."""
         if name in self.members:
             return self.members[name]
         base = PurePosixPath(name).name
         alike = [each for each in self.members if _same(PurePosixPath(each).name, base)]
         if not alike and base.endswith("-data") and len(self._ending_in(".sigmf-meta")) == 1:
-            alike = self._ending_in(".sigmf-data")  # a lone recording's may have any name
+            alike = self._ending_in(".sigmf-data")  # a lone data file may have any name
         if len(alike) != 1:
             raise ValueError(f"it holds {len(alike)} files called {base}")
         return self.members[alike[0]]

@@ -22,20 +22,18 @@ _KIND = "a SigMF recording"
 _NAME = re.compile(r"(.*)\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip|)", re.IGNORECASE)
 
 
-def is_named_so(path: Path) -> bool:
+def has_sigmf_name(path: Path) -> bool:
     return _NAME.fullmatch(path.name) is not None
 
 
 def variables(path: Path, opened: ExitStack) -> list[Variable]:
-    """One, unless an archive holds several recordings and no collection to join them."""
+    """List one variable, or several if an archive has recordings that no collection joins."""
     with reading_with_a_library(_KIND):
         find, groups = _groups(path, opened)
-        found = {
-            name: _Samples([_recording(find, each) for each in groups[name]]) for name in groups
-        }
+        found = {name: _Samples([_load(find, stem) for stem in groups[name]]) for name in groups}
     return [
         Variable(
-            name * (len(found) > 1),
+            name if len(found) > 1 else "",
             each.shape,
             each.dtype.name,
             partial(_aligned, each),
@@ -46,7 +44,7 @@ def variables(path: Path, opened: ExitStack) -> list[Variable]:
 
 
 def _groups(path: Path, opened: ExitStack) -> tuple[Find, dict[str, list[str]]]:
-    """The recordings that belong side by side."""
+    """Group the recordings whose channels belong side by side in one array."""
     stem, ending = _NAME.findall(path.name)[0]
     find = sigmf_archives.beside(path)
     if ending.lower() == "-collection":
@@ -55,7 +53,7 @@ def _groups(path: Path, opened: ExitStack) -> tuple[Find, dict[str, list[str]]]:
         return find, {stem: [stem]}
     archive = sigmf_archives.Archive(path, opened)
     named = [match for name in archive.members if (match := _NAME.fullmatch(name))]
-    named = [each for each in named if "/._" not in f"/{each[0]}"]  # macOS's own notes on a file
+    named = [each for each in named if "/._" not in f"/{each[0]}"]  # skip macOS's metadata files
     joined = {m[1]: _streams(archive.find, m[0]) for m in named if m[2].lower() == "-collection"}
     alone = {each[1]: [each[1]] for each in named if each[2].lower() == "-meta"}
     if not alone:
@@ -68,15 +66,14 @@ def _streams(find: Find, collection: str) -> list[str]:
     return [each["name"] if isinstance(each, dict) else each[0] for each in streams]
 
 
-def _recording(find: Find, stem: str) -> Any:
+def _load(find: Find, stem: str) -> Any:
     from sigmf import SigMFFile  # slow to import, and the daemon does not need it
 
-    metadata = json.loads(find(f"{stem}.sigmf-meta").text())  # as bytes, for a byte-order mark
+    metadata = json.loads(find(f"{stem}.sigmf-meta").text())  # bytes may have a byte-order mark
     about, captures = metadata["global"], metadata.get("captures") or [{}]
     other_name = about.get("core:dataset")
-    data = find(
-        posixpath.join(posixpath.dirname(stem), other_name) if other_name else f"{stem}.sigmf-data"
-    )
+    folder = posixpath.dirname(stem)
+    data = find(posixpath.join(folder, other_name) if other_name else f"{stem}.sigmf-data")
     header_bytes = captures[0].get("core:header_bytes", 0)
     size_bytes = data.size_bytes - header_bytes - about.get("core:trailing_bytes", 0)
     recording = SigMFFile(metadata)
@@ -91,7 +88,7 @@ def _recording(find: Find, stem: str) -> Any:
 
 
 def _aligned(samples: "_Samples") -> "_Samples":
-    """Raises ValueError for what would shift frames or channels without a trace."""
+    """Raises ValueError for anything that would silently misalign frames or channels."""
     recordings = samples.recordings
     with reading_with_a_library(_KIND):
         starts = [_starts(each) for each in recordings]
@@ -114,7 +111,7 @@ def _aligned(samples: "_Samples") -> "_Samples":
 
 
 def _starts(recording: Any) -> set[int]:
-    """Where each capture puts the file's first sample in the original stream. They should agree."""
+    """Find the file's start in the original stream, according to each capture. All should agree."""
     offset = recording.get_global_field("core:offset", 0)
     return {
         offset + each.get("core:global_index", start) - start
@@ -130,7 +127,7 @@ class _Samples:
         self.recordings = recordings
         types = [each.get_global_field("core:datatype") for each in recordings]
         for recording, datatype in zip(recordings, types, strict=True):
-            recording.autoscale = datatype[1] == "u"  # which also puts 0 at half scale
+            recording.autoscale = datatype[1] == "u"  # scaling also takes mid-scale as zero
         self.dtype = np.dtype(np.complex64 if all(t[0] == "c" for t in types) else np.float32)
         self.shape = recordings[0].sample_count, sum(each.num_channels for each in recordings)
 

@@ -19,7 +19,7 @@ class NoRoomError(ValueError):
 
 @contextmanager
 def scratch_file(size_bytes: int) -> Iterator[IO[bytes]]:
-    """It has no name, and so is never left behind. What is mapped from it outlives it."""
+    """Open a nameless file, which is never left behind. A memory map of it outlives it."""
     folder = tempfile.gettempdir()
     if size_bytes > shutil.disk_usage(folder).free:
         raise NoRoomError(f"its {size_bytes} bytes do not fit in {folder}: set TMPDIR elsewhere")
@@ -28,7 +28,7 @@ def scratch_file(size_bytes: int) -> Iterator[IO[bytes]]:
 
 
 def unpacked(blocks: Iterable[bytes], size_bytes: int) -> Array:
-    """As bytes. Raises ValueError unless there are as many as were promised."""
+    """Join the blocks into an array of bytes. Raises ValueError if the size is not as promised."""
     with scratch_file(size_bytes) as file:
         for block in blocks:
             if file.write(block) and file.tell() > size_bytes + BLOCK_BYTES:
@@ -43,7 +43,7 @@ def unpacked(blocks: Iterable[bytes], size_bytes: int) -> Array:
 
 @contextmanager
 def reading_with_a_library(kind: str) -> Iterator[None]:
-    """Other people's parsers raise every sort of error for a damaged file. Make it a ValueError."""
+    """Turn the many kinds of error that libraries raise for a damaged file into ValueError."""
     try:
         yield
     except Exception as error:

@@ -12,7 +12,7 @@ from thetamle.core.arrays import Array
 
 NUMBER_KINDS = "cfiu"
 
-_MOST_LISTED = 12
+_MAX_LISTED = 12
 
 
 class Sliceable(Protocol):
@@ -49,14 +49,14 @@ class Variable:
 
     @cached_property
     def transposed(self) -> "Variable":
-        """Its C order is MATLAB's order of this one."""
+        """Reverse the axes, so that the result's C order is this variable's MATLAB order."""
         return Variable(self.name, self.shape[::-1], self.type_name, self._open_transposed)
 
     def _open_transposed(self) -> Sliceable:
         return self.values.T if isinstance(self.values, np.ndarray) else Transposed(self.values)
 
     def run(self, start: int, size: int) -> Array:
-        """`size` elements from `start` in C order, whatever the order on disk."""
+        """Read `size` elements from `start` in C order, whatever the order on disk."""
         index: list[slice] = []
         for axis in range(len(self.shape)):
             inner = math.prod(self.shape[axis + 1 :])
@@ -86,6 +86,6 @@ def holds_complex(dtype: np.dtype[Any]) -> bool:
 
 def listing(variables: Sequence[Variable]) -> str:
     largest = sorted(variables, key=lambda each: -each.size)
-    more = len(variables) - _MOST_LISTED
-    listed = ", ".join(map(str, largest[:_MOST_LISTED])) or "nothing"
+    more = len(variables) - _MAX_LISTED
+    listed = ", ".join(map(str, largest[:_MAX_LISTED])) or "nothing"
     return f"{listed}, and {more} no larger" if more > 0 else listed

@@ -1,1 +1,1 @@
-"""Safe readers of text and NumPy files, which settings and data share."""
+"""Safe readers of text and NumPy files, used for both settings and data."""

@@ -1,4 +1,4 @@
-"""A .npy file, mapped and not loaded, and never unpickled."""
+"""Reading a .npy file by memory-mapping it. It is never loaded whole, and never unpickled."""
 
 from pathlib import Path
 from tokenize import TokenError
@@ -8,8 +8,8 @@ import numpy as np
 
 from thetamle.core.arrays import Array
 
-_MOST_HEADER_BYTES = 10_000  # NumPy's own limit, which it applies only after reading the header
-_DAMAGE = ValueError, SyntaxError, TypeError, OverflowError, TokenError, RecursionError
+_MAX_HEADER_BYTES = 10_000  # NumPy's own limit, which it applies only after reading the header
+_PARSE_ERRORS = ValueError, SyntaxError, TypeError, OverflowError, TokenError, RecursionError
 
 
 def map_npy(path: Path) -> Array:
@@ -20,7 +20,7 @@ def map_npy(path: Path) -> Array:
         file.seek(0)
         try:
             return map_array(file)
-        except _DAMAGE as error:
+        except _PARSE_ERRORS as error:
             raise ValueError(f"damaged, cut short, or not a plain array ({error!s:.200})") from None
 
 
@@ -33,12 +33,12 @@ def map_array(file: IO[bytes]) -> Array:
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """The shape, whether it is in Fortran order, and the type."""
+    """Return the array's shape, whether it is in Fortran order, and its dtype."""
     is_first_version = np.lib.format.read_magic(file) == (1, 0)
     start = file.tell()
     size_bytes = int.from_bytes(file.read(2 if is_first_version else 4), "little")
-    if size_bytes > _MOST_HEADER_BYTES:
-        raise ValueError(f"its header claims {size_bytes} bytes, and may have {_MOST_HEADER_BYTES}")
+    if size_bytes > _MAX_HEADER_BYTES:
+        raise ValueError(f"its header claims {size_bytes} bytes, and may have {_MAX_HEADER_BYTES}")
     file.seek(start)
     if is_first_version:
         return np.lib.format.read_array_header_1_0(file)

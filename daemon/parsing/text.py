@@ -19,7 +19,7 @@ class ConfigError(ValueError):
 
 
 def read_lines(path: Path) -> list[str]:
-    """A legacy code page does no harm in a comment, so its characters become UNDECODABLE."""
+    """Bytes that cannot be decoded become UNDECODABLE, since they do no harm in a comment."""
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)
@@ -50,7 +50,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Raises ValueError, also for what would exhaust the stack or the memory, now or later."""
+    """Raises ValueError for bad TOML, or any that could exhaust the stack or memory when used."""
     too_deep = ValueError(f"it is nested over {_MAX_DEPTH} deep")
     # The parser's memory grows with the square of a dotted key's length.
     pieces = re.split(r"[=,\n]", _QUOTED_OR_COMMENT.sub("", text))
@@ -77,5 +77,5 @@ def _values_in(value: object) -> Iterable[object]:
 
 
 def plain(text: str) -> str:
-    """Topics and file names come from outside, so control characters are shown and not obeyed."""
+    """Escape control characters, since topics and file names come from outside."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

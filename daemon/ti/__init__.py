@@ -1,1 +1,1 @@
-"""All that is known of TI's mmWave radars: their profiles, the DCA1000 card, and its files."""
+"""Support for TI's mmWave radars: their profiles, the DCA1000 capture card, and its files."""

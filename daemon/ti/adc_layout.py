@@ -12,17 +12,17 @@ WORD = np.dtype("<i2")
 
 @dataclass(frozen=True)
 class Layout:
-    """A frame is (loops, samples, channels), where channel = slot · receivers + receiver."""
+    """A frame is (loops, samples, N), where channel = slot · receivers + receiver."""
 
     loops: int
-    slots: int  # chirps in a loop
+    slots: int  # TDM slots, which are the chirps of one loop
     receivers: int
     samples: int
     lanes: int = 2
     bits: int = 16
     is_complex: bool = True
     q_first: bool = False
-    reordered: bool = False  # by the card's own program, which takes a word from each lane in turn
+    reordered: bool = False  # whether TI's capture tool took a word from each lane in turn
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -37,12 +37,14 @@ class Layout:
         return math.prod(self._word_shape)
 
     def decode(self, raw: bytes | bytearray) -> Complexes:
+        """Turn one frame's bytes into complex samples, (loops, samples, N)."""
         words = np.frombuffer(raw, WORD)
-        if spare := 16 - self.bits:
-            words = (words << spare) >> spare  # the sign is not extended
+        if spare_bits := 16 - self.bits:
+            words = (words << spare_bits) >> spare_bits  # the radar does not extend the sign
         return self.samples_of(words)
 
     def samples_of(self, words: Array) -> Complexes:
+        """Turn one frame's words, in their stored order, into (loops, samples, N)."""
         if self.reordered:
             words = words.reshape(-1, self.lanes, 2).swapaxes(1, 2)
         ordered = self._in_frame_order(words.reshape(self._word_shape))
@@ -51,11 +53,9 @@ class Layout:
         return parts.view(np.complex64).reshape(self.shape)
 
     def encode(self, frame: Complexes) -> bytes:
-        """The inverse of `decode`. Raises ValueError for samples that are not near ADC codes."""
+        """Turn (loops, samples, N) into bytes. Raises ValueError if they are not near ADC codes."""
         if frame.shape != self.shape:
-            raise ValueError(
-                f"a frame is {list(frame.shape)}, and the profile gives {[*self.shape]}"
-            )
+            raise ValueError(f"a frame is {[*frame.shape]}, and the profile gives {[*self.shape]}")
         parts = np.stack([frame.real, frame.imag], axis=-1)
         codes, limit = np.rint(parts), 2 ** (self.bits - 1)
         if not (codes.min() >= -limit and codes.max() < limit):
@@ -68,14 +68,14 @@ class Layout:
         return bytes((words.view("<u2") & (2**self.bits - 1)).astype("<u2").data)
 
     def words_of(self, frame: Complexes) -> Array:
-        """The inverse of `samples_of`."""
+        """Turn (loops, samples, N) into one row of words. This inverts `samples_of`."""
         words = np.zeros(self._word_shape, frame.real.dtype)
         ordered = self._in_frame_order(words)
         parts = np.stack([frame.real, frame.imag][: ordered.shape[-1]], axis=-1)
         ordered[...] = parts.reshape(ordered.shape)
-        return (
-            words.reshape(-1, 2, self.lanes).swapaxes(1, 2) if self.reordered else words
-        ).ravel()
+        if self.reordered:
+            words = words.reshape(-1, 2, self.lanes).swapaxes(1, 2)
+        return words.ravel()
 
     @property
     def can_be_reordered(self) -> bool:
@@ -85,11 +85,11 @@ class Layout:
     def _word_shape(self) -> tuple[int, ...]:
         chirps, parts = (self.loops, self.slots), 2 if self.is_complex else 1
         if self.lanes == 4:
-            return *chirps, self.samples, parts, 4  # all four lanes, used or not
+            return *chirps, self.samples, parts, 4  # all four lanes are sent, even unused ones
         return *chirps, self.receivers, self.samples // parts, parts, parts  # I I Q Q
 
     def _in_frame_order(self, words: Array) -> Array:
-        """A view: (loop, sample in one axis or two, slot, receiver, I or Q)."""
+        """View the words as (loop, sample, slot, receiver, I or Q). `sample` may span two axes."""
         if self.lanes == 4:
             ordered = words[..., : self.receivers].transpose(0, 2, 1, 4, 3)
         else:

@@ -1,4 +1,4 @@
-"""What a `.cfg` file's own lines say of its antennas: their places, their signs and their gains."""
+"""Antenna positions, sign flips and channel gains, as the lines of a `.cfg` file give them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,24 +8,24 @@ import numpy as np
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.frontend.scales import LIGHT_MPS
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti.boards import Channel, design_scale, physical
+from thetamle.daemon.ti.boards import Channel, design_scale, to_wavelengths
 from thetamle.daemon.ti.commands import Command, Commands
 
 GAINS = "compRangeBiasAndRxChanPhase"
 NAMES = GAINS, "antGeometry0", "antGeometry1", "antPhaseRot", "antGeometryCfg", "antGeometryTX"
 
-_LOW_POWER_CHANNELS = 6  # an xWRL6432's, which has three receivers, and counts in millimetres
+_LOW_POWER_CHANNELS = 6  # marks an xWRL6432, which has three receivers and spacings in millimetres
 
 
 @dataclass(frozen=True)
 class AntennaLines:
-    """Each tuple has an entry for each of the input's channels, or none if the file is silent."""
+    """Each tuple has an entry for each input channel, or is empty if the file does not give it."""
 
     positions_wavelengths: tuple[tuple[float, ...], ...] = ()
     flips: tuple[float, ...] = ()
-    gains: tuple[complex, ...] = ()  # measured ones; mere signs are flips
+    gains: tuple[complex, ...] = ()  # only measured gains; gains that are all ±1 go into `flips`
     range_bias_m: float = 0.0
-    # These matter only if nothing replaces the lines.
+    # These hold the errors in the lines, which matter only if no setting reindices those lines.
     unreadable_layout: str | None = None
     unreadable_gains: str | None = None
 
@@ -39,11 +39,12 @@ def read_antennas(
     try:
         if by_slot:
             across, down = (_by_slot(commands.required(f"antGeometry{n}"), channels) for n in "01")
-            positions = physical([*zip(-across, -down, strict=True)]) * design_scale(carrier_hz)
+            scale = design_scale(carrier_hz)
+            positions = to_wavelengths([*zip(-across, -down, strict=True)]) * scale
         elif grid := commands.optional("antGeometryCfg"):
             positions = _from_grid(grid, channels, carrier_hz)
-        elif sides := commands.optional("antGeometryTX"):
-            raise sides.error("is not read: give array.board, or array.positions_wavelengths")
+        elif tx_line := commands.optional("antGeometryTX"):
+            raise tx_line.error("is not read: give array.board, or array.positions_wavelengths")
         if signs := commands.optional("antPhaseRot"):
             flips = _by_slot(signs, channels)
             if (np.abs(flips) != 1).any():
@@ -79,10 +80,10 @@ def _by_slot(line: Command, channels: Sequence[Channel]) -> Floats:
 
 def _by_antenna(line: Command, pairs: Floats, channels: Sequence[Channel]) -> Floats:
     receivers = 3 if len(pairs) == _LOW_POWER_CHANNELS else 4
-    places = [receivers * (tx - 1) + rx - 1 for tx, rx in channels]
-    if max(places) >= len(pairs):
-        raise line.error(f"has {len(pairs)} pairs, and this profile needs {max(places) + 1}")
-    return pairs[places]
+    indices = [receivers * (tx - 1) + rx - 1 for tx, rx in channels]
+    if max(indices) >= len(pairs):
+        raise line.error(f"has {len(pairs)} pairs, and this profile needs {max(indices) + 1}")
+    return pairs[indices]
 
 
 def _from_grid(line: Command, channels: Sequence[Channel], carrier_hz: float) -> Floats:
@@ -91,7 +92,7 @@ def _from_grid(line: Command, channels: Sequence[Channel], carrier_hz: float) ->
     if len(cells) == _LOW_POWER_CHANNELS:
         steps = steps * 1e-3 * carrier_hz / LIGHT_MPS
     rows_and_columns = _by_antenna(line, np.array(cells), channels)
-    return physical([*(2 * rows_and_columns[:, ::-1] * steps)])
+    return to_wavelengths([*(2 * rows_and_columns[:, ::-1] * steps)])
 
 
 def _gains(line: Command, channels: Sequence[Channel], by_slot: bool) -> Complexes:

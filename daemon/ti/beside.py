@@ -1,4 +1,4 @@
-"""The profile that lies beside a capture."""
+"""Finding the radar profile that is in the same folder as a capture."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ _PROFILE_ENDING = re.compile(r"(_logfile\.txt|\.mmwave\.json|\.(cfg|json|lua|txt
 
 
 def is_profile(path: Path) -> bool:
-    """Whether it is meant as one, though it may yet be refused."""
+    """Whether the file looks like a profile. Reading it in full may still fail."""
     try:
         named = _PROFILE_ENDING.search(path.name.lower()) and path.is_file()
         return bool(named and form_of(path, read_lines(path)))
@@ -20,25 +20,26 @@ def is_profile(path: Path) -> bool:
 
 
 def profile_beside(capture: Path) -> Path | None:
-    """The one of its name, or else the folder's only one that is not named for another capture.
+    """Find the profile that is named like the capture.
 
+    Failing that, take the folder's only profile that is not named for another capture.
     Raises ConfigError if several could be meant.
     """
     try:
         files = sorted(capture.parent.iterdir())
     except OSError:
         return None
-    owners = {path: _PROFILE_ENDING.sub("", path.name.lower()) for path in files}
+    stems = {path: _PROFILE_ENDING.sub("", path.name.lower()) for path in files}
     captures = (path for path in files if path.suffix.lower() in _CAPTURE_SUFFIXES)
     taken = {name for path in captures for name in _names(path)}
-    groups = [[path for path in files if owners[path] == name] for name in _names(capture)]
-    for group in *groups, [path for path in files if owners[path] not in taken]:
+    groups = [[path for path in files if stems[path] == name] for name in _names(capture)]
+    for group in *groups, [path for path in files if stems[path] not in taken]:
         found = list(filter(is_profile, group))
         if len(found) > 1:
-            listed = ", ".join(path.name for path in found[:8]) + ", ..." * (len(found) > 8)
+            listed = ", ".join(path.name for path in found[:8]) + (", ..." if found[8:] else "")
             raise ConfigError(
                 f"{capture} has {len(found)} profiles beside it ({listed}): "
-                "name the radar's own in frontend.mmwave_cfg"
+                "name the right one in frontend.mmwave_cfg"
             )
         if found:
             return found[0]
@@ -46,7 +47,7 @@ def profile_beside(capture: Path) -> Path | None:
 
 
 def _names(capture: Path) -> list[str]:
-    """Its own, and then without what the card's program adds: NAME_Raw_0, NAME_Raw and NAME."""
+    """The capture's name, with and without the endings that TI's capture tool adds (_Raw_0)."""
     whole = capture.stem.lower()
     unnumbered = re.sub(r"_\d+$", "", whole)
     name = unnumbered.removesuffix("_raw")

@@ -1,4 +1,4 @@
-"""The antennas of TI's boards. docs/arrays.md has the table, and which rows are unconfirmed."""
+"""The antenna layouts of TI's boards. docs/arrays.md lists them, and says which are unconfirmed."""
 
 import re
 from collections.abc import Sequence
@@ -8,20 +8,20 @@ import numpy as np
 
 from thetamle.core.arrays import Floats
 
-Channel = tuple[int, int]  # its transmitter and its receiver, each from 1
-Places = tuple[tuple[float, float], ...]  # facing the antennas: across and down, in half-waves
+Channel = tuple[int, int]  # (transmitter, receiver), each counted from 1
+Positions = tuple[tuple[float, float], ...]  # (across, down) in λ/2, as seen facing the antennas
 
 _BETWEEN_BANDS_HZ = 70e9
 
 
 @dataclass(frozen=True)
 class Board:
-    transmitters: Places
-    receivers: Places
+    transmitters: Positions
+    receivers: Positions
     inverted_receivers: tuple[int, ...] = ()
     inverted_transmitters: tuple[int, ...] = ()
-    design_hz: float | None = None  # of its half-waves; known only for the 60 GHz boards
-    unconfirmed: str | None = None  # what no second source confirms
+    design_hz: float | None = None  # where the grid's step is λ/2; known only for 60 GHz boards
+    unconfirmed: str | None = None  # the part of the layout that no second source confirms
 
     @property
     def channels(self) -> list[Channel]:
@@ -34,10 +34,11 @@ class Board:
     def positions_wavelengths(
         self, channels: Sequence[Channel], carrier_hz: float | None
     ) -> Floats:
+        """The virtual elements' x, y and z, as (N, 3)."""
         places = [np.add(self.transmitters[tx - 1], self.receivers[rx - 1]) for tx, rx in channels]
         if carrier_hz and self.design_hz and self.serves(carrier_hz):
-            return physical(places) * (carrier_hz / self.design_hz)
-        return physical(places)
+            return to_wavelengths(places) * (carrier_hz / self.design_hz)
+        return to_wavelengths(places)
 
     def flips(self, channels: Sequence[Channel]) -> Floats:
         inverted = [
@@ -47,8 +48,8 @@ class Board:
         return np.where(inverted, -1.0, 1.0)
 
 
-def physical(places: Sequence[Sequence[float]] | Sequence[Floats]) -> Floats:
-    """From TI's half-waves to x, y and z, which run the other way."""
+def to_wavelengths(places: Sequence[Sequence[float]] | Sequence[Floats]) -> Floats:
+    """Turn TI's (across, down) in λ/2 into (N, 3) in λ. x and z run opposite to TI's axes."""
     across, down = np.transpose(places)
     return np.column_stack([-across / 2, 0 * across, -down / 2])
 
@@ -100,17 +101,17 @@ _BY_PLATFORM = {
 
 
 def board_name(typed: str) -> str:
-    """The name in BOARDS of one such as IWR6843AOPEVM or AWR1843BOOST, or else `typed`."""
+    """Turn a name such as IWR6843AOPEVM into its key in BOARDS. An unknown one is unchanged."""
     plain = re.sub(r"[-_ ]|boost|evm", "", re.sub("^([aix]wr)?", "xwr", typed.strip().lower()))
     return next((name for name in BOARDS if name.replace("-", "") == plain), typed)
 
 
 def board_of_platform(platform: str) -> str | None:
-    """Where a profile's `Platform` comment leaves no doubt that the array is no usual row."""
-    names = (
-        name for mark, name in _BY_PLATFORM.items() if re.search(mark, platform, re.IGNORECASE)
-    )
-    return next(names, None)
+    """The board that a `Platform` comment names, if its array is clearly not the usual row."""
+    for pattern, name in _BY_PLATFORM.items():
+        if re.search(pattern, platform, re.IGNORECASE):
+            return name
+    return None
 
 
 def has_four_lanes(platform: str) -> bool:
@@ -118,5 +119,5 @@ def has_four_lanes(platform: str) -> bool:
 
 
 def design_scale(carrier_hz: float) -> float:
-    """Of half-waves that a profile gives without a frequency."""
+    """Scale a profile's λ/2 grid to the carrier. In the 60 GHz band, λ is taken at 60 GHz."""
     return carrier_hz / _60_GHZ if carrier_hz < _BETWEEN_BANDS_HZ else 1.0

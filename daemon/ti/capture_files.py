@@ -1,4 +1,4 @@
-"""A DCA1000 capture: .bin files of its bytes alone, or of its packets with their headers."""
+"""A DCA1000 capture in .bin files, which hold either bare samples or packets with their headers."""
 
 import itertools
 import re
@@ -15,21 +15,19 @@ _log = Log(__name__)
 
 _HEADER = struct.Struct("<IIIH")  # the sequence number, the length, and the byte count in two parts
 _PART = re.compile(r"(.*_)(\d+)")
-_FILLED_IN = bytes(PAYLOAD_BYTES)
+_ZERO_FILL = bytes(PAYLOAD_BYTES)
 
 
 def read(path: Path, layout: Framing) -> Iterator[Entry]:
-    stream, assembler = _Joined(_parts(path, layout)), Assembler(layout, path.name, live=False)
+    stream, assembler = _JoinedFiles(_parts(path, layout)), Assembler(layout, path.name, live=False)
     headers = has_headers(path)
     if not headers and stream.size < layout.frame_bytes:
         raise ValueError(
             f"has {stream.size} bytes, and the profile's frames have {layout.frame_bytes}"
         )
     if not headers and (frames := stream.size / layout.frame_bytes) % 1:
-        doubt = (
-            "%s holds %.2f of the profile's frames: it was cut short, or they are another radar's"
-        )
-        _log.warning(doubt, path, frames)
+        text = "%s holds %.2f of the profile's frames: it was cut short, or the profile is wrong"
+        _log.warning(text, path, frames)
     for piece in _packets(stream) if headers else _bare_packets(stream):
         for event in assembler.add(piece) if isinstance(piece, Packet) else [piece]:
             yield Entry(event, stream.position / stream.size)
@@ -37,7 +35,7 @@ def read(path: Path, layout: Framing) -> Iterator[Entry]:
 
 
 def _parts(path: Path, layout: Framing) -> list[Path]:
-    """NAME_0.bin, NAME_1.bin and so on, if `path` is the first of them."""
+    """List NAME_0.bin, NAME_1.bin and so on if `path` is the first of them, or else only `path`."""
     if not (numbered := _PART.fullmatch(path.stem)):
         return [path]
     by_stem = {p.stem: p for p in sorted(path.parent.iterdir()) if p.suffix.lower() == ".bin"}
@@ -55,9 +53,7 @@ def _parts(path: Path, layout: Framing) -> list[Path]:
     return parts
 
 
-class _Joined:
-    """Files, read as one."""
-
+class _JoinedFiles:
     def __init__(self, paths: list[Path]) -> None:
         self.size, self.position = sum(path.stat().st_size for path in paths), 0
         self._blocks, self._block, self._used = self._read_blocks(paths), b"", 0
@@ -69,7 +65,7 @@ class _Joined:
                 yield from iter(partial(file.read, 2**20), b"")
 
     def read(self, count: int) -> bytes:
-        """Fewer than `count` only at the end."""
+        """Return `count` bytes, or fewer at the end of the last file."""
         while len(self._block) - self._used < count and (more := next(self._blocks, b"")):
             self._block, self._used = self._block[self._used :] + more, 0
         taken = self._block[self._used : self._used + count]
@@ -78,7 +74,7 @@ class _Joined:
 
 
 def has_headers(path: Path) -> bool:
-    """Samples hardly spell a full packet's length and a byte count that fits its number."""
+    """Samples are unlikely to mimic a header, whose length, number and byte count must agree."""
     with path.open("rb") as file:
         start = file.read(_HEADER.size)
     if len(start) < _HEADER.size:
@@ -87,21 +83,20 @@ def has_headers(path: Path) -> bool:
     return bool(0 < length <= PAYLOAD_BYTES and (high << 32 | low) == (number - 1) * length)
 
 
-def _packets(stream: _Joined) -> Iterator[Packet | Discarded]:
+def _packets(stream: _JoinedFiles) -> Iterator[Packet | Discarded]:
     while header := stream.read(_HEADER.size):
         _, length, low, high = _HEADER.unpack(header.ljust(_HEADER.size, b"\0"))
         if len(header) == _HEADER.size and not 0 < length <= PAYLOAD_BYTES:
-            raise ValueError(
-                f"the packet header at byte {stream.position - len(header)} is damaged"
-            )
+            offset = stream.position - len(header)
+            raise ValueError(f"the packet header at byte {offset} is damaged")
         if payload := stream.read(length):
             yield Packet(high << 32 | low, payload)
         else:
             yield Discarded(1, "malformed", "the file ends inside a packet")
 
 
-def _bare_packets(stream: _Joined) -> Iterator[Packet]:
-    """The capture tool has put zeros in place of each packet that it lost."""
+def _bare_packets(stream: _JoinedFiles) -> Iterator[Packet]:
+    """Skip packets of all zeros, which TI's capture tool writes in place of those that it lost."""
     while payload := stream.read(PAYLOAD_BYTES):
-        if payload != _FILLED_IN:
+        if payload != _ZERO_FILL:
             yield Packet(stream.position - len(payload), payload)

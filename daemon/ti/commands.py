@@ -9,14 +9,14 @@ from typing import Self
 
 from thetamle.daemon.parsing.text import ConfigError
 
-UNKNOWN = "\0"  # starts an argument that a script would compute; no file of text has it
+UNKNOWN = "\0"  # marks an argument that is known only when a script runs; no text file has it
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 @dataclass(frozen=True)
 class Value:
-    """A number as a file has it. It is checked only if it is used, and errors give its place."""
+    """A number as the file spells it. It is checked only when used, and errors give its place."""
 
     owner: str  # the file, the line and the command
     text: str
@@ -28,8 +28,8 @@ class Value:
     def times(self, unit: float) -> "Value":
         return replace(self, unit=unit)
 
-    def giving(self, number: float) -> "Value":
-        """One that follows from this, and is blamed on the same place."""
+    def derive(self, number: float) -> "Value":
+        """Make a value that was computed from this one, and whose errors give the same place."""
         return Value(self.owner, str(number))
 
     def number(self, meaning: str, least: float = -math.inf) -> float:
@@ -52,14 +52,15 @@ class Value:
 
 @dataclass(frozen=True)
 class Command:
-    """Arguments count from 1, as TI's manuals do, or back from −1."""
+    """Arguments are indexed from 1, as in TI's manuals, or from −1 backwards."""
 
     place: str = field(compare=False)
     name: str
     arguments: tuple[str, ...]
 
     def __getitem__(self, position: int) -> Value:
-        return Value(f"{self.place}: {self.name}", self.arguments[position - (position > 0)])
+        index = position - 1 if position > 0 else position
+        return Value(f"{self.place}: {self.name}", self.arguments[index])
 
     def take(self, *positions: int) -> list[Value]:
         return [self[position] for position in positions]

@@ -28,13 +28,13 @@ _log = logging.getLogger(__name__)
 
 _HEADER = struct.Struct("<IIH")  # the sequence number, and the byte count's low 32 and high 16 bits
 HEADER_BYTES, DATA_PORT = _HEADER.size, 4098
-_LEAST_FULL_BYTES = 256
-_WORTH_A_CALL, _GATHERING_S = 32, 3e-4  # a gigabit link brings about that many in that time
+_MIN_FULL_PACKET_BYTES = 256
+_BATCH_PACKETS, _BATCH_WAIT_S = 32, 3e-4  # a gigabit link brings about that many in that time
 _PAUSE_S = 0.25
-_LEAST_BUFFER_BYTES, _MOST_BUFFER_BYTES = 8 * 2**20, 2**30
+_MIN_BUFFER_BYTES, _MAX_BUFFER_BYTES = 8 * 2**20, 2**30
 _BUFFER_LIMITS = {"linux": "net.core.rmem_max", "darwin": "kern.ipc.maxsockbuf"}
 _KNOWN_SENDERS = 16
-_MOST_STALE_BATCHES = 4096  # the largest buffer, should a sender never pause
+_MAX_STALE_BATCHES = 4096  # enough to drain the largest buffer; a sender may never pause
 _TWO_CARDS = "two front ends send to this port, and only the first is served; give each its own"
 
 
@@ -53,13 +53,13 @@ class Dca1000Source:
         warn_if_exposed(f"udp://{host}:{port}", "send to it; keep the card on a link of its own")
 
     def _enlarge_buffer(self, needed_bytes: int) -> None:
-        asked = wanted = min(max(2 * needed_bytes, _LEAST_BUFFER_BYTES), _MOST_BUFFER_BYTES)
+        asked = wanted = min(max(2 * needed_bytes, _MIN_BUFFER_BYTES), _MAX_BUFFER_BYTES)
         option = socket.SOL_SOCKET, socket.SO_RCVBUF
         while asked > self._socket.getsockopt(*option):
             try:
                 self._socket.setsockopt(*option, asked)
                 break
-            except OSError:  # macOS refuses what is over its limit, where Linux gives the limit
+            except OSError:  # macOS refuses a size over its limit, whereas Linux clamps it
                 asked = 3 * asked // 4
         # Linux reports twice what it gave, and spends about half on bookkeeping.
         got = self._socket.getsockopt(*option) // (2 if sys.platform == "linux" else 1)
@@ -71,7 +71,7 @@ class Dca1000Source:
 
     def read(self, timeout_s: float) -> Iterable[Event]:
         if self._was_drained:
-            time.sleep(_GATHERING_S)
+            time.sleep(_BATCH_WAIT_S)
         if not self.has_data(timeout_s):
             if time.monotonic() - self.heard_s > _PAUSE_S:
                 yield from self._assembler.pause()
@@ -86,15 +86,15 @@ class Dca1000Source:
                 yield from self._assembler.add_all(packets)
             elif packets:
                 yield Discarded(len(packets), "shared_topic", _TWO_CARDS)
-        self._was_drained = len(datagrams) < _WORTH_A_CALL
+        self._was_drained = len(datagrams) < _BATCH_PACKETS
 
     def has_data(self, timeout_s: float) -> bool:
         return bool(select.select([self._socket], [], [], timeout_s)[0])
 
     def start_afresh(self) -> int:
-        """For a new capture, whose bytes count from 0. Returns the old packets that it drops."""
+        """Expect a new capture, from byte 0. Returns how many stale packets were dropped."""
         self._assembler, self.heard_s = self._new_assembler(), time.monotonic()
-        return sum(map(len, itertools.islice(iter(self._receive, []), _MOST_STALE_BATCHES)))
+        return sum(map(len, itertools.islice(iter(self._receive, []), _MAX_STALE_BATCHES)))
 
     def _admits(self, address: object) -> bool:
         if (sender := self._senders.get(str(address))) is None:
@@ -130,17 +130,16 @@ def packet_in(datagram: bytes) -> Packet:
     return Packet(high << 32 | low, datagram[_HEADER.size :])
 
 
-def is_a_cards(datagram: bytes) -> bool:
-    """Other traffic hardly spells a byte count that fits the number of a full packet."""
+def is_from_a_card(datagram: bytes) -> bool:
+    """Other traffic is unlikely to have a byte count that agrees with its sequence number."""
     if len(datagram) <= _HEADER.size:
         return False
     number, low, high = _HEADER.unpack_from(datagram)
     size_bytes, offset = len(datagram) - _HEADER.size, high << 32 | low
-    return bool(size_bytes >= _LEAST_FULL_BYTES and offset == (number - 1) * size_bytes)
+    return bool(size_bytes >= _MIN_FULL_PACKET_BYTES and offset == (number - 1) * size_bytes)
 
 
 def datagram(offset: int, payload: bytes) -> bytes:
-    """What the card sends for these bytes of a capture."""
-    return (
-        _HEADER.pack((offset // PAYLOAD_BYTES + 1) % 2**32, offset % 2**32, offset >> 32) + payload
-    )
+    """Build the datagram that the card would send for the bytes at `offset` in a capture."""
+    number = (offset // PAYLOAD_BYTES + 1) % 2**32
+    return _HEADER.pack(number, offset % 2**32, offset >> 32) + payload

@@ -1,4 +1,4 @@
-"""Frames from the DCA1000's packets, which carry a byte count and no mark of where frames start."""
+"""Assembling frames from the DCA1000's packets, which carry a byte count but no frame markers."""
 
 import time
 from collections import defaultdict
@@ -11,12 +11,12 @@ from thetamle.daemon.transport.events import Discarded, Event, Lost, Received
 
 PAYLOAD_BYTES = 1456
 
-_LEAST_REORDER_BYTES = 128 * PAYLOAD_BYTES
-_STRAYS_OF_A_NEW_STREAM = 16  # in a row; fewer are only late, repeated or damaged
+_MIN_REORDER_BYTES = 128 * PAYLOAD_BYTES
+_STRAYS_OF_A_NEW_STREAM = 16  # this many in a row; fewer are just late, repeated or damaged
 
 
 class Packet(NamedTuple):
-    offset: int  # of its payload in the capture's bytes
+    offset: int  # where the payload starts in the capture's bytes
     payload: bytes
 
 
@@ -27,8 +27,8 @@ class Framing(Protocol):
     def decode(self, raw: bytes) -> Complexes: ...
 
 
-class _Open:
-    """A frame that is being filled. It holds only what has come, whatever the counts claim."""
+class _PartialFrame:
+    """A frame being filled. It stores only the bytes that arrived, whatever the offsets claim."""
 
     def __init__(self) -> None:
         self.pieces: dict[int, bytes] = {}
@@ -38,13 +38,13 @@ class _Open:
         self.size += len(piece) - len(self.pieces.get(start, b""))
         self.pieces[start] = piece
 
-    def forget_if_hopeless(self, frame_bytes: int) -> None:
-        """Pieces that overlap, or are mere crumbs, could otherwise fill the memory."""
+    def drop_if_malformed(self, frame_bytes: int) -> None:
+        """Drop pieces that overlap or are tiny, since they could otherwise fill the memory."""
         if self.size > frame_bytes or len(self.pieces) > 256 + frame_bytes // 64:
             self.pieces, self.size = {}, frame_bytes + 1
 
     def joined(self, frame_bytes: int) -> bytes | None:
-        """The frame, if its pieces tile it."""
+        """Return the frame's bytes, or None if its pieces leave a gap or overlap."""
         if self.size != frame_bytes:
             return None
         starts, end = sorted(self.pieces), 0
@@ -56,16 +56,16 @@ class _Open:
 
 
 class Assembler:
-    """Gives frames in order. One that lacks a packet is given up once the stream is a frame on."""
+    """Yields frames in order. An incomplete frame is given up once it leaves the reorder window."""
 
     def __init__(self, layout: Framing, topic: str, live: bool) -> None:
         self._layout, self._topic, self._live = layout, topic, live
         self._frame_bytes = layout.frame_bytes
-        self._reorder_bytes = max(self._frame_bytes, _LEAST_REORDER_BYTES)
+        self._reorder_bytes = max(self._frame_bytes, _MIN_REORDER_BYTES)
         self._strays: list[Packet] = []
-        self._open: dict[int, _Open] = defaultdict(_Open)
+        self._open: dict[int, _PartialFrame] = defaultdict(_PartialFrame)
         self._next = 0  # the frames before this one are delivered or given up
-        self._reached: int | None = None  # the furthest byte so far
+        self._reached: int | None = None  # the highest byte offset seen so far
         self._first_payload: bytes | None = None
         self._paused = False
 
@@ -83,29 +83,29 @@ class Assembler:
         self._strays.append(packet)
         # The card counts from 0 again for each capture, whose first packets may be lost too.
         restarted = packet.offset == 0 and packet.payload != self._first_payload
-        restarted |= after_pause and packet.offset < _LEAST_REORDER_BYTES
+        restarted |= after_pause and packet.offset < _MIN_REORDER_BYTES
         if restarted or len(self._strays) >= _STRAYS_OF_A_NEW_STREAM:
-            yield from self._follow(packet)
+            yield from self._resynchronise(packet)
 
     def add_all(self, packets: Iterable[Packet]) -> Iterator[Event]:
-        """As `add` of each. Nearly all only extend the newest frame, which takes no thought."""
-        frame, first, quiet_until = _Open(), 0, 0
+        """Like `add` on each packet, with a fast path for those that extend the newest frame."""
+        frame, first, fast_until = _PartialFrame(), 0, 0
         for packet in packets:
             offset, payload = packet
             end = offset + PAYLOAD_BYTES
-            if offset == self._reached and end < quiet_until and len(payload) == PAYLOAD_BYTES:
+            if offset == self._reached and end < fast_until and len(payload) == PAYLOAD_BYTES:
                 frame.pieces[offset - first], self._reached = payload, end
                 frame.size += PAYLOAD_BYTES
                 continue
             yield from self.add(packet)
-            index, quiet_until = (self._reached or 0) // self._frame_bytes, 0
+            index, fast_until = (self._reached or 0) // self._frame_bytes, 0
             if index in self._open and not self._strays:
                 frame, first = self._open[index], index * self._frame_bytes
                 expiry = (self._next + 1) * self._frame_bytes + self._reorder_bytes
-                quiet_until = min(first + self._frame_bytes, expiry)
+                fast_until = min(first + self._frame_bytes, expiry)
 
     def pause(self) -> Iterator[Event]:
-        """The stream is silent, so what is late will not come. The last frame's tail still may."""
+        """The stream is silent, so stop waiting for late packets, except the last frame's tail."""
         self._paused = True
         yield from self._discard_strays()
         yield from self._close_before((self._reached or 0) // self._frame_bytes)
@@ -132,15 +132,15 @@ class Assembler:
             offset += len(piece)
             if index >= self._next:
                 self._open[index].add(start, piece)
-                self._open[index].forget_if_hopeless(self._frame_bytes)
+                self._open[index].drop_if_malformed(self._frame_bytes)
         self._reached = max(self._reached or 0, offset)
         if (expired := (self._reached - self._reorder_bytes) // self._frame_bytes) > self._next:
             yield from self._close_before(expired)
         while self._next in self._open and self._open[self._next].size >= self._frame_bytes:
             yield self._close(self._next)
 
-    def _follow(self, latest: Packet) -> Iterator[Event]:
-        """Leave the stream so far, for the one that the strays are part of."""
+    def _resynchronise(self, latest: Packet) -> Iterator[Event]:
+        """End the current stream, and start a new one from the stray packets near `latest`."""
         near = [s for s in self._strays if abs(s.offset - latest.offset) <= self._reorder_bytes]
         self._strays = [stray for stray in self._strays if stray not in near]
         yield from self.finish()
@@ -166,7 +166,7 @@ class Assembler:
         if (raw := frame.joined(self._frame_bytes)) is None:
             cause = "packets were lost, or the capture began or ended inside the frame"
             return Lost(self._topic, index, "incomplete", cause)
-        # Its last bytes wait in the card for the next frame, so only its first tell its time.
+        # A frame's last bytes wait in the card for the next frame, so time it by its first bytes.
         time_ns = frame.begun_ns if self._live else None
         whole = Frame(index, self._layout.decode(raw), time_ns=time_ns)
         return Received(self._topic, whole, time.perf_counter() - started_s)

@@ -31,12 +31,12 @@ class Profile:
     path: Path
     layout: Layout
     scales: Scales
-    lower_half: bool  # only that half of the range FFT holds ranges
+    lower_half: bool  # whether only the lower half of the range FFT holds ranges
     period_s: float
-    transmitters: tuple[int, ...]  # of each slot, from 1
-    paired: bool  # the first two send at once, and are those of the slots only after decoding
+    transmitters: tuple[int, ...]  # the transmitter of each TDM slot, counted from 1
+    paired: bool  # whether the first two slots are a BPM pair, which decoding must separate
     receiver_mask: int
-    carrier_hz: float  # in the middle of the samples
+    carrier_hz: float  # the frequency at the middle of the sampled sweep
     antennas: antenna_lines.AntennaLines
     platform: str
     unverified: str | None  # why the capture card's words cannot be decoded, if they cannot
@@ -64,7 +64,7 @@ class Profile:
         return "WRL" in self.platform
 
     def azimuth_row(self) -> tuple[int, ...]:
-        """The virtual channels that form one uniform row, on the boards whose layout is known."""
+        """List the virtual channels that form one uniform row. Raises ConfigError if unknown."""
         used, receivers = set(self.transmitters), self.layout.receivers
         known = "0" not in f"{self.receiver_mask:b}".strip("0") and not self.is_low_power
         if len(used) == 1:
@@ -87,21 +87,21 @@ class Profile:
 
 
 def read_profile(path: Path, lanes: int | None = None, iq_order: str | None = None) -> Profile:
-    """Of any dialect. `lanes` and `iq_order` replace what the file says. Raises ConfigError."""
+    """Read any dialect. `lanes` and `iq_order` override the file. Raises ConfigError."""
     return profile_in(path, read_lines(path), lanes, iq_order)
 
 
 def profile_in(
     path: Path, texts: list[str], lanes: int | None = None, iq_order: str | None = None
 ) -> Profile:
-    """As `read_profile`, of lines that need not be the file's own."""
+    """Like `read_profile`, but from the given lines, which may differ from those in the file."""
     radar = dialects.describe(path, texts, lanes)
     adc, frame, link = radar.adc, radar.frame, radar.link
     receiver_mask = adc.rx_mask.whole("RX mask", range(1, 16))
     adc_format = adc.format.whole("format", range(3))
     chirps = _chirps_of_a_loop(radar)
     ramp = _ramp_of(radar, chirps)
-    transmitters = _transmitters(radar, chirps)
+    transmitters = _slot_transmitters(radar, chirps)
     layout = Layout(
         loops=frame.loops.whole("number of loops", range(1, 2**16)),
         slots=len(chirps),
@@ -112,10 +112,8 @@ def profile_in(
         is_complex=adc_format != REAL,
         q_first=link.q_first if iq_order is None else iq_order == "qi",
     )
-    if (
-        not MIN_CHANNELS <= layout.shape[-1] <= MAX_CHANNELS
-        or layout.frame_bytes > _MAX_FRAME_BYTES
-    ):
+    channels_fit = MIN_CHANNELS <= layout.shape[-1] <= MAX_CHANNELS
+    if not channels_fit or layout.frame_bytes > _MAX_FRAME_BYTES:
         raise frame.loops.error(
             f"makes frames of {list(layout.shape)}: they must have {MIN_CHANNELS} to "
             f"{MAX_CHANNELS} channels, and at most {_MAX_FRAME_BYTES} bytes"
@@ -145,7 +143,7 @@ def profile_in(
         carrier_hz=carrier_hz,
         antennas=antenna_lines.read_antennas(lines or Commands(path, ()), channels, carrier_hz),
         platform=radar.platform,
-        unverified=_unverified(link, layout, receiver_mask, lanes, iq_order),
+        unverified=_why_undecodable(link, layout, receiver_mask, lanes, iq_order),
         duty=duty,
     )
 
@@ -177,8 +175,7 @@ def _ramp_of(radar: Description, chirps: list[Chirps]) -> Ramp:
     return ramps[wanted]
 
 
-def _transmitters(radar: Description, chirps: list[Chirps]) -> tuple[int, ...]:
-    """Each slot's."""
+def _slot_transmitters(radar: Description, chirps: list[Chirps]) -> tuple[int, ...]:
     sending = [antennas_in(chirp.tx_mask.whole("TX mask", range(1, 16))) for chirp in chirps]
     if radar.phase_code and len(chirps) > 1:
         raise radar.phase_code.error(
@@ -197,7 +194,7 @@ def _transmitters(radar: Description, chirps: list[Chirps]) -> tuple[int, ...]:
             )
         sending[:2] = [(tx,) for tx in sorted(both, key=inverted.count)]
     elif len(set(sending)) == 1:
-        # Transmitters that always send at once are one, and the receivers are the array.
+        # Transmitters that always send together act as one, so the receivers alone form the array.
         sending = [antennas[:1] for antennas in sending]
     for chirp, antennas in zip(chirps, sending, strict=True):
         if len(antennas) > 1:
@@ -216,7 +213,7 @@ def _loop_time(frame: FrameTiming, ramp: Ramp, slots: int) -> tuple[float, float
     return loop_s, busy_s / loop_s
 
 
-def _unverified(
+def _why_undecodable(
     link: Link, layout: Layout, receiver_mask: int, lanes: int | None, iq_order: str | None
 ) -> str | None:
     if reason := link.unknown_words or (link.unknown_lanes if lanes is None else None):

@@ -1,4 +1,4 @@
-"""Frames as the DCA1000 would send them, on loopback."""
+"""Sending frames over loopback UDP, in the packets that a DCA1000 would send."""
 
 import socket
 import time
@@ -12,6 +12,7 @@ from thetamle.daemon.transport.addresses import family_of, is_loopback
 
 _CARD_BYTES_PER_S = 60e6  # about what the card's Ethernet link carries
 _BURST_PACKETS = 16
+_AS_LOOPBACK = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "localhost": "127.0.0.1", "::": "::1"}
 
 
 class PacketStream:
@@ -19,19 +20,12 @@ class PacketStream:
 
     def __init__(self, endpoint: str) -> None:
         host, port = udp_address(endpoint)
-        host = {
-            "*": "127.0.0.1",
-            "0.0.0.0": "127.0.0.1",
-            "localhost": "127.0.0.1",
-            "::": "::1",
-        }.get(host, host)
+        host = _AS_LOOPBACK.get(host, host)
         rule = "must be on loopback for replay or the mock, such as udp://127.0.0.1:4098"
         require(is_loopback(host) and port > 0, "input.endpoint", endpoint, rule)
-        self._socket, self._address = (
-            socket.socket(family_of(host), socket.SOCK_DGRAM),
-            (host, port),
-        )
-        self._socket.bind((host, 0))  # or sending would bind it on every interface
+        self._socket = socket.socket(family_of(host), socket.SOCK_DGRAM)
+        self._address = host, port
+        self._socket.bind((host, 0))  # otherwise, sending would bind it on every interface
         self.bytes_per_s, self._offset, self._unsent = _CARD_BYTES_PER_S, 0, b""
 
     def feed(self, raw: bytes) -> None:
@@ -65,6 +59,7 @@ class SimulatedCard(PacketStream):
         self._layout = layout
 
     def send_frame(self, seq: int, samples: Complexes) -> None:
+        """Send (loops, samples, N) at the byte offset that frame `seq` has in a capture."""
         raw = self._layout.encode(samples)
         if (start := seq * len(raw)) != self._offset + len(self._unsent):
             self.flush()

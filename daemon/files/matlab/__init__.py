@@ -16,7 +16,7 @@ from thetamle.daemon.files.matlab.names import KIND
 from thetamle.daemon.files.unpacking import reading_with_a_library
 from thetamle.daemon.files.variables import Variable, holds_complex
 
-_MOST_ARRAYS = 100_000
+_MAX_ARRAYS = 100_000
 _LAST_INDEX = re.compile(r"(?<=[({])\d+(?=[)}][^({]*$)")
 
 
@@ -31,9 +31,9 @@ def variables(path: Path, opened: ExitStack) -> list[Variable]:
             every = _of_version_4(path)
         else:
             every = version_5.variables(path)
-        found = list(itertools.islice(every, _MOST_ARRAYS + 1))
-    if len(found) > _MOST_ARRAYS:
-        raise ValueError(f"holds over {_MOST_ARRAYS} arrays: save the samples on their own")
+        found = list(itertools.islice(every, _MAX_ARRAYS + 1))
+    if len(found) > _MAX_ARRAYS:
+        raise ValueError(f"holds over {_MAX_ARRAYS} arrays: save the samples on their own")
     return [*found, *_stacks(found)]
 
 
@@ -43,15 +43,14 @@ def _of_version_4(path: Path) -> Iterator[Variable]:
     for name, shape, matlab_class in scipy.io.whosmat(path, appendmat=False):
         if matlab_class == "double":  # only the array itself tells whether it is complex
             array = scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
-            yield Variable(
-                name, shape, "double", partial(np.asarray, array), holds_complex(array.dtype)
-            )
+            opener = partial(np.asarray, array)
+            yield Variable(name, shape, "double", opener, holds_complex(array.dtype))
         else:
             yield Variable(name, shape, matlab_class, None)
 
 
 def _stacks(found: list[Variable]) -> Iterator[Variable]:
-    """`frames{:}` and `run(:).adc`: the members of a list, where they are alike, as one array."""
+    """Stack a list's members, if they are alike, into one array: `frames{:}` or `run(:).adc`."""
     lists = defaultdict(list)
     for each in found:
         lists[_LAST_INDEX.sub(":", each.name)].append(each)

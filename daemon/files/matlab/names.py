@@ -1,7 +1,7 @@
-"""What all versions of the format share."""
+"""The names of arrays inside cells and structs, which all versions of the format share."""
 
 KIND = "a .mat file"
-MOST_DEPTH = 16  # of structs and cells; what lies deeper is not listed
+MAX_DEPTH = 16  # structs and cells that are nested deeper than this are not listed
 
 
 def of_a_cell(name: str, index: int) -> str:

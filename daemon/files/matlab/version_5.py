@@ -22,7 +22,7 @@ from thetamle.daemon.files.variables import Variable
 
 _HEADER_BYTES, _TAG_BYTES, _START_BYTES = 128, 8, 4096
 _COMPRESSED = 15
-_STORED = {
+_DTYPES = {
     1: "i1",
     2: "u1",
     3: "i2",
@@ -39,7 +39,7 @@ _INTEGERS = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u"
 _NUMBERS = "double", "single", *_INTEGERS
 _CLASSES = dict(enumerate((*_CONTAINERS, "object", "char", "sparse", *_NUMBERS, "function"), 1))
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
-_MOST_AXES = 32
+_MAX_AXES = 32
 
 
 class _Element(NamedTuple):
@@ -52,15 +52,15 @@ class _Element(NamedTuple):
         while at < len(self.data):
             kind, size_bytes = struct.unpack_from(f"{self.order}II", self.data.data, at)
             start, end = at + _TAG_BYTES, at + _TAG_BYTES + size_bytes
-            if kind >> 16:  # a small one shares its tag
+            if kind >> 16:  # a small element keeps its data inside its tag
                 kind, size_bytes, start, end = kind & 0xFFFF, kind >> 16, at + 4, start
             yield _Element(kind, self.data[start : start + size_bytes], self.order)
             at = end if kind == _COMPRESSED else end + -(end - at) % _TAG_BYTES
 
     def numbers(self) -> Array:
-        if self.kind not in _STORED:
+        if self.kind not in _DTYPES:
             raise ValueError("its numbers are of no known type")
-        return self.data.view(self.order + _STORED[self.kind])
+        return self.data.view(self.order + _DTYPES[self.kind])
 
 
 class _Matrix:
@@ -70,7 +70,7 @@ class _Matrix:
         self.is_complex = bool(flags & _COMPLEX_FLAG)
         known = _CLASSES.get(flags & 0xFF)  # a string, a date or a table has no shape
         self.type_name = "logical" if flags & _LOGICAL_FLAG else known or "object"
-        self.shape = tuple(next(self.contents).numbers()[:_MOST_AXES].tolist()) if known else ()
+        self.shape = tuple(next(self.contents).numbers()[:_MAX_AXES].tolist()) if known else ()
         self.name = _text(next(self.contents).data[:_START_BYTES])
         if not all(isinstance(each, int) and each >= 0 for each in self.shape):
             raise ValueError(f"an array has the shape {list(self.shape)}")
@@ -81,7 +81,7 @@ def variables(path: Path) -> Iterator[Variable]:
     order = "<" if bytes(whole[:_HEADER_BYTES]).endswith(b"IM") else ">"
     for element in _Element(0, whole[_HEADER_BYTES:], order).children():
         start = _Matrix(_inflated(element, _START_BYTES))
-        if start.name:  # the objects' own store has none
+        if start.name:  # MATLAB's internal store of objects has no name
             yield from _walk(start.name, start, partial(_inflated, element), depth=0)
 
 
@@ -90,7 +90,7 @@ def _walk(
 ) -> Iterator[Variable]:
     opener = partial(_Numbers, whole) if start.type_name in _NUMBERS else None
     yield Variable(name, start.shape, start.type_name, opener, start.is_complex)
-    if start.type_name in _CONTAINERS and depth < names.MOST_DEPTH:
+    if start.type_name in _CONTAINERS and depth < names.MAX_DEPTH:
         for inner_name, element in _members(name, _Matrix(whole())):
             if len(element.data):
                 itself = partial(_inflated, element)
@@ -133,14 +133,15 @@ def _blocks(compressed: Array) -> Iterator[bytes]:
 
 
 class _Numbers:
-    """Real and imaginary parts lie apart, each in the smallest type that holds its values."""
+    """Real and imaginary parts are stored apart, each in the smallest type that holds it."""
 
     def __init__(self, whole: Callable[[], _Element]) -> None:
         with reading_with_a_library(names.KIND):
             matrix = _Matrix(whole())
-            parts = itertools.islice(matrix.contents, 1 + matrix.is_complex)
+            part_count = 2 if matrix.is_complex else 1
+            parts = itertools.islice(matrix.contents, part_count)
             self._parts = [each.numbers().reshape(matrix.shape, order="F") for each in parts]
-            if len(self._parts) <= matrix.is_complex:
+            if len(self._parts) < part_count:
                 raise ValueError("an array lacks its numbers")
         part = np.dtype(matrix.type_name)
         pair = np.dtype([("real", part), ("imag", part)])

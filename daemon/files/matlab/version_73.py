@@ -9,12 +9,12 @@ from thetamle.daemon.files.matlab import names
 from thetamle.daemon.files.unpacking import reading_with_a_library
 from thetamle.daemon.files.variables import Transposed, Variable, holds_complex
 
-_MOST_MEMBERS = 2**20
+_MAX_MEMBERS = 2**20
 
 
 def variables(file: Any) -> Iterator[Variable]:
     for name, item in _members(file):
-        if not name.startswith("#"):  # the cells' and the objects' own stores
+        if not name.startswith("#"):  # skip MATLAB's internal stores of cells and objects
             yield from _walk(name, item, depth=0)
 
 
@@ -37,7 +37,7 @@ def _walk(name: str, item: Any, depth: int) -> Iterator[Variable]:
         inner = ((names.of_a_cell(name, n), each) for n, each in enumerate(_referred(item)))
     elif isinstance(item, h5py.Dataset):
         yield _array(name, item)
-    for inner_name, member in inner if depth < names.MOST_DEPTH else ():
+    for inner_name, member in inner if depth < names.MAX_DEPTH else ():
         yield from _walk(inner_name, member, depth + 1)
 
 
@@ -56,9 +56,8 @@ def _is_a_list(item: Any) -> bool:
 
     if not (isinstance(item, h5py.Dataset) and _is_self_contained(item)):
         return False
-    return (
-        h5py.check_ref_dtype(item.dtype) is h5py.Reference and 0 < (item.size or 0) <= _MOST_MEMBERS
-    )
+    holds_references = h5py.check_ref_dtype(item.dtype) is h5py.Reference
+    return holds_references and 0 < (item.size or 0) <= _MAX_MEMBERS
 
 
 def _referred(item: Any) -> Iterator[Any]:

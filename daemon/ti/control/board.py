@@ -13,8 +13,8 @@ BAUD = 115_200
 UNKNOWN = "is not recognized"
 
 _PROMPT = re.compile(r"\S*:/>")
-_POLL_S, _KNOCK_POLLS = 0.05, 10
-_PROMPT_PATIENCE_S, _LINE_PATIENCE_S = 5.0, 10.0
+_POLL_S, _POLLS_PER_NEWLINE = 0.05, 10
+_PROMPT_TIMEOUT_S, _LINE_TIMEOUT_S = 5.0, 10.0
 _QUOTED_CHARACTERS = 300
 
 _NO_PROMPT = (
@@ -25,7 +25,7 @@ _IN_USE = (
     "Close the program that has it, such as a terminal, TI's visualizer or another thetamle. "
     "After power-up, ModemManager may hold it for 30 s"
 )
-_CURES_BY_WORDS = {
+_CURES_BY_REPLY = {
     "Ignored": (
         "It was not applied, since the radar is still running: switch the board off and on. A "
         "profile with too little time between frames can make it miss sensorStop"
@@ -45,17 +45,17 @@ _HANGS = (
 
 
 class RefusalError(ControlError):
-    def __init__(self, step: str, words: str) -> None:
-        cure = next((cure for mark, cure in _CURES_BY_WORDS.items() if mark in words), _REFUSED)
-        super().__init__(step, f"the board said {_quoted(words)}", cure)
-        self.words = words
+    def __init__(self, step: str, reply: str) -> None:
+        cure = next((cure for mark, cure in _CURES_BY_REPLY.items() if mark in reply), _REFUSED)
+        super().__init__(step, f"the board said {_quoted(reply)}", cure)
+        self.reply = reply
 
 
 class Board:
-    """Raises ControlError."""
+    """The board's command port. Its methods raise ControlError."""
 
     def __init__(self, port: str) -> None:
-        import serial  # it needs termios, or Windows
+        import serial  # imported late, since it needs termios or Windows
 
         self._name = port
         self._port = serial.Serial(baudrate=BAUD, timeout=_POLL_S, write_timeout=1, exclusive=True)
@@ -72,34 +72,35 @@ class Board:
             raise ControlError(step, *_why_not_open(error)) from None
 
     def find_prompt(self, cancel: Event) -> None:
-        step, heard = f"looking for the board's prompt on {self._name}", ""
-        with self._talking(step):
-            for turn, _ in enumerate(polls(_PROMPT_PATIENCE_S, cancel)):
-                if turn % _KNOCK_POLLS == 0 and not self._port.in_waiting:
+        step, received = f"looking for the board's prompt on {self._name}", ""
+        with self._port_errors(step):
+            for poll, _ in enumerate(polls(_PROMPT_TIMEOUT_S, cancel)):
+                if poll % _POLLS_PER_NEWLINE == 0 and not self._port.in_waiting:
                     self._port.write(b"\n")
-                if _PROMPT.search(heard := heard[-_QUOTED_CHARACTERS:] + self._read()):
+                received = received[-_QUOTED_CHARACTERS:] + self._read()
+                if _PROMPT.search(received):
                     return
-        raise ControlError(step, _silence(_PROMPT_PATIENCE_S, heard), _NO_PROMPT)
+        raise ControlError(step, _timeout_text(_PROMPT_TIMEOUT_S, received), _NO_PROMPT)
 
     def send(
         self,
         line: str,
         cancel: Event | None = None,
         origin: str = "",
-        patience_s: float = _LINE_PATIENCE_S,
+        patience_s: float = _LINE_TIMEOUT_S,
     ) -> str:
-        """Returns the board's words. It does not listen while it works, so this waits for it."""
-        step, heard = f"sending `{line}`{f' ({origin})' if origin else ''} to the board", ""
-        with self._talking(step):
+        """Send a line and wait for the reply, since the board ignores input while it is busy."""
+        step, received = f"sending `{line}`{f' ({origin})' if origin else ''} to the board", ""
+        with self._port_errors(step):
             self._port.read(self._port.in_waiting)
-            self._port.write(f"{line}\n".encode())  # CR LF would be two lines
+            self._port.write(f"{line}\n".encode())  # the board would take CR LF for two lines
             for _ in polls(patience_s, cancel):
-                heard += self._read()
-                # A prompt before the echo is left over from looking for one.
-                words, *prompted = _PROMPT.split(heard.partition(line)[2], maxsplit=1)
-                if prompted or re.search(r"Exception.*\n", words):
-                    return _accepted(step, line, words)
-        raise ControlError(step, _silence(patience_s, heard.replace(line, "", 1)), _HANGS)
+                received += self._read()
+                # Skip to the echo, since any prompt before it is left over from `find_prompt`.
+                reply, *prompted = _PROMPT.split(received.partition(line)[2], maxsplit=1)
+                if prompted or re.search(r"Exception.*\n", reply):
+                    return _accepted(step, line, reply)
+        raise ControlError(step, _timeout_text(patience_s, received.replace(line, "", 1)), _HANGS)
 
     def close(self) -> None:
         self._port.close()
@@ -108,7 +109,7 @@ class Board:
         return self._port.read(self._port.in_waiting or 1).decode("ascii", errors="replace")
 
     @contextmanager
-    def _talking(self, step: str) -> Iterator[None]:
+    def _port_errors(self, step: str) -> Iterator[None]:
         try:
             yield
         except ControlError:
@@ -118,15 +119,15 @@ class Board:
             raise ControlError(step, f"the port failed ({error})", cure) from None
 
 
-def _accepted(step: str, line: str, words: str) -> str:
-    """`Done` also follows a line that was ignored, which only a needless stop may be."""
-    words = "\n".join(each.strip() for each in words.splitlines() if each.strip())
-    ignored = "Ignored" in words and line != "sensorStop"
-    failed = re.search(f"^Error|Exception|{UNKNOWN}", words, re.MULTILINE)
-    # Some firmware starts without a word, and the samples will tell.
-    if ignored or failed or not ("Done" in words or line == "sensorStart"):
-        raise RefusalError(step, words)
-    return words
+def _accepted(step: str, line: str, reply: str) -> str:
+    """Check the reply. `Done` follows even an ignored line, and only sensorStop may be ignored."""
+    reply = "\n".join(each.strip() for each in reply.splitlines() if each.strip())
+    ignored = "Ignored" in reply and line != "sensorStop"
+    failed = re.search(f"^Error|Exception|{UNKNOWN}", reply, re.MULTILINE)
+    # Some firmware does not acknowledge sensorStart. The samples will show whether it started.
+    if ignored or failed or not ("Done" in reply or line == "sensorStart"):
+        raise RefusalError(step, reply)
+    return reply
 
 
 def _why_not_open(error: OSError | ValueError) -> tuple[str, str]:
@@ -142,10 +143,10 @@ def _why_not_open(error: OSError | ValueError) -> tuple[str, str]:
     return "there is no such port" if code == errno.ENOENT else str(error), cure
 
 
-def _silence(patience_s: float, heard: str) -> str:
-    said = f", after {_quoted(heard.strip())}" if heard.strip() else ""
+def _timeout_text(patience_s: float, received: str) -> str:
+    said = f", after {_quoted(received.strip())}" if received.strip() else ""
     return f"no {'prompt' if said else 'reply'} in {patience_s:g} s{said}"
 
 
-def _quoted(words: str) -> str:
-    return repr(" / ".join(filter(None, words.splitlines()))[:_QUOTED_CHARACTERS])
+def _quoted(reply: str) -> str:
+    return repr(" / ".join(filter(None, reply.splitlines()))[:_QUOTED_CHARACTERS])

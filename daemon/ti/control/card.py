@@ -15,7 +15,7 @@ from thetamle.daemon.ti.packets import PAYLOAD_BYTES
 
 
 class Code(IntEnum):
-    """4 writes the EEPROM. It is left out, since a mistake there makes the card unreachable."""
+    """Code 4, which writes the EEPROM, is left out: a mistake there makes the card unreachable."""
 
     RESET_FPGA = 1
     RESET_RADAR = 2
@@ -23,7 +23,7 @@ class Code(IntEnum):
     START = 5
     STOP = 6
     PING = 9
-    STATUS = 10  # comes unasked
+    STATUS = 10  # the card sends this without a request
     SET_PACKETS = 11
     VERSION = 14
 
@@ -46,8 +46,8 @@ _FAULTS = {
 }
 _RAW, _CAPTURE, _ETHERNET, _TIMER_S = 1, 1, 2, 30
 _PACKET_BYTES = PAYLOAD_BYTES + 14
-_PATIENCE_S, _POLL_S = 3.0, 0.1
-_MOST_UNREAD = 256
+_TIMEOUT_S, _POLL_S = 3.0, 0.1
+_MAX_UNREAD = 256
 _NO_REPLY = (
     "Check the card's power and cable, that its switch SW2.5 is at SW_CONFIG, that this machine "
     "has the address that the card answers to (192.168.33.30, unless it was changed), and the "
@@ -60,7 +60,7 @@ def request(code: Code, payload: bytes = b"") -> bytes:
 
 
 class Card:
-    """Raises ControlError."""
+    """The card's control connection. Its methods raise ControlError."""
 
     def __init__(self, endpoint: str) -> None:
         self._endpoint, self._status = endpoint, 0
@@ -68,7 +68,7 @@ class Card:
         try:
             host, port = udp_address(endpoint)
             self._address = socket.gethostbyname(host), port
-            # It is not connected, since the replies leave from another port.
+            # The socket is not connected, since the card replies from another port.
             self._socket.bind(_own_address(*self._address))
         except OSError as error:
             self._socket.close()
@@ -79,14 +79,14 @@ class Card:
             raise ControlError(step, str(error.strerror), cure) from None
 
     def find(self, cancel: Event) -> str:
-        """Returns the version of its firmware."""
+        """Ping the card, and return the version of its firmware."""
         self._ask(Code.PING, cancel=cancel)
         version = self._ask(Code.VERSION, cancel=cancel)
         return f"{version & 0x7F}.{version >> 7 & 0x7F}"
 
     def reset(self, cancel: Event) -> None:
-        """The card and the board, whatever they were left doing."""
-        self._ask(Code.STOP, cancel=cancel)  # which may fail if it is not running
+        """Reset the card and the board, whatever state they were left in."""
+        self._ask(Code.STOP, cancel=cancel)  # this may fail if the card is not running
         self.order(Code.RESET_RADAR, cancel=cancel)
         self.order(Code.RESET_FPGA, cancel=cancel)
 
@@ -94,7 +94,7 @@ class Card:
         lanes, bits = LANES_CODES[layout.lanes], (layout.bits - 10) // 2
         mode = bytes([_RAW, lanes, _CAPTURE, _ETHERNET, bits, _TIMER_S])
         self.order(Code.SET_MODE, mode, cancel)
-        self._ask(Code.PING, cancel=cancel)  # a new mode leaves it deaf for a moment
+        self._ask(Code.PING, cancel=cancel)  # the card ignores requests just after a mode change
         packets = PACKETS.pack(_PACKET_BYTES, delay_us * TICKS_PER_US, 0)
         self.order(Code.SET_PACKETS, packets, cancel)
 
@@ -104,37 +104,37 @@ class Card:
             raise ControlError(self._step(code), outcome, "Switch the card off and on again")
 
     def take_faults(self) -> list[str]:
-        """What the card has complained of since the last call."""
+        """Return the faults that the card has reported since the last call."""
         self._skip_unread()
         status, self._status = self._status, 0
-        return [words for mask, words in _FAULTS.items() if status & mask]
+        return [text for mask, text in _FAULTS.items() if status & mask]
 
     def close(self) -> None:
         self._socket.close()
 
     def _ask(self, code: Code, payload: bytes = b"", cancel: Event | None = None) -> int:
-        """Returns the reply's status. Only a ping is harmless enough to be repeated."""
+        """Send a request, and return the reply's status. Only a ping is safe to repeat."""
         self._skip_unread()
         try:
-            for turn, _ in enumerate(polls(_PATIENCE_S, cancel)):
-                if turn == 0 or code is Code.PING:
+            for poll, _ in enumerate(polls(_TIMEOUT_S, cancel)):
+                if poll == 0 or code is Code.PING:
                     self._socket.sendto(request(code, payload), self._address)
                 for _ in polls(_POLL_S):
                     if (reply := self._receive(_POLL_S)) and reply[0] == code:
                         return reply[1]
         except OSError as error:
             raise ControlError(self._step(code), str(error.strerror), _NO_REPLY) from None
-        raise ControlError(self._step(code), f"no reply in {_PATIENCE_S:g} s", _NO_REPLY)
+        raise ControlError(self._step(code), f"no reply in {_TIMEOUT_S:g} s", _NO_REPLY)
 
     def _skip_unread(self) -> None:
-        for _ in range(_MOST_UNREAD):
+        for _ in range(_MAX_UNREAD):
             if not select.select([self._socket], [], [], 0)[0]:
                 return
             self._receive(0)
 
     def _receive(self, timeout_s: float) -> tuple[int, int] | None:
-        """A reply's code and status."""
-        # Windows tells the receiver of an earlier datagram that found no listener.
+        """Return the next reply's code and status, or None if no valid reply arrives."""
+        # Windows raises ConnectionResetError here if an earlier datagram found no listener.
         with suppress(ConnectionResetError, struct.error):
             if select.select([self._socket], [], [], timeout_s)[0]:
                 head, code, status, foot = REPLY.unpack(self._socket.recv(2**16))
@@ -148,7 +148,7 @@ class Card:
 
 
 def _own_address(host: str, port: int) -> tuple[str, int]:
-    """A card answers to its own port's number, which a mock on this very address has taken."""
+    """A card replies to its own port number. If a mock on this host has that port, take any."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((host, port))  # sends nothing
         own_host = probe.getsockname()[0]

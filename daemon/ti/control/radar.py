@@ -12,11 +12,11 @@ from thetamle.daemon.ti.control.steps import CancelledError, ControlError
 
 _log = logging.getLogger(__name__)
 
-_RESET_S, _STOP_PATIENCE_S = 1.0, 3.0
+_RESET_S, _STOP_TIMEOUT_S = 1.0, 3.0
 
 
 class Radar:
-    """Making one opens its ports, and sends nothing. Raises ControlError."""
+    """A board and its card. Creating it opens the ports but sends nothing. Raises ControlError."""
 
     def __init__(self, serial: str, card: str, script: Script, board_name: str | None) -> None:
         self._script, self._board_name = script, board_name
@@ -27,7 +27,7 @@ class Radar:
             self._opened = opened.pop_all()
 
     def prepare(self, cancel: Event) -> None:
-        """All but the start, since a started card soon gives up on a board that is silent."""
+        """Do everything but start, since a started card soon times out if the board is silent."""
         script, version = self._script, self.card.find(cancel)
         self.card.reset(cancel)
         self._may_run = False
@@ -35,7 +35,7 @@ class Radar:
             raise CancelledError
         self.card.set_up(script.profile.layout, script.delay_us, cancel)
         rates = version, script.bits_per_s / 1e6, script.delay_us
-        _log.info("the card (firmware %s) is set for %.0f Mbit/s, at %d µs a packet", *rates)
+        _log.info("the card (firmware %s) is set for %.0f Mbit/s, %d µs between packets", *rates)
 
         self._board.reopen()
         self._board.find_prompt(cancel)
@@ -44,16 +44,16 @@ class Radar:
         self._board.send("flushCfg", cancel)
         for line in script.lines:
             self._send(line, cancel)
-        platform = self._platform or "of no known platform"
-        _log.info("the board (%s) took the profile's %d lines", platform, len(script.lines))
+        platform = self._platform or "platform unknown"
+        _log.info("the board (%s) accepted the profile's %d lines", platform, len(script.lines))
 
     @property
     def doubt(self) -> str | None:
-        """A board that is taken for another gives wrong angles, which the data may not show."""
-        own, named = board_of_platform(self._platform), self._board_name or ""
-        if own and not named.startswith(own):
-            return f"it calls itself {self._platform}, so set array.board = {own!r}"
-        if "aop" in named and self._platform and not own:
+        """Warn if array.board seems wrong, since the data may not reveal the wrong angles."""
+        reported, named = board_of_platform(self._platform), self._board_name or ""
+        if reported and not named.startswith(reported):
+            return f"it calls itself {self._platform}, so set array.board = {reported!r}"
+        if "aop" in named and self._platform and not reported:
             return f"it calls itself {self._platform}, with no AOP, and array.board = {named!r}"
         return None
 
@@ -63,15 +63,15 @@ class Radar:
         self._board.send("sensorStart", cancel)
 
     def stop(self) -> None:
-        """It never raises: this is the way out of every other failure."""
+        """Stop the board and the card. This never raises, since it cleans up after failures."""
         if not self._may_run:
             return
         self._may_run = False
         try:
             try:
-                self._board.send("sensorStop", patience_s=_STOP_PATIENCE_S)
+                self._board.send("sensorStop", patience_s=_STOP_TIMEOUT_S)
             except ControlError as error:
-                _log.warning("the card resets the board, which would not stop: %s", error)
+                _log.warning("the board did not stop, so the card will reset it: %s", error)
                 self.card.order(Code.RESET_RADAR)
             self.card.order(Code.STOP)
         except ControlError as error:
@@ -87,9 +87,9 @@ class Radar:
         try:
             self._board.send(line.text, cancel, line.origin or "added to the profile")
         except RefusalError as error:
-            if line.origin or UNKNOWN not in error.words:
+            if line.origin or UNKNOWN not in error.reply:
                 raise
-            _log.warning("the firmware does not know `%s`, so it must stream by itself", line.text)
+            _log.warning("the firmware does not know `%s`, so it must stream by default", line.text)
 
     def _ask_platform(self, cancel: Event) -> str:
         try:

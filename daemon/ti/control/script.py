@@ -11,24 +11,24 @@ from thetamle.daemon.ti.profile import Profile, profile_in
 
 STREAMING = "lvdsStreamCfg -1 0 1 0"  # every subframe's samples, with no header and no points
 LINK_BITS_PER_S = {25: 325e6, 10: 545e6, 5: 706e6}  # by the delay between packets, in µs
-FLUSH_S = 2.0  # of silence, after which the card takes the capture for complete
-MOST_LINE_BYTES = 255
+FLUSH_S = 2.0  # after this much silence, the card considers the capture complete
+MAX_LINE_BYTES = 255
 
 _HEADROOM = 2
 _COMMENT = re.compile(r"%.*|^\s*(#|//).*")
-_OWN_STEPS = "sensorStop", "flushCfg", "sensorStart"
-_FRAME_COUNTS = {"frameCfg": 4, "advFrameCfg": 3}  # the argument that ends the run, unless it is 0
+_SENT_SEPARATELY = "sensorStop", "flushCfg", "sensorStart"
+_FRAME_COUNTS = {"frameCfg": 4, "advFrameCfg": 3}  # which argument counts the frames; 0 is endless
 
 
 class Line(NamedTuple):
     text: str
-    origin: str | None  # None if the profile does not have it
+    origin: str | None  # the file and line, or None if the line was added
 
 
 @dataclass(frozen=True)
 class Script:
-    lines: tuple[Line, ...]  # between flushCfg and sensorStart
-    changes: tuple[str, ...]  # from the file, in words
+    lines: tuple[Line, ...]  # these are sent between flushCfg and sensorStart
+    changes: tuple[str, ...]  # how the lines differ from the file, for the user
     profile: Profile  # as the board will run it
 
     @property
@@ -37,14 +37,14 @@ class Script:
 
     @property
     def delay_us(self) -> int:
-        """The longest that leaves room, since slower packets are easier to receive."""
+        """The longest packet delay that leaves headroom, since slow packets are easier to take."""
         wanted = _HEADROOM * self.bits_per_s
-        roomy = [delay for delay, most in LINK_BITS_PER_S.items() if most >= wanted]
-        return max(roomy, default=min(LINK_BITS_PER_S))
+        fast_enough = [delay for delay, most in LINK_BITS_PER_S.items() if most >= wanted]
+        return max(fast_enough, default=min(LINK_BITS_PER_S))
 
 
 def read_script(path: Path, lanes: int | None = None, iq_order: str | None = None) -> Script:
-    """Raises ConfigError for a profile that cannot be started, or whose samples cannot come."""
+    """Raises ConfigError for a profile that cannot be started, or that the card cannot stream."""
     texts, lines, changes = read_lines(path), [], []
     if form_of(path, texts) not in ("cfg", None):
         raise ConfigError(
@@ -53,7 +53,7 @@ def read_script(path: Path, lanes: int | None = None, iq_order: str | None = Non
         )
     for number, text in enumerate(texts, 1):
         origin, words = f"{path}, line {number}", _COMMENT.sub("", text).split()
-        if not words or words[0] in _OWN_STEPS:
+        if not words or words[0] in _SENT_SEPARATELY:
             continue
         written = sent = " ".join(words)
         if words[0].lower() == "lvdsstreamcfg" and written != STREAMING:
@@ -63,9 +63,9 @@ def read_script(path: Path, lanes: int | None = None, iq_order: str | None = Non
         if sent != written:
             changes.append(f"`{sent}` is sent for `{written}` ({origin}), {purpose}")
             texts[number - 1] = sent
-        if not (sent.isascii() and sent.isprintable() and len(sent) <= MOST_LINE_BYTES):
-            rule = f"must be up to {MOST_LINE_BYTES} printable ASCII characters for the board"
-            raise ConfigError(f"{origin}: {rule}, and is these {len(sent)}: {sent!r:.80}")
+        if not (sent.isascii() and sent.isprintable() and len(sent) <= MAX_LINE_BYTES):
+            rule = f"must be up to {MAX_LINE_BYTES} printable ASCII characters for the board"
+            raise ConfigError(f"{origin}: {rule}, but has {len(sent)}: {sent!r:.80}")
         lines.append(Line(sent, origin))
     if all(line.text != STREAMING for line in lines):
         lines.append(Line(STREAMING, None))

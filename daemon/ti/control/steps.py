@@ -1,4 +1,4 @@
-"""How a step of the start waits, and how it fails."""
+"""Timeouts and errors for the steps that start the radar."""
 
 import time
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ class CancelledError(Exception):
 
 
 def polls(patience_s: float, cancel: Event | None = None) -> Iterator[None]:
-    """For a loop that waits a little in each turn."""
+    """Yield until the time is up, for a loop that waits briefly in each pass."""
     ends_s = time.monotonic() + patience_s
     while time.monotonic() < ends_s:
         if cancel and cancel.is_set():

@@ -17,7 +17,7 @@ class Adc(NamedTuple):
 
 
 class Ramp(NamedTuple):
-    """What TI calls a profile."""
+    """The settings of one frequency ramp, which TI calls a profile."""
 
     id: Value
     start_ghz: Value
@@ -42,15 +42,15 @@ class Chirps(NamedTuple):
 
 
 class FrameTiming(NamedTuple):
-    """Its loop is the chirps from `first` to `last`."""
+    """A frame repeats one loop, which is the chirps from `first` to `last`."""
 
     first: Value
     last: Value
     loops: Value
     period_ms: Value
-    samples: Value | None = None  # where the dialect repeats them
-    burst_us: Value | None = None  # from loop to loop, if there is a pause between them
-    accumulated: int = 1  # chirps that the radar sends and sums for each one that it gives out
+    samples: Value | None = None  # the samples per chirp, if the dialect repeats that here
+    burst_us: Value | None = None  # the loop's period, if there is a pause between loops
+    accumulated: int = 1  # how many chirps the radar sums into each one that it outputs
 
 
 class Subframes(NamedTuple):
@@ -72,15 +72,15 @@ class Subframes(NamedTuple):
             each.whole("number of bursts in an advanced frame", range(1, 2))
         first = self.first.whole("first chirp", CHIRP_INDICES)
         last = first + self.chirps.whole("number of chirps", range(1, 513)) - 1
-        return FrameTiming(self.first, self.chirps.giving(last), self.loops, self.period_ms)
+        return FrameTiming(self.first, self.chirps.derive(last), self.loops, self.period_ms)
 
 
-class Pair(NamedTuple):
+class BpmPair(NamedTuple):
     """Binary phase modulation: two chirps, of which the second has one transmitter inverted."""
 
     plain: Value
     inverted: Value
-    tx_mask: int = 0  # of that transmitter; 0 is the later one
+    tx_mask: int = 0  # the inverted transmitter; 0 means the later of the two
 
 
 class Link(NamedTuple):
@@ -102,8 +102,8 @@ class Description:
     frame: FrameTiming
     link: Link
     platform: str = ""
-    pair: Pair | None = None
-    phase_code: Value | None = None  # whatever else turns the phase from chirp to chirp
+    pair: BpmPair | None = None
+    phase_code: Value | None = None  # any other setting that changes the phase from chirp to chirp
     antenna_lines: Commands | None = None
 
 

@@ -1,8 +1,8 @@
 """The calls that a Lua script makes to `ar1`, worked out from its text. Nothing is executed.
 
 Constants are carried through variables, tables, arithmetic, loops and the script's own functions.
-All else is `Unknown`: what the chip answers, and what a file or a library holds. A condition that
-is unknown is taken both ways, so a script has several courses.
+All else is `Unknown`, such as the chip's answers and the contents of files and libraries. Both
+branches of an unknown condition are followed. Each path through the script is called a course.
 """
 
 import itertools
@@ -25,9 +25,9 @@ Scope = ChainMap[str, Any]
 Choices = Mapping[str, Sequence[float]]
 
 _MAX_BYTES, _MAX_DEPTH, _MAX_STEPS, _MAX_TEXT = 2**18, 120, 200_000, 4096
-_MAX_ROUNDS = 520  # enough to define every chirp; a longer loop is one that captures
+_MAX_ITERATIONS = 520  # enough to define every chirp; a longer loop is taken for a capture loop
 _QUERY = re.compile(r"Get|Read|Is[A-Z]|Calling_")
-_WORDS = {"nil": None, "true": True, "false": False}
+_LITERALS = {"nil": None, "true": True, "false": False}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -52,7 +52,7 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class Unknown:
-    name: str = ""  # if it comes from outside the script, such as "math.floor"
+    name: str = ""  # set for a name from outside the script, such as "math.floor"
 
 
 @dataclass(eq=False)
@@ -86,7 +86,7 @@ class _Leave(Exception):
 
 
 def courses(path: Path, text: str, choices: Choices) -> Iterator[Course]:
-    """`choices` has the values to try for a global that is read but not set. Raises ConfigError."""
+    """Yield every course. `choices` has values to try for unset globals. Raises ConfigError."""
     script = _Script(path, text)
     waiting: list[list[bool]] = [[]]
     while waiting:
@@ -98,15 +98,14 @@ def courses(path: Path, text: str, choices: Choices) -> Iterator[Course]:
 
 class _Script:
     def __init__(self, path: Path, text: str) -> None:
-        # Studio's Lua 5.1 lets a Windows path have single backslashes, and the grammar does not.
+        # Studio's Lua 5.1 allows single backslashes in a Windows path, but this parser does not.
         text = re.sub(r"""\\[\\"']|\\(?!\n)""", "/", text)
         self._path, self._source, self._steps = path, re.sub(r"[^\S\n]", " ", text).encode(), 0
         if len(self._source) > _MAX_BYTES:
             raise ConfigError(f"{path} is over {_MAX_BYTES} bytes, which is too long for a script")
         self._lines: dict[int, int] = {}
-        self.root = node = (
-            Parser(Language(tree_sitter_lua.language())).parse(self._source).root_node
-        )
+        parser = Parser(Language(tree_sitter_lua.language()))
+        self.root = node = parser.parse(self._source).root_node
         if node.has_error:
             while inner := next((each for each in node.children if each.has_error), None):
                 node = inner
@@ -130,10 +129,10 @@ class _Script:
 
 
 class _Walk:
-    """One course. Unknown conditions get the `given` answers in turn, and after those, true."""
+    """Follows one course. Unknown conditions take the `given` answers in order, and then true."""
 
     def __init__(self, script: _Script, choices: Choices, given: list[bool]) -> None:
-        self.guesses: dict[Hashable, bool] = {}  # a condition keeps its answer
+        self.guesses: dict[Hashable, bool] = {}  # a condition that recurs gets the same answer
         self._script, self._choices, self._given = script, choices, given
         self._guessed, self._depth = 0, 0
         self._calls: list[Command] = []
@@ -163,7 +162,7 @@ class _Walk:
             self._depth -= 1
 
     def _statement(self, node: Node, scope: Scope) -> Scope | None:
-        """The scope of what follows, if it declares a local."""
+        """Evaluate a statement. If it declares a local, return the scope for what follows."""
         part, parts = node.child_by_field_name, _parts(node)
         match node.type:
             case "variable_declaration":
@@ -221,13 +220,13 @@ class _Walk:
         return self.guesses.setdefault(question, count >= len(self._given) or self._given[count])
 
     def _loop(self, node: Node, scope: Scope) -> None:
-        """One of unknown length is taken twice, which shows whether its length matters."""
+        """A loop of unknown length is run twice, which shows whether its length matters."""
         body, test = node.child_by_field_name("body"), node.child_by_field_name("condition")
         rounds = self._rounds(_parts(node)[0], scope) if test is None else itertools.repeat({})
         try:
             for count, variables in enumerate(rounds):
                 self._script.spend(node)
-                if count == _MAX_ROUNDS:
+                if count == _MAX_ITERATIONS:
                     raise _Leave("script")
                 at_start = self._guessed
                 if test and node.type == "while_statement" and not self._holds(test, scope):
@@ -237,7 +236,7 @@ class _Walk:
                 after_body = self._guessed
                 if test and node.type == "repeat_statement" and self._holds(test, inner):
                     return
-                only_breaks = test is not None and test.type in _WORDS
+                only_breaks = test is not None and test.type in _LITERALS
                 in_body = 0 if only_breaks else after_body - before_body
                 if count and self._guessed - at_start > in_body:
                     return
@@ -259,16 +258,16 @@ class _Walk:
             if isinstance(entries := next(self._list(_parts(*rest), scope)), list):
                 return (self._bound(names, iter(each)) for each in entries)
             unknown = self._bound(names, itertools.repeat(Unknown()))
-        return itertools.repeat(unknown, 2 * self._guess(clause.id))
+        return itertools.repeat(unknown, 2 if self._guess(clause.id) else 0)
 
     def _list(self, nodes: list[Node], scope: Scope) -> Iterator[Any]:
-        """Their values, and then as many more as are wanted."""
+        """Yield the nodes' values, and then pad without end, as a Lua assignment does."""
         is_open = nodes and nodes[-1].type in ("function_call", "vararg_expression")
         rest = itertools.repeat(Unknown() if is_open else None)
         return itertools.chain(self._values(nodes, scope), rest)
 
     def _values(self, nodes: list[Node], scope: Scope) -> list[Any]:
-        """Only the last may give several."""
+        """Evaluate a list of expressions. As in Lua, only the last may give several values."""
         values = [self._value(each, scope) for each in nodes[:-1]]
         for last in nodes[-1:]:
             if last.type == "function_call":
@@ -305,7 +304,7 @@ class _Walk:
                 return self._unary(node, self._value(_parts(node)[0], scope))
             case "binary_expression":
                 return self._binary(node, scope)
-        return _WORDS.get(node.type, Unknown())
+        return _LITERALS.get(node.type, Unknown())
 
     def _variable(self, name: str, scope: Scope) -> Any:
         if name in self._choices and name not in scope:
@@ -351,7 +350,7 @@ class _Walk:
             return self._value(second, scope) if _is_true(left) == (sign == "and") else left
         right = self._value(second, scope)
         if sign == "..":
-            # The end of a path is worth keeping, though its start is unknown.
+            # Keep the end of a file's path even if its start is unknown: it may name the firmware.
             texts = [_text(each) or ("" if each == "" else UNKNOWN) for each in (left, right)]
             joined = "".join(texts)[-_MAX_TEXT:]
             return Unknown(UNKNOWN + joined.rpartition(UNKNOWN)[2]) if UNKNOWN in joined else joined
@@ -365,7 +364,8 @@ class _Walk:
         callee, arguments = _parts(node)
         if callee.type == "method_index_expression":
             owner, key = self._indexed(callee, scope)
-            function, values = _member(owner, key), [owner] * isinstance(owner, _Table)
+            function = _member(owner, key)
+            values = [owner] if isinstance(owner, _Table) else []
         else:
             function, values = self._value(callee, scope), []
         return self._apply(node, function, values + self._values(_parts(arguments), scope))
@@ -375,8 +375,9 @@ class _Walk:
             return self._enter(function, values)
         name = function.name if isinstance(function, Unknown) else ""
         if name.startswith("ar1."):
-            self._record(node, name := name.removeprefix("ar1."), values)
-            return [Unknown() if _QUERY.search(name) else 0.0]  # the chip takes what it is given
+            name = name.removeprefix("ar1.")
+            self._record(node, name, values)
+            return [Unknown() if _QUERY.search(name) else 0.0]  # assume that the chip accepts it
         match name, values:
             case "pcall", [_Function() | Unknown() as inner, *rest] if inner != function:
                 try:
@@ -397,7 +398,7 @@ class _Walk:
                 return ["number" if isinstance(value, float) else "string"]
             case _, [_Table(is_known=True) as table, *rest]:
                 self._script.spend(node, len(table.items) // 8)
-                return _of_a_table(name, table, rest)
+                return _table_function(name, table, rest)
         return [_computed(name, values)]
 
     def _enter(self, function: _Function, values: list[Any]) -> list[Any]:
@@ -462,8 +463,8 @@ def _computed(name: str, values: list[Any]) -> Any:
     return result if isinstance(result, bool) else float(result)
 
 
-def _of_a_table(name: str, table: _Table, rest: list[Any]) -> list[Any]:
-    """A `for` takes a list of keys and values for its iterator."""
+def _table_function(name: str, table: _Table, rest: list[Any]) -> list[Any]:
+    """Apply a library function to a table. An iterator is modelled as a list of (key, value)."""
     sequence = table.sequence()
     match name, rest:
         case "unpack" | "table.unpack", []:

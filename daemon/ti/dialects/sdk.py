@@ -11,11 +11,11 @@ from thetamle.daemon.ti.dialects import low_power
 from thetamle.daemon.ti.dialects.description import (
     REAL,
     Adc,
+    BpmPair,
     Chirps,
     Description,
     FrameTiming,
     Link,
-    Pair,
     Ramp,
     Subframes,
 )
@@ -61,7 +61,7 @@ def describe(path: Path, lines: list[str]) -> Description:
 def _commands(path: Path, lines: list[str]) -> Iterator[Command]:
     for number, line in enumerate(lines, 1):
         name, *arguments = line.partition("%")[0].split() or [""]
-        # Whatever clings to a name, such as a comma, would make it pass for another command.
+        # Stray punctuation on a name, such as a comma, would make it pass for another command.
         core = re.match(r"\W*(\w*)", name)
         if known_name := _NAMES.get(core[1].lower() if core else ""):
             command = Command(f"{path}, line {number}", known_name, tuple(arguments))
@@ -84,7 +84,7 @@ def _frame(commands: Commands) -> FrameTiming:
         whole = advanced.require_arguments(5, 6).take(1, 2)
         return Subframes(*whole, *first.take(3, 4, 5, 8, 9, 10)).as_frame()
     frame = commands.required("frameCfg").require_arguments(7, 8)
-    samples = frame[5] if len(frame.arguments) == 8 else None  # an AWR2944's
+    samples = frame[5] if len(frame.arguments) == 8 else None  # only an AWR2944 has 8 arguments
     return FrameTiming(frame[1], frame[2], frame[3], frame[-3], samples)
 
 
@@ -107,15 +107,15 @@ def _link(commands: Commands, adc: Adc, platform: str) -> Link:
     return Link(4 if interleaved else 2, swapped, None, unknown_words)
 
 
-def _pair(commands: Commands) -> Pair | None:
+def _pair(commands: Commands) -> BpmPair | None:
     bpm = commands.optional("bpmCfg")
     if bpm and len(bpm.arguments) == 4 and bpm[2].whole("switch", range(2)):
-        return Pair(bpm[3], bpm[4])
+        return BpmPair(bpm[3], bpm[4])
     return None
 
 
 def _phase_code(commands: Commands, chirps: list[Command]) -> Value | None:
-    """A sign of firmware that codes the chirps by itself, where transmitters send at once."""
+    """Find a command which shows that the firmware phase-codes simultaneous transmitters."""
     signs = commands.every(*_DOPPLER_DIVISION)
     signs += [each for each in commands.every("bpmCfg") if len(each.arguments) != 4]
     at_once = any(each[8].text not in ("0", "1", "2", "4", "8") for each in chirps)

@@ -9,7 +9,7 @@ from thetamle.daemon.ti.dialects.description import FrameTiming, Link, Subframes
 
 FRAME_TICK_MS = 5e-6
 
-FAMILY_NAMES = "AR1243", "AR1642"  # Studio first gives one of these to any chip
+FAMILY_NAMES = "AR1243", "AR1642"  # Studio first reports every chip as one of these
 _PLATFORMS = {
     "12": "xWR12xx/14xx",
     "14": "xWR12xx/14xx",
@@ -42,7 +42,7 @@ def require_plain_chirps(calls: Iterable[Command]) -> None:
 
 
 def phase_code(calls: Commands) -> Value | None:
-    """Such a call gives a range of chirps, and then their phases."""
+    """Find a non-zero phase. A BPM or phase-shift call gives a span of chirps, and then phases."""
     coding = (call for call in calls if _PHASE_CALL.fullmatch(call.name))
     phases = (call[n] for call in coding for n in range(3, len(call.arguments) + 1))
     return next((each for each in phases if each.number("phase")), None)
@@ -51,13 +51,13 @@ def phase_code(calls: Commands) -> Value | None:
 def advanced_frame(call: Command) -> FrameTiming:
     if len(call.arguments) < 11:
         raise call.error(f"has {len(call.arguments)} arguments: must have at least 11")
-    forced = call[2].giving(call[2].whole("flags", range(2**32)) & 0xFF)
+    forced = call[2].derive(call[2].whole("flags", range(2**32)) & 0xFF)
     period_ms = call[11].times(FRAME_TICK_MS)
     return Subframes._make([call[1], forced, *call.take(4, 5, 6, 9, 10), period_ms]).as_frame()
 
 
 def platform_of(chips: Iterable[str]) -> str:
-    """As a `.cfg` would name it, from the last and most exact of these names."""
+    """Name the platform as a `.cfg` would, from the last chip name. Family names count least."""
     for chip in sorted(chips, key=lambda each: each.upper() not in FAMILY_NAMES)[::-1]:
         if (digits := re.search(r"(\d\d)(\d\d|xx)", chip)) and digits[1] in _PLATFORMS:
             return _PLATFORMS[digits[1]]
@@ -65,7 +65,7 @@ def platform_of(chips: Iterable[str]) -> str:
 
 
 def corrected(platform: str, tx_mask: int, is_60_ghz: bool) -> str:
-    """The settings overrule a name that may be only the family's, or missing."""
+    """Correct the platform by the settings, since its name may be missing or only the family's."""
     if is_60_ghz:
         return "xWR68xx"
     if tx_mask > 7:
@@ -81,16 +81,16 @@ def link(
     q_first: bool,
     only_samples: bool,
 ) -> Link:
-    """None is a setting that the file lacks."""
-    signs = [] if interleaved is None else [interleaved]  # each for or against four lanes
-    signs += [has_four_lanes(platform)] if platform else []
+    """Infer the LVDS link. An argument is None if the file lacks that setting."""
+    votes = [] if interleaved is None else [interleaved]  # True is a vote for four lanes
+    votes += [has_four_lanes(platform)] if platform else []
     # A four-lane chip may leave out the lanes of the receivers that are off.
-    if lane_mask is not None and not (any(signs) and lane_mask == rx_mask):
-        signs += {0b11: [False], 0b1111: [True]}.get(lane_mask, [False, True])
-    doubt = "its chip, lanes and channel order fit no known layout" if signs else "it has no lanes"
+    if lane_mask is not None and not (any(votes) and lane_mask == rx_mask):
+        votes += {0b11: [False], 0b1111: [True]}.get(lane_mask, [False, True])
+    reason = "its chip, lanes and channel order fit no known layout" if votes else "it has no lanes"
     return Link(
-        4 if signs and signs[0] else 2,
+        4 if votes and votes[0] else 2,
         q_first,
-        None if len(set(signs)) == 1 else f"{doubt}: set frontend.lanes, if the card has 2 or 4",
+        None if len(set(votes)) == 1 else f"{reason}: set frontend.lanes, if the card has 2 or 4",
         None if only_samples else "the data path must carry only ADC data",
     )

@@ -11,11 +11,11 @@ from thetamle.daemon.ti.dialects import studio
 from thetamle.daemon.ti.dialects.description import (
     CHIRP_INDICES,
     Adc,
+    BpmPair,
     Chirps,
     Description,
     FrameTiming,
     Link,
-    Pair,
     Ramp,
     Subframes,
 )
@@ -36,7 +36,7 @@ _SPAN = "chirpStartIdx", "chirpEndIdx"
 
 @dataclass(frozen=True)
 class _Node:
-    """A part of the document. Its keys stand for a line number, as many files are one line."""
+    """A part of the document. Errors give its keys and no line, as many files are one line."""
 
     path: Path
     keys: str
@@ -105,7 +105,7 @@ def _parsed(path: Path, text: str) -> object:
         if depth > _MAX_DEPTH:
             raise ConfigError(f"{path} is nested over {_MAX_DEPTH} deep")
     try:
-        # As text, a number is checked as those of the other forms are, however long it is.
+        # Keep numbers as text, so that even very long ones are checked as in the other forms.
         return json.loads(re.sub(r"[^\S\n]", " ", text), parse_int=str, parse_float=str)
     except json.JSONDecodeError as error:
         raise ConfigError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
@@ -143,16 +143,16 @@ def _link(capture: _Node | None, platform: str, adc: Adc) -> Link:
     )
 
 
-def _phases(radio: _Node) -> tuple[Pair | None, Value | None]:
-    """One inverted chirp makes a pair with the one before it. Anything else is another code."""
+def _phases(radio: _Node) -> tuple[BpmPair | None, Value | None]:
+    """An inverted chirp forms a BPM pair with the one before. All else is another phase code."""
     pairs = []
     for each in radio.listed("rlBpmChirps", "rlBpmChirpCfg_t"):
         bits = each["constBpmVal"].value.whole("phases", range(256))
-        # Each transmitter has a bit for while it is off, and then one for while it sends.
+        # Each transmitter has two phase bits: one for while it is off, and one for while it sends.
         if tx_mask := sum(1 << tx for tx in range(4) if bits >> 2 * tx & 2):
             first, last = each.take(*_SPAN)
             before = first.whole("first chirp", CHIRP_INDICES) - 1
-            pairs.append(Pair(each.value.giving(before), last, tx_mask))
+            pairs.append(BpmPair(each.value.derive(before), last, tx_mask))
     shifters = radio.listed("rlRfPhaseShiftCfgs", "rlRfPhaseShiftCfg_t")
     shifts = (each.get(f"tx{tx}PhaseShift") for each in shifters for tx in range(4))
     codes = [each.value for each in shifts if each and each.value.number("phase")]

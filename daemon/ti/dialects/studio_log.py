@@ -9,7 +9,7 @@ from thetamle.daemon.ti.commands import Command, Commands
 from thetamle.daemon.ti.dialects import studio
 from thetamle.daemon.ti.dialects.description import Adc, Chirps, Description, FrameTiming, Ramp
 
-_LEAST_VALUES = {
+_MIN_VALUES = {
     "select_chip_version": 1,
     "ChannelConfig": 2,
     "AdcOutConfig": 2,
@@ -21,7 +21,7 @@ _LEAST_VALUES = {
     "FrameConfig": 6,
     "AdvancedFrameConfig": 11,
 }
-_NAMES = {name.lower(): name for name in _LEAST_VALUES}
+_NAMES = {name.lower(): name for name in _MIN_VALUES}
 _TIME = re.compile(r"\d\d-[^\s,]{3,9}-\d{4}\s+\d\d?:\d\d:\d\d\s*:")  # entries may share a line
 _ENTRY = re.compile(r"API\s*:\s*(\w+)(.*)", re.IGNORECASE)
 _CHIRP_TICK_US = 0.01
@@ -31,7 +31,7 @@ _SLOPE_STEPS = 900e3  # MHz/µs in a slope code, for each GHz in a frequency cod
 
 def describe(path: Path, lines: list[str]) -> Description:
     calls = Commands(path, _accepted(path, lines))
-    # A mode that was tried earlier in the session has given way to a later profile.
+    # Only the modes set after the last ProfileConfig count, since it replaces earlier ones.
     later = itertools.takewhile(lambda call: call.name != "ProfileConfig", [*calls][::-1])
     studio.require_plain_chirps(later)
 
@@ -62,18 +62,18 @@ def describe(path: Path, lines: list[str]) -> Description:
 
 
 def _accepted(path: Path, lines: list[str]) -> Iterator[Command]:
-    """The calls that the chip took, without the status that says so."""
+    """Yield the calls that the chip accepted, without their last value, which is the status."""
     copy: tuple[str, ...] = ()
     for number, line in enumerate(lines, 1):
         for entry in filter(None, map(_ENTRY.search, _TIME.split(line))):
             name = _NAMES.get(entry[1].lower(), entry[1])
-            if name not in _LEAST_VALUES and not studio.is_mode(name):
+            if name not in _MIN_VALUES and not studio.is_mode(name):
                 continue
             values = tuple(each.strip() for each in re.findall(r"[^,]+", entry[2]) if each.strip())
             call = Command(f"{path}, line {number}", name, values)
-            if len(values) <= (least := _LEAST_VALUES.get(name, 0)):
+            if len(values) <= (least := _MIN_VALUES.get(name, 0)):
                 raise call.error(f"has {len(values)} values: must have {least}, and a status")
-            # Studio follows a plain frame with its copy as an advanced one of one subframe.
+            # Studio logs each plain frame again as an advanced frame of one subframe. Skip that.
             is_copy = name == "AdvancedFrameConfig" and (values[0], *values[5:7]) == copy
             copy = ("1", *values[3:5]) if name == "FrameConfig" else ()
             if call[-1].number("status") == 0 and not is_copy:
@@ -81,12 +81,13 @@ def _accepted(path: Path, lines: list[str]) -> Iterator[Command]:
 
 
 def _is_60_ghz(ramp: Command, platform: str) -> bool:
-    """A frequency's code is in steps that depend on the chip, and 60 GHz has the code of 80."""
+    """Tell the band. The code's step depends on the chip, so 60 GHz and 80 GHz share a code."""
     if platform in ("xWR64xx", "xWR68xx"):
         return True
-    if_77 = _ramp(ramp, _STEP_77_GHZ)
-    start_ghz = if_77.start_ghz.number("start frequency")
-    sweep_ghz = if_77.slope_mhz_per_us.number("slope") * if_77.end_us.number("ramp time") / 1e3
+    as_77_ghz = _ramp(ramp, _STEP_77_GHZ)
+    start_ghz = as_77_ghz.start_ghz.number("start frequency")
+    slope_mhz_per_us = as_77_ghz.slope_mhz_per_us.number("slope")
+    sweep_ghz = slope_mhz_per_us * as_77_ghz.end_us.number("ramp time") / 1e3
     if start_ghz < 79.99:
         return False
     if start_ghz + sweep_ghz > 81.1:

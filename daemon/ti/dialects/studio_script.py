@@ -1,4 +1,4 @@
-"""mmWave Studio's Lua scripts, by their calls to `ar1`."""
+"""mmWave Studio's Lua scripts, read through the calls that they make to `ar1`."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -22,8 +22,9 @@ _FRAMES = "FrameConfig", "AdvanceFrameConfig"
 _WAVEFORM = "ChanNAdcConfig", "ProfileConfig", "ChirpConfig", *_FRAMES
 _CHIP = "SelectChipVersion", "deviceVariantSelection"
 _LINK = "DataPathConfig", "LVDSLaneConfig", "CaptureCardConfig_Mode"
-_KEYS = {"ProfileConfig": 1, "ChirpConfig": 2, **dict.fromkeys(_CHIP, 1)}  # telling arguments
-_PART = "partId"  # in which TI's examples keep the chip that they find
+# A call replaces an earlier one of its name only if this many leading arguments are the same.
+_KEYS = {"ProfileConfig": 1, "ChirpConfig": 2, **dict.fromkeys(_CHIP, 1)}
+_PART = "partId"  # the variable in which TI's example scripts keep the chip that they detect
 _PARTS = 1243.0, 1443.0, 1642.0, 1843.0, 2243.0, 6843.0
 _MAX_STARTS = 64
 
@@ -31,7 +32,7 @@ _T = TypeVar("_T")
 
 
 def describe(path: Path, lines: list[str], lanes: int | None) -> Description:
-    """Whichever way the script may go, its captures must have the same chirps."""
+    """Describe the radar. Every course through the script must capture with the same chirps."""
     captures = [
         (calls, _platform(calls, course.constants.get(_PART, "")))
         for course in lua.courses(path, "\n".join(lines), {_PART: _PARTS})
@@ -39,8 +40,8 @@ def describe(path: Path, lines: list[str], lanes: int | None) -> Description:
     ]
     for calls, _ in captures:
         studio.require_plain_chirps(calls)
-    # No capture comes of a course that gives up halfway, or whose chip belies the script.
-    captures = _preferring(captures, lambda each: _is_whole(each[0]))
+    # Prefer courses that finish the set-up, and whose detected chip agrees with the script.
+    captures = _preferring(captures, lambda each: _is_complete(each[0]))
     captures = _preferring(captures, lambda each: each[1] is not None)
     radars = [_described(calls, platform or "") for calls, platform in captures]
     radars = _preferring(radars, lambda each: each.ramps[-1].is_60_ghz or "68" not in each.platform)
@@ -59,12 +60,11 @@ def describe(path: Path, lines: list[str], lanes: int | None) -> Description:
     if len({each.link._replace(lanes=0, unknown_lanes=None) for each in radars}) > 1:
         link = link._replace(unknown_words="its I/Q order or data path differs between captures")
     if any(each.link.lanes != link.lanes for each in radars):
-        link = link._replace(
-            lanes=2, unknown_lanes="its lanes depend on the chip: set frontend.lanes"
-        )
-    # Only a 16xx has another row than the rest.
-    is_open = len(platforms) > 1 and "xWR16xx" in platforms
-    return replace(first, link=link, platform="" if is_open else max(platforms))
+        reason = "its lanes depend on the chip: set frontend.lanes"
+        link = link._replace(lanes=2, unknown_lanes=reason)
+    # Only a 16xx has a different azimuth row, so the other platforms need not be told apart.
+    is_ambiguous = len(platforms) > 1 and "xWR16xx" in platforms
+    return replace(first, link=link, platform="" if is_ambiguous else max(platforms))
 
 
 def _preferring(options: list[_T], is_likely: Callable[[_T], bool]) -> list[_T]:
@@ -72,7 +72,7 @@ def _preferring(options: list[_T], is_likely: Callable[[_T], bool]) -> list[_T]:
 
 
 def _in_force(path: Path, calls: list[Command]) -> Iterator[Commands]:
-    """The calls that hold at each start of the radar, and at the script's end."""
+    """Yield the calls that are in force at each start of the radar, and at the script's end."""
     held: dict[tuple[str, ...], Command] = {}
     changed, starts = True, 0
     for call in calls:
@@ -80,9 +80,8 @@ def _in_force(path: Path, calls: list[Command]) -> Iterator[Commands]:
         if name == "StartFrame" and changed:
             changed, starts = False, starts + 1
             if starts > _MAX_STARTS:
-                raise call.error(
-                    f"starts over {_MAX_STARTS} captures that differ in their settings"
-                )
+                problem = f"starts over {_MAX_STARTS} captures that differ in their settings"
+                raise call.error(problem)
             yield Commands(path, held.values())
         elif name in (*_WAVEFORM, *_CHIP, *_LINK, "DownloadBSSFw") or studio.is_mode(name):
             count = 2 if studio.is_mode(name) else _KEYS.get(name, 0)
@@ -93,12 +92,12 @@ def _in_force(path: Path, calls: list[Command]) -> Iterator[Commands]:
         yield Commands(path, held.values())
 
 
-def _is_whole(calls: Commands) -> bool:
+def _is_complete(calls: Commands) -> bool:
     return all(map(calls.optional, _WAVEFORM[:3])) and bool(calls.optional(*_FRAMES))
 
 
 def _waveform(radar: Description) -> dict[tuple[str, ...], Value]:
-    """Each call's values that matter, and its place. Gains and the number of frames do not."""
+    """Map the values that shape the waveform to their place. Gains and frame counts are omitted."""
     frame, code = radar.frame, [radar.phase_code] if radar.phase_code else []
     calls: list[Sequence[Value]] = [radar.adc, *radar.ramps, code]
     calls += [
@@ -109,7 +108,7 @@ def _waveform(radar: Description) -> dict[tuple[str, ...], Value]:
 
 
 def _platform(calls: Commands, part: str) -> str | None:
-    """None if the chip that this course finds is not the one that the script selects."""
+    """Name the platform, or return None if this course's chip is not the one that is selected."""
     chips = [text for call in calls.every(*_CHIP) for text in call.arguments[:1]]
     named, found = studio.platform_of(chips), studio.platform_of([part])
     if named and found and named != found:
@@ -125,12 +124,12 @@ def _described(calls: Commands, platform: str) -> Description:
     tx_mask = _mask(channel, range(1, len(channel.arguments) - 6))
     rx_mask = _mask(channel, range(-7, -3))
     swap = channel[-1].whole("I/Q swap", range(2**32))
-    channel[-1].giving(swap >> 16).whole("cascading mode", range(1))
+    channel[-1].derive(swap >> 16).whole("cascading mode", range(1))
     calls.required("ProfileConfig")
     ramps = [_ramp(each) for each in calls.every("ProfileConfig")]
     platform = studio.corrected(platform, tx_mask, ramps[-1].is_60_ghz)
     return Description(
-        Adc(channel[1].giving(rx_mask), channel[-3], _low_bits(channel[-2], 16, "format")),
+        Adc(channel[1].derive(rx_mask), channel[-3], _low_bits(channel[-2], 16, "format")),
         ramps,
         [_chirps(each) for each in calls.every("ChirpConfig")],
         _frame(calls.required(*_FRAMES)),
@@ -142,7 +141,7 @@ def _described(calls: Commands, platform: str) -> Description:
 
 def _low_bits(value: Value, bits: int, meaning: str) -> Value:
     """Later versions of Studio pack more settings into an argument's upper bits."""
-    return value.giving(value.whole(meaning, range(2**32)) % 2**bits)
+    return value.derive(value.whole(meaning, range(2**32)) % 2**bits)
 
 
 def _mask(call: Command, positions: range) -> int:
@@ -158,7 +157,7 @@ def _ramp(call: Command) -> Ramp:
 
 def _chirps(call: Command) -> Chirps:
     tx_mask = _mask(call.require_arguments(10, 11), range(8, len(call.arguments) + 1))
-    return Chirps(call[1], call[2], call[3], call[8].giving(tx_mask), call.take(4, 5, 6, 7))
+    return Chirps(call[1], call[2], call[3], call[8].derive(tx_mask), call.take(4, 5, 6, 7))
 
 
 def _frame(call: Command) -> FrameTiming:

@@ -1,4 +1,4 @@
-"""A DCA1000: its control port, and the packets that it makes of a board's samples."""
+"""A mock DCA1000: its control port, and the packets that it makes of a board's samples."""
 
 import logging
 import math
@@ -28,7 +28,7 @@ from thetamle.daemon.ti.simulated_card import PacketStream
 _log = logging.getLogger(__name__)
 
 _VERSION = 2 | 8 << 7  # 2.8
-_WIRE_US = 11.0  # a packet's own time on the link, which the delay is added to
+_WIRE_US = 11.0  # the time that a packet takes on the link, before the delay is added
 _WRITE_EEPROM = 4
 _PAYLOAD_SIZES = {Code.SET_MODE: 6, Code.SET_PACKETS: PACKETS.size}
 
@@ -37,12 +37,12 @@ class MockCard:
     def __init__(self, endpoint: str, reset_board: Callable[[], None]) -> None:
         self.control = bound_socket(endpoint)
         self.endpoint = "udp://{}:{}".format(*self.control.getsockname())
-        self._replies = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)  # from another port
+        self._replies = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)  # on its own port
         self._replies.bind((self.control.getsockname()[0], 0))
         self._reset_board, self._host = reset_board, ("", 0)
         self._stream: PacketStream | None = None
         self._lanes_code, self._is_capturing, self._link_bytes_per_s = 0, False, math.inf
-        self._fed_s, self._silence = math.inf, NO_LVDS_DATA
+        self._fed_s, self._idle_status = math.inf, NO_LVDS_DATA
 
     def send_to(self, endpoint: str) -> None:
         self._stream = PacketStream(endpoint)
@@ -59,17 +59,17 @@ class MockCard:
                 self._reply(code, self._obey(code, payload))
 
     def capture(self, layout: Layout, raw: bytes, over_s: float) -> None:
-        """The packets take that long, or longer if the delay between them says so."""
+        """Spread the packets over `over_s`, or longer if the delay between packets requires it."""
         if self._stream and self._is_capturing and self._lanes_code == LANES_CODES[layout.lanes]:
             self._stream.bytes_per_s = min(self._link_bytes_per_s, len(raw) / over_s)
             self._stream.feed(raw)
-            self._fed_s, self._silence = time.monotonic(), RECORDING_COMPLETE
+            self._fed_s, self._idle_status = time.monotonic(), RECORDING_COMPLETE
 
     def notice_silence(self) -> None:
         if self._stream and time.monotonic() - self._fed_s > FLUSH_S:
             self._fed_s = math.inf
             self._stream.flush()
-            self._reply(Code.STATUS, self._silence)
+            self._reply(Code.STATUS, self._idle_status)
 
     def close(self) -> None:
         for link in self.control, self._replies, self._stream:
@@ -77,7 +77,7 @@ class MockCard:
                 link.close()
 
     def _obey(self, code: int, payload: bytes) -> int:
-        """Returns the status."""
+        """Carry out a request, and return the status for the reply."""
         if code == _WRITE_EEPROM:
             _log.warning("mock card: a real one would now have new addresses in its EEPROM")
         elif code not in set(Code) or len(payload) != _PAYLOAD_SIZES.get(Code(code), 0):
@@ -95,7 +95,7 @@ class MockCard:
             case Code.START if self._stream:
                 self._stream.restart()
                 self._is_capturing = True
-                self._fed_s, self._silence = time.monotonic(), NO_LVDS_DATA
+                self._fed_s, self._idle_status = time.monotonic(), NO_LVDS_DATA
             case Code.STOP | Code.RESET_FPGA:
                 self._is_capturing, self._fed_s = False, math.inf
         return 0

@@ -11,4 +11,4 @@ class MockFault(StrEnum):
     REFUSED_LINE = "refused-line"
     IGNORED_LINE = "ignored-line"
     NO_DATA = "no-data"
-    STALL = "stall"  # after STALL_FRAMES of each run
+    STALL = "stall"  # the board stops after STALL_FRAMES frames of each run

@@ -1,10 +1,10 @@
-"""The command line of the SDK's demo firmware: what it answers, and the profile that it runs."""
+"""A mock of the demo firmware's command line: what it answers, and the profile that it runs."""
 
 from enum import IntEnum
 from pathlib import Path
 
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti.control.script import MOST_LINE_BYTES, STREAMING
+from thetamle.daemon.ti.control.script import MAX_LINE_BYTES, STREAMING
 from thetamle.daemon.ti.mock.faults import MockFault
 from thetamle.daemon.ti.profile import Profile, profile_in
 
@@ -12,13 +12,13 @@ PROMPT = "mmwDemo:/>"
 BANNER = "*" * 42, "A mock of the mmWave SDK's demo", "*" * 42
 
 _FIXED_ONCE_OPEN = "channelCfg", "adcCfg", "lowPower"
-_OF_THE_SIGNAL = ("channelCfg", "adcCfg", "adcbufCfg", "profileCfg", "chirpCfg", "lvdsStreamCfg")
+_SIGNAL_COMMANDS = ("channelCfg", "adcCfg", "adcbufCfg", "profileCfg", "chirpCfg", "lvdsStreamCfg")
 _FIXED_WHILE_RUNNING = {
     *_FIXED_ONCE_OPEN,
-    *_OF_THE_SIGNAL,
+    *_SIGNAL_COMMANDS,
     *("flushCfg", "dfeDataOutputMode", "frameCfg", "advFrameCfg", "subFrameCfg", "bpmCfg"),
 }
-_OF_THE_CHIPS_DETECTOR = {  # taken, and not acted on
+_DETECTOR_COMMANDS = {  # these set the chip's own detector, and are accepted but ignored
     *("guiMonitor", "cfarCfg", "cfarFovCfg", "aoaFovCfg", "multiObjBeamForming", "clutterRemoval"),
     *("calibDcRangeSig", "extendedMaxVelocity", "peakGrouping", "nearFieldCfg", "calibData"),
     *("compRangeBiasAndRxChanPhase", "measureRangeBiasAndRxChanPhase", "analogMonitor"),
@@ -38,18 +38,18 @@ class State(IntEnum):
 
 
 class Firmware:
-    """As after a reset."""
+    """The firmware, which starts in the state that it has after a reset."""
 
     def __init__(self, platform: str) -> None:
         self.state, self.has_crashed = State.NEW, False
-        self.profile: Profile | None = None  # of the latest start
+        self.profile: Profile | None = None  # the one in use since the latest start
         self._platform = platform
         self._lines: list[list[str]] = []
         self._opened_with: list[list[str]] | None = None
 
     @property
     def frames(self) -> int:
-        """How many a start gives; 0 is no end."""
+        """The number of frames that follow sensorStart, where 0 means no limit."""
         frame = self._last("frameCfg")
         return int(float(frame[4])) if frame else 0
 
@@ -58,7 +58,7 @@ class Firmware:
         return self._last("lvdsStreamCfg")[2:] == STREAMING.split()[2:]
 
     def answer(self, line: str, fault: MockFault | None = None) -> list[str]:
-        words = [word for word in line[:MOST_LINE_BYTES].split(" ") if word]
+        words = [word for word in line[:MAX_LINE_BYTES].split(" ") if word]
         match words:
             case []:
                 return []
@@ -79,7 +79,7 @@ class Firmware:
 
     def _configure(self, words: list[str], fault: MockFault | None) -> list[str]:
         name, count = words[0], len(words) - 1
-        if name not in _FIXED_WHILE_RUNNING | _OF_THE_CHIPS_DETECTOR:
+        if name not in _FIXED_WHILE_RUNNING | _DETECTOR_COMMANDS:
             return [f"'{name}' is not recognized as a CLI command"]
         too_late = self.state is State.RUNNING and name in _FIXED_WHILE_RUNNING
         if too_late or (fault is MockFault.IGNORED_LINE and name == "channelCfg"):
@@ -93,7 +93,7 @@ class Firmware:
     def _start(self) -> list[str]:
         if self.state is State.RUNNING:
             return ["Ignored: Sensor is already started", _DONE]
-        if not all(map(self._last, _OF_THE_SIGNAL)):
+        if not all(map(self._last, _SIGNAL_COMMANDS)):
             return ["Error: Full configuration must be provided before the sensor starts", _FAILED]
         fixed = list(map(self._last, _FIXED_ONCE_OPEN))
         if self._opened_with not in (None, fixed):
@@ -105,7 +105,7 @@ class Firmware:
         except ConfigError as error:
             return [f"Error: the mock cannot run {error}", _FAILED]
         is_first, self.state, self._opened_with = self.state is State.NEW, State.RUNNING, fixed
-        return [*["Debug: Init Calibration Status = 0x7fe"] * is_first, _DONE]
+        return ["Debug: Init Calibration Status = 0x7fe", _DONE] if is_first else [_DONE]
 
     def _last(self, name: str) -> list[str]:
         return next((words for words in reversed(self._lines) if words[0] == name), [])

@@ -20,10 +20,10 @@ from thetamle.daemon.ti.profile import Profile
 _log = logging.getLogger(__name__)
 
 Scene = Callable[[Profile], Callable[[int], Complexes]]
-"""For a profile, what gives the samples of each frame, in ADC codes."""
+"""A scene takes a profile, and returns a function from frame number to ADC codes."""
 
 _POLL_S = 0.05
-_SPREAD_S = 0.04  # of a frame's packets, so that a system's usual small UDP buffer loses none
+_SPREAD_S = 0.04  # a frame's packets are spread out, so that a small UDP buffer loses none
 _NEW_LINE = "\n\r"
 
 
@@ -49,7 +49,7 @@ class MockRadar:
         self._opened.close()
 
     def send_to(self, endpoint: str) -> None:
-        """Where the samples go, which a real card has in its EEPROM."""
+        """Set the samples' destination, which a real card keeps in its EEPROM."""
         self._card.send_to(endpoint)
 
     def serve(self, stop: Event) -> None:
@@ -117,5 +117,5 @@ class MockRadar:
 
 
 def _platform_of(board: str) -> str:
-    """Such as xWR18xx for an xwr1843."""
-    return re.sub(r"xwr(l?\d\d).*", r"xWR\1xx", board) + "_AOP" * ("aop" in board)
+    """Name the platform as the firmware does, such as xWR18xx for an xwr1843."""
+    return re.sub(r"xwr(l?\d\d).*", r"xWR\1xx", board) + ("_AOP" if "aop" in board else "")
