@@ -31,7 +31,7 @@ __all__ = ["Detection", "Publisher", "Report", "Subscriber", "Target"]
 
 
 class _Client:
-    """For CURVE, `key` is this program's secret key file, and `daemon_key` the daemon's .key."""
+    """For CURVE, `key` is this program's secret key file and `daemon_key` is the daemon's .key."""
 
     _end: Inlet | Outlet
 
@@ -134,7 +134,7 @@ class Subscriber(_Client):
         self._topic = topic
         self._last_seqs: TopicTable[int] = TopicTable(Limits.streams)
         self.lost = 0
-        """The reports that never came, going by the gaps in each topic's `output_seq`."""
+        """The number of missed reports, counted from the gaps in each topic's `output_seq`."""
 
     def receive(self, timeout_s: float | None = None) -> tuple[str, Report]:
         """The next report. Raises TimeoutError, or ValueError for a message that is not one."""

@@ -1,4 +1,4 @@
-"""All that only some systems have. Each name here also does something sensible on Windows.
+"""The calls that only some systems have. Each of them also does something sensible on Windows.
 
 It is imported before NumPy starts its threads, and so imports only the standard library.
 """
@@ -18,10 +18,10 @@ HANGUP: int | None = getattr(signal, "SIGHUP", None)
 
 
 def divert_signals() -> Callable[[], int]:
-    """Call it before any thread starts. Returns what waits for a request to stop, or a hangup.
+    """Return a function that waits for a stop or hangup signal. Call this before any thread starts.
 
-    They are blocked in every thread. A handler is only second best: SCS installs its own for the
-    length of each solve, and discards whatever arrives meanwhile.
+    The signals are blocked in every thread. A handler is only the fallback, because SCS installs
+    its own during each solve, and discards whatever arrives meanwhile.
     """
     names = "SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"
     numbers = {getattr(signal, name) for name in names if hasattr(signal, name)}
@@ -38,7 +38,7 @@ def divert_signals() -> Callable[[], int]:
 
 
 def notify_systemd(state: str) -> None:
-    """Does nothing outside a unit of `Type=notify`. It never waits."""
+    """Send `state` without waiting. This does nothing outside a unit of `Type=notify`."""
     if (address := os.environ.get("NOTIFY_SOCKET")) and hasattr(socket, "AF_UNIX"):
         # If systemd cannot be told, its own timeouts take over.
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:
@@ -48,11 +48,12 @@ def notify_systemd(state: str) -> None:
 
 @contextmanager
 def on_one_core() -> Iterator[None]:
-    """This thread, and any that it starts meanwhile; where the system can."""
+    """Pin this thread, and any that it starts meanwhile, to one core, where the system can."""
     if not hasattr(os, "sched_setaffinity"):
         yield
         return
-    os.sched_setaffinity(0, {max(cores := os.sched_getaffinity(0))})
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
     try:
         yield
     finally:
@@ -61,13 +62,13 @@ def on_one_core() -> Iterator[None]:
 
 @contextmanager
 def pseudo_terminal() -> Iterator[tuple[int, str]]:
-    """A serial port's far end, which does not block, and the name that a program opens it by."""
+    """A mock serial port: the non-blocking device end, and the name that a program opens."""
     try:
         import tty
     except ImportError:
         raise OSError("the mock board needs a pseudo-terminal, which this system lacks") from None
     far, near = os.openpty()
-    try:  # the near end stays open, or the far one would fail between users
+    try:  # the near end stays open, or the far one would fail whenever no program has the port
         tty.setraw(near)
         os.set_blocking(far, False)
         yield far, os.ttyname(near)
@@ -77,7 +78,7 @@ def pseudo_terminal() -> Iterator[tuple[int, str]]:
 
 
 def why_taken(path: str) -> str | None:
-    """None if a Unix socket may be bound here: nothing is there, or a socket that nobody holds."""
+    """Why a Unix socket cannot be bound here. None if the path is free or its socket is stale."""
     try:
         if not stat.S_ISSOCK(os.lstat(path).st_mode):
             return "something that is not a socket is there"
@@ -85,7 +86,7 @@ def why_taken(path: str) -> str | None:
         return None  # binding will say what is wrong with the path
     if not hasattr(socket, "AF_UNIX"):
         return "a socket is there, which may be in use"
-    # Of the wrong type on purpose: a listener refuses it with another error, and never sees it.
+    # The probe has the wrong type on purpose: a listener never sees it, and the error differs.
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
         outcome = probe.connect_ex(path)
     if outcome in (errno.ECONNREFUSED, errno.ENOENT):
@@ -100,7 +101,7 @@ def drop_stalled_readers(listener: socket.socket, patience_s: int) -> None:
 
 
 def peak_memory_bytes(process_id: int) -> int | None:
-    """None where there is no /proc."""
+    """The process's peak resident memory, or None where there is no /proc."""
     status = Path(f"/proc/{process_id}/status")
     found = re.search(rb"VmHWM:\s+(\d+)", status.read_bytes()) if status.exists() else None
     return 1024 * int(found[1]) if found else None

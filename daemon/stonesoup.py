@@ -41,8 +41,8 @@ class TargetReader(DetectionReader):  # type: ignore[misc]
     subscriber: Subscriber = Property(
         doc="The daemon's output. Give it a topic if there are several"
     )
-    angle_std_deg: float = Property(default=1.5, doc="The error of a target's angle")
-    range_std: float = Property(default=0.5, doc="The error of its range, in the range's unit")
+    angle_std_deg: float = Property(default=1.5, doc="The standard deviation of a target's angle")
+    range_std: float = Property(default=0.5, doc="The same for its range, in the range's unit")
     frames: int | None = Property(default=None, doc="End after this many reports")
     timeout_s: float | None = Property(default=None, doc="End once no report comes for this long")
     elevation_std_deg: float | None = Property(
@@ -51,7 +51,7 @@ class TargetReader(DetectionReader):  # type: ignore[misc]
 
     @property
     def measurement_model(self) -> CartesianToBearingRange | CartesianToElevationBearingRange:
-        """For states of (x, x's rate, y, y's rate), and then z and its rate if it has elevation."""
+        """The model for states (x, vx, y, vy), followed by (z, vz) if elevation is measured."""
         variances = [math.radians(self.angle_std_deg) ** 2, self.range_std**2]
         if self.elevation_std_deg is None:
             noise = np.diag(variances)
@@ -88,5 +88,5 @@ class TargetReader(DetectionReader):  # type: ignore[misc]
         if self.elevation_std_deg is None:
             return StateVector([bearing, distance * math.cos(elevation_rad)])
         if target.elevation_deg is None:
-            raise ValueError("elevation_std_deg is given, but the daemon's array measures none")
+            raise ValueError("elevation_std_deg is given, but the array measures no elevation")
         return StateVector([Elevation(elevation_rad), bearing, distance])

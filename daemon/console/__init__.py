@@ -1,4 +1,4 @@
-"""The live page. It asks for what it shows, and a stream that nobody asks about costs nothing."""
+"""The live web page. It polls for what it shows, so a stream that nobody watches costs nothing."""
 
 import threading
 import time
@@ -15,8 +15,8 @@ from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
 
 _MOST_WATCHED, _MOST_LISTED = 8, 200
-# The page tells these of its own stream for just as long as they last.
-_TOLD_LIVE = {"silence", *FAULT_KINDS, *(skip.name.lower() for skip in Skip)}
+# The page shows these conditions live for its own stream, so their log warnings are not repeated.
+_SHOWN_LIVE = {"silence", *FAULT_KINDS, *(skip.name.lower() for skip in Skip)}
 
 
 class Console:
@@ -28,34 +28,33 @@ class Console:
         self._config, self._silences_s = config, silences_s
         self._health = DaemonHealth(metrics)
         notices.gather()
-        self._scopes: dict[str, StreamView] = {}
+        self._views: dict[str, StreamView] = {}
         self._asking = threading.Lock()  # the detect thread never takes it
 
     def wants(self, topic: str, first_cell: int) -> bool:
-        """Whether a page waits for every statistic of this block."""
-        return (scope := self._scopes.get(topic)) is not None and scope.wants(first_cell)
+        """Whether a page needs every cell's statistic for the block that starts at this cell."""
+        view = self._views.get(topic)
+        return view is not None and view.wants(first_cell)
 
     def offer(self, topic: str, processed: Processed, latency_s: float, epoch: int) -> None:
-        if scope := self._scopes.get(topic):
-            scope.add(processed, latency_s, epoch)
+        if view := self._views.get(topic):
+            view.add(processed, latency_s, epoch)
 
     def annotate(self, topic: str, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:
-        """For the demo: where the targets are, and what MLE-NMF found."""
-        if (scope := self._scopes.get(topic)) and scope.is_watched:
-            scope.annotate(truth, baseline)
+        """Mark the true targets and MLE-NMF's detections, for the demo."""
+        if (view := self._views.get(topic)) and view.is_watched:
+            view.annotate(truth, baseline)
 
     def state(self, topic: str | None, after: int, layer: str = "statistic") -> dict[str, Any]:
-        """All that the page shows of this stream, or of any, with the ticks since `after`."""
+        """The page's data for this stream, or for the freshest one, with ticks since `after`."""
         silences_s, link = self._silences_s(), self._config.input
         freshest = sorted(silences_s, key=silences_s.__getitem__)[:_MOST_LISTED]
         topic = next(iter(freshest), None) if topic is None else topic
         with self._asking:
             health = self._health.read()
-            view = (
-                self._scope(topic).render(after, layer, self._health.pace_s)
-                if topic is not None and topic in silences_s
-                else None
-            )
+            view = None
+            if topic is not None and topic in silences_s:
+                view = self._view_of(topic).render(after, layer, self._health.pace_s)
         if topic is None or topic not in silences_s:
             which = " of this stream" if silences_s else ""
             live = [f"No data: no frame{which} has come from {link.endpoint} yet."]
@@ -75,23 +74,23 @@ class Console:
     def explanation(self, topic: str, number: int) -> dict[str, Any] | None:
         """Why a target was detected, if it is still remembered."""
         with self._asking:
-            evidence = self._scopes[topic].evidence.get(number) if topic in self._scopes else None
+            evidence = self._views[topic].evidence.get(number) if topic in self._views else None
         return evidence and evidence.explain()
 
-    def _scope(self, topic: str) -> StreamView:
-        if topic not in self._scopes:
-            if len(self._scopes) >= _MOST_WATCHED:
-                del self._scopes[min(self._scopes, key=lambda each: self._scopes[each].asked_s)]
-            self._scopes[topic] = StreamView(self._config)
-        return self._scopes[topic]
+    def _view_of(self, topic: str) -> StreamView:
+        if topic not in self._views:
+            if len(self._views) >= _MOST_WATCHED:
+                del self._views[min(self._views, key=lambda each: self._views[each].asked_s)]
+            self._views[topic] = StreamView(self._config)
+        return self._views[topic]
 
 
 def _warnings(topic: str | None, live: list[str]) -> dict[str, Any]:
     """What is wrong now, and the rest of the log's warnings with the newest first."""
     now_s, current, earlier = time.monotonic(), [*live], []
     for each in notices.OF_THE_PROCESS.read():
-        is_told = live and each.reason in _TOLD_LIVE and each.topic in (topic, None)
-        if now_s < each.ends_s and not is_told:
+        is_shown_live = live and each.reason in _SHOWN_LIVE and each.topic in (topic, None)
+        if now_s < each.ends_s and not is_shown_live:
             current.append(each.words)
         else:
             earlier.append((round(now_s - each.time_s), each.words))

@@ -1,4 +1,4 @@
-"""Targets, each with what it takes to show why it was detected."""
+"""The evidence that the page needs to show why each target was detected."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ class Surroundings(NamedTuple):
     margin_db: float
 
     def explain(self, cell: int) -> dict[str, Any]:
-        near = np.flatnonzero(np.abs(self.cells - cell) <= _CELLS_BESIDE)  # a batch has any order
+        near = np.flatnonzero(np.abs(self.cells - cell) <= _CELLS_BESIDE)  # cells may be unsorted
         near = near[self.cells[near].argsort()]
         cell_db = self.power_db[self.cells == cell].item()
         return {
@@ -71,19 +71,19 @@ class Evidence(NamedTuple):
 
 
 class FrameEvidence(NamedTuple):
-    """What a frame's targets need, without the frame."""
+    """The data that explain a frame's targets, kept without the frame itself."""
 
     reports: list[Report]
     sectors: dict[str, AnySector]
     manifolds: dict[str, Manifold]
     ranges: Indices
     power_db: Array | None  # (sectors, bins, cells), under the joint method
-    shape: tuple[int, ...]  # likewise
-    hits: Indices  # each detection's place in that shape, and then what else it has
-    ambiguities: Floats
-    margins_db: Floats
-    whiteners: Complexes
-    cuts: Complexes
+    shape: tuple[int, ...]  # (sectors, bins, cells)
+    hits: Indices  # each detection's flat index into `shape`
+    ambiguities: Floats  # (detections,)
+    margins_db: Floats  # (detections,)
+    whiteners: Complexes  # (detections, N, N)
+    cuts: Complexes  # (detections, N): the cells under test
 
     @classmethod
     def of(cls, processed: Processed) -> "FrameEvidence":
@@ -96,7 +96,7 @@ class FrameEvidence(NamedTuple):
         return cls(*frame, power_db, shape, hits, *measures, result.whiteners, cuts)
 
     def evidence(self, target: Target) -> Evidence:
-        """It has copies, so that it keeps none of the frame's arrays alive."""
+        """The result holds copies, so that it keeps none of the frame's arrays alive."""
         name, (_, bins, cells) = target.sector or "", self.shape
         sector, place = list(self.sectors).index(name), int((self.ranges == target.cell).argmax())
         row = self.hits.searchsorted((sector * bins + target.doppler) * cells + place)

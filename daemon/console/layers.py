@@ -19,12 +19,12 @@ class Block(NamedTuple):
     """The latest frame of some range cells."""
 
     processed: Processed
-    highest: Floats  # (sectors, bins, cells): the statistic, over the frames since the last tick
-    latest: Floats  # the last of those that the shortcut did not leave out
+    highest: Floats  # (sectors, bins, cells): each cell's highest statistic since the last tick
+    latest: Floats  # the same shape: each cell's latest statistic that the shortcut did not skip
 
 
 class Layer(ABC):
-    """Its picture has levels from 1 to 255 across `span`, and 0 where there is nothing to show."""
+    """A layer's picture has levels from 1 to 255 across `span`, and 0 where it is blank."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self._raster = grid, Raster(grid)
@@ -37,7 +37,7 @@ class Layer(ABC):
 
     @abstractmethod
     def _values(self, block: Block) -> Array:
-        """(bins, cells)."""
+        """The layer's value in each cell, (Doppler bins, range cells)."""
 
     @abstractmethod
     def _picture(self, squares: Array, blocks: Collection[Block]) -> dict[str, Any]:
@@ -45,7 +45,7 @@ class Layer(ABC):
 
 
 class Power(Layer):
-    """The mean over the live channels, in dB of the input's units."""
+    """The mean power over the live channels, in dB of the input's units."""
 
     _span_db = (-math.inf, -math.inf)
 
@@ -54,7 +54,7 @@ class Power(Layer):
         parts = cube.view(cube.real.dtype)
         with np.errstate(all="ignore"):
             power = np.einsum("bcn,bcn->bc", parts, parts)
-            if not 1e-30 < np.fmax.reduce(power, axis=None) < 1e30:  # too far for float32
+            if not 1e-30 < np.fmax.reduce(power, axis=None) < 1e30:  # near float32's limits
                 power = np.einsum("bcn,bcn->bc", parts, parts, dtype=float)
             power_db: Array = 10 * np.log10(power / block.processed.training.aperture.size)
         power_db[power_db == np.inf] = np.nan
@@ -62,8 +62,10 @@ class Power(Layer):
 
     def _picture(self, squares: Array, blocks: Collection[Block]) -> dict[str, Any]:
         profile_db = np.fmax.reduce(squares)
-        sample = squares.ravel()[:: squares.size // _SAMPLED_SQUARES | 1]  # odd, to cross columns
-        if len(sample := sample[np.isfinite(sample)]):
+        step = squares.size // _SAMPLED_SQUARES | 1  # odd, so that the samples cross the columns
+        sample = squares.ravel()[::step]
+        sample = sample[np.isfinite(sample)]
+        if len(sample):
             self._follow(self._floor_db(sample), float(np.fmax.reduce(profile_db)))
         span_db = self._span_db if math.isfinite(self._span_db[0]) else (0, _NARROWEST_DB)
         return _as_levels(squares, *span_db) | {"power_db": _rounded(profile_db, 1)}
@@ -73,18 +75,18 @@ class Power(Layer):
         return float(np.partition(sample_db, rank)[rank])
 
     def _follow(self, floor_db: float, peak_db: float) -> None:
-        """The colours stand still while they fit. A far stronger echo saturates, and hides none."""
+        """Move the colour scale only if the data leave it. A far stronger echo just saturates."""
         low_db, high_db = self._span_db
         if not low_db - 1 < floor_db < low_db + _STEP_DB + 2:
             low_db = _STEP_DB * math.floor(floor_db / _STEP_DB)
         if not high_db - 3 * _STEP_DB < peak_db < high_db + _STEP_DB:
             high_db = _STEP_DB * math.ceil(peak_db / _STEP_DB)
-        width_db = 2 * _STEP_DB * math.ceil((high_db - low_db) / (2 * _STEP_DB))  # a round middle
+        width_db = 2 * _STEP_DB * math.ceil((high_db - low_db) / (2 * _STEP_DB))  # round midpoint
         self._span_db = low_db, low_db + min(max(width_db, _NARROWEST_DB), _WIDEST_DB)
 
 
 class OverBackground(Power):
-    """The joint method's `power_db`."""
+    """The joint method's `power_db`: each cell's power over its local background."""
 
     def _values(self, block: Block) -> Array:
         result, ranges = block.processed.result, block.processed.ranges
@@ -96,11 +98,11 @@ class OverBackground(Power):
 
 
 class Statistic(Layer):
-    """The profile has each column's cell that is nearest to an alarm, with its threshold."""
+    """The profile shows the cell of each column that is highest relative to its threshold."""
 
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
-        # Complex numbers compare by their real parts, so a column's threshold follows its margin.
+        # A pair is margin + j·threshold. Maxima go by the real part, so the threshold follows.
         self._pairs = Raster(grid, complex, flat=True)
 
     def _values(self, block: Block) -> Array:
@@ -128,7 +130,7 @@ LAYERS: dict[str, type[Layer]] = {
 
 
 def _searched(statistics: Array) -> Array:
-    """A cell that a method rules out without a search has 0, which is not its statistic."""
+    """Blank the cells that a method ruled out without a search: their 0 is not a statistic."""
     return np.where(statistics > 0, statistics, np.nan)
 
 

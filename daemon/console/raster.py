@@ -1,4 +1,4 @@
-"""Frames of any size on a small grid. Each square takes its highest cell, so no target is lost."""
+"""Reduces a frame to a small grid. Each square takes its highest cell, so no target is lost."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ MOST_COLUMNS, MOST_ROWS, MOST_SQUARES = 2048, 256, 2**17
 class Grid(NamedTuple):
     first_cell: int
     cells: int
-    bins: int  # on the Doppler axis
+    bins: int  # the length of the Doppler axis
 
     @property
     def bins_per_row(self) -> int:
@@ -32,21 +32,21 @@ class Grid(NamedTuple):
 
 
 class Raster:
-    """Messages may each cover a part of the range. NaN is where there is nothing to show."""
+    """Values on a grid, NaN where it is blank. Each message may cover only a part of the range."""
 
     def __init__(self, grid: Grid, dtype: type = np.float32, flat: bool = False) -> None:
-        """A `flat` one has the grid's columns, and one row."""
+        """A `flat` raster has the grid's columns, but only one row."""
         self.grid = grid
         self.values: Array = np.full((1 if flat else grid.rows, grid.columns), np.nan, dtype)
-        """The highest since the last `renew`. The most negative Doppler bin is in row 0."""
+        """(rows, columns): the maxima since `renew`. Row 0 has the most negative Doppler bin."""
         self._stale = np.zeros(grid.columns, bool)
 
     def renew(self) -> None:
-        """A column keeps its values until it is next drawn in."""
+        """Start a new picture. Each column keeps its old values until it is next drawn."""
         self._stale[:] = True
 
     def draw(self, ranges: Indices, values: Array) -> None:
-        """values: (bins, cells), and `ranges` numbers those cells."""
+        """`values` is (Doppler bins, range cells), and `ranges` gives those cells' indices."""
         grid, order = self.grid, np.argsort(ranges, kind="stable")
         places = (ranges[order] - grid.first_cell) // grid.cells_per_column
         firsts = np.flatnonzero(np.diff(places, prepend=-1))

@@ -1,4 +1,4 @@
-"""The console over HTTP: its files, and its two questions."""
+"""The console over HTTP: its static files, and its two queries, `state` and `why`."""
 
 from importlib import resources
 from typing import NamedTuple

@@ -13,12 +13,12 @@ from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.monitoring.metrics import Metrics, count_of
 
-_SAMPLED_CELLS = 1021  # a prime, so that even steps do not keep to one range in every bin
+_SAMPLED_CELLS = 1021  # a prime, so that the samples do not fall at the same range in every bin
 
 RECENT_S = 5.0
 
 _PACE_S, _PACE_WHEN_BEHIND_S = 0.2, 0.6
-_BEHIND_FRAMES = 0.25  # waiting, on average
+_BEHIND_FRAMES = 0.25  # the detector is behind if more frames than this wait, on average
 _BUSY_STAGES = ("frontend", "detect", "report", "publish")
 
 
@@ -50,15 +50,11 @@ def _channels(last: Processed, numbers: tuple[int, ...] | None) -> list[dict[str
     with np.errstate(all="ignore"):
         powers = np.abs(sample).astype(float) ** 2
         levels_db = 10 * np.log10(np.where(np.isfinite(powers), powers, 0).mean(axis=0))
+    channels = zip(numbers or range(len(levels_db)), levels_db.tolist(), strict=True)
+    kinds = {number: fault.kind for number, fault in last.faults.items()}
     return [
-        {
-            "number": number,
-            "power_db": level_db,
-            "fault": last.faults[number].kind if number in last.faults else None,
-        }
-        for number, level_db in zip(
-            numbers or range(len(levels_db)), levels_db.tolist(), strict=True
-        )
+        {"number": number, "power_db": level_db, "fault": kinds.get(number)}
+        for number, level_db in channels
     ]
 
 
@@ -81,7 +77,7 @@ class DaemonHealth:
         self._metrics = metrics
         self._readings: deque[tuple[float, float, float]] = deque(maxlen=1000)
         self.pace_s = _PACE_S
-        """Between pictures. While frames wait for the detector, it needs the time more."""
+        """The time between pictures. It is longer while frames queue, to spare the detector."""
 
     def read(self) -> dict[str, float | None]:
         metrics, readings, now_s = self._metrics, self._readings, time.monotonic()

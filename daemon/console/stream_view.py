@@ -1,4 +1,4 @@
-"""One stream while it is watched. Its results pile up cheaply, and each tick makes a picture."""
+"""One stream while a page watches it. Results accumulate cheaply, and each tick draws them."""
 
 import heapq
 import itertools
@@ -21,13 +21,13 @@ from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.console.status import RECENT_S, describe
 from thetamle.daemon.monitoring.alarm_rate import Tally
 
-_EARLIEST_TICK = 0.75  # of the pace; so more browsers make no more pictures
+_EARLIEST_TICK = 0.75  # as a share of the pace, so that more browsers do not cause more pictures
 _WATCHED_FOR_S = 2.0
 _TICKS_KEPT = 50
-_MOST_LATEST_TARGETS, _MOST_EARLIER_TARGETS = 200, 40  # in a tick
+_MOST_LATEST_TARGETS, _MOST_EARLIER_TARGETS = 200, 40  # per tick
 _TARGETS_KEPT = 4000
 
-_numbers = itertools.count(1)  # of ticks and of targets
+_numbers = itertools.count(1)  # one sequence numbers both ticks and targets
 
 
 class Mark(NamedTuple):
@@ -37,7 +37,7 @@ class Mark(NamedTuple):
 
 
 @dataclass
-class _Pile:
+class _Pile:  # the results that have accumulated since the last tick
     run: tuple[int, int] = (0, 0)  # the epoch and the Doppler bins
     blocks: dict[object, Block] = field(default_factory=dict)
     in_full: set[int] = field(default_factory=set)  # the first cells of blocks with every statistic
@@ -52,11 +52,11 @@ class _Pile:
 
 class _Tick(NamedTuple):
     shown: dict[str, Any]
-    rows: dict[str, dict[str, Any]]  # of the waterfall, by layer
+    rows: dict[str, dict[str, Any]]  # this tick's row of the waterfall, by layer
     began_s: float
     cells: range
     frames: int
-    latency_s: float  # the longest
+    latency_s: float  # the longest among its frames
 
 
 class StreamView:
@@ -80,11 +80,11 @@ class StreamView:
         return time.monotonic() - self.asked_s < _WATCHED_FOR_S
 
     def wants(self, first_cell: int) -> bool:
-        """Once for each tick, so that a page does not cost the daemon its shortcut."""
+        """A block is wanted in full only once per tick, so that the daemon keeps its shortcut."""
         return self._is_asked_for("statistic") and first_cell not in self._pile.in_full
 
     def add(self, processed: Processed, latency_s: float, epoch: int) -> None:
-        """On the detect thread, so it does only what cannot be put off."""
+        """This runs on the detect thread, so it does only what cannot be put off."""
         if not self.is_watched:
             self._pile = _Pile()
             return
@@ -116,7 +116,7 @@ class StreamView:
             self._pile.baseline += baseline
 
     def render(self, after: int, layer: str, pace_s: float) -> dict[str, Any] | None:
-        """One thread at a time. None until a frame has come while it was watched."""
+        """Call this from one thread at a time. It gives None until a watched frame has come."""
         now_s, lapsed = time.monotonic(), not self.is_watched
         if lapsed or now_s - self._ticked_s >= _EARLIEST_TICK * pace_s:
             with self._piling:
@@ -187,7 +187,7 @@ class StreamView:
             for name, layer in self._layers.items()
             if layer.grid == self._grid and self._is_asked_for(name)
         }
-        for name in self._layers:  # each page may have its own
+        for name in self._layers:  # each page may show a different layer
             self._draw(name)
 
     def _draw(self, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Live inputs. A new kind is a `Source` from events.py, and a case below."""
+"""Live inputs. To add a kind, implement `events.Source` and give it a case in `open_source`."""
 
 import threading
 import time
@@ -17,18 +17,18 @@ from thetamle.daemon.transport.owners import TopicOwners
 from thetamle.daemon.transport.sockets import Inlet
 
 _POLL_S = 0.1
-# ZeroMQ counts messages of any size, so its queue is short and the real one is the backlog.
+# ZeroMQ limits its queue by count and not by bytes, so it stays short and the backlog buffers.
 _FRAME_MESSAGES, _SAMPLE_MESSAGES = 2, 16
-_PROMPT_FRAME_MESSAGES = 64  # never full of large frames, and lets small ones come in bursts
+_PROMPT_FRAME_MESSAGES = 64  # a prompt reader keeps this nearly empty; it absorbs small bursts
 
 
 def open_source(config: Config, on_ended: OnEnded | None = None, prompt: bool = False) -> Source:
-    """`on_ended` hears of each connection that ends. A `prompt` caller never stops reading."""
+    """`on_ended` is told of each connection that ends. A `prompt` caller never stops reading."""
     link, limits = config.input, config.limits
 
     def inlet(queue_messages: int) -> Inlet:
-        most, keys = limits.message_bytes, config.security.for_input
-        opened = Inlet(link.endpoint, link.bind, queue_messages, message_bytes=most, keys=keys)
+        size, keys = limits.message_bytes, config.security.for_input
+        opened = Inlet(link.endpoint, link.bind, queue_messages, message_bytes=size, keys=keys)
         opened.on_ended = on_ended or opened.on_ended
         return opened
 
@@ -59,7 +59,7 @@ def _open_card(config: Config) -> Source:
 
 
 def listen(source: Source, seconds: float, stop: threading.Event) -> Iterator[Event]:
-    """All that happens until the time is up or `stop` is set."""
+    """Yield the source's events until the time is up or `stop` is set."""
     ends_s = time.monotonic() + seconds
     while time.monotonic() < ends_s and not stop.is_set():
         yield from source.read(_POLL_S)

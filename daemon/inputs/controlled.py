@@ -19,7 +19,7 @@ _FIRST_DATA_S, _SILENT_FRAMES = 3.0, 3
 _FIRST_WAIT_S, _LONGEST_WAIT_S, _STEADY_S = 1.0, 30.0, 60.0
 _RELIEFS = {
     "card_fault": "the card has been reset",
-    "radar_failed": "the radar took its profile",
+    "radar_failed": "the radar accepted its profile",
     "radar_restart": "the radar runs again",
 }
 _NO_SAMPLES = (
@@ -33,7 +33,7 @@ _NO_PACKETS = (
 
 
 class BackOff:
-    """The waits before restarts: none, and then ever longer ones until the radar runs steadily."""
+    """The wait before a restart is zero at first, and then grows until the radar runs steadily."""
 
     def __init__(self) -> None:
         self._next_s = 0.0
@@ -45,7 +45,7 @@ class BackOff:
 
 
 class ControlledSource:
-    """It reads nothing until `start`. Any thread may call that, and `stop`."""
+    """A source that reads nothing until `start`. Any thread may call `start` and `stop`."""
 
     def __init__(
         self, stream: Dca1000Source, radar: Radar, script: Script, topic: str, silence_s: float
@@ -56,21 +56,21 @@ class ControlledSource:
         self._cancel, self._has_started = threading.Event(), threading.Event()
         self._talking, self._back_off = threading.Lock(), BackOff()
         self._pending: list[Event] = []
-        self._troubles: set[str] = set()  # the reasons of incidents since the last start
+        self._open_incidents: set[str] = set()  # their reasons, since the last start
         self._started_s = self._asked_s = 0.0
         self._restart_s: float | None = None
         self._restarts = 0
 
     def start(self, cancel: threading.Event) -> None:
-        """Raises ControlError. A setup that has never worked is not tried again."""
+        """Start the radar, or raise ControlError. A setup that has never worked is not retried."""
         self._cancel = cancel
         for change in self._script.changes:
             _log.info("%s", change)
         with suppress(CancelledError):
             self._start()
-            if doubt := self._radar.doubt:
+            if mismatch := self._radar.doubt:
                 event = "the board is not the configured one, so angles may be wrong"
-                self._pending.append(Incident("wrong_board", event, doubt, self._topic))
+                self._pending.append(Incident("wrong_board", event, mismatch, self._topic))
             _log.info("the radar is running")
             self._has_started.set()
 
@@ -94,11 +94,11 @@ class ControlledSource:
 
     def finish(self) -> Iterable[Event]:
         self.stop()
-        left = list(self._stream.finish())
-        if left and isinstance(last := left[-1], Lost):
-            cause = "the radar was stopped before the card sent its end"
-            left[-1] = last._replace(reason="shutdown", cause=cause)
-        return [*self._pending, *left]
+        events = list(self._stream.finish())
+        if events and isinstance(last := events[-1], Lost):
+            cause = "the radar was stopped before the card had sent the whole frame"
+            events[-1] = last._replace(reason="shutdown", cause=cause)
+        return [*self._pending, *events]
 
     def close(self) -> None:
         with self._talking:
@@ -109,7 +109,7 @@ class ControlledSource:
         with self._talking:
             self._radar.prepare(self._cancel)
             self._clear_the_stream()
-            self._radar.card.take_faults()  # those of the run before
+            self._radar.card.take_faults()  # discard the faults of the previous run
             self._radar.start(self._cancel)
             self._await_data()
         self._started_s, self._restart_s = time.monotonic(), None
@@ -119,8 +119,8 @@ class ControlledSource:
         stale = self._stream.start_afresh()
         if stale and self._has_started.is_set():
             self._pending.append(Discarded(stale, "stray", "they came before the radar's restart"))
-        elif stale:  # which is no loss of this run's
-            _log.info("passed over %d packet(s) of a radar that had been left running", stale)
+        elif stale:  # they predate this run, so they do not count as a loss
+            _log.info("ignored %d packet(s) from a radar that had been left running", stale)
 
     def _await_data(self) -> None:
         patience_s = _FIRST_DATA_S + self._script.profile.period_s
@@ -133,7 +133,8 @@ class ControlledSource:
         raise ControlError(step, outcome, _NO_SAMPLES if faults else _NO_PACKETS)
 
     def _supervise(self) -> None:
-        if (now_s := time.monotonic()) - self._asked_s < _POLL_S or self._cancel.is_set():
+        now_s = time.monotonic()
+        if now_s - self._asked_s < _POLL_S or self._cancel.is_set():
             return
         self._asked_s = now_s
         for fault in self._radar.card.take_faults():
@@ -152,9 +153,9 @@ class ControlledSource:
             self._plan_restart("radar_failed", 0, str(error))
         else:
             cause = f"restart {self._restarts} worked"
-            for reason in sorted(self._troubles):
+            for reason in sorted(self._open_incidents):
                 self._pending.append(Relief(reason, _RELIEFS[reason], cause, self._topic))
-            self._troubles.clear()
+            self._open_incidents.clear()
 
     def _plan_restart(self, reason: str, ran_s: float, cause: str) -> None:
         wait_s = self._back_off.after(ran_s)
@@ -164,5 +165,5 @@ class ControlledSource:
         self._report(reason, f"the radar {what}", f"{cause}. Restart {self._restarts} comes {when}")
 
     def _report(self, reason: str, event: str, cause: str) -> None:
-        self._troubles.add(reason)
+        self._open_incidents.add(reason)
         self._pending.append(Incident(reason, event, cause, self._topic))

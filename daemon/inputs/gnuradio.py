@@ -1,4 +1,4 @@
-"""GNU Radio's ZMQ PUB Sink: a stream of samples, in messages that take no notice of frames."""
+"""Input from GNU Radio's ZMQ PUB Sink, whose messages of samples ignore frame boundaries."""
 
 import math
 from collections.abc import Iterable
@@ -13,13 +13,13 @@ from thetamle.daemon.transport.topics import TopicTable
 
 
 class GnuRadioSource:
-    """Each key is a stream of its own."""
+    """Each key that a sink sends under is a separate stream."""
 
     def __init__(self, inlet: Inlet, config: Config) -> None:
         link, limits = config.input, config.limits
         self._inlet, self._link, self._message_bytes = inlet, link, limits.message_bytes
         self._sample_rate_hz = config.frontend.sample_rate_hz
-        # Each key holds a frame that has begun, and together they keep to one message's limit.
+        # Each key buffers a partial frame, so the keys together are held to one message's limit.
         fitting = limits.message_bytes // (math.prod(link.shape or ()) * SAMPLE.itemsize)
         self._framers: TopicTable[Framer] = TopicTable(min(limits.streams, max(fitting, 4)))
         self._owners = TopicOwners(limits.streams, link.silence_s, firm=True)

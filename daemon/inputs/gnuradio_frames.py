@@ -1,4 +1,4 @@
-"""One GNU Radio stream, cut into frames that stay in step with the radar's pulses."""
+"""Cuts one GNU Radio stream into frames that stay aligned with the radar's pulses."""
 
 import logging
 import math
@@ -23,7 +23,7 @@ _EVENT_OF = {
 
 
 class Framer:
-    """Frame k starts k frames into what the radio sampled. A tag header places its message."""
+    """Frame k starts k frame lengths into the radio's samples. Tag headers give the position."""
 
     def __init__(
         self,
@@ -37,9 +37,9 @@ class Framer:
         self._snapshot_bytes = shape[-1] * SAMPLE.itemsize
         self._new_clock = partial(RadioClock, shape, item_samples / shape[-1], sample_rate_hz)
         self._clock = self._new_clock()
-        self._position, self._kept = 0, bytearray()  # the next byte, and its frame so far
+        self._position, self._kept = 0, bytearray()  # the next byte's offset; the partial frame
         self._tagged: bool | None = None
-        self._last_message = 0, 0  # its first item, and its bytes
+        self._last_message = 0, 0  # the index of its first item, and its size in bytes
         self._warned = self._short_of_memory = False
         self._connection: Connection | None = None
 
@@ -75,7 +75,7 @@ class Framer:
             try:
                 tagged = split_header(message, self._item_bytes)
             except MessageError:
-                if self._tagged is not False:  # else a sample only looks like the magic number
+                if self._tagged is not False:  # an untagged sample can mimic the magic number
                     raise
         if len(tagged.samples if tagged else message) % self._item_bytes:
             raise MessageError(
@@ -93,7 +93,8 @@ class Framer:
         self._warn_if_vlen_is_wrong(first_item, len(samples))
         delivered, done = first_item * self._item_bytes, 0
         for item in sorted(stamps):
-            if not 0 <= (cut := item * self._item_bytes - delivered) < len(samples):
+            cut = item * self._item_bytes - delivered
+            if not 0 <= cut < len(samples):
                 continue
             yield from self._place(delivered + done + self._lost_bytes, samples[done:cut])
             done = cut
@@ -107,8 +108,8 @@ class Framer:
 
     def _place(self, start: int, samples: memoryview) -> Iterator[Event]:
         if start != self._position:
-            skipped = self._position < start < self._position + self._room
-            yield from () if skipped else self.finish()
+            if not self._position < start < self._position + self._room:
+                yield from self.finish()
             self._position, self._kept = start, bytearray()
         while samples:
             piece, samples = samples[: self._room], samples[self._room :]
@@ -136,21 +137,19 @@ class Framer:
         if size_bytes % self._frame_bytes:
             self._warn(
                 "the messages have no tag header and are not whole frames, so a late start, a "
-                "restart or a loss shifts every range unseen: turn on the sink's Pass Tags"
+                "restart or a loss would silently shift every range: turn on the sink's Pass Tags"
             )
 
     def _warn_if_vlen_is_wrong(self, first_item: int, size_bytes: int) -> None:
-        """A loss also makes items seem shorter, but hardly to one sample or one snapshot."""
+        """A loss also makes items seem shorter, but rarely exactly one sample or one snapshot."""
         (last_item, last_bytes), self._last_message = self._last_message, (first_item, size_bytes)
         if self._tagged and first_item > last_item:
             seen = last_bytes / (first_item - last_item) / SAMPLE.itemsize
             given = self._item_bytes // SAMPLE.itemsize
-            if seen.is_integer() and (
-                seen > given or (seen in (1, self._shape[-1]) and seen < given)
-            ):
-                self._warn(
-                    f"the sink's items seem to have {seen:.0f} samples: set input.vlen to it"
-                )
+            is_shorter = seen < given and seen in (1, self._shape[-1])
+            if seen.is_integer() and (seen > given or is_shorter):
+                advice = f"the sink's items seem to have {seen:.0f} samples: set input.vlen to it"
+                self._warn(advice)
 
     def _warn(self, advice: str) -> None:
         if not self._warned:

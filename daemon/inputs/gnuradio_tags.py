@@ -12,23 +12,23 @@ from typing import NamedTuple
 
 from thetamle.core.messages import MessageError
 
-_HEADER = struct.Struct("<HBQQ")  # the magic number, the version, the first item, the tags
+_HEADER = struct.Struct("<HBQQ")  # magic number, version, index of the first item, tag count
 _MAGIC, _VERSION = 0x5FF0, 1
 _START = struct.pack("<HB", _MAGIC, _VERSION)
-_MOST_VALUES = 2**19  # a quarter second's work
+_MOST_VALUES = 2**19  # parsing this many takes about a quarter of a second
 
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}
 _BODY_BYTES = {0x00: 0, 0x01: 0, 0x06: 0, 0x03: 4, 0x04: 8, 0x0B: 8, 0x0D: 8, 0x05: 16}
 _FALSE, _SYMBOL, _UNIFORM_VECTOR = 0x01, 0x02, 0x0A
 _PAIRS, _SEQUENCES = (0x07, 0x09), (0x08, 0x0C)
 _ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # of a uniform vector, by subtype
-_ELEMENT_BYTES_OF_3_8 = (1, 1, 2, 2, 4, 4, 8, 8, 8, 8, 16, 16)  # it writes floats as doubles
+_ELEMENT_BYTES_OF_3_8 = (1, 1, 2, 2, 4, 4, 8, 8, 8, 8, 16, 16)  # 3.8 writes floats as doubles
 _RX_TIME, _RX_RATE = b"\x02\x00\x07rx_time", b"\x02\x00\x07rx_rate"
 
 
 @dataclass
 class Stamp:
-    """What the radio's tags say at one item. NaN is a value that cannot be read."""
+    """The radio's `rx_time` and `rx_rate` tags at one item. NaN marks an unreadable value."""
 
     time_s: tuple[float, float] | None = None  # whole seconds and a fraction, to keep every digit
     rate_hz: float | None = None
@@ -45,10 +45,10 @@ def has_header(message: memoryview) -> bool:
 
 
 def split_header(message: memoryview, item_bytes: int) -> Tagged:
-    """Raises MessageError.
+    """Separate the tag header from the samples, or raise MessageError.
 
-    Nothing says which release wrote it. A wrong guess loses its place after a vector of floats,
-    and then finds no name for the tag's source, or no whole items.
+    The header does not say which GNU Radio release wrote it, so both layouts are tried. The wrong
+    one goes astray after a vector of floats, and gives a tag an unnamed source or a partial item.
     """
     readings, errors = [], []
     for element_bytes in _ELEMENT_BYTES, _ELEMENT_BYTES_OF_3_8:
@@ -75,7 +75,7 @@ class _Walk:
         self._at, self._values = _HEADER.size, 0
 
     def read(self) -> tuple[Tagged, bool]:
-        """Also whether each tag's source is a name or false, as GNU Radio's blocks make it."""
+        """The flag says whether each tag's source is a name or false, as GNU Radio writes it."""
         stamps: dict[int, Stamp] = defaultdict(Stamp)
         sources_named = True
         with suppress(struct.error, IndexError):
@@ -94,7 +94,7 @@ class _Walk:
         raise MessageError("the tag header is damaged or cut short")
 
     def _value(self) -> memoryview:
-        """A container only adds to the count of values to come, so depth costs nothing."""
+        """Return the next value's bytes. A container only adds to `count`, so nesting is free."""
         message, at, count = self._message, self._at, 1
         while count:
             kind, at, count = message[at], at + 1, count - 1

@@ -1,4 +1,4 @@
-"""What becomes of each event of an input: counted, checked against `seq`, and passed on."""
+"""Counts each event of an input, checks frames against `seq`, and passes the good ones on."""
 
 import itertools
 import time
@@ -30,15 +30,15 @@ class _Position:
     seq: int
     epoch: int
     connection: Connection | None
-    unnumbered: int = 0  # lost since `seq`; they used up numbers, and are counted already
+    unnumbered: int = 0  # frames lost since `seq`, which used up numbers and are already counted
 
-    def may_go_on_over(self, connection: Connection | None) -> bool:
-        """Not if its own is still open: the other is then another front end's."""
+    def may_continue_on(self, connection: Connection | None) -> bool:
+        """While the stream's own connection is open, any other belongs to another front end."""
         return connection is self.connection or not (self.connection and self.connection.is_open)
 
 
 class Intake:
-    """With `limits`, a new topic takes the place only of one that has been silent `silence_s`."""
+    """When the table of topics is full, a new topic replaces only one silent for `silence_s`."""
 
     def __init__(self, ledger: Ledger, limits: Limits | None = None, silence_s: float = 0) -> None:
         self._ledger, self._limits, self._silence_s = ledger, limits, silence_s
@@ -46,14 +46,14 @@ class Intake:
         self._epochs = itertools.count()
 
     def admit(self, events: Iterable[Event]) -> list[Arrival]:
-        """The frames among these events that are to be processed."""
+        """Count these events, and return the frames among them that are to be processed."""
         events = list(events)
         frames = sum(isinstance(event, (Received, Lost)) for event in events)
         self._ledger.metrics.frames_received.inc(frames)
         return list(filter(None, map(self._admit, events)))
 
     def sift(self, events: Iterable[Event]) -> Iterator[Received]:
-        """The same frames as they came, for passing on unchanged."""
+        """Like `admit`, but yield the admitted events themselves, to be forwarded unchanged."""
         return (each for each in events if self.admit_one(each) and isinstance(each, Received))
 
     def admit_one(self, event: Event) -> Arrival | None:
@@ -116,7 +116,7 @@ class Intake:
             last.seq, last.connection, last.unnumbered = seq, connection, 0
             return last.epoch
         epoch = None
-        if last and seq > last.seq and last.may_go_on_over(connection):
+        if last and seq > last.seq and last.may_continue_on(connection):
             missing = max(0, seq - last.seq - 1 - last.unnumbered)
             if not missing or connection is last.connection:
                 self._ledger.miss(topic, missing)

@@ -24,7 +24,7 @@ _PATIENCE_S = 1.0
 
 class Sender(Protocol):
     def send(self, received: Received) -> bool:
-        """False if it was stopped first. Raises ValueError for a frame that it cannot carry."""
+        """Return False if stopped before sending. Raise ValueError if the frame cannot be sent."""
 
     def close(self) -> None: ...
 
@@ -40,7 +40,7 @@ def open_sender(config: Config, stop: threading.Event, keys: Keys | None = None)
 
 
 class _WireSender:
-    """It waits for a subscriber, and for a slow one, so that it loses nothing."""
+    """A sender that waits until a subscriber is there and has room, so that no frame is lost."""
 
     def __init__(self, link: Input, stop: threading.Event, keys: Keys | None = None) -> None:
         self._link, self._stop = link, stop
@@ -52,9 +52,8 @@ class _WireSender:
         payload = self._payload(received)
         if not self._outlet.wait_for_subscriber(_PATIENCE_S):
             _log.info("waiting for a daemon at %s", self._outlet.endpoint)
-        while not (
-            self._outlet.wait_for_subscriber(0) and self._outlet.send(received.topic, payload)
-        ):
+        outlet = self._outlet
+        while not (outlet.wait_for_subscriber(0) and outlet.send(received.topic, payload)):
             if self._stop.wait(_RETRY_S):
                 return False
         return True

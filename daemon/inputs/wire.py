@@ -1,4 +1,4 @@
-"""Frames in our own wire format, over ZeroMQ."""
+"""Frames in thetamle's wire format, over ZeroMQ."""
 
 import math
 import time

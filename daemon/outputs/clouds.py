@@ -1,4 +1,4 @@
-"""Each stream's reports to point clouds on its topic, whether that is live or in a file."""
+"""Turns each stream's reports into point clouds on a ROS topic, live or in a file."""
 
 import functools
 import logging
@@ -24,12 +24,12 @@ _REMEMBERED_STREAMS = 1024
 
 class Sink(Protocol):
     def wants(self, topic: str) -> bool:
-        """Whether a cloud would reach anyone. It comes before each topic's first `write`."""
+        """Whether a cloud would reach anyone. It is called before each topic's first `write`."""
 
     def write(self, topic: str, cloud: bytes, stamp_ns: int) -> None: ...
 
     def tend(self) -> None:
-        """For when no cloud has come for a while."""
+        """Do any upkeep that is due. It is called when no cloud has come for a while."""
 
     def close(self) -> None: ...
 
@@ -59,7 +59,8 @@ class Clouds:
                 stamp_ns = clock_ns() if report.time_ns is None else report.time_ns
                 if not 0 <= stamp_ns <= LAST_STAMP_NS:
                     cause = "its frame's time is not from 1970 to 2038, as ROS needs"
-                    self._ledger.incident("point_cloud", "stamped a cloud now", cause, stream)
+                    event = "stamped a point cloud with the current time"
+                    self._ledger.incident("point_cloud", event, cause, stream)
                     stamp_ns = time.time_ns()
                 self.sink.write(topic, encoder.encode(report.targets, stamp_ns), stamp_ns)
                 self._sent += 1
@@ -74,7 +75,8 @@ class Clouds:
         first = self._first_streams.setdefault(topic, stream)
         if first != stream and not self._has_warned:
             self._has_warned = True
-            cure = "put {stream} in ros.topic" if self._settings.has_one_topic else "rename one"
+            one_topic = self._settings.has_one_topic
+            cure = "put {stream} in ros.topic" if one_topic else "rename one of the streams"
             _log.warning("the clouds of %.80r and %.80r mix on %s: %s", first, stream, topic, cure)
         return topic, CloudEncoder(frame_id, self._settings.velocity_field)
 

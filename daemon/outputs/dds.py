@@ -1,4 +1,4 @@
-"""Point clouds to ROS 2 nodes, through Cyclone DDS. It needs no ROS."""
+"""Publishes point clouds to ROS 2 nodes through Cyclone DDS, without needing ROS itself."""
 
 import logging
 import math
@@ -23,7 +23,7 @@ from thetamle.daemon.transport.addresses import EndpointError, is_loopback
 
 _log = logging.getLogger(__name__)
 
-_KEPT_CLOUDS = 16  # for a reliable reader that missed some
+_KEPT_CLOUDS = 16  # the history from which a reliable reader recovers what it missed
 _LOOK_FOR_READERS_S = 0.1
 
 # Cyclone cannot read the type information of Fast DDS, vendor 1.15, and would never match it.
@@ -31,7 +31,7 @@ _CONFIGURATION = """
 <General><Interfaces><NetworkInterface {interface}/></Interfaces></General>
 <Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>
 """
-# A node that looks for others by multicast finds us only if we go on calling at its port.
+# A node that discovers by multicast finds this one only if it keeps announcing to that node's port.
 _ON_LOOPBACK = """
 <General><AllowMulticast>false</AllowMulticast></General>
 <Discovery>
@@ -45,7 +45,7 @@ def _ros_type(package: str, name: str, /, **fields: object) -> Any:
     return make_idl_struct(name, f"{package}::msg::dds_::{name}_", fields)
 
 
-# What discovery tells other nodes of the type. No cloud is serialised through it.
+# These types only describe the message during discovery. No cloud is serialised through them.
 _Time = _ros_type("builtin_interfaces", "Time", sec=int32, nanosec=uint32)
 _Field = _ros_type(
     "sensor_msgs", "PointField", name=str, offset=uint32, datatype=uint8, count=uint32
@@ -86,7 +86,7 @@ class DdsPublisher:
         is_address = settings.interface.replace(".", "").isdigit()
         interface = f'{"address" if is_address else "name"}="{settings.interface}"'
         # Given a configuration, Cyclone reads none from the environment.
-        configuration = _CONFIGURATION.format(interface=interface) + _ON_LOOPBACK * local
+        configuration = _CONFIGURATION.format(interface=interface) + (_ON_LOOPBACK if local else "")
         self._channels: dict[str, _Channel] = {}
         try:
             with kept_to_loopback("DDS") if local else nullcontext():
@@ -108,7 +108,8 @@ class DdsPublisher:
     def wants(self, topic: str) -> bool:
         try:
             channel = self._channels.get(topic) or self._open(topic)
-            if (now_s := time.monotonic()) - channel.looked_s >= _LOOK_FOR_READERS_S:
+            now_s = time.monotonic()
+            if now_s - channel.looked_s >= _LOOK_FOR_READERS_S:
                 readers = channel.writer.get_publication_matched_status().current_count
                 channel.has_readers, channel.looked_s = readers > 0, now_s
         except DDSException as error:
@@ -122,10 +123,10 @@ class DdsPublisher:
             raise CloudError(f"DDS did not take it: {error}") from None
 
     def tend(self) -> None:
-        """Cyclone has threads of its own."""
+        """There is nothing to do, since Cyclone has threads of its own."""
 
     def close(self) -> None:
-        """Cyclone's objects end with their last reference, and tell the readers."""
+        """Cyclone closes each object, and tells the readers, when its last reference goes."""
         self._channels.clear()
         del self._participant, self._domain
 

@@ -1,4 +1,4 @@
-"""Point clouds in an MCAP file, as ROS 2 records them. The file is whole between any two writes."""
+"""Point clouds in an MCAP file, as ROS 2 records them. The file is valid between any two writes."""
 
 import io
 import math
@@ -14,12 +14,12 @@ from mcap.writer import MCAP0_MAGIC, Writer
 from thetamle.daemon.outputs.point_cloud import DEFINITION, TYPE_NAME
 
 _SAVE_EVERY_S = 1.0
-# Empty is the default, and is the one form that every release of ROS 2 reads alike.
+# An empty profile means the default, and is the only form that every ROS 2 release reads alike.
 _METADATA = {"offered_qos_profiles": ""}
 
 
 class _Unsaved(io.BytesIO):
-    """What the writer has made since the last save, at its place in the file."""
+    """The bytes written since the last save. `tell` gives their position in the whole file."""
 
     start = 0
 
@@ -33,10 +33,10 @@ class _Unsaved(io.BytesIO):
 
 
 class McapFile:
-    """`close` may come from another thread, and more than once. An error names the file."""
+    """`close` may be called from another thread, and more than once. Errors name the file."""
 
     def __init__(self, path: Path, live: bool) -> None:
-        """A live cloud is logged at its arrival, as by `ros2 bag`, and any other at its stamp."""
+        """A live cloud's log time is its arrival, as in `ros2 bag`. Otherwise it is its stamp."""
         self._path, self._live, self._lock = path, live, threading.Lock()
         self._logged_ns = 0
         self._file: io.FileIO | None = None
@@ -57,7 +57,7 @@ class McapFile:
             if topic not in self._channels:
                 number = self._writer.register_channel(topic, "cdr", self._schema, _METADATA)
                 self._channels[topic] = number
-            # Without its index, a file is read only if these times are in order.
+            # A file without an index can be read only if these times are in order.
             self._logged_ns = max(self._logged_ns, time.time_ns() if self._live else stamp_ns)
             self._writer.add_message(self._channels[topic], self._logged_ns, cloud, stamp_ns)
         self.tend()
@@ -78,14 +78,14 @@ class McapFile:
             self._closed = True
 
     def _save(self, ending: bytes) -> None:
-        """The next save writes over the ending."""
+        """Write the unsaved bytes and then `ending`, which the next save overwrites."""
         try:
             self._file = self._file or io.FileIO(self._path, "w")
             self._put(self._file, self._unsaved.getvalue() + ending)
         except OSError as error:
             self._closed = True
             if self._file:
-                with self._file, suppress(OSError):  # back to the last save, which had the room
+                with self._file, suppress(OSError):  # roll back to the last save, which did fit
                     self._put(self._file, _ending_without_index() if self._unsaved.start else b"")
                     self._file.truncate()
             raise OSError(f"{self._path}: {error.strerror or error}") from None

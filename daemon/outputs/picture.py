@@ -70,10 +70,8 @@ class Picture:
     """Holds each point's highest power over the frames, in memory that does not grow with them."""
 
     def __init__(self, first: PlottedFrame) -> None:
-        self._first, self._outlines = (
-            first,
-            [*map(Outline.of, first.sectors.values(), first.manifolds.values())],
-        )
+        self._first = first
+        self._outlines = [*map(Outline.of, first.sectors.values(), first.manifolds.values())]
         reach_deg = max(each.reach_deg for each in self._outlines)
         self._angles_deg = np.linspace(-reach_deg, reach_deg, _ANGLES)
         self._beams = _beams(next(iter(first.manifolds.values())), self._angles_deg)
@@ -85,7 +83,7 @@ class Picture:
 
     @classmethod
     def extended(cls, picture: Self | None, frame: PlottedFrame) -> Self:
-        """The picture with this frame added, or a new one of it."""
+        """Add this frame to the picture, or start a new picture with it."""
         picture = picture or cls(frame)
         picture.add(frame)
         return picture
@@ -115,17 +113,15 @@ class Picture:
     def draw(self, figure: "Figure") -> "Figure":
         """Fill an empty figure with each panel that these frames can give."""
         if self._left_out:
-            _log.warning("the picture omits %d frame(s) unlike the first", self._left_out)
+            _log.warning("the picture omits %d frame(s) that differ from the first", self._left_out)
         self._keep_the_best()
         first, frames = self._first, self._history.frames
-        has_plan = first.scales.range_step_m and not all(
-            m.is_upright for m in first.manifolds.values()
-        )
+        has_azimuth = not all(manifold.is_upright for manifold in first.manifolds.values())
         wanted = {
             self._range_doppler: len(first.cube) > 1,
             self._range_angle: True,
             self._range_time: frames > 1,
-            self._plan_view: has_plan,
+            self._plan_view: first.scales.range_step_m and has_azimuth,
             self._range_elevation: np.nan_to_num(self._targets["elevation_deg"]).any(),
         }
         panels = [panel for panel, is_wanted in wanted.items() if is_wanted]
@@ -140,7 +136,7 @@ class Picture:
         merit = "more power" if first.uses_power else "smaller p-values"
         key = f"Larger rings and lower numbers have {merit}."
         if frames > 1:
-            key = f"Larger dots have {merit}, and their colour tells the time."
+            key = f"Larger dots have {merit}, and their colour shows the time."
         figure.suptitle(
             f"{frames} frame(s), with {self._targets_seen} target(s) in all{shown}. {key}"
         )
@@ -166,19 +162,17 @@ class Picture:
         axes.set(ylabel=self._time_label, title="Range against time, highest over Doppler")
 
     def _plan_view(self, axes: Any) -> None:
-        """It is zoomed to the targets, with the radar in view."""
+        """The view is zoomed to the targets, and includes the radar."""
         x_m, y_m = self._targets["x_m"], self._targets["y_m"]
         axes.set(xlabel="x (m; + is right)", ylabel="y (m; + is forward)", title="Plan view")
         axes.set(facecolor="0.15", axisbelow=True)
         axes.grid(color="0.3")
         axes.plot(0, 0, "^", color="white")
-        reach_m = 1.1 * np.nanmax([*self._targets["range_m"], 0]) or self._range_of(
-            self._first.ranges[-1]
-        )
+        farthest_m = np.nanmax([*self._targets["range_m"], 0])
+        reach_m = 1.1 * farthest_m or self._range_of(self._first.ranges[-1])
         is_all_round = (y_m < -reach_m / 20).any()
-        axes.set(
-            xlim=(-reach_m, reach_m), ylim=(-reach_m if is_all_round else -reach_m / 20, reach_m)
-        )
+        behind_m = reach_m if is_all_round else reach_m / 20
+        axes.set(xlim=(-reach_m, reach_m), ylim=(-behind_m, reach_m))
         axes.set_aspect("equal")
         marks = self._mark(axes, x_m, y_m)
         if self._history.frames > 1:
@@ -193,10 +187,10 @@ class Picture:
         self._mark(axes, self._range_of(self._targets["fine_cell"]), self._targets["elevation_deg"])
 
     def _map(self, axes: Any, ys: Array, power: Floats, target_ys: Array) -> None:
-        """power: (ys, range cells). Range runs across, as in the console."""
+        """Draw `power`, which is (ys, range cells), with range across as in the console."""
         decibels = 10 * np.log10(np.maximum(power / (power.max() or 1), 1e-30))
         floor = max(float(np.quantile(decibels, 0.2)), -_DYNAMIC_RANGE_DB)
-        colours = "gray" if self._history.frames > 1 else "viridis"  # or the dots would not show
+        colours = "gray" if self._history.frames > 1 else "viridis"  # coloured dots need grey
         ranges = self._range_of(self._first.ranges)
         mesh = axes.pcolormesh(
             ranges, ys, decibels, vmin=floor, vmax=0, cmap=colours, rasterized=True
@@ -247,7 +241,7 @@ class _RangeHistory:
 
     def add(self, clock: float, powers: Floats) -> float:
         """Returns the frame's time since the first one."""
-        if self.frames:  # a clock that falls, as at a restart, goes on at the mean pace
+        if self.frames:  # if the clock goes back, as at a restart, advance by the mean interval
             pace = self.now / (self.frames - 1) if self.frames > 1 else 1.0
             self.now += clock - self._clock if clock > self._clock else pace
         self._clock = clock
@@ -264,7 +258,7 @@ class _RangeHistory:
 
 
 def _beams(manifold: Manifold, angles_deg: Floats) -> Complexes:
-    """(layers, N, angles): the weights of a fan of beams, by elevation and by ambiguity."""
+    """A fan of beam weights, (layers, N, angles): a layer per elevation and Doppler ambiguity."""
     elevations_deg = manifold.sample_elevations_deg(_ELEVATIONS)
     fans = np.array([parameters_at(manifold, angles_deg, each) for each in elevations_deg])
     ambiguities = np.arange(manifold.aperture.doppler_ambiguities).reshape(-1, 1, 1, 1)
@@ -273,7 +267,7 @@ def _beams(manifold: Manifold, angles_deg: Floats) -> Complexes:
 
 
 def _number(axes: Any, places: Floats, ring_widths: Floats) -> None:
-    """Each number touches its ring, on the side that has room and hides fewer others."""
+    """Label the best targets by rank, each on the side of its ring that hides fewer others."""
     limits = np.array([axes.get_xlim(), axes.get_ylim()])
     shares = (places - limits[:, 0]) / (limits[:, 1] - limits[:, 0])
     offsets = shares - shares[:_MOST_LABELS, None]

@@ -71,7 +71,7 @@ class CloudEncoder:
         self._head = struct.Struct(f"<4siI{len(self._frame_id)}sII{len(self._fields)}s?3xIII")
 
     def encode(self, targets: Sequence[Target], stamp_ns: int) -> bytes:
-        """stamp_ns: from 0 to LAST_STAMP_NS. Raises CloudError."""
+        """`stamp_ns` must be from 0 to LAST_STAMP_NS. Raises CloudError."""
         values = array("f")
         for target in targets:
             values.extend(_point(target))
@@ -88,8 +88,8 @@ class CloudEncoder:
             self._fields,
             _IS_BIGENDIAN,
             _POINT_BYTES,
-            size,  # of the row
-            size,
+            size,  # row_step
+            size,  # the length of `data`
         )
         return head + data + (b"\1" if is_dense else b"\0")
 
@@ -100,7 +100,7 @@ def _point(target: Target) -> tuple[float, float, float, float, float]:
     if right_m is None or forward_m is None:
         if (range_m := target.range_m) is None:
             raise CloudError(f"the daemon has no range scale: {SCALE_CURE}")
-        angle = math.radians(target.angle_deg)  # for an upright line, the elevation
+        angle = math.radians(target.angle_deg)  # a vertical linear array measures elevation
         right_m = range_m * math.sin(angle) if up_m is None else 0.0
         forward_m = range_m * math.cos(angle)
     intensity = target.snr_db if target.power_db is None else target.power_db
@@ -109,6 +109,6 @@ def _point(target: Target) -> tuple[float, float, float, float, float]:
 
 
 def _string(text: str) -> bytes:
-    """With the padding for the uint32 that follows each string of this message."""
+    """A CDR string, padded for the uint32 that follows each string of this message."""
     ended = text.encode() + b"\0"
     return struct.pack("<I", len(ended)) + ended + bytes(-len(ended) % 4)

@@ -1,1 +1,1 @@
-"""Frames to reports, in this process or on a cluster."""
+"""Turns frames into reports, in this process or on a cluster."""

@@ -1,4 +1,4 @@
-"""Whether there is a cluster. Dask is optional and slow to import, so only this decides to."""
+"""Opens the cluster, if one is set. Dask is optional and slow to import, so it is loaded late."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager

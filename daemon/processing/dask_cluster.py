@@ -1,4 +1,4 @@
-"""Blocks of cells on Dask workers. Dask does the scheduling, and moves a dead worker's tasks."""
+"""Runs blocks of cells on Dask workers. Dask schedules them, and moves a dead worker's tasks."""
 
 import asyncio
 import itertools
@@ -26,11 +26,11 @@ Item = TypeVar("Item")
 
 _MOST_BLOCKS_IN_A_TASK = 32
 _RECOUNT_S, _POLL_S = 1.0, 0.1
-_LOADING_S = 120.0  # for the workers' kernels, which they may have to compile
+_LOADING_S = 120.0  # the time that workers get to load their kernels, or to compile them
 
 
 class Cluster:
-    """It connects when it is first needed, and again if the scheduler has gone."""
+    """A Dask client that connects when it is first needed, and again if the scheduler has gone."""
 
     def __init__(
         self,
@@ -44,17 +44,15 @@ class Cluster:
         self._admissions: Admissions | None = None
         self._threads: dict[str, int] = {}
         self._counted_s = -math.inf
-        self.polls = 0
-        """Grows while it waits, which shows a watchdog that it is not stuck."""
+        self.polls = 0  # grows during waits, which shows the watchdog that the thread is not stuck
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
         for name in "distributed", "distributed.client", "tornado.application":
-            logging.getLogger(name).setLevel(logging.CRITICAL)  # a ClusterError says it all
-        self.trouble: str | None = None
-        """Why the latest work failed, if it did."""
+            logging.getLogger(name).setLevel(logging.CRITICAL)  # ClusterError reports the cause
+        self.trouble: str | None = None  # why the latest work failed, if it did
 
     @property
     def count(self) -> int:
-        """The workers' threads. Raises ClusterError if there are none."""
+        """The number of worker threads. Raises ClusterError if there are none."""
         if time.monotonic() - self._counted_s > _RECOUNT_S:
             was_absent, self._threads = not self._threads, {}
             with self._blaming_the_cluster():
@@ -67,12 +65,12 @@ class Cluster:
         self, work: Callable[[AnyJob], Outcome], job: AnyJob, cells: Indices, size: int
     ) -> Iterator[Outcome]:
         blocks = min(math.ceil(len(cells) / size / self.count), _MOST_BLOCKS_IN_A_TASK)
-        # As bytes, since Dask would search a job for tasks of its own.
+        # Jobs are sent pickled, since Dask would otherwise search each one for nested tasks.
         parts = (pickle.dumps(job.take(part)) for part in blocks_of(cells, blocks * size))
         return itertools.chain.from_iterable(self.run(partial(_do_blocks, work, size), parts))
 
     def run(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-        """`work` of each item, in order, begun at once. Raises ClusterError if one is late."""
+        """Submit all items now, and give the results in order. A late one raises ClusterError."""
         assert self.count
         task, where = partial(on_this_build, build(), work), list(self._threads)
         with self._blaming_the_cluster():
@@ -95,7 +93,7 @@ class Cluster:
                 client.close(timeout=1)
 
     def _connect(self) -> bool:
-        """Whether that was needed."""
+        """Connect if necessary, and return whether a new connection was made."""
         if self._client is not None and self._client.status == "running":
             return False
         self.close()
@@ -105,7 +103,7 @@ class Cluster:
         return True
 
     def _await_workers(self, newly_connected: bool) -> dict[str, int]:
-        """The threads of each that may work. Those that were there first get time to load."""
+        """Each admitted worker's thread count. After connecting, workers get time to load."""
         client, admissions, began_s = self._client, self._admissions, time.monotonic()
         assert admissions
         while True:
@@ -138,7 +136,7 @@ class Cluster:
         except (Exception, asyncio.CancelledError) as error:
             self._counted_s = -math.inf
             if self._admissions:
-                self._admissions.doubt()
+                self._admissions.recheck_all()
             cause = " ".join((str(error) or type(error).__name__).split())
             self.trouble = f"the cluster at {self._address} failed: {cause:.300}"
             raise ClusterError(self.trouble) from None

@@ -1,4 +1,4 @@
-"""Which of a cluster's workers may work: those with this very code, and its kernels loaded."""
+"""Admits only those workers that run exactly this code and have loaded its kernels."""
 
 import asyncio
 import importlib.resources
@@ -16,12 +16,12 @@ from thetamle.daemon.monitoring.losses import Ledger
 
 Item = TypeVar("Item")
 
-_PACKAGES = "thetamle.core", "thetamle.sim_source"  # those that tasks run
+_PACKAGES = "thetamle.core", "thetamle.sim_source"  # the packages whose code the tasks run
 
 
 @cache
 def build() -> str:
-    """Two checkouts can have one version number, so their source counts too."""
+    """The version and a hash of the source, since two checkouts can share a version number."""
     folders = (Path(str(importlib.resources.files(name))) for name in _PACKAGES)
     sources = [
         path for folder in folders for path in sorted(folder.rglob("*.py"), key=Path.as_posix)
@@ -30,13 +30,13 @@ def build() -> str:
 
 
 def on_this_build(wanted: str, work: Callable[[Item], Outcome], item: Item) -> Outcome:
-    """Each task asks again, since another worker can come back at an admitted one's address."""
+    """Every task checks the build, since another worker can take an admitted one's address."""
     _require_build(wanted)
     return work(item)
 
 
 class Admissions:
-    """Dask only logs a plugin's error, and gives the worker tasks anyway. So this end decides."""
+    """The client vets each worker, since Dask only logs a plugin's error and sends tasks anyway."""
 
     def __init__(self, client: Any, ledger: Ledger) -> None:
         self._client, self._ledger = client, ledger
@@ -45,7 +45,7 @@ class Admissions:
         self.refusals: dict[str, str] = {}
 
     def update(self, workers: Collection[str]) -> bool:
-        """Returns whether some are still being tried, which goes on in the background."""
+        """Check new workers in the background, and return whether any checks are unfinished."""
         self._trials = {each: self._trials.get(each) or self._try(each) for each in workers}
         self.refusals = {each: why for each, why in self.refusals.items() if each in workers}
         self.admitted = []
@@ -54,14 +54,13 @@ class Admissions:
                 continue
             if (error := trial.exception()) is None:
                 self.admitted.append(worker)
-            elif isinstance(error, OSError):  # it has gone, or will be tried again
+            elif isinstance(error, OSError):  # the worker has gone, or will be checked again
                 del self._trials[worker]
             else:
                 self._refuse(worker, error)
         return len(self.admitted) + len(self.refusals) < len(workers)
 
-    def doubt(self) -> None:
-        """Try every worker again."""
+    def recheck_all(self) -> None:
         self._trials = {each: trial for each, trial in self._trials.items() if not trial.done()}
         self.refusals = {}
 

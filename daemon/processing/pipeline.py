@@ -1,4 +1,4 @@
-"""A processor for each stream, with their losses counted and their results shown to the watchers.
+"""Runs a processor for each stream, counts its losses, and shows its results to the watchers.
 
 It has no sockets, and so serves files and Python users as it serves the daemon.
 """
@@ -65,7 +65,7 @@ class Pipeline:
         self.retune(config)
 
     def retune(self, config: Config) -> None:
-        """Take these sectors and this `pfa` from the next frame on. Any thread may call it."""
+        """Use this configuration's sectors and `pfa` from the next frame on, from any thread."""
         self._settings = config.chain_settings()
         self._gauges.expect(config.detector.pfa)
 
@@ -91,7 +91,7 @@ class Pipeline:
             yield self.in_flight.popleft()
 
     def run(self, arrivals: Iterable[Arrival]) -> Iterator[tuple[Arrival, Processed]]:
-        """Each frame with its result. The frames before a damaged one are still answered."""
+        """Yield each frame with its result. Frames before a damaged one are still finished."""
         try:
             for arrival in arrivals:
                 self.submit([arrival])
@@ -159,7 +159,7 @@ class Pipeline:
         return stream
 
     def _could_make_room(self, processor: Processor, needed_bytes: int) -> bool:
-        """All streams share one limit on their windows, and the silent ones make way."""
+        """All streams share one memory limit for their windows, and silent streams are evicted."""
         one_is_silent = self._streams.longest_silence_s >= self._config.input.silence_s
         others_hold_some = self._budget.used_bytes > processor.size_bytes
         return one_is_silent and others_hold_some and needed_bytes <= self._budget.limit_bytes

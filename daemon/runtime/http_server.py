@@ -25,7 +25,7 @@ from thetamle.daemon.transport.addresses import (
     warn_if_exposed,
 )
 
-Check = Callable[[], str | None]  # gives the complaint, if there is one
+Check = Callable[[], str | None]  # returns what is wrong, or None
 
 _POLL_S = 0.1
 _CLIENT_PATIENCE_S = 10
@@ -36,7 +36,7 @@ _SETTINGS: dict[str, Any] = {
     "cleanup_interval": 2,
     "max_request_header_size": 2**15,
     "max_request_body_size": 2**15,
-    "outbuf_overflow": 2**24,  # beyond this it would need a folder to write to
+    "outbuf_overflow": 2**24,  # a larger reply would be spooled to a temporary file
     "outbuf_high_watermark": 2**21,
     "log_socket_errors": False,
     "ident": "thetamle",
@@ -51,7 +51,7 @@ _FOREIGN_HOST = Reply("403 Forbidden", b"to use this host name, add it to http.a
 
 
 class WebServer:
-    """One thread does all the waiting, so a slow client occupies only its own connection."""
+    """One thread polls every socket, so a slow client holds up only its own connection."""
 
     def __init__(
         self,
@@ -67,14 +67,13 @@ class WebServer:
         self._metrics = make_wsgi_app(ledger.metrics.registry)
         self._checks, self._console, self._before_scrape = checks, console, before_scrape
         self._channels: dict[int, Any] = {}
-        logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a line a request when busy
+        logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # it logs each queued request
         self._server: Any = create_server(
             self._respond, self._channels, sockets=[listener], **_SETTINGS
         )
         self._closing, self._serving = threading.Event(), threading.Lock()
 
     def serve(self) -> None:
-        """Until it is closed."""
         with self._serving:
             while not self._closing.is_set():
                 wasyncore.loop(_POLL_S, use_poll=True, map=self._channels, count=1)
@@ -127,7 +126,7 @@ class AllowedHosts:
         self._any = "*" in settings.allowed_hosts
 
     def __contains__(self, header: str | None) -> bool:
-        """No browser leaves the header out, and no page can take over an address in numbers."""
+        """Browsers always send the header, and DNS rebinding cannot take over a numeric address."""
         if header is None or self._any or (host := host_of(header)) in self._names:
             return True
         try:

@@ -13,14 +13,13 @@ _BLAS_SETTINGS = (
     "VECLIB_MAXIMUM_THREADS",
 )
 
-overruled_blas_settings: list[str] = []
-"""The settings of the environment that asked for more."""
+overruled_blas_settings: list[str] = []  # the environment variables that asked for more threads
 
-_GIL_TURN_S = 0.001  # Python's own 5 ms would let a scrape hold up each kernel call that long
+_GIL_SWITCH_S = 0.001  # with Python's default, a scrape could delay each kernel call by 5 ms
 
 
 def keep_blas_to_one_thread() -> None:
-    """Call it before NumPy is imported."""
+    """Call this before NumPy is imported."""
     for name in _BLAS_SETTINGS:
         if (value := os.environ.get(name)) not in (None, "", "1"):
             overruled_blas_settings.append(f"{name}={value}")
@@ -28,7 +27,7 @@ def keep_blas_to_one_thread() -> None:
 
 
 def settle() -> None:
-    """Call it once all is loaded. Later collections, which pause every thread, skip all that."""
+    """End start-up. Later garbage collections, which pause every thread, skip what is loaded."""
     gc.collect()
     gc.freeze()
-    sys.setswitchinterval(_GIL_TURN_S)
+    sys.setswitchinterval(_GIL_SWITCH_S)

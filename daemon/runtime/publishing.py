@@ -1,4 +1,4 @@
-"""The detect thread's work: frames through the pipeline, and out to all who want the results."""
+"""The detect thread's work: it runs frames through the pipeline and publishes the results."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -32,7 +32,7 @@ class ReportPublisher:
         self._console, self._auditor, self._clouds = console, auditor, clouds
 
     def answer(self, arrivals: list[Arrival]) -> None:
-        """With a cluster, the latest few are left in flight."""
+        """Process and publish these frames. With a cluster, the latest few stay in flight."""
         for batch in in_batches(arrivals) if len(arrivals) > 1 else [arrivals]:
             first = batch[0]
             is_shown = self._console.wants(first.topic, first.frame.first_cell)
@@ -55,7 +55,7 @@ class ReportPublisher:
         try:
             yield
         except (SettingError, WindowLimitError) as error:
-            if len(batch) > 1:  # some of them may fit
+            if len(batch) > 1:  # some of its frames may succeed on their own
                 for arrival in batch:
                     self.answer([arrival])
             elif isinstance(error, SettingError):
@@ -69,7 +69,7 @@ class ReportPublisher:
                 self._ledger.drop("cluster", topic, str(error))
 
     def _drop_for_memory(self, batch: list[Arrival], detail: str) -> None:
-        """The stream's windows may be half updated."""
+        """Drop the batch and reset its stream, whose windows may be half updated."""
         topic, cause = batch[0].topic, "there is not enough memory for it"
         for _ in batch:
             self._ledger.drop("limit", topic, f"{cause} ({detail})" if detail else cause)
@@ -84,7 +84,7 @@ class ReportPublisher:
         processed_s: float,
     ) -> None:
         topic, metrics = batch[0].topic, self._ledger.metrics
-        # Counted first, so that whoever has a report finds it in the metrics.
+        # Count before sending, so that a reader who has a report finds it in the metrics.
         metrics.frames_processed.inc(len(batch))
         self._output.send_all(topic, payloads)
         if self._clouds:
@@ -101,9 +101,9 @@ class ReportPublisher:
 
 
 def in_batches(arrivals: Iterable[Arrival]) -> list[list[Arrival]]:
-    """The messages that can be tested together, to share a frame's fixed cost.
+    """Group the messages that can be tested together, so that they share a frame's fixed cost.
 
-    Each topic keeps its order. A batch ends where a cell comes again, since its window moves.
+    Each topic keeps its order. A batch ends where a cell repeats, since its window must move first.
     """
     batches: list[list[Arrival]] = []
     filling: dict[str, tuple[object, set[int], list[Arrival]]] = {}

@@ -38,14 +38,14 @@ _POLL_S = 0.1
 
 
 class Service:
-    """Making one opens its ports. `start` makes it ready, and leaving its `with` block stops it."""
+    """Creating a service opens its ports. `start` makes it ready, and leaving `with` stops it."""
 
     def __init__(self, config: Config) -> None:
         link = config.input
         self.ledger, self._opened = Ledger(), ExitStack()
         self._metrics, self._supervisor = self.ledger.metrics, Supervisor(self.ledger)
         self.stopping = self._supervisor.stopping
-        """Set it to ask for a stop. A thread that fails sets it, and `failed`, too."""
+        """Set this to ask for a stop. A thread that fails sets both this and `failed`."""
         self._cluster = self._opened.enter_context(
             open_cluster(config.cluster, self.ledger, self.stopping)
         )
@@ -64,7 +64,7 @@ class Service:
         share = config.detector.audit_cpu_share if config.detector.engine == "direct" else 0
         self._auditor = Auditor(share, self.ledger) if share else None
         self._started = False
-        self._receive_turns = self._detect_turns = 0
+        self._receive_loops = self._detect_loops = 0
         self._open_ports(config)
         self._silence = Silence(self.input.endpoint, link.silence_s, self.ledger)
 
@@ -74,7 +74,7 @@ class Service:
 
     def start(self, load_kernels: Callable[[], None] = compile_kernels) -> None:
         # Receiving comes first, since ZeroMQ's own queue has no limit in bytes.
-        self._supervisor.spawn("receive", self._receive, lambda: self._receive_turns)
+        self._supervisor.spawn("receive", self._receive, lambda: self._receive_loops)
         load_kernels()
         if self._cluster:
             try:
@@ -123,9 +123,8 @@ class Service:
                 )
                 self.output = opened.enter_context(outlet)
                 self.output.on_ended = functools.partial(ended, "output")
-            source = open_source(
-                config, functools.partial(ended, "input"), not self._waits_for_room
-            )
+            prompt = not self._waits_for_room
+            source = open_source(config, functools.partial(ended, "input"), prompt)
             self.input = opened.enter_context(closing(source))
             self._opened.enter_context(opened.pop_all())
         self._supervisor.guard("http", web.serve)
@@ -142,7 +141,7 @@ class Service:
 
     def _detect_progress(self) -> object:
         waits = self._cluster.polls if self._cluster else 0
-        return self._detect_turns, self.pipeline.passes.blocks_done, waits
+        return self._detect_loops, self.pipeline.passes.blocks_done, waits
 
     def _on_tick(self, progressing: bool) -> None:
         if progressing:
@@ -151,7 +150,7 @@ class Service:
 
     def _receive(self) -> None:
         while not self.stopping.is_set():
-            self._receive_turns += 1
+            self._receive_loops += 1
             self._enqueue(self._intake.admit(self.input.read(_POLL_S)))
         self._enqueue(self._intake.admit(self.input.finish()))
 
@@ -172,8 +171,8 @@ class Service:
         while not self._backlog.wait_for_room(arrival, 0 if self.stopping.is_set() else _POLL_S):
             if self.stopping.is_set():
                 return False
-            self._receive_turns += 1
-            self._silence.last_frame_s = time.monotonic()  # it is not the front end that is late
+            self._receive_loops += 1
+            self._silence.last_frame_s = time.monotonic()  # the delay is not the front end's
         return True
 
     def _count_overload(self, lost: Arrival) -> None:
@@ -191,7 +190,7 @@ class Service:
         )
         in_flight = self.pipeline.in_flight
         while not self.stopping.is_set():
-            self._detect_turns += 1
+            self._detect_loops += 1
             if arrivals := self._backlog.get(0 if in_flight else _POLL_S):
                 publisher.answer(arrivals)
             elif in_flight:

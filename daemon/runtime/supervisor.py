@@ -1,4 +1,4 @@
-"""The daemon's threads. If one dies or hangs, the daemon fails, and does not look healthy."""
+"""Watches the daemon's threads. If one dies or hangs, the daemon stops and reports failure."""
 
 import threading
 import time
@@ -32,7 +32,7 @@ class Supervisor:
     def spawn(
         self, name: str, work: Callable[[], None], progress: Callable[[], object] | None = None
     ) -> None:
-        """`work` must run until `stopping` is set, and change what `progress` gives meanwhile."""
+        """Start `work`. It must run until `stopping` is set, and keep `progress()` changing."""
         self._workers.append(_Worker(self.guard(name, work), progress))
 
     def watch(self, on_tick: Callable[[bool], None]) -> None:
@@ -83,6 +83,6 @@ class Supervisor:
     def _fail(
         self, reason: str, event: str, cause: str, error: BaseException | None = None
     ) -> None:
-        self.failed = True  # first, since a blocked log may be the very fault
+        self.failed = True  # set before logging, since a blocked log may itself be the fault
         self.stopping.set()
         self._ledger.failure(reason, f"{event}, so the daemon stops", cause, error)

@@ -1,1 +1,1 @@
-"""Messages in and out: sockets, keys, what an input reports, and the queue before the detector."""
+"""Messages in and out: sockets, keys, the events of an input, and the detector's queue."""

@@ -34,7 +34,7 @@ def split_address(address: str) -> tuple[str, int] | None:
 
 
 def host_of(authority: str) -> str | None:
-    """The host of HOST or HOST:PORT, in one spelling. None if it is of neither form."""
+    """The host of HOST or HOST:PORT, normalised for comparison. None if it has neither form."""
     address = split_address(authority) or split_address(f"{authority}:0")
     return address[0].lower().rstrip(".") if address and "*" not in authority else None
 
@@ -58,6 +58,6 @@ def is_local(endpoint: str) -> bool:
 
 
 def warn_if_exposed(bound: str, risk: str) -> None:
-    """bound: SCHEME://HOST:PORT, with the host as a number."""
+    """Warn unless `bound` is local. It is SCHEME://HOST:PORT, with a numeric host."""
     if not (bound.startswith("ipc://") or is_local(bound)):
         _log.warning("%s is open beyond this machine: anyone who reaches it can %s", bound, risk)

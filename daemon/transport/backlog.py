@@ -1,4 +1,4 @@
-"""The queue between receiving and detecting: bounded in bytes, and losing its oldest first.
+"""The queue between receiving and detecting. It is bounded in bytes, and drops its oldest first.
 
 A burst that fits is served whole. But a full queue of work can be seconds long, so once it has
 overflowed, or has fallen `patience_s` behind, only fresh frames are kept until it runs empty.
@@ -58,13 +58,13 @@ class Backlog:
             self._changed.notify_all()
 
     def wait_for_room(self, arrival: Arrival, timeout_s: float) -> bool:
-        """Whether the frame would now fit."""
+        """Wait up to `timeout_s` until the frame would fit, and return whether it does."""
         most = self._limit_bytes - _charge([arrival])
         with self._changed:
             return self._changed.wait_for(lambda: self.size_bytes <= max(most, 0), timeout_s)
 
     def get(self, timeout_s: float) -> list[Arrival]:
-        """The oldest frame; with those behind it, if they are small and bring their windows."""
+        """Take the oldest frame. Small frames with their own secondary data come as a batch."""
         with self._changed:
             self._overloaded &= bool(self._arrivals)
             if not self._changed.wait_for(self.__len__, timeout_s):
@@ -82,7 +82,7 @@ class Backlog:
         return self._clock() - self._arrivals[0].received_s
 
     def _shed(self) -> None:
-        """The newest frame always stays."""
+        """Under overload, drop the oldest frames. The newest always stays."""
         while (
             self._overloaded
             and len(self) > 1

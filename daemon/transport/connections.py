@@ -1,4 +1,4 @@
-"""What becomes of a ZeroMQ socket's connections, which only its monitor can tell."""
+"""Follows a ZeroMQ socket's connections through its monitor, which alone reports on them."""
 
 import math
 import struct
@@ -9,12 +9,12 @@ import zmq
 
 from thetamle.daemon.transport.events import Connection
 
-OnEnded = Callable[[str, str], None]  # given the reason and the cause
+OnEnded = Callable[[str, str], None]  # is called with the reason and the cause
 END_REASONS = ("closed", "oversized", "handshake", "abandoned")
 
 _REFUSALS = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the client's key is not on the daemon's list",
-    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "only one end uses CURVE, or the daemon's key is another",
+    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "only one end uses CURVE, or the daemon's key is wrong",
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the peer hung up; check its keys, and its socket type",
 }
 _OPENINGS = zmq.EVENT_CONNECTED, zmq.EVENT_ACCEPTED
@@ -23,7 +23,7 @@ _RETRY_S, _RETRY_REFUSED_S = 0.1, 1.0
 
 
 class Connections:
-    """Make it before the socket binds or connects."""
+    """Create this before the socket binds or connects."""
 
     def __init__(self, socket: zmq.Socket[bytes], on_ended: OnEnded) -> None:
         self._socket, self._on_ended = socket, on_ended
@@ -32,8 +32,7 @@ class Connections:
         self._monitor.rcvhwm = 0  # a full monitor would block ZeroMQ's own thread
         self._monitor.connect("inproc://monitor")
         self._retry_at_s, self._refusing = math.inf, False
-        self.refused = False
-        """Whether the latest connection to end did so in its handshake."""
+        self.refused = False  # whether the last connection that ended did so in its handshake
         self.by_descriptor: dict[int, Connection] = {}
 
     def update(self) -> None:

@@ -30,7 +30,7 @@ class ServerKeys:
     allowed: frozenset[bytes]
 
     def secure(self, socket: zmq.Socket[bytes]) -> Callable[[], None]:
-        """Returns what undoes it. Without the authenticator, any client key would be admitted."""
+        """Turn CURVE on, and return the clean-up. Without an authenticator any key is admitted."""
         from zmq.auth.thread import ThreadAuthenticator  # brings in asyncio
 
         authenticator = ThreadAuthenticator(socket.context)
@@ -41,7 +41,7 @@ class ServerKeys:
         return authenticator.stop
 
     def callback(self, domain: str, client_key: bytes) -> bool:
-        """The authenticator's question."""
+        """The authenticator calls this to ask whether a client is allowed."""
         return client_key in self.allowed
 
 
@@ -73,7 +73,7 @@ def read_key_pair(path: Path) -> KeyPair:
 
 
 def read_allowed_keys(paths: Iterable[Path]) -> frozenset[bytes]:
-    """A folder stands for the public key files in it."""
+    """Read these public key files. A folder stands for all the public key files in it."""
     keys = set()
     for path in paths:
         files = sorted(path.glob(f"*{PUBLIC_SUFFIX}")) if path.is_dir() else [path]

@@ -1,4 +1,4 @@
-"""UDP datagrams in batches. One call for each would hand Python's lock to and fro for each."""
+"""Receives UDP datagrams in batches, so that the GIL does not change hands for each one."""
 
 import ctypes
 import errno
@@ -13,10 +13,10 @@ import numpy as np
 
 BATCH_DATAGRAMS = 256
 
-Datagram = tuple[bytes, object]  # and what tells its sender from others
+Datagram = tuple[bytes, object]  # the payload, and a value that identifies its sender
 
 _MOST_BYTES, _ADDRESS_BYTES = 65_536, 32
-_SLOT_BYTES = _MOST_BYTES + 1536  # so that the slots do not share cache lines' places
+_SLOT_BYTES = _MOST_BYTES + 1536  # staggered, so that the slots fall in different cache sets
 _VECTOR = np.dtype([("base", np.uintp), ("bytes", np.uintp)])
 _MESSAGE = np.dtype(  # Linux's struct mmsghdr
     [
@@ -32,7 +32,7 @@ _MESSAGE = np.dtype(  # Linux's struct mmsghdr
 
 
 def receiver_of(link: socket.socket) -> Callable[[], list[Datagram]]:
-    """It gives what is waiting at a socket that does not block."""
+    """Return a function that reads the datagrams waiting at a non-blocking socket."""
     return _Batches(link) if sys.platform == "linux" else lambda: one_by_one(link)
 
 
@@ -45,7 +45,7 @@ def one_by_one(link: socket.socket) -> list[Datagram]:
 
 
 class _Batches:
-    """By recvmmsg, which Python lacks. Only the pages that datagrams fill take up memory."""
+    """Calls recvmmsg, which Python lacks. Only the pages that datagrams fill take up memory."""
 
     def __init__(self, link: socket.socket) -> None:
         self._link, self._call = link, ctypes.CDLL(None, use_errno=True).recvmmsg

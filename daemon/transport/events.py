@@ -1,4 +1,4 @@
-"""The one interface of every input: it is read, and says what came and what was lost."""
+"""The interface of every input: reading it gives events that say what came and what was lost."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from thetamle.core.messages import Frame
 
 @dataclass(eq=False)
 class Connection:
-    """Who sent something. What it sent may still be read after it has closed."""
+    """The identity of a sender. Its messages may still be read after it has closed."""
 
     is_open: bool = True
 
@@ -25,11 +25,11 @@ class Received(NamedTuple):
 
 
 class Lost(NamedTuple):
-    """A frame that came in part, or could not be read. Without a `seq`, it used up the next."""
+    """A frame that was incomplete or unreadable. Without a `seq`, it used up the next number."""
 
     topic: str | None
     seq: int | None
-    reason: str  # one of DROP_REASONS; a frame of a "shared_topic" has its own `seq`
+    reason: str  # one of DROP_REASONS; a "shared_topic" frame uses up no number of this stream
     cause: str
 
 
@@ -66,8 +66,8 @@ class Entry(NamedTuple):
     """An event that was read from a file."""
 
     event: Event
-    share_read: float  # of the file
-    arrived_ns: int | None = None  # only a recording knows
+    share_read: float  # the fraction of the file that has been read
+    arrived_ns: int | None = None  # only recordings store it
 
 
 class Source(Protocol):
@@ -76,9 +76,9 @@ class Source(Protocol):
     endpoint: str
 
     def read(self, timeout_s: float) -> Iterable[Event]:
-        """What has happened since the last call, waiting up to `timeout_s` for something to."""
+        """Return the events since the last call, waiting up to `timeout_s` for the first."""
 
     def finish(self) -> Iterable[Event]:
-        """What is left when reading stops: the frames that have only begun."""
+        """Return the events that remain when reading stops, such as those of partial frames."""
 
     def close(self) -> None: ...

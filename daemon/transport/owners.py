@@ -1,4 +1,4 @@
-"""One front end to a topic, since the frames of two would be taken for one radar's."""
+"""Allows one front end per topic, since the frames of two would be taken for one radar's."""
 
 import time
 from collections import deque
@@ -21,8 +21,8 @@ class _Claim:
 class TopicOwners:
     """An owner loses its topic when it disconnects, or has been silent for `silence_s`.
 
-    A program may open a new socket and forget its old one. So unless the owners are `firm`, a
-    newcomer is served until a front end that was displaced is heard again.
+    A program may open a new socket and leave its old one open. So unless ownership is `firm`, a
+    newcomer takes the topic over, until a front end that was displaced sends again.
     """
 
     def __init__(self, topics: int, silence_s: float, firm: bool = False) -> None:

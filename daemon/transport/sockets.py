@@ -23,12 +23,12 @@ _TEND_MS = 100
 _LEAST_CUT_OFF_BYTES = 2**26
 _BURST_MESSAGES, _BURST_BYTES = 1024, 2**18
 _KEPT_PARTS = 3  # one more than any message should have
-_MOST_PARTS = 2**21  # some seconds' work; the socket is made anew to be rid of more
-# As plain numbers, since combining pyzmq's enums takes as long as a send.
+_MOST_PARTS = 2**21  # reading these takes seconds; the socket is reopened to discard any more
+# These are plain ints, since combining pyzmq's enums takes as long as a send.
 _DONTWAIT, _DONTWAIT_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _SRCFD = int(zmq.SRCFD)
 
-# The kernel notices a peer that lost power. ZeroMQ's heartbeats would abort a SUB that lags.
+# TCP keepalive finds a peer that lost power. ZeroMQ's heartbeats would abort a SUB that lags.
 _KEEPALIVE: dict[int, int] = {
     zmq.TCP_KEEPALIVE: 1,
     zmq.TCP_KEEPALIVE_IDLE: 5,
@@ -38,7 +38,7 @@ _KEEPALIVE: dict[int, int] = {
 
 
 class Message(NamedTuple):
-    parts: list[memoryview]  # not copied
+    parts: list[memoryview]  # views of ZeroMQ's own buffers
     connection: Connection | None
 
 
@@ -52,8 +52,7 @@ class _End:
         self._options: dict[int, int] = {zmq.IPV6: "[" in endpoint, **_KEEPALIVE, **options}
         self._warned = False
         self.on_ended: OnEnded = self._warn_of_first_refusal
-        self.endpoint = endpoint
-        """The address in use, with the port filled in if it was bound as 0."""
+        self.endpoint = endpoint  # the address in use; a port bound as 0 is filled in
         self._open()
         if bind and not keys:
             warn_if_exposed(self.endpoint, f"{self._risk}; see [security] for CURVE")
@@ -67,7 +66,7 @@ class _End:
             self._reopen()
 
     def close(self, discard: bool = False) -> None:
-        """Unless told to `discard` them, it gives unsent messages some time to leave."""
+        """Close the socket. Unless `discard` is set, unsent messages get some time to leave."""
         if not self._socket.closed:
             self._connections.close()
             self._socket.close(linger=0 if discard else None)
@@ -82,7 +81,7 @@ class _End:
 
     def _open(self) -> None:
         self._require_free_path()
-        # A context of its own, so that closing can wait for this socket's last messages.
+        # The socket has its own context, so that closing can wait for its last messages.
         self._socket = zmq.Context().socket(self._kind)
         # Options are set here only: changing a queue limit later can crash libzmq's own thread.
         for option, value in self._options.items():
@@ -101,7 +100,7 @@ class _End:
             self.endpoint = self._socket.get_string(zmq.LAST_ENDPOINT)
 
     def _require_free_path(self) -> None:
-        """ZeroMQ would delete whatever is there."""
+        """Refuse an ipc:// path that is taken, since ZeroMQ would delete whatever is there."""
         scheme, _, path = self.endpoint.partition("://")
         if self._binds and scheme == "ipc" and (cause := posix.why_taken(path)):
             raise EndpointError(f"cannot bind {self.endpoint}: {cause}")
@@ -128,10 +127,10 @@ class _End:
 
 
 class Outlet(_End):
-    """A publisher. It never blocks: a reader `queue_messages` behind loses the next ones.
+    """A publisher that never blocks. A reader that is `queue_messages` behind loses new messages.
 
-    If it is `lossless`, they are refused instead, and `send` returns False. ZeroMQ cannot count
-    bytes, nor close one reader's connection: when readers hold back `queue_bytes`, all are closed.
+    If it is `lossless`, `send` refuses them instead, and returns False. ZeroMQ can neither count
+    bytes nor disconnect one reader, so all are disconnected once over `queue_bytes` are unsent.
     """
 
     _risk = "read it"
@@ -160,12 +159,14 @@ class Outlet(_End):
         name = topic.encode()
         try:
             for payload in payloads:
-                # Small messages are copied and cannot be followed, but their count bounds them.
+                # Small messages are copied and cannot be tracked, but their count bounds them.
                 small = len(payload) < zmq.COPY_THRESHOLD
-                if followed := not (small or self._queue_bytes is None):
+                tracked = not small and self._queue_bytes is not None
+                if tracked:
                     self._keep_to_the_byte_limit()
                 self._socket.send(name, _DONTWAIT_MORE)
-                if (tracker := self._socket.send(payload, _DONTWAIT, small, followed)) and followed:
+                tracker = self._socket.send(payload, _DONTWAIT, small, tracked)
+                if tracker and tracked:
                     self._unsent.append((tracker, len(payload)))
         except zmq.Again:
             return False
@@ -192,10 +193,9 @@ class Outlet(_End):
     def _keep_to_the_byte_limit(self) -> None:
         self._unsent = [each for each in self._unsent if not each[0].done]
         if sum(size for _, size in self._unsent) > (self._queue_bytes or 0):
-            self._reopen()  # first, so that whoever hears of it connects to the new socket
-            self.on_ended(
-                "abandoned", "a reader fell output.queue_bytes behind; all must reconnect"
-            )
+            self._reopen()  # before the notice, so that whoever reconnects finds the new socket
+            cause = "a reader fell output.queue_bytes behind; all must reconnect"
+            self.on_ended("abandoned", cause)
 
 
 class Inlet(_End):
@@ -236,15 +236,16 @@ class Inlet(_End):
                 found.append(self._next_message())
                 parts = found[-1][0]
                 size_bytes += len(parts[-1]) if len(parts) < _KEPT_PARTS else _BURST_BYTES
-        self._connections.update()  # only now is each sender sure to be known
+        self._connections.update()  # after reading, so that every sender is already known
         return [Message(parts, self._connections.by_descriptor.get(by)) for parts, by in found]
 
     def _next_message(self) -> tuple[list[memoryview], int]:
-        """Its first few parts, and the descriptor of the connection that brought it."""
-        parts = [(part := self._socket.recv(_DONTWAIT, False)).buffer]
+        """The message's first few parts, and the descriptor of the connection that brought it."""
+        part = self._socket.recv(_DONTWAIT, False)
+        parts = [part.buffer]
         try:
             descriptor = int(part.get(_SRCFD))
-        except zmq.ZMQError:  # not every system tells it for ipc://
+        except zmq.ZMQError:  # not every system reports the descriptor for ipc://
             descriptor = next(iter(self._connections.by_descriptor), -1)
         for count in range(1, _MOST_PARTS):
             if not part.more:

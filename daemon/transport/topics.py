@@ -13,11 +13,11 @@ class Evicted(NamedTuple, Generic[State]):
 
 
 class TopicTable(Generic[State]):
-    """A topic counts as heard whenever its state is asked for or put."""
+    """A least-recently-used table. A topic counts as heard at each `get` or `put` of its state."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
-        self._states: OrderedDict[str, State] = OrderedDict()  # the longest silent first
+        self._states: OrderedDict[str, State] = OrderedDict()  # the longest-silent topic is first
         self._heard_s: dict[str, float] = {}
 
     def __len__(self) -> int:
@@ -44,7 +44,7 @@ class TopicTable(Generic[State]):
         return time.monotonic() - self._heard_s[next(iter(self._states))] if self._states else 0
 
     def silences_s(self) -> dict[str, float]:
-        """Any thread may ask."""
+        """The time since each topic was last heard. Any thread may call this."""
         now_s = time.monotonic()
         return {topic: now_s - heard_s for topic, heard_s in self._heard_s.copy().items()}
 

@@ -72,7 +72,7 @@ export class Chart {
     this.plot.setData(data);
   }
 
-  // In the pixels of the marks.
+  // Converts data coordinates to the pixel coordinates of the marks.
   at(x, y) {
     return [this.plot.valToPos(x, "x"), this.plot.valToPos(y, "y")];
   }
@@ -103,7 +103,7 @@ export class Chart {
 
   #zoomByDrag(press) {
     if (press.button || !this.shown) return;
-    press.preventDefault(); // or it would select text
+    press.preventDefault(); // otherwise the drag would select text
     const [start, box] = [this.#pixelOf(press), element("div", { class: "dragged" })];
     const edges = (event) => this.#pixelOf(event).map((each, n) => inOrder(each, start[n]));
     const move = (event) => {

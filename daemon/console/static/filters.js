@@ -4,7 +4,7 @@ import { byId } from "./page.js";
 
 export const isStill = (target) => Math.abs(target.signed_doppler) <= 0.5;
 
-// The ticks without the hidden targets. It says how many those are in the latest frame.
+// Returns the ticks without the hidden targets, and shows how many the latest frame has hidden.
 export function filtered(view, ticks) {
   const [most, hidesStill] = [Number(byId("p-value").value), byId("still").checked];
   const isDoubtful = ({ target }) => target.p_value > most;

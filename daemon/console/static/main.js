@@ -1,4 +1,4 @@
-// Asks the daemon what is new, at the pace that it sets, and hands that to the panels.
+// Polls the daemon, at the pace that the daemon sets, and hands what is new to the panels.
 
 import { filtered, isStill } from "./filters.js";
 import { showHealth } from "./health.js";
@@ -14,7 +14,7 @@ import { showWhy } from "./why.js";
 const PAUSED_MS = 200;
 const RETRY_MS = 1000;
 const PATIENCE_MS = 5000;
-const SHOW_EACH_S = 2; // until the user chooses a target
+const SHOW_EACH_S = 2; // how long each target is explained, until the user chooses one
 
 const streamNamed = () => new URLSearchParams(location.search).get("stream");
 

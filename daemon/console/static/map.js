@@ -20,7 +20,7 @@ const VIRIDIS = colourScale(
 );
 byId("colour-bar").style.setProperty("--colours", VIRIDIS.css("top"));
 
-// Level 0 has nothing to show, and stays clear.
+// Level 0 means that there is no value, and stays transparent.
 const palette = new Uint8Array(4 * 256);
 for (let level = 1; level < 256; level++) {
   palette.set([...VIRIDIS.at((level - 1) / 254), 255], 4 * level);
@@ -71,7 +71,7 @@ function paint(plot) {
   plot.ctx.putImageData(new ImageData(new Uint8ClampedArray(image.buffer), width), left, top);
 }
 
-// At least one pixel, if it is in view.
+// The pixels that a span covers: at least one, if the span is in view.
 function covered(from, to, size) {
   const [first, end] = [Math.round(from), Math.round(to)];
   if (first < end) return [Math.max(first, 0), Math.min(end, size)];

@@ -1,4 +1,4 @@
-// What is wrong, in words. Warnings that have ended, or were put away, stay in a list.
+// The warnings. Those that have ended, or that the user put away, stay in a list.
 
 import { byId, element } from "./page.js";
 
@@ -9,7 +9,7 @@ function ago(age_s) {
   return age_s < 7200 ? `${Math.floor(age_s / 60)} min` : `${Math.floor(age_s / 3600)} h`;
 }
 
-// A screen reader would read out every replacement, and a selection would be lost.
+// Unchanged lines stay, or a screen reader would reread them and a selection would be lost.
 function fill(id, lines) {
   const text = lines.map((line) => line.textContent).join("");
   if (text !== byId(id).textContent) byId(id).replaceChildren(...lines);

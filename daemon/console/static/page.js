@@ -47,10 +47,10 @@ export const degrees = (angle) => `${signed(angle, 1)}°`;
 // In FFT order the upper half of the bins are the negative ones.
 export const signedBin = (bin, { bins }) => bin - bins * (bin >= Math.ceil(bins / 2) - 0.5);
 
-// The most certain targets come first, and those beyond doubt by their power.
-const doubt = ({ target }) => Math.max(target.p_value, 1e-30);
+// The lowest p-values come first. Those under 1e-30 count as equal, and go by power.
+const pValue = ({ target }) => Math.max(target.p_value, 1e-30);
 export const byMerit = (a, b) =>
-  doubt(a) - doubt(b) || (b.target.power_db ?? 0) - (a.target.power_db ?? 0);
+  pValue(a) - pValue(b) || (b.target.power_db ?? 0) - (a.target.power_db ?? 0);
 export const bestFirst = (found) => [...found].sort(byMerit);
 
 // The range axis of a view, in the best unit that is known.
@@ -70,7 +70,7 @@ export function rangeAxis({ grid, scales }) {
   };
 }
 
-// Likewise for Doppler, from signed bins.
+// The Doppler axis of a view, which converts signed bins to the best unit that is known.
 export function dopplerAxis({ scales }) {
   const step = scales.velocity_step_mps;
   return {
@@ -82,6 +82,6 @@ export function dopplerAxis({ scales }) {
   };
 }
 
-// [across, ahead], for an angle from ahead.
+// Returns [across, ahead] for a distance and an angle from straight ahead.
 export const polar = (distance, angle_deg) =>
   [Math.sin, Math.cos].map((f) => distance * f((angle_deg * Math.PI) / 180));

@@ -3,7 +3,7 @@
 import { Chart } from "./chart.js";
 import { byId, clamp, label, path, polar, rangeAxis, signed } from "./page.js";
 
-const RIM_SHARE = 0.09; // of the picture, for the angles' labels
+const RIM_SHARE = 0.09; // the share of the picture that is left for the angle labels
 const LABEL_PX = 42;
 
 let shown = null;
@@ -32,10 +32,10 @@ function roundSteps(low, high, count) {
 
 function backdrop() {
   const { sectors, near, far, left, right } = shown;
-  const pixels = at(1, 90)[0] - at(0, 90)[0]; // in a unit of range
+  const pixels = at(1, 90)[0] - at(0, 90)[0]; // per unit of range
   const arc = (distance, from, to) => {
     const size = pixels * distance;
-    // In two halves, since one arc cannot make a full circle.
+    // It is drawn in two halves, since one SVG arc cannot make a full circle.
     const onTo = (angle) => `A${size},${size} 0 0 ${+(to > from)} ${at(distance, angle)}`;
     return `${at(distance, from)} ${onTo((from + to) / 2)} ${onTo(to)}`;
   };

@@ -3,7 +3,7 @@
 import { Chart, STATISTIC_AXIS } from "./chart.js";
 import { byId, colour, rangeAxis } from "./page.js";
 
-// A cell between two that are blank would have no line.
+// A cell between two blank ones has no line, so it is drawn as a point.
 const lone = (stroke) => ({
   show: true,
   size: 3,

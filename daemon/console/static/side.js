@@ -3,8 +3,8 @@
 import { Chart } from "./chart.js";
 import { byId, path, polar, rangeAxis } from "./page.js";
 
-const HEIGHT_SHARE = 0.15; // of the farthest range, at the least
-const SURE = 1e-8; // the view grows for such a p-value, and not for each false alarm
+const HEIGHT_SHARE = 0.15; // the least height shown, as a share of the farthest range
+const SURE = 1e-8; // the view grows only for p-values under this, and so not for false alarms
 
 let shown = null;
 

@@ -1,4 +1,4 @@
-// The latest targets. The rows stand still under the pointer or the keyboard's focus.
+// The latest targets. The rows freeze while they have the pointer or the keyboard's focus.
 
 import { byId, byMerit, dopplerAxis, element, plain, rangeAxis, signed } from "./page.js";
 
@@ -47,7 +47,7 @@ export function showTable(view, ticks, chosen) {
     table.tBodies[0].replaceChildren(...rows);
     const more = ticks.at(-1)?.left_out;
     const note = `newest first, then most certain${more ? `; ${more} weaker were not sent` : ""}`;
-    byId("table-note").textContent = rows.length ? note : "none lately";
+    byId("table-note").textContent = rows.length ? note : "no recent targets";
   }
   for (const row of table.tBodies[0].rows) {
     row.classList.toggle("chosen", Number(row.dataset.number) === chosen?.number);

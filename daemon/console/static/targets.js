@@ -67,7 +67,7 @@ export class Targets {
     ];
   }
 
-  // By the square root, since most things move far slower than the radar can measure.
+  // Colour follows the square root of speed, since most targets are far slower than the limit.
   #colour({ signed_doppler }) {
     if (signed_doppler === undefined) return colour("target");
     const share = this.doppler.of(signed_doppler) / this.fastest;

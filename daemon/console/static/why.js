@@ -50,9 +50,9 @@ function inWords({ target, power, at_target, at_nominal, nominal_deg }) {
   if (power.needed_db === null) {
     return (
       `The cell is ${plain(power.cell_db, 1)} dB over its background, and its statistic peaks at ` +
-      `${statistic}${where}. That is too little like one plane wave, so it was found by other ` +
-      "evidence: its direction repeats from frame to frame, it is two waves, it is far stronger " +
-      "than any clutter, or its flank was detected."
+      `${statistic}${where}. That fits one plane wave too poorly, so it was found by other ` +
+      "evidence: its direction repeats from frame to frame, it fits two plane waves, it is far " +
+      "stronger than any clutter, or a cell on its flank was detected."
     );
   }
   const shared = Math.abs(power.cell_db - target.power_db) > 0.01;
@@ -64,7 +64,7 @@ function inWords({ target, power, at_target, at_nominal, nominal_deg }) {
       ? ` It holds two echoes, and this one has ${plain(target.power_db, 1)} dB.`
       : isPeak
         ? ""
-        : " The peak is a faster wave's, which was not clearly the better fit.")
+        : " The peak is at another Doppler ambiguity, which was not clearly the better fit.")
   );
 }
 
