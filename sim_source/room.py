@@ -14,9 +14,9 @@ from thetamle.core.arrays import Complexes, Floats
 REFLECTOR_M = 1.5  # straight ahead
 
 _NOISE_CODES = 10.0
-_CODES_AT_A_METRE = 150.0  # of one square metre
+_CODES_AT_A_METRE = 150.0  # the echo's amplitude for a cross-section of 1 m²
 _LEAKAGE_CODES, _LEAKAGE_M = 200.0, 0.06
-_PASSBAND = 0.9  # of the sample rate
+_PASSBAND = 0.9  # as a share of the sample rate
 _HALF_WIDTH_M, _DEPTH_M, _WALL_POINTS, _WALL_M2 = 2.5, 7.0, 90, 1.0
 _STEP_S = 1e-4
 _STRIDE_HZ, _SWING_M_PER_MPS = 0.9, 0.14
@@ -31,7 +31,7 @@ class Radar:
     positions_wavelengths: Floats  # (channels, 3), slot by slot
     signs: Floats
     wavelength_m: float
-    range_span_m: float  # that beats at the sample rate
+    range_span_m: float  # the range whose beat frequency equals the sample rate
     velocity_span_mps: float
     period_s: float
     is_complex: bool = True
@@ -49,7 +49,7 @@ class Truth(NamedTuple):
 
 
 class _Walker(NamedTuple):
-    """Paces between two points."""
+    """A person who paces between two points."""
 
     name: str
     start_m: tuple[float, float]
@@ -58,7 +58,7 @@ class _Walker(NamedTuple):
     lap_share: float  # at the first frame
 
     def parts(self, time_s: float) -> Iterator[tuple[str, Floats, float]]:
-        """Each one's name, place and cross-section in square metres."""
+        """Yield each body part's name, position, and radar cross-section in square metres."""
         lap_rad = 2 * np.pi * (time_s / self.lap_s + self.lap_share)
         half_way = np.subtract(self.end_m, self.start_m) / 2
         centre = self.start_m + half_way * (1 - np.cos(lap_rad))
@@ -82,16 +82,15 @@ class Room:
         errors = self._rng.standard_normal((2, len(radar.signs)))
         squint_rad = 2 * np.pi * np.sin(np.radians(_SQUINT_DEG)) * radar.positions_wavelengths[:, 0]
         phases_rad = np.radians(_PHASE_ERROR_DEG) * errors[0] - squint_rad
-        self._gains = (
-            radar.signs * 10 ** (_GAIN_ERROR_DB * errors[1] / 20) * np.exp(1j * phases_rad)
-        )
+        amplitudes = radar.signs * 10 ** (_GAIN_ERROR_DB * errors[1] / 20)
+        self._gains = amplitudes * np.exp(1j * phases_rad)
         places = np.vstack([self._walls(), (0, REFLECTOR_M, 0), (0, _LEAKAGE_M, 0)])
         codes = _codes(places, np.append(self._rng.exponential(_WALL_M2, _WALL_POINTS), (30, 0)))
         codes[-1] = _LEAKAGE_CODES
         self._still = self._echoes(places, np.zeros(len(places)), codes)
 
     def frame(self, seq: int) -> tuple[Complexes, list[Truth]]:
-        """(loops, samples, channels) in ADC codes, and the reflector and the movers in it."""
+        """Samples (loops, samples, N) in ADC codes, and the truth of the reflector and movers."""
         time_s = seq * self._radar.period_s
         names, places, sections_m2 = _movers(time_s)
         ranges_m = np.linalg.norm(places, axis=1)
@@ -118,18 +117,15 @@ class Room:
         """A beat signal's phase grows with the path: along samples, chirps and channels."""
         radar, ranges_m = self._radar, np.linalg.norm(places, axis=1)
         channels = len(radar.signs)
-        loops = (
-            np.arange(radar.loops)[:, None]
-            + np.arange(channels) * radar.slots // channels / radar.slots
-        )
+        slot_offsets = np.arange(channels) * radar.slots // channels / radar.slots
+        loops = np.arange(radar.loops)[:, None] + slot_offsets
         nearer = (places / ranges_m[:, None]) @ radar.positions_wavelengths.T
-        turns = (2 * ranges_m / radar.wavelength_m)[:, None, None] - nearer[:, None]
-        turns = turns + (rates_mps / radar.velocity_span_mps)[:, None, None] * loops
-        beats = np.outer(
-            ranges_m / radar.range_span_m, np.arange(radar.samples) - radar.samples / 2
-        )
+        cycles = (2 * ranges_m / radar.wavelength_m)[:, None, None] - nearer[:, None]
+        cycles = cycles + (rates_mps / radar.velocity_span_mps)[:, None, None] * loops
+        from_mid_chirp = np.arange(radar.samples) - radar.samples / 2
+        beats = np.outer(ranges_m / radar.range_span_m, from_mid_chirp)
         tones = (codes * (ranges_m < self._reach_m))[:, None] * np.exp(2j * np.pi * beats)
-        echoes: Complexes = tones.T @ np.exp(2j * np.pi * turns).transpose(1, 0, 2) * self._gains
+        echoes: Complexes = tones.T @ np.exp(2j * np.pi * cycles).transpose(1, 0, 2) * self._gains
         return echoes
 
 

@@ -23,7 +23,7 @@ _MAX_FRAME_BYTES = 2**30
 class Clutter:
     """Gaussian speckle with covariance ρ^|n−m|·e^{j(n−m)·ridge}, times a random power of mean 1.
 
-    Off a row, |n − m| is the distance in half wavelengths.
+    For an array that is not a uniform row, |n − m| is the distance in half wavelengths.
     """
 
     texture: str = "chi2"
@@ -34,9 +34,8 @@ class Clutter:
     def __post_init__(self) -> None:
         require_choice("texture", self.texture, TEXTURES)
         least = 1 if self.texture == "inverse-gamma" else 0
-        require(
-            least < self.nu < math.inf, "nu", self.nu, f"must be above {least} for this texture"
-        )
+        rule = f"must be above {least} for this texture"
+        require(least < self.nu < math.inf, "nu", self.nu, rule)
         require(-1 <= self.rho <= 1, "rho", self.rho, "must be from -1 to 1")
         require_angle("ridge_deg", self.ridge_deg, 180)
 
@@ -63,7 +62,7 @@ class Mover:
     snr_db: float = 15.0
     mismatch_rad: float | None = None  # φ − θ, from the sector's centre
     angle_deg: float | None = None
-    speed: float = 0.0  # cells a frame
+    speed: float = 0.0  # in range cells per frame
     doppler: int = 0
     elevation_deg: float = 0.0
 
@@ -92,7 +91,7 @@ class Scene:
     noise_db: float = -30.0
     interferers: tuple[Interferer, ...] = ()
     targets: tuple[Mover, ...] = ()
-    responses: tuple[complex, ...] = ()  # of the channels, where they differ
+    responses: tuple[complex, ...] = ()  # each channel's complex gain, if they differ
 
     def __post_init__(self) -> None:
         require_count("channels", self.channels, MIN_CHANNELS, MAX_CHANNELS)
@@ -117,9 +116,10 @@ class Scene:
             return
         rule = f"must be the array's {self.sector.channels}"
         require(self.channels == self.sector.channels, "channels", self.channels, rule)
-        require(self.clutter.rho >= 0, "rho", self.clutter.rho, "can be negative only on a row")
+        rule = "can be negative only for a uniform row"
+        require(self.clutter.rho >= 0, "rho", self.clutter.rho, rule)
         for each in self.targets:
-            rule = "is a phase of a row; give angle_deg and elevation_deg"
+            rule = "applies only to a uniform row; give angle_deg and elevation_deg"
             require(each.mismatch_rad is None, "mismatch_rad", each.mismatch_rad, rule)
 
     @property
@@ -128,14 +128,13 @@ class Scene:
 
     def parameters_toward(self, angle_deg: float, elevation_deg: float = 0.0) -> Floats:
         if isinstance(self.sector, Region) or elevation_deg:
-            return self.manifold.parameters_toward(
-                unit_vectors(*np.radians([angle_deg, elevation_deg]))
-            )
-        return steering_parameters_of(
-            np.array([phase_of_angle(angle_deg, self.spacing_wavelengths)])
-        )
+            direction = unit_vectors(*np.radians([angle_deg, elevation_deg]))
+            return self.manifold.parameters_toward(direction)
+        phase_rad = phase_of_angle(angle_deg, self.spacing_wavelengths)
+        return steering_parameters_of(np.array([phase_rad]))
 
-    def wave_of(self, target: Mover) -> Floats:
+    def parameters_of(self, target: Mover) -> Floats:
+        """The target's steering parameters, (4,)."""
         if target.angle_deg is not None:
             return self.parameters_toward(target.angle_deg, target.elevation_deg)
         if isinstance(self.sector, Region):

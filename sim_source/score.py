@@ -1,4 +1,4 @@
-"""A detector's reports, held against the truth."""
+"""Scores a detector's reports against the truth."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -12,10 +12,10 @@ class Score:
     """Running totals. A hit is a detection in a target's own cell; any other is a false alarm."""
 
     frames: int = 0
-    hits: Counter[int] = field(default_factory=Counter)  # by the target's place in the truth
+    hits: Counter[int] = field(default_factory=Counter)  # by the target's index in the truth
     misses: int = 0
     false_alarms: int = 0
-    empty_cells: int = 0  # tested, and holding no target
+    empty_cells: int = 0  # cells that were tested and hold no target
 
     def add(self, report: Report, truths: list[Truth]) -> int:
         """Count one frame, unless no cell of it was tested, and return its hits."""

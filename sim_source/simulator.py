@@ -29,15 +29,14 @@ class Truth(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 def simulate(scene: Scene, seed: int, seq: int) -> tuple[Frame, list[Truth]]:
-    """Frame number `seq`, and its targets in the order of `scene.targets`."""
+    """Frame `seq`, with snapshots ([doppler,] cells, N), and the truth of each target in order."""
     rng = np.random.default_rng([seed, seq])
     snapshots = _background(scene, rng, scene.grid)
     truths = [_locate(scene, target, seq) for target in scene.targets]
     for truth, target in zip(truths, scene.targets, strict=True):
         amplitude = 10 ** (truth.snr_db / 20) * np.exp(2j * np.pi * rng.random())
-        snapshots[truth.doppler, truth.cell] += amplitude * scene.manifold.steering(
-            scene.wave_of(target)
-        )
+        vector = scene.manifold.steering(scene.parameters_of(target))
+        snapshots[truth.doppler, truth.cell] += amplitude * vector
     secondary = _background(scene, rng, (*scene.grid, scene.secondary))
     if scene.responses:
         snapshots *= scene.responses
@@ -48,7 +47,7 @@ def simulate(scene: Scene, seed: int, seq: int) -> tuple[Frame, list[Truth]]:
 
 
 def covariances(scene: Scene) -> tuple[Complexes, Complexes]:
-    """Of the clutter, which its texture scales; and of the steady noise and interference."""
+    """The (N, N) covariances of the textured clutter, and of the steady noise and interference."""
     factor = _speckle_factor(scene)
     steady = np.eye(scene.channels, dtype=np.complex128) * 10 ** (scene.noise_db / 10)
     for signature in _signatures(scene):
@@ -57,7 +56,7 @@ def covariances(scene: Scene) -> tuple[Complexes, Complexes]:
 
 
 def _locate(scene: Scene, target: Mover, seq: int) -> Truth:
-    bearings = scene.manifold.bearings(scene.wave_of(target)[None])
+    bearings = scene.manifold.bearings(scene.parameters_of(target)[None])
     phase, angle, _, elevation = (each.item() for each in bearings)
     cell = math.floor(target.cell + target.speed * seq + 0.5) % scene.cells
     known = None if math.isnan(elevation) else elevation
@@ -68,9 +67,8 @@ def _background(scene: Scene, rng: np.random.Generator, shape: tuple[int, ...]) 
     """Clutter, noise and interference: complex64 (*shape, N)."""
     factor = _speckle_factor(scene).astype(np.complex64)
     snapshots = gaussian(rng, (math.prod(shape), scene.channels)) @ factor.T
-    snapshots *= np.sqrt(draw_texture(scene.clutter, rng, len(snapshots)), dtype=np.float32)[
-        :, None
-    ]
+    texture = draw_texture(scene.clutter, rng, len(snapshots))
+    snapshots *= np.sqrt(texture, dtype=np.float32)[:, None]
     if scene.noise_db > -math.inf:
         snapshots += 10 ** (scene.noise_db / 20) * gaussian(rng, snapshots.shape)
     for signature in _signatures(scene):
@@ -92,7 +90,7 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
 
 
 def _speckle_factor(scene: Scene) -> Complexes:
-    """A root of the speckle's covariance, in a form that holds up to ρ = ±1."""
+    """A square root of the speckle's covariance, in a form that stays valid at ρ = ±1."""
     rho, elements = float(scene.clutter.rho), np.arange(scene.channels)
     if isinstance(scene.sector, Region):
         places = np.array(scene.sector.geometry.positions_wavelengths)
@@ -140,7 +138,7 @@ def publish(
 ) -> Iterator[tuple[Frame, list[Truth]]]:
     """Send `frames` frames, or go on until `stop`, and yield each one once it is sent.
 
-    A rate of 0 is flat out. Time that is lost is not made up with a burst.
+    A rate of 0 means as fast as possible. Lost time is not made up with a burst.
     """
     due = time.monotonic()
     for seq in itertools.islice(itertools.count(), frames):

@@ -1,4 +1,4 @@
-"""What a user would assemble without thetamle. Most give Λ from (cells, N) and (cells, K, N)."""
+"""Speed baselines that a user might assemble. Most give Λ from (cells, N) and (cells, K, N)."""
 
 import numpy as np
 
@@ -42,31 +42,27 @@ class PyRiemannWithCvxpy:
 
     def __call__(self, cuts: Complexes, secondary: Complexes) -> Floats:
         options = {"tol": _TOLERANCE, "n_iter_max": _MOST_ITERATIONS, "assume_centered": True}
-        return np.array(
-            [
-                self._program.statistic(
-                    cut, self._estimate(window.T.astype(complex), "tyl", **options)
-                )
-                for cut, window in zip(cuts, secondary, strict=True)
-            ]
-        )
+        statistics = []
+        for cut, window in zip(cuts, secondary, strict=True):
+            covariance = self._estimate(window.T.astype(complex), "tyl", **options)
+            statistics.append(self._program.statistic(cut, covariance))
+        return np.array(statistics)
 
 
 def mmwave_frames(count: int) -> Complexes:
     """ADC codes of noise and a dozen movers: (frames, 128 loops, 128 samples, 8 channels)."""
     rng, (loop, sample, channel) = np.random.default_rng(0), np.ogrid[:128, :128, :8]
     frames: Complexes = rng.normal(0, 20, (count, 128, 128, 16)).view(complex)
-    for codes, (speed, beat, phase) in zip(
-        np.geomspace(2, 200, 12), rng.random((12, 3)), strict=True
-    ):
-        turns = (speed - 0.5) * (loop + channel // 4 / 2) + beat / 2 * sample + phase * channel
-        frames += codes * np.exp(2j * np.pi * turns)
+    amplitudes = np.geomspace(2, 200, 12)
+    for codes, (speed, beat, phase) in zip(amplitudes, rng.random((12, 3)), strict=True):
+        cycles = (speed - 0.5) * (loop + channel // 4 / 2) + beat / 2 * sample + phase * channel
+        frames += codes * np.exp(2j * np.pi * cycles)
     return frames.round().astype(np.complex64)
 
 
 class Xwr:
     """The fastest open mmWave chain, compiled by JAX: FFTs, cell-averaging CFAR, and a point cloud
-    from 32 beams. Raises ImportError without it."""
+    from 32 beams. Raises ImportError without xwr or JAX."""
 
     TX_SLOTS, RECEIVERS = 2, 4
 
@@ -80,7 +76,7 @@ class Xwr:
         self._compiled = jax.jit(self._points)
 
     def arranged(self, samples: Complexes) -> Complexes:
-        """From (loops, samples, channels) to its own order."""
+        """Reorder (loops, samples, N) as xwr's (1, loops, TX slots, receivers, samples)."""
         shape = 1, len(samples), self.TX_SLOTS, self.RECEIVERS, -1
         return np.ascontiguousarray(samples.swapaxes(1, 2)).reshape(shape)
 

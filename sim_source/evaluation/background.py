@@ -10,7 +10,7 @@ from thetamle.sim_source.simulator import covariances, draw_texture
 
 
 class Background:
-    """The texture scales the clutter alone. In the right basis that is one gain for each axis."""
+    """The texture scales only the clutter, which in a suitable basis is one gain for each axis."""
 
     def __init__(self, scene: Scene) -> None:
         self.channels, self._clutter, self._manifold = scene.channels, scene.clutter, scene.manifold
@@ -26,7 +26,7 @@ class Background:
         self._whitener = axes.conj().T @ inverse
 
     def colour(self, white: Complexes, rng: np.random.Generator) -> Complexes:
-        """Snapshots of the scene from white ones of unit power, (..., N)."""
+        """Turn white snapshots of unit power, (..., N), into snapshots of the scene."""
         rows = white.reshape(-1, self.channels)
         texture = draw_texture(self._clutter, rng, len(rows))[:, None]
         gains = np.sqrt(texture * (1 - self._steady_shares) + self._steady_shares)
@@ -34,6 +34,6 @@ class Background:
         return coloured.reshape(white.shape)
 
     def whitened_steering(self, parameters: Floats) -> Complexes:
-        """The white snapshots that `colour` turns into steering vectors, (waves, N)."""
+        """Steering parameters (count, 4) to whitened steering vectors (count, N)."""
         vectors: Complexes = self._manifold.steering(parameters) @ self._whitener.T
         return vectors

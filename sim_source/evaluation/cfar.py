@@ -1,4 +1,5 @@
-"""The detectors that radars use today. Each gives a statistic from (cells, N) and (cells, K, N)."""
+"""Conventional detectors. Each maps cells under test (cells, N) and training cells (cells, K, N)
+to statistics (cells,)."""
 
 from collections.abc import Callable
 
@@ -17,7 +18,7 @@ def summed_cfar(cuts: Complexes, secondary: Complexes) -> Array:
 
 
 def beam_cfar(cuts: Complexes, secondary: Complexes) -> Array:
-    """The same CFAR in each of a fan of beams, and the best of them."""
+    """The same CFAR in each beam of a fan. The statistic is the highest of them."""
     best: Array = _over_rank(_beams(cuts), _beams(secondary).swapaxes(1, 2)).max(axis=1)
     return best
 

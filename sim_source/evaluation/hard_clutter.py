@@ -1,4 +1,4 @@
-"""The false-alarm table: does the rate hold, for several sizes, in clutter that tests it?"""
+"""The false-alarm table: whether the rate holds in difficult clutter, for several N and K."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ from thetamle.sim_source.scene import Clutter, Interferer, Scene
 
 SIZES = ((4, 8), (4, 16), (8, 16), (8, 32), (16, 32), (16, 64))  # N and K
 PFAS = (1e-3, 1e-4)
-PROMISE, JOINT_PROMISE = (0.8, 1.25), (0.3, 2.0)  # measured over set
+PROMISE, JOINT_PROMISE = (0.8, 1.25), (0.3, 2.0)  # bounds on the measured rate divided by pfa
 
 _TRIALS_TIMES_N = 800_000  # small arrays need more trials, and theirs are quicker
 _POWERS_DB = (20, 30, 40, 50)
@@ -39,7 +39,7 @@ def cases(sector: Sector) -> Iterator[Case]:
     for rho in (0.9, 0.999):
         ridge = Clutter(rho=rho, ridge_deg=centre_deg)
         yield Case(f"ridge in the sector, ρ = {rho}", replace(plain, clutter=ridge))
-    # No texture: Tyler's estimate gives the same as if clutter and interferers shared one.
+    # No texture is needed: Tyler's estimate is the same as if clutter and interferers shared one.
     for name, angles in ("1 interferer", [centre_deg]), ("2 interferers", [left_deg, right_deg]):
         for power_db in _POWERS_DB:
             interferers = tuple(Interferer(angle, power_db) for angle in angles)
@@ -53,25 +53,24 @@ def cases(sector: Sector) -> Iterator[Case]:
 def count(
     runner: Runner, listed: Sequence[Case], detectors: Sequence[Detector], cells: int | None
 ) -> list[Table]:
-    """The same for a method that learns from whole frames, and sizes its own windows."""
+    """Like `tabulate`, for a method that learns from whole frames and sizes its own windows."""
     tables = [replace(_table(each.pfa, JOINT_PROMISE), series=("N",)) for each in detectors]
-    listed = [case for case in listed if case.tester is given_window]  # a frame has both its ends
+    listed = [case for case in listed if case.tester is given_window]  # frames have end cells too
     sizes = sorted({channels for channels, _ in SIZES})
     runner.runs_expected = len(listed) * len(sizes) * len(detectors)
     for case, channels in itertools.product(listed, sizes):
         draw = partial(frames.frame_of, replace(case.scene, channels=channels))
         for table, detector in zip(tables, detectors, strict=True):
             label, scan = f"{case.name}; N = {channels}", frames.scanning(detector, Window())
-            rate = frames.alarm_rate(
-                runner, label, draw, scan, cells or frames.cells_to_count(detector.pfa)
-            )
+            counted_cells = cells or frames.cells_to_count(detector.pfa)
+            rate = frames.alarm_rate(runner, label, draw, scan, counted_cells)
             table.add(rate.over(detector.pfa), clutter=case.name, N=channels)
     return tables
 
 
 def _table(pfa: float, promise: tuple[float, float]) -> Table:
-    plot = Plot("clutter", "", "Measured rate over the set one", band=promise)
-    title = f"False alarms, measured over set, at pfa = {pfa:g}"
+    plot = Plot("clutter", "", "Measured false-alarm rate / pfa", band=promise)
+    title = f"Measured false-alarm rate divided by pfa, at pfa = {pfa:g}"
     return Table(f"false-alarms-{pfa:g}", title, "ratio", ("N", "K"), plot, printed_as=".2f")
 
 
@@ -82,7 +81,7 @@ def tabulate(
     trials: int | None = None,
     sizes: Sequence[tuple[int, int]] = SIZES,
 ) -> list[Table]:
-    """One table for each detector. They look in the cases' sector, and differ in `pfa`."""
+    """One table for each detector. The detectors search the cases' sector, and differ in `pfa`."""
     tables = [_table(each.pfa, PROMISE) for each in detectors]
     rarest = min(each.pfa for each in detectors)
     runner.runs_expected = len(listed) * len(sizes)
@@ -91,9 +90,8 @@ def tabulate(
         for channels, secondary in sizes:
             label = f"{case.name}; N = {channels}, K = {secondary}"
             experiment = Experiment(label, replace(case.scene, channels=channels), secondary)
-            found = experiment.false_alarms(
-                runner, testers, rarest, trials or _TRIALS_TIMES_N // channels
-            )
+            case_trials = trials or _TRIALS_TIMES_N // channels
+            found = experiment.false_alarms(runner, testers, rarest, case_trials)
             for table, detector, outcomes in zip(tables, detectors, found, strict=True):
                 ratio = outcomes.alarm_rate().over(detector.pfa)
                 table.add(ratio, clutter=case.name, N=channels, K=secondary)

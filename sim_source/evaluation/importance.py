@@ -1,9 +1,9 @@
-"""White snapshots drawn so that false alarms are common, with weights that undo the bias.
+"""Importance sampling: white snapshots with frequent false alarms, and weights that undo the bias.
 
 Whiten K + 1 Gaussian snapshots by their own scatter matrix. The CUT's direction u is then uniform,
 1 − ‖CUT‖² is s ~ Beta(K − N + 1, N), and both are independent of everything else. An alarm needs a
 small s or a u near the sector's steering curve, so those two alone are drawn from their tails.
-The weights are exact for any detector; they scatter least for one like the sample covariance's.
+The weights are exact for any detector, and vary least for one that uses the sample covariance.
 """
 
 import math
@@ -30,7 +30,7 @@ class Trials(NamedTuple):
 
 
 class AlarmSampler:
-    """Aims at alarms about as rare as `rate`, and serves for commoner ones too."""
+    """A sampler tuned for a false-alarm rate near `rate`. It serves for higher rates too."""
 
     def __init__(self, scene: Scene, secondary: int, rate: float) -> None:
         self._secondary, channels, background = secondary, scene.channels, Background(scene)
@@ -39,7 +39,7 @@ class AlarmSampler:
         if isinstance(scene.sector, Sector):
             self._anchors = _along_curve(background, scene.sector, spacing_rad)
         else:
-            candidates = background.whitened_steering(_all_over(scene, scene.sector.box))
+            candidates = background.whitened_steering(_candidates(scene, scene.sector.box))
             self._anchors = _spread_out(candidates, spacing_rad)
         # A tail probability is drawn as U^depth, so its logarithm averages −depth.
         depth = -0.8 * math.log(rate)
@@ -68,7 +68,7 @@ class AlarmSampler:
     def _draw_directions(
         self, rng: np.random.Generator, whole: Complexes
     ) -> tuple[Complexes, Floats]:
-        """Unit vectors, (count, N, 1), each near a random anchor; their density over uniform."""
+        """Unit vectors (count, N, 1) near random anchors, and their density relative to uniform."""
         count, channels, _ = whole.shape
         anchors = _unit(np.linalg.inv(whole) @ self._anchors.T)
         chosen = np.take_along_axis(anchors, rng.integers(anchors.shape[2], size=(count, 1, 1)), 2)
@@ -96,13 +96,12 @@ def _along_curve(background: Background, sector: Sector, spacing_rad: float) -> 
     travelled = np.concatenate([[0], np.arccos(cosines.clip(max=1)).cumsum()])
     count = min(round(travelled[-1] / spacing_rad) + 1, _MAX_ANCHORS)
     marks = (np.arange(count) + 0.5) * travelled[-1] / count
-    return background.whitened_steering(
-        steering_parameters_of(np.interp(marks, travelled, phases)[:, None])
-    )
+    anchor_phases = np.interp(marks, travelled, phases)
+    return background.whitened_steering(steering_parameters_of(anchor_phases[:, None]))
 
 
-def _all_over(scene: Scene, box: Box) -> Floats:
-    """Waves from a grid over the sector, and from ever smaller rings around each interferer."""
+def _candidates(scene: Scene, box: Box) -> Floats:
+    """Steering parameters on a grid over the sector, and on shrinking rings around interferers."""
     places = np.linspace(-1, 1, _AREA_GRID)
     toward = [box.at(*np.meshgrid(places, places)).reshape(-1, 3)]
     rings = np.outer(np.geomspace(1e-7, 0.1, 60), np.exp(2j * np.pi * np.arange(24) / 24)).ravel()
@@ -114,7 +113,7 @@ def _all_over(scene: Scene, box: Box) -> Floats:
 
 
 def _spread_out(vectors: Complexes, spacing_rad: float) -> Complexes:
-    """Those of them that are each the farthest from all before."""
+    """Choose among (count, N) vectors by farthest-point sampling, down to `spacing_rad`."""
     units, nearness = _unit(vectors.T), np.zeros(len(vectors))
     chosen: list[int] = []
     while nearness.min() < math.cos(spacing_rad) and len(chosen) < _MAX_ANCHORS:

@@ -22,14 +22,14 @@ class Estimate(NamedTuple):
 
 
 def proportion(hits: int, trials: int) -> Estimate:
-    """With Clopper and Pearson's exact interval."""
+    """The proportion of hits, with Clopper and Pearson's exact interval."""
     low = betaincinv(hits, trials - hits + 1, _TAIL) if hits else 0.0
     high = betaincinv(hits + 1, trials - hits, 1 - _TAIL) if hits < trials else 1.0
     return Estimate(hits / trials, float(low), float(high))
 
 
 def weighted_rate(weights_of_hits: Floats, trials: int) -> Estimate:
-    """With Fay and Feuer's gamma interval, which allows for one more hit of the largest weight."""
+    """The rate, with Fay and Feuer's gamma interval, which allows for one more top-weight hit."""
     if not len(weights_of_hits):
         return Estimate(0.0, 0.0, 1.0)
 

@@ -1,4 +1,4 @@
-"""The two things that every study measures, through the detector's public interface."""
+"""False-alarm rates and detection probabilities, measured through the public interface."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ _MAX_BATCH_TRIALS = 1024
 _FRAME_CELLS = 16_384
 
 Tester = Callable[[Complexes], tuple[Floats, Booleans]]
-"""From (trials, 1 + K, N), each CUT before its secondary data, to statistics and decisions."""
+"""Maps (trials, 1 + K, N), each CUT before its training cells, to statistics and decisions."""
 
 
 def given_window(detector: Detector) -> Tester:
@@ -87,7 +87,7 @@ class Experiment:
     def detection(
         self, runner: Runner, detector: Detector, vector: Complexes, snrs_db: Floats, trials: int
     ) -> list[list[Estimate]]:
-        """Pd of a steady target with this steering vector, by sector and then by SNR.
+        """Pd of a steady target with the steering vector `vector`, (N,), by sector and then by SNR.
 
         Every SNR has the same clutter, so that a curve is smooth.
         """
@@ -108,7 +108,7 @@ class Experiment:
     def counted_alarms(
         self, runner: Runner, detector: Detector, window: Window, cells: int
     ) -> Estimate:
-        """The false-alarm rate with no weights: the simulator's frames, through a stream."""
+        """The false-alarm rate by plain counting, with the simulator's frames fed to a stream."""
         reach = 2 * (window.guard + 1) + window.stride * (window.secondary + 1)
         frame_cells = max(_FRAME_CELLS, reach)
 

@@ -30,7 +30,7 @@ TRIALS = 4000
 
 _FALSE_ALARM_TRIALS_PER_TRIAL = 25
 _ALARM_SNR = 20.0  # after whitening: about what the joint method needs, for any N
-_PLACES = (-1, -0.5, 0, 0.5, 1)  # of the targets, in half-widths from the sector's centre
+_PLACES = (-1, -0.5, 0, 0.5, 1)  # the targets' offsets from the sector's centre, in half-widths
 _SNR_OFFSETS_DB = np.array([-15.0, -12, -10, -8, *range(-6, 8), 8, 10, 12, 15, 20, 30])
 
 
@@ -70,12 +70,10 @@ def assess(
 
         title = f"Sector {name}: N = {scene.channels}, K = {window.secondary}"
         curves.append(detection_table(f"detection-{name}", title, "angle_deg"))
-        for parameters in map(scene.wave_of, _targets(sector)):
+        for parameters in map(scene.parameters_of, _targets(sector)):
             angle_deg = round(scene.manifold.bearings(parameters[None]).angle_deg.item(), 2) + 0.0
-            vector, snrs_db = (
-                scene.manifold.steering(parameters),
-                _snr_grid_db(scene, parameters, threshold),
-            )
+            vector = scene.manifold.steering(parameters)
+            snrs_db = _snr_grid_db(scene, parameters, threshold)
             aimed = replace(experiment, label=f"{name}: a target at {angle_deg:+}°")
             if learns:
                 draws = draw, partial(_echoes, vector)
@@ -106,7 +104,7 @@ def _targets(sector: AnySector) -> list[Mover]:
 
 
 def _expected(detector: Detector, scene: Scene, secondary: int) -> tuple[float, float]:
-    """The threshold and the false-alarm rate, near enough to aim the trials."""
+    """Approximate the threshold and the false-alarm rate, well enough to aim the trials."""
     length, width = scene.manifold.white
     law = Law.of_tyler(scene.channels, secondary).across(width)
     (threshold,) = Thresholds(detector.threshold, detector.pfa, law, length).at(np.array([length]))
@@ -114,7 +112,7 @@ def _expected(detector: Detector, scene: Scene, secondary: int) -> tuple[float, 
 
 
 def _snr_grid_db(scene: Scene, parameters: Floats, threshold: float) -> Floats:
-    """Around the SNR at which the statistic's mean odds reach the threshold's."""
+    """SNRs around the one at which the mean of Λ / (1 − Λ) reaches its value at the threshold."""
     gain = (np.abs(Background(scene).whitened_steering(parameters[None])) ** 2).sum()
     middle = (scene.channels - 1) * threshold / (1 - threshold) / gain
     snrs_db: Floats = round(10 * math.log10(middle)) + _SNR_OFFSETS_DB

@@ -55,12 +55,10 @@ def reproduce(runner: Runner, trials: int = TRIALS, threshold: str = "fixed") ->
     needed = needed_snr_table()
 
     def measure(detector: Detector, mismatch: str, count: int) -> dict[str, list[Estimate]]:
-        """A curve for each of the detector's sectors, which bear the names of detectors."""
+        """A curve for each of the detector's sectors, which are named after the detectors."""
         experiment = Experiment(f"mismatch {mismatch}, K = {count}", SCENE, count)
-        phase = SECTOR.theta - math.pi * _MISMATCHES[mismatch]
-        found = experiment.detection(
-            runner, detector, steering(phase, SCENE.channels), _SNRS_DB, trials
-        )
+        vector = steering(SECTOR.theta - math.pi * _MISMATCHES[mismatch], SCENE.channels)
+        found = experiment.detection(runner, detector, vector, _SNRS_DB, trials)
         for (name, sector), curve in zip(detector.sectors.items(), found, strict=True):
             assert isinstance(sector, Sector)
             beta = f"π/{math.pi / sector.beta:.0f}" if sector.beta else "0"

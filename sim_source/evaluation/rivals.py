@@ -1,7 +1,7 @@
 """Both methods beside the usual detectors: the SNR that each needs, scene by scene.
 
-The methods set their own thresholds. Each rival is given the one that is exactly right for the
-background, which no real radar knows.
+The methods set their own thresholds. Each rival is given the threshold that is exactly right for
+the background, which no real radar knows.
 """
 
 import math
@@ -57,7 +57,7 @@ def _pair(rng: np.random.Generator, places: Places) -> Complexes:
 
 
 def _long(rng: np.random.Generator, places: Places) -> Complexes:
-    """Its first cell is the one that counts."""
+    """A target that is extended in range. Only its first cell is scored."""
     echoes = _point(rng, places)
     for step in range(1, _LONG_CELLS):
         echoes[places[0], places[1] + step] = echoes[places] * gaussian(rng, (frames.TARGETS, 1))
@@ -84,9 +84,9 @@ _SCENES: dict[str, tuple[DrawFrame, dict[str, DrawEchoes]]] = {
 
 def compare(runner: Runner, pfa: float = PFA, trials: int = TRIALS) -> list[Table]:
     title = f"SNR per element that finds {_PD:.0%} of the targets at pfa = {pfa:g}, in dB"
-    plot = Plot("scene", "", "SNR needed (dB); no mark is never")
+    plot = Plot("scene", "", "SNR needed (dB); no mark if never reached")
     needed = Table("rivals", title, "snr_db", ("detector",), plot, printed_as=".1f")
-    title = "False alarms, measured over set"
+    title = "Measured false-alarm rate divided by pfa"
     alarms = Table("rivals-alarms", title, "ratio", ("detector",), printed_as=".2f")
     ours: dict[str, Decide] = {
         "joint": frames.scanning(Detector(FULL_CIRCLE, pfa, method="joint"), _WINDOW),

@@ -14,7 +14,7 @@ Outcome = TypeVar("Outcome")
 
 @dataclass
 class Runner:
-    """A batch's numbers depend on the seed, its run's label and its place, and on nothing else."""
+    """A batch's random numbers depend only on the seed, the run's label and its first trial."""
 
     seed: int = 0
     threads: int = 1

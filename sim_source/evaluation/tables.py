@@ -14,16 +14,16 @@ Keys = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Plot:
-    along: str  # the key on the other axis: numbers make curves, and text makes rows of dots
+    along: str  # the key on the other axis: numeric values give curves, and text gives rows of dots
     along_label: str
     value_label: str
     logarithmic: bool = False
-    band: tuple[float, float] | None = None  # of values, shaded
+    band: tuple[float, float] | None = None  # a range of values to shade
 
 
 @dataclass(frozen=True)
 class Table:
-    name: str  # of its files
+    name: str  # the stem of its file names
     title: str
     quantity: str
     series: tuple[str, ...] = ()  # the keys that tell its curves, or its printed columns, apart
@@ -54,7 +54,7 @@ def detection_table(name: str, title: str, *series: str) -> Table:
 
 
 def needed_snr_table() -> Table:
-    title = "SNR per element that a probability of detection needs, in dB"
+    title = "SNR per element needed for each probability of detection, in dB"
     return Table("snr-needed", title, "snr_db", ("pd",), printed_as=".1f")
 
 

@@ -1,6 +1,6 @@
-"""Measures on whole frames, for a detector that learns from the frame around each cell.
+"""Measurements on whole frames, for a detector that learns from the frame around each cell.
 
-Importance sampling would mislead it, so its false alarms are counted.
+Importance sampling would bias what it learns, so its false alarms are simply counted.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ from thetamle.sim_source.simulator import simulate
 
 BINS, RANGES = 32, 256
 CELLS = BINS * RANGES
-TARGETS = 2 * BINS  # in a frame: under 1% of its cells
+TARGETS = 2 * BINS  # per frame, which is under 1% of its cells
 
 _ALARMS_WANTED, _MOST_CELLS = 100, 2**22
 _FROM_THE_ENDS = 24
@@ -27,11 +27,11 @@ Places = tuple[Indices, Indices]
 DrawFrame = Callable[[np.random.Generator], Complexes]
 DrawEchoes = Callable[[np.random.Generator, Places], Complexes]
 Decide = Callable[[Complexes, Places], Booleans]
-"""Whether each of these cells of a frame is a detection."""
+"""Given a frame (BINS, RANGES, N), says whether each of these cells is a detection."""
 
 
 def cells_to_count(pfa: float) -> int:
-    """Enough for an interval of ±20%, where that takes under a minute."""
+    """Enough cells for an interval of ±20%, where that takes under a minute."""
     return min(round(_ALARMS_WANTED / pfa), _MOST_CELLS)
 
 
