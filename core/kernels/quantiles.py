@@ -30,7 +30,8 @@ def _sort(window: Array, network: Array) -> None:
     for n in range(len(network)):
         first, second = network[n, 0], network[n, 1]
         low, high = load(window, (first,)), load(window, (second,))
-        store(window, (first,), minimum(low, high))
+        # Without the + 0.0 the compiler makes this a masked store, which is slow on AVX2.
+        store(window, (first,), minimum(low, high) + 0.0)
         store(window, (second,), maximum(high, low))
 
 
@@ -55,7 +56,7 @@ def sliding_quartiles(values: Array, firsts: Array, width: int, fewest: int) -> 
         count = spread(0.0, window)
         for n in range(width):
             is_known = load(window, (n,)) > -np.inf
-            store(window, (n,), where(is_known, load(window, (n,)), np.inf))
+            store(window, (n,), where(is_known, load(window, (n,)), np.inf) + 0.0)
             count = where(is_known, count + 1.0, count)
         store(counts, (0,), count)
         _sort(window, network)

@@ -149,7 +149,7 @@ def reflector_of(*frames, at=(0, 20)):
         ([{(0, 20): wave(0)}, {(0, 20): wave(np.pi)}], (0, 20), "only 50% of it keeps one pattern"),
         ([{(0, 20): wave(0), (0, 22): 2 * wave(0)}], (0, 20), "stronger echo, in cell 22"),
         ([{(0, 20): wave(0), (0, 22): wave(np.pi) / 2}], (0, 20), "only 80% of the power within"),
-        ([{(0, 20): wave(0) + 0.8 * wave(2), (1, 40): wave(1)}], (0, 20), "focus from 100% to"),
+        ([{(0, 20): wave(0) + 0.8 * wave(2), (1, 40): wave(1)}], (0, 20), "fit from 100% to"),
     ],
 )
 def test_each_doubt_about_a_reflector_is_named(frames, at, doubt):

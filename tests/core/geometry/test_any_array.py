@@ -198,7 +198,7 @@ def test_bad_cells_are_skipped():
         (np.multiply(RECTANGLE, [1, 1, 1.6]), (0, 50, (-60, 60)), ["grating lobes"]),
         (ROW, (0, 90), []),
         (ROW, (0, 150, (-20, 20)), ["no height", "front from back"]),
-        (2 * np.array(ROW), (0, 50), ["grating lobes: the array can tell ±30°"]),
+        (2 * np.array(ROW), (0, 50), ["grating lobes: angles are ambiguous beyond ±30°"]),
         (np.fliplr(ROW), (0, 50), ["no azimuth"]),
     ],
 )
@@ -225,7 +225,7 @@ def test_mounting_turns_as_it_says():
         (lambda: Geometry([(0, 0, 0), (np.inf, 0, 0)]), "channel 1 is at .* not finite"),
         (lambda: Geometry([(1, 2, 3)] * 4), "all are equal"),
         (lambda: Geometry([(0, 0, -1e308), (0, 0, 1e308)]), "must span at most 1000"),
-        (lambda: region(600 * np.array(RECTANGLE), 0, 90), "too many of so wide an array's beams"),
+        (lambda: region(600 * np.array(RECTANGLE), 0, 90), "too many beams to search"),
         (lambda: region(RECTANGLE, 0, 60, (10, -10)), "elevation_deg = .*lowest, highest"),
         (lambda: Detector(region(CIRCLE, 0, 9)).test(*oracle.cells(0, 2)), "the data have 8 chan"),
         (lambda: Detector({"a": region(ROW, 0, 9), "b": Sector(0, 1)}), "of one Geometry"),

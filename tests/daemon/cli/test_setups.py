@@ -113,7 +113,7 @@ def test_check_and_the_log_say_which_calibration_is_in_use(start_daemon, tmp_pat
         (["sector.theta_rad=20"], "sector.theta_rad = 20 is a phase of more than a turn"),
         (["detector.threshold=1e-6"], "for a false-alarm rate, set detector.pfa"),
         (["detector.threshold=0.9", "detector.pfa=1e-6"], "detector.pfa is not used"),
-        (["array.spacing_wavelengths=2", *WIDE], "angles are ambiguous: it can tell ±14.5°"),
+        (["array.spacing_wavelengths=2", *WIDE], "angles are ambiguous beyond ±14.5°"),
         (["array.spacing_wavelengths=0.05"], "no angle gives a phase in [sector]"),
         (["file.axes=sample,channel"], "the axis 'sample' is taken for cells"),
     ],

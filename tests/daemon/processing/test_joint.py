@@ -113,7 +113,7 @@ def test_check_follows_the_method(tmp_path):
     before, after = (
         thetamle("check", tmp_path / "cube.npy", *overriding(*s)) for s in (WIDE, JOINT)
     )
-    assert "! Echoes        θ-MLE missed 2 plain one(s)" in before.stdout
+    assert "! Echoes        θ-MLE missed 2 that plain CFAR finds" in before.stdout
     assert (before.returncode, after.returncode) == (1, 0)
     assert "of the cells share an estimate" in after.stdout
 
