@@ -8,19 +8,21 @@ SOURCES := $(sort $(shell find api core daemon sim_source -name '*.py' -o -path 
 # A strict editable install links each file, so it is redone when the list of files changes.
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test test-long test-all ros-peer lint benchmarks soak fuzz install constraints clean
+.PHONY: demo test test-quick test-long test-all ros-peer lint benchmarks soak fuzz install constraints clean
 
 demo: install
 	$(BIN)/thetamle demo --frames 300
 
-test: MARKS := not long
-test-long: MARKS := long
+# Many of the tests that start processes mostly wait, so `make test` has more workers than cores.
+test: CHOICE := -m "not long" --numprocesses 4
+test-quick: CHOICE := -m "not long and not slow" --quick -rfE --numprocesses 2
+test-long: CHOICE := -m long --numprocesses 2
 test-all: test test-long
 
 # The kernels are compiled first, or each worker would do it.
-test test-long: install $(VENV)/dev-tools
+test test-quick test-long: install $(VENV)/dev-tools
 	$(BIN)/python -c 'from thetamle.core.detection.warm_up import compile_kernels; compile_kernels()'
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "$(MARKS)"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --dist worksteal $(CHOICE)
 
 # A real ROS 2 node for the tests to publish to. It is no official build, so it is kept apart.
 ros-peer: $(VENV)/ros-peer/ready

@@ -1,15 +1,27 @@
+import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from support.forks import watching_the_environment
+from support.forks import Fork, watching_the_environment
 from support.processes import Command, Daemon, lacking, program
 from thetamle.core.detection.warm_up import compile_kernels
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip each test that starts a process")
+
+
+@pytest.fixture(autouse=True)
+def _quick(request, monkeypatch):
+    if request.config.getoption("quick"):
+        for starter in Fork, subprocess.Popen:
+            monkeypatch.setattr(starter, "__init__", lambda *_, **__: pytest.skip("starts a process"))
 
 
 @pytest.fixture(scope="session", autouse=True)
