@@ -4,7 +4,9 @@ import itertools
 import math
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import msgspec
@@ -13,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from thetamle.core.arrays import Array, Complexes
 from thetamle.core.geometry.positions import Region
-from thetamle.core.messages import Frame
+from thetamle.core.messages import Frame, Report
 from thetamle.sim_source.scene import Clutter, Mover, Scene
 
 
@@ -149,3 +151,28 @@ def publish(
         sink.send(frame.snapshots, frame.secondary, extra={"truth": msgspec.to_builtins(truths)})
         yield frame, truths
         due += 1 / rate_hz if rate_hz else 0
+
+
+@dataclass
+class Score:
+    """Running totals. A hit is a detection in a target's own cell; any other is a false alarm."""
+
+    frames: int = 0
+    hits: Counter[int] = field(default_factory=Counter)  # by the target's index in the truth
+    misses: int = 0
+    false_alarms: int = 0
+    empty_cells: int = 0  # cells that were tested and hold no target
+
+    def add(self, report: Report, truths: list[Truth]) -> int:
+        """Count one frame, unless no cell of it was tested, and return its hits."""
+        if not report.tested:
+            return 0
+        detected = {(each.doppler, each.cell) for each in report.detections}
+        occupied = [(truth.doppler, truth.cell) for truth in truths]
+        found = [index for index, place in enumerate(occupied) if place in detected]
+        self.frames += 1
+        self.hits.update(found)
+        self.misses += len(truths) - len(found)
+        self.false_alarms += len(detected.difference(occupied))
+        self.empty_cells += report.tested - len(set(occupied))
+        return len(found)

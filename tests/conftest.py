@@ -21,7 +21,9 @@ def pytest_addoption(parser):
 def _quick(request, monkeypatch):
     if request.config.getoption("quick"):
         for starter in Fork, subprocess.Popen:
-            monkeypatch.setattr(starter, "__init__", lambda *_, **__: pytest.skip("starts a process"))
+            monkeypatch.setattr(
+                starter, "__init__", lambda *_, **__: pytest.skip("starts a process")
+            )
 
 
 @pytest.fixture(scope="session", autouse=True)

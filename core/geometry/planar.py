@@ -165,6 +165,8 @@ class PlanarManifold(Manifold):
         # Sample off centre, so that an image seldom falls on the border between two parts.
         toward = np.array([box.at(0.13, 0.29) for box in self._part_boxes])
         twins = np.count_nonzero(self.matches(toward)[:, 0] > SAME_WAVE, axis=0).clip(1)
+        if (twins == 1).all():
+            return 1.0
         sizes = np.array([each.extent(self.aperture.white(1)) for each in self._parts])
         weights = sizes[:, 1 if self.box.has_area else 0, 0] + 1e-12
         return float(np.average(1 / twins, weights=weights))

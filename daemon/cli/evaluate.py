@@ -15,7 +15,7 @@ import typer
 from thetamle.core.checks import SettingError, require
 from thetamle.core.detection.workers import usable_cores
 from thetamle.core.windows.secondary import require_enough_secondary
-from thetamle.daemon.cli import scene_options
+from thetamle.daemon.cli import options
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.cli.progress import progress_bar
@@ -64,12 +64,12 @@ def evaluate(
     pfa: Annotated[list[float] | None, typer.Option(help=_PFA_HELP)] = None,
     count: Annotated[int, typer.Option(min=0, max=10**10, help=_COUNT_HELP)] = 0,
     channels: Annotated[int | None, typer.Option(help=_CHANNELS_HELP)] = None,
-    texture: scene_options.Texture = Clutter.texture,
-    nu: scene_options.Nu = Clutter.nu,
-    rho: scene_options.Rho = Clutter.rho,
-    ridge_deg: scene_options.RidgeDeg = Clutter.ridge_deg,
-    noise_db: scene_options.NoiseDb = Scene.noise_db,
-    interferer: scene_options.Interferers = None,
+    texture: options.Texture = Clutter.texture,
+    nu: options.Nu = Clutter.nu,
+    rho: options.Rho = Clutter.rho,
+    ridge_deg: options.RidgeDeg = Clutter.ridge_deg,
+    noise_db: options.NoiseDb = Scene.noise_db,
+    interferer: options.Interferers = None,
 ) -> None:
     """Measure the detector by Monte Carlo, and write plots and CSV."""
     _refuse_unused_options(context, study)
@@ -90,7 +90,7 @@ def evaluate(
         Scene.channels if channels is None else channels,
         clutter=Clutter(texture, nu, rho, ridge_deg),
         noise_db=noise_db,
-        interferers=scene_options.parse_interferers(interferer),
+        interferers=options.parse_interferers(interferer),
     )
     if study is None:
         _describe(settings, background, assumed=channels is None)

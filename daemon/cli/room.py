@@ -18,7 +18,7 @@ from thetamle.daemon.cli.reading import creating, require_creatable
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.config.writing import example_file
 from thetamle.daemon.ti.boards import BOARDS, board_name
-from thetamle.daemon.ti.mock.faults import MockFault
+from thetamle.daemon.ti.mock.firmware import MockFault
 from thetamle.daemon.ti.mock.radar import MockRadar
 from thetamle.daemon.ti.profile import Profile, read_profile
 from thetamle.daemon.transport.addresses import blaming, is_local

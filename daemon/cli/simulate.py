@@ -8,7 +8,7 @@ import typer
 
 from thetamle.core.checks import SettingError, require
 from thetamle.core.geometry.positions import Region
-from thetamle.daemon.cli import scene_options, signals
+from thetamle.daemon.cli import options, signals
 from thetamle.daemon.cli.options import (
     ConfigFile,
     DaemonKey,
@@ -22,7 +22,7 @@ from thetamle.daemon.cli.options import (
 from thetamle.daemon.cli.room import serve_mock, write_capture
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
-from thetamle.daemon.ti.mock.faults import MockFault
+from thetamle.daemon.ti.mock.firmware import MockFault
 from thetamle.sim_source.scene import Clutter, Mover, Scene, default_targets
 from thetamle.sim_source.simulator import publish
 
@@ -63,13 +63,13 @@ def simulate(
     doppler_bins: Annotated[
         int, typer.Option(help="0 sends no Doppler axis.")
     ] = Scene.doppler_bins,
-    secondary: scene_options.Secondary = Scene.secondary,
-    texture: scene_options.Texture = Clutter.texture,
-    nu: scene_options.Nu = Clutter.nu,
-    rho: scene_options.Rho = Clutter.rho,
-    ridge_deg: scene_options.RidgeDeg = Clutter.ridge_deg,
-    noise_db: scene_options.NoiseDb = Scene.noise_db,
-    interferer: scene_options.Interferers = None,
+    secondary: options.Secondary = Scene.secondary,
+    texture: options.Texture = Clutter.texture,
+    nu: options.Nu = Clutter.nu,
+    rho: options.Rho = Clutter.rho,
+    ridge_deg: options.RidgeDeg = Clutter.ridge_deg,
+    noise_db: options.NoiseDb = Scene.noise_db,
+    interferer: options.Interferers = None,
     target: Annotated[list[str] | None, typer.Option(help=_TARGET_HELP)] = None,
     key: Key = None,
     daemon_key: DaemonKey = None,
@@ -101,7 +101,7 @@ def simulate(
         gains = settings.front_end.gains
         responses = () if gains is None else tuple((1 / gains).tolist())
     wanted = [] if target == ["none"] else target or []
-    movers = tuple(scene_options.parse_record(Mover, "--target", each) for each in wanted)
+    movers = tuple(options.parse_record(Mover, "--target", each) for each in wanted)
     scene = Scene(
         sector=sector,
         spacing_wavelengths=settings.array.spacing_wavelengths,
@@ -111,7 +111,7 @@ def simulate(
         secondary=secondary,
         clutter=Clutter(texture, nu, rho, ridge_deg),
         noise_db=noise_db,
-        interferers=scene_options.parse_interferers(interferer),
+        interferers=options.parse_interferers(interferer),
         targets=movers if target else default_targets(sector, cells),
         responses=responses,
     )

@@ -50,7 +50,10 @@ class Watchers:
 
 
 class WatchQueue:
-    """Passes results to the watchers' thread. If it is full, the result is skipped and counted."""
+    """Passes results to the watchers' thread. If it is full, the result is skipped and counted.
+
+    The thread takes them in bursts, since waking it for each small frame slows the detect thread.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         self._skipped = ledger.metrics.diagnostics_skipped
@@ -69,19 +72,25 @@ class WatchQueue:
                 self._skipped.inc(len(processed.tables))
                 return
             self._waiting.append((observe, processed))
-            self._changed.notify_all()
+            if 2 * len(self._waiting) >= capacity:
+                self._changed.notify_all()
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
             with self._changed:
-                has_work = self._changed.wait_for(lambda: len(self._waiting), _POLL_S)
-            if has_work:
-                self._observe_oldest()
+                self._changed.wait_for(lambda: len(self._waiting), _POLL_S)
+            self.drain()
+
+    def drain(self) -> None:
+        """Observe the frames that are waiting. Call it from one thread at a time."""
+        for _ in range(len(self._waiting)):
+            self._observe_oldest()
 
     def catch_up(self) -> None:
         """Wait briefly for the queued frames, so that a metrics scrape covers all answered ones."""
         with self._changed:
             due = self._done + len(self._waiting)
+            self._changed.notify_all()
             self._changed.wait_for(lambda: self._done >= due, _SCRAPE_PATIENCE_S)
 
     def _observe_oldest(self) -> None:

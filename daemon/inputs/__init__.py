@@ -13,8 +13,8 @@ from thetamle.daemon.ti.dca1000 import Dca1000Source
 from thetamle.daemon.transport.addresses import blaming
 from thetamle.daemon.transport.connections import OnEnded
 from thetamle.daemon.transport.events import Event, Source
-from thetamle.daemon.transport.owners import TopicOwners
 from thetamle.daemon.transport.sockets import Inlet
+from thetamle.daemon.transport.topics import TopicOwners
 
 _POLL_S = 0.1
 # ZeroMQ limits its queue by count and not by bytes, so it stays short and the backlog buffers.

@@ -7,9 +7,8 @@ from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.daemon.config.schema import SAMPLE, Config
 from thetamle.daemon.inputs.gnuradio_frames import Framer
 from thetamle.daemon.transport.events import Discarded, Event
-from thetamle.daemon.transport.owners import SHARED, TopicOwners
 from thetamle.daemon.transport.sockets import Inlet
-from thetamle.daemon.transport.topics import TopicTable
+from thetamle.daemon.transport.topics import SHARED, TopicOwners, TopicTable
 
 
 class GnuRadioSource:

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 from thetamle.core.messages import MessageError, decode_frame, split_message
 from thetamle.daemon.transport.events import Connection, Event, Lost, Received
-from thetamle.daemon.transport.owners import SHARED, TopicOwners
 from thetamle.daemon.transport.sockets import Inlet, Message
+from thetamle.daemon.transport.topics import SHARED, TopicOwners
 
 
 class WireSource:

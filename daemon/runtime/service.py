@@ -96,6 +96,7 @@ class Service:
         """Finish the frame in hand, and count the waiting ones as dropped."""
         if not self._supervisor.join():
             return  # a hung thread may be using a socket, and closing that could hang too
+        self._watch_queue.drain()
         while left := self._backlog.get(timeout_s=0):
             for arrival in left:
                 self._count_shutdown(arrival)

@@ -21,8 +21,7 @@ from thetamle.daemon.transport.addresses import (
 )
 from thetamle.daemon.transport.datagrams import receiver_of
 from thetamle.daemon.transport.events import Connection, Discarded, Event
-from thetamle.daemon.transport.owners import TopicOwners
-from thetamle.daemon.transport.topics import TopicTable
+from thetamle.daemon.transport.topics import TopicOwners, TopicTable
 
 _log = logging.getLogger(__name__)
 

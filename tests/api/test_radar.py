@@ -237,6 +237,7 @@ def test_progress_bar_comes_only_on_request(capfd):
     assert "100%" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_detector_points_raw_samples_to_radar_and_leaves_cells_alone(recordings):
     def is_warned_of(frame):
         with warnings.catch_warnings(record=True) as caught:

@@ -77,6 +77,7 @@ def test_malformed_frame_names_its_cause(payload, cause):
         decode_frame(payload)
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(st.lists(st.tuples(st.integers(0, 60), st.integers(0, 255)), min_size=1, max_size=4))
 def test_damaged_frame_is_refused_or_read_whole(damage):

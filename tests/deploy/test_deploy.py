@@ -8,6 +8,7 @@ import tomllib
 import urllib.parse
 from contextlib import suppress
 
+import pytest
 import yaml
 
 from support import ROOT
@@ -51,6 +52,7 @@ def test_every_alert_passes_its_unit_test_and_is_in_the_manual():
     )
 
 
+@pytest.mark.long
 def test_prometheus_has_data_for_every_query(start_daemon, start, cleanup, tmp_path):
     daemon = start_daemon()
     start("simulate", *overriding(f"input.endpoint={daemon.input_endpoint}", "input.bind=true"))

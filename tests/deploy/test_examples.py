@@ -41,6 +41,7 @@ def test_c_front_end_compiles_and_its_target_is_found(start_daemon, cleanup, tmp
     assert report.time_ns / 1e9 == pytest.approx(datetime.now().timestamp(), abs=10 * PATIENCE_S)
 
 
+@pytest.mark.long
 def test_stone_soup_example_holds_one_track_on_each_moving_target(start_daemon, cleanup):
     daemon, sector = start_daemon(), Sector(math.pi / 3, math.pi / 6)
     arguments = EXAMPLES / "track.py", "--endpoint", daemon.output_endpoint

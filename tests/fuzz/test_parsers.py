@@ -16,6 +16,7 @@ def test_seeds_are_read_and_nothing_is_not(name):
     assert check(b"") == (name == "configuration")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PARSERS)
 @settings(max_examples=150)
 @given(st.integers(0, 1), EDITS)

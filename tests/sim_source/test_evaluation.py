@@ -92,6 +92,7 @@ def test_cell_rule_holds_in_the_far_tail(channels, count, pfa):
     assert 0.5 < rate.value / pfa < 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("channels", "count", "level"), [(2, 3, 0.99), (4, 8, 0.999), (8, 16, 0.98)]
 )
@@ -104,6 +105,7 @@ def test_importance_sampling_gives_a_rate_that_is_known_exactly(channels, count,
     assert rate.high < 1.2 * rate.low
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scene", [paper.SCENE, JAMMED], ids=["in the model", "outside it"])
 def test_importance_sampling_agrees_with_a_plain_count(scene):
     detector = Detector(paper.SECTOR, 1e-2)
@@ -112,6 +114,7 @@ def test_importance_sampling_agrees_with_a_plain_count(scene):
     assert sampled.value == pytest.approx(counted.value, rel=0.08)
 
 
+@pytest.mark.slow
 def test_weighted_snapshots_are_white():
     sampler = AlarmSampler(JAMMED, secondary=12, rate=1e-2)
     snapshots, weights = sampler.draw(np.random.default_rng(0), 40_000)

@@ -8,8 +8,7 @@ from support import oracle
 from thetamle.core import Sector
 from thetamle.core.messages import Detection, Report
 from thetamle.sim_source.scene import Clutter, Interferer, Mover, Scene
-from thetamle.sim_source.score import Score
-from thetamle.sim_source.simulator import Truth, publish, simulate
+from thetamle.sim_source.simulator import Score, Truth, publish, simulate
 
 SECTOR = Sector(np.pi / 3, np.pi / 6)
 

@@ -31,7 +31,7 @@ def watching_the_environment():
 
 
 def can_fork(options):
-    return options.keys() <= {"cwd"} and _before_the_test in ([], [_environment()])
+    return options.keys() <= {"cwd", "prelude"} and _before_the_test in ([], [_environment()])
 
 
 @cache
@@ -44,7 +44,7 @@ def _context():
     return context
 
 
-def _become_thetamle(arguments, out, err, cwd):
+def _become_thetamle(arguments, out, err, cwd, prelude):
     from thetamle.daemon.cli.entry import main
 
     os.chdir(cwd)
@@ -52,16 +52,17 @@ def _become_thetamle(arguments, out, err, cwd):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), number)
     sys.stdout.reconfigure(line_buffering=False)
     sys.argv = ["thetamle", *arguments]
+    exec(prelude, {})
     main()
 
 
 class Fork:
     """What the tests use of `subprocess.Popen`."""
 
-    def __init__(self, arguments, out, err, cwd=None):
+    def __init__(self, arguments, out, err, cwd=None, prelude=""):
         self.args = arguments
         self._process = _context().Process(
-            target=_become_thetamle, args=(arguments, out, err, cwd or Path.cwd())
+            target=_become_thetamle, args=(arguments, out, err, cwd or Path.cwd(), prelude)
         )
         self._process.start()
         self.pid, self.terminate, self.kill = (

@@ -113,10 +113,10 @@ def compound(rng, shape, matrix):
 def length(whitener, sector):
     """The angles between neighbours on a very fine grid, added up."""
     phases = np.linspace(sector.theta - sector.beta, sector.theta + sector.beta, 200_001)
-    curve = steer(phases, len(whitener)) @ whitener.T
-    curve /= np.linalg.norm(curve, axis=1, keepdims=True)
-    along = (curve[:-1].conj() * curve[1:]).sum(axis=1, keepdims=True)
-    return np.arcsin(np.linalg.norm(curve[1:] - along * curve[:-1], axis=1)).sum()
+    curve = np.vander(np.exp(1j * phases), len(whitener), increasing=True) @ whitener.T
+    curve *= np.vecdot(curve, curve).real[:, None] ** -0.5
+    across = curve[1:] - np.vecdot(curve[:-1], curve[1:])[:, None] * curve[:-1]
+    return np.arcsin(np.sqrt(np.vecdot(across, across).real)).sum()
 
 
 def sample_rate(level, n, k):

@@ -18,7 +18,7 @@ from thetamle.core.geometry.sector import FULL_CIRCLE
 from thetamle.core.messages import Frame
 from thetamle.core.windows.secondary import Secondary
 from thetamle.daemon import posix
-from thetamle.daemon.cli import scene_options
+from thetamle.daemon.cli import options
 from thetamle.daemon.cli.bench.child import Child
 from thetamle.daemon.cli.bench.trials import Trials
 from thetamle.daemon.cli.kernels import load_kernels
@@ -59,7 +59,7 @@ def bench(
     doppler_bins: Annotated[
         int | None, typer.Option(help=f"Doppler bins or pulses. {_SHAPE_HELP.format('none')}")
     ] = None,
-    secondary: scene_options.Secondary = 0,
+    secondary: options.Secondary = 0,
     seconds: Annotated[float, typer.Option(min=0.1, max=600, help="Length of a trial.")] = 3.0,
     compare: Annotated[bool, typer.Option("--compare", help=_COMPARE_HELP)] = False,
 ) -> None:

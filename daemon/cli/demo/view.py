@@ -12,8 +12,7 @@ from thetamle.core.geometry.sector import angle_of_phase, edges
 from thetamle.core.messages import Report
 from thetamle.daemon.config.schema import Config
 from thetamle.sim_source.scene import Scene
-from thetamle.sim_source.score import Score
-from thetamle.sim_source.simulator import Truth
+from thetamle.sim_source.simulator import Score, Truth
 
 _DETECTORS = ("θ-MLE", "MLE-NMF")
 _BAR_WIDTH = 10

@@ -1,12 +1,13 @@
 """A mock of the demo firmware's command line: what it answers, and the profile that it runs."""
 
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from pathlib import Path
 
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.control.script import MAX_LINE_BYTES, STREAMING
-from thetamle.daemon.ti.mock.faults import MockFault
 from thetamle.daemon.ti.profile import Profile, profile_in
+
+STALL_FRAMES = 20
 
 PROMPT = "mmwDemo:/>"
 BANNER = "*" * 42, "A mock of the mmWave SDK's demo", "*" * 42
@@ -29,6 +30,15 @@ _ARGUMENT_COUNTS = {
     **{"chirpCfg": (8,), "frameCfg": (7, 8), "lvdsStreamCfg": (4,), "dfeDataOutputMode": (1,)},
 }
 _DONE, _FAILED = "Done", "Error -1"
+
+
+class MockFault(StrEnum):
+    SILENT_CARD = "silent-card"
+    SILENT_BOARD = "silent-board"
+    REFUSED_LINE = "refused-line"
+    IGNORED_LINE = "ignored-line"
+    NO_DATA = "no-data"
+    STALL = "stall"  # the board stops after STALL_FRAMES frames of each run
 
 
 class State(IntEnum):

@@ -13,8 +13,14 @@ from typing import Self
 from thetamle.core.arrays import Complexes
 from thetamle.daemon import posix
 from thetamle.daemon.ti.mock.card import MockCard
-from thetamle.daemon.ti.mock.faults import STALL_FRAMES, MockFault
-from thetamle.daemon.ti.mock.firmware import BANNER, PROMPT, Firmware, State
+from thetamle.daemon.ti.mock.firmware import (
+    BANNER,
+    PROMPT,
+    STALL_FRAMES,
+    Firmware,
+    MockFault,
+    State,
+)
 from thetamle.daemon.ti.profile import Profile
 
 _log = logging.getLogger(__name__)

@@ -37,6 +37,7 @@ def test_known_covariance_needs_no_secondary_data_and_holds_its_rate():
     assert np.array_equal(streamed, detector.test(cuts[:99]).statistic)
 
 
+@pytest.mark.slow
 def test_sample_covariance_holds_its_rate_in_gaussian_clutter_only():
     rng = np.random.default_rng(2)
     gaussian = oracle.gaussian(rng, (40_000, 8))

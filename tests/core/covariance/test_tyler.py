@@ -20,6 +20,7 @@ def distance(a, b):
     return np.abs(eigvalsh(a, b) - 1).max()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Convergence not reached", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("scale", [1, 1e-18, 1e18])
 @pytest.mark.parametrize("scene", SCENES)

@@ -52,6 +52,7 @@ def test_snapshot_beyond_float32_is_kept():
     assert result.partial_windows == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rule", ["cell", "learned"])
 def test_rate_holds_with_a_third_of_the_snapshots_bad(rule):
     rng = np.random.default_rng(4)
@@ -72,6 +73,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_rate_holds_and_targets_are_found_on_the_remaining_channels(fault):
     rng, (replacement, left_out) = np.random.default_rng(5), FAULTS[fault]

@@ -42,6 +42,7 @@ def test_decisions_at_the_threshold_are_those_of_float64(offset):
         assert result.statistic[cell] == pytest.approx(truth, abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("channels", "count"), [(2, 4), (2, 8), (4, 16), (8, 32)])
 def test_screen_keeps_its_accuracy_beside_extended_targets(channels, count):
     """About K/N cells of one target make Tyler's iteration crawl, which must not pass for done."""

@@ -42,6 +42,7 @@ def assert_same(engine, case, **changes):
     return results
 
 
+@pytest.mark.slow
 @engines
 @settings(max_examples=40)
 @given(case=cases(), decades=st.sampled_from([1, 18, 150]))
@@ -55,6 +56,7 @@ def test_scale_and_phase_of_each_snapshot(engine, case, decades):
     assert_same(engine, case, cuts=rescaled(case.cuts), secondary=rescaled(case.secondary))
 
 
+@pytest.mark.slow
 @engines
 @settings(max_examples=40)
 @given(case=cases())

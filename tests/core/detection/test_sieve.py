@@ -13,6 +13,7 @@ from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.daemon.transport.backlog import Arrival
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setup", shortcut.SETUPS)
 def test_most_cells_are_given_up_and_no_decision_differs(setup):
     background = shortcut.BACKGROUNDS[list(shortcut.SETUPS).index(setup) % 5]
@@ -28,6 +29,7 @@ def test_decisions_would_differ_without_the_odds_margin(monkeypatch):
     assert shortcut.compare("the paper's", "jammer", 8)["differ"] > 0
 
 
+@pytest.mark.long
 def test_decisions_would_differ_if_jumps_of_the_estimate_were_ignored(monkeypatch):
     case = "wide and learned", "spiky", 30
     assert shortcut.compare(*case)["differ"] == 0
@@ -35,6 +37,7 @@ def test_decisions_would_differ_if_jumps_of_the_estimate_were_ignored(monkeypatc
     assert shortcut.compare(*case)["differ"] > 0
 
 
+@pytest.mark.long
 def test_planar_array_is_sifted_too():
     counts = shortcut.compare(
         "twelve channels", "spiky", 7, cells=2048, more=["array.board=xwr6843-ods"]
@@ -62,6 +65,7 @@ def test_stream_and_the_console_keep_every_statistic_and_learn_the_daemons_thres
         assert (ours.statistic > 0).all() == (shown or frame.seq < 3)
 
 
+@pytest.mark.slow
 def test_frames_in_flight_give_what_they_give_one_by_one():
     config = load_config(None, [*shortcut.WIDE, "detector.threshold=learned"])
     frames = list(shortcut.frames("spiky", 8, 0, count=8, seed=0, cells=4096))

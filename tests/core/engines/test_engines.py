@@ -29,6 +29,7 @@ def assert_engines_give(expected, cuts, secondary, sector):
         assert at_phase == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sector", "channels", "rho", "scale"),
     [
@@ -53,6 +54,7 @@ def test_engines_agree_with_the_papers_program(sector, channels, rho, scale):
     assert_engines_give(expected, cuts, secondary, sector)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("sector", "scene"),
     [
@@ -73,6 +75,7 @@ def test_engines_agree_with_the_papers_program_in_a_deep_null(sector, scene):
     assert_engines_give(expected, cuts, secondary, sector)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", range(2, 33))
 def test_engines_agree_with_brute_force_at_every_size(channels):
     rng = np.random.default_rng(channels)
@@ -82,6 +85,7 @@ def test_engines_agree_with_brute_force_at_every_size(channels):
     assert_engines_give(oracle.statistics(cuts, secondary, sector), cuts, secondary, sector)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power_db", [0, 40, 70, 100])
 @pytest.mark.parametrize("beta", [0, 1e-9, 0.2, 1.5, np.pi])
 def test_direct_engine_never_misses_the_peak(beta, power_db):

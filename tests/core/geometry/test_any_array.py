@@ -34,6 +34,7 @@ def cells(positions, count, scene="spiky"):
     return data[:, 0].copy(), data[:, 1:].copy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interferer_db", [None, 40, 100])
 @pytest.mark.parametrize("name", ARRAYS)
 def test_statistic_is_that_of_a_dense_search(name, interferer_db):
@@ -102,6 +103,7 @@ def test_a_mirror_image_adds_no_area():
     assert both.length * both.width == pytest.approx(upper.length * upper.width, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", ["noise", (20, 0, 40)])
 @pytest.mark.parametrize("name", ["ods", "circle", "row off any grid"])
 def test_floors_lose_no_cell_that_reaches_them(name, scene):

@@ -12,6 +12,7 @@ PAPER = Sector(np.pi / 3, np.pi / 6)
 EDGE = np.pi / 6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("channels", [2, 4, 8, 16])
 @pytest.mark.parametrize(
     ("sector", "scene"),

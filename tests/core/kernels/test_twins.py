@@ -74,6 +74,7 @@ def test_coherences():
     np.testing.assert_allclose(ours, twin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 32, 2), (1, 300, 4), (16, 100, 8)])
 def test_prominent_peaks(shape):
     rng = np.random.default_rng(0)

@@ -27,6 +27,7 @@ def smeared(seed, cells):
     return raw[1:-1] + (raw[:-2] + raw[2:]) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sector", [PAPER, ALL, Sector(1, 0), {"a": ALL, "b": Sector(1, 0)}])
 def test_effective_k_of_repeated_snapshots_is_their_number(sector):
     cuts, secondary = oracle.cells(0, 20_000, secondary=20)
@@ -56,6 +57,7 @@ def test_learned_rule_holds_on_real_recordings(recordings, name, count, most, ta
     assert all(result.detected[place] for place in targets)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("snr_db", [3, 10, 20])
 def test_targets_in_2_percent_of_the_cells_cost_under_1_db(snr_db):
     clutter = independent(2, 100_000)
@@ -88,6 +90,7 @@ def test_cells_that_need_float64_teach_the_same():
     assert found[1].effective_secondary < 20
 
 
+@pytest.mark.long
 def test_stream_follows_a_change_slowly():
     stream = Stream(Detector(ALL, threshold="learned"), Window())
 
@@ -100,6 +103,7 @@ def test_stream_follows_a_change_slowly():
     assert after[-1] == pytest.approx(16, rel=0.08)
 
 
+@pytest.mark.slow
 def test_stream_learns_from_messages_of_one_cell_and_afresh_for_another_array():
     stream = Stream(Detector(ALL, threshold="learned"), Window(40))
     cuts, secondary = oracle.cells(6, 1000, secondary=20)
@@ -109,6 +113,7 @@ def test_stream_learns_from_messages_of_one_cell_and_afresh_for_another_array():
     assert stream.feed(independent(6, 100, channels=4)).effective_secondary == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "count"), [(2, 4), (4, 8), (8, 12), (8, 32), (16, 256)])
 @pytest.mark.parametrize("scene", [{}, {"interferers": [(1.0, 40)]}])
 @pytest.mark.parametrize("sector", [PAPER, ALL])

@@ -32,6 +32,7 @@ def test_one_angle_matches_the_closed_forms(n, k, level):
     assert Law.of_sample_covariance(n, k).rate(level, 0, 0) == sample
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("matrix", "count", "sector"),
     [
@@ -49,6 +50,7 @@ def test_counted_rate_is_the_set_one(matrix, count, sector):
     assert 0.8e-2 < result.detected.mean() < 1.25e-2
 
 
+@pytest.mark.long
 def test_fixed_rule_fails_where_the_cell_rule_holds():
     frame = frame_of(TWO_INSIDE, 200_000)
     cell, fixed = (Detector(NARROW, threshold=r).scan(frame, Window()) for r in ("cell", "fixed"))
@@ -56,6 +58,7 @@ def test_fixed_rule_fails_where_the_cell_rule_holds():
     assert fixed.detected.mean() > 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "count"), [(2, 3), (4, 5), (8, 9), (8, 12)])
 def test_window_under_2n_errs_on_the_safe_side(channels, count):
     cuts, secondary = oracle.cells(1, 60_000, channels, count)

@@ -31,6 +31,7 @@ def found(detector, channels, secondary, snr_db, mismatch_rad=0.0, given=False):
     return detector.test(cube, windows).detected[places].mean()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "channels", "secondary", "pfa"),
     [

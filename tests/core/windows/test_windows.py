@@ -13,6 +13,7 @@ EXACT = Detector(Sector(np.pi / 3, np.pi / 6), threshold=1e-9)
 SCREENED = Detector(EXACT.sector)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.integers(1, 70), st.integers(3, 21), st.integers(0, 4), st.integers(1, 3), st.integers(1, 3)

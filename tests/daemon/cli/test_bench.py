@@ -10,6 +10,7 @@ from support.processes import thetamle
 from thetamle.daemon.cli.bench.trials import Paced
 
 
+@pytest.mark.long
 def test_every_figure_is_given_and_the_rivals_agree():
     done = thetamle("bench", "--cells=256", "--secondary=8", "--seconds=0.2", "--compare")
     assert done.returncode == 0, done.stderr

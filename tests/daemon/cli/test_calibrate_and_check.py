@@ -138,6 +138,7 @@ def test_rate_counts_lost_frames_and_ignores_a_burst_at_the_start():
     assert stream.rate_hz == pytest.approx(10)
 
 
+@pytest.mark.slow
 def test_survey_finds_correlation_overload_and_loss_but_forgives_cut_ends():
     frame = oracle.frame(ranges=20_000).repeat(2, axis=0)
     whole = [Received("a", Frame(seq, frame)) for seq in (1, 2, 3)]

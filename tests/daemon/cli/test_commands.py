@@ -159,6 +159,7 @@ def test_watch_on_a_terminal_keeps_its_heading_and_fits(start_daemon, start):
     assert "…" not in shown
 
 
+@pytest.mark.long
 def test_mmwave_demo_on_a_terminal_fits_and_keeps_the_consoles_address():
     shown = on_a_terminal("demo", "--mmwave", "--frames=15")
     heading, *_, caption = shown[shown.rindex("seq") :].splitlines()
@@ -185,6 +186,7 @@ def test_demo_shows_its_board_after_ctrl_c(start):
     assert "False alarms" in demo.output
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 0), (signal.SIGKILL, -9)])
 def test_daemon_stopped_while_compiling_leaves_no_process(
     tmp_path, monkeypatch, cleanup, number, status

@@ -31,6 +31,7 @@ def assert_has_intervals(rows, quantity):
     assert all(float(r["low_95"]) <= float(r[quantity]) <= float(r["high_95"]) for r in rows)
 
 
+@pytest.mark.long
 def test_paper_writes_five_figures_with_their_numbers(tmp_path):
     done = thetamle("evaluate", "paper", "--trials=200", cwd=tmp_path, check=True)
     for number, curves in enumerate([6, 3, 2, 6, 3], 1):
@@ -43,6 +44,7 @@ def test_paper_writes_five_figures_with_their_numbers(tmp_path):
     assert "100%" in done.stderr
 
 
+@pytest.mark.long
 def test_configuration_gets_its_rate_and_the_snr_it_needs(tmp_path):
     (tmp_path / "a.toml").write_text(SETTINGS)
     options = "--config a.toml --channels 4 --rho 0 --trials 1000 --count 50000 --out a/b"
@@ -62,6 +64,7 @@ def test_configuration_gets_its_rate_and_the_snr_it_needs(tmp_path):
     assert (tmp_path / "a/b/detection-spot.png").exists()
 
 
+@pytest.mark.long
 def test_false_alarm_table_has_every_case_and_size(tmp_path):
     options = "false-alarms --trials 100 --pfa 0.1 --set detector.threshold=fixed"
     done = thetamle("evaluate", *options.split(), cwd=tmp_path, check=True)

@@ -95,6 +95,7 @@ def errors(truth, targets):
     return [off(best, key) for key in ("azimuth_deg", "x_m", "y_m")]
 
 
+@pytest.mark.long
 def test_tutorial(tmp_path, cleanup):
     (own := tmp_path / "own").mkdir()
     (own / "adc_data.cfg").write_text(

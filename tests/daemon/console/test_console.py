@@ -79,6 +79,7 @@ def test_the_page_is_slowed_while_frames_wait_for_the_detector(monkeypatch):
     assert (pictures[1], pictures[7]) == (2, 5)
 
 
+@pytest.mark.slow
 def test_large_frame_is_reduced_by_its_maximum():
     watcher, cube = (
         Watcher("detector.pfa=1e-9"),

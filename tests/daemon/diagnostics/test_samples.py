@@ -100,6 +100,7 @@ def test_daemon_counts_each_fault(start_daemon, cleanup):
     assert daemon.metric("bursts_total", status="left") == 11
 
 
+@pytest.mark.slow
 def test_clean_scenes_raise_nothing():
     rng = np.random.default_rng(1)
     for seed in range(200):

@@ -142,6 +142,7 @@ def test_unsigned_sigmf_is_centred_and_a_last_part_frame_is_counted(tmp_path):
     assert (type(last), last.seq, last.reason) == (Lost, 2, "incomplete")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "save"), [*ARRAY_FILES[:5], ARRAY_FILES[6], SIGMF_FILES[0]])
 def test_large_file_is_never_in_memory_at_once(tmp_path, name, save):
     save(tmp_path / name, np.zeros((2**19, 4), np.complex64))

@@ -75,6 +75,7 @@ def test_absent_global_index_equals_sample_start(tmp_path, captures):
     assert "shows lost samples" in refusal(tmp_path / "a.sigmf-meta")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "captures", [[], [capture(0), capture(500, 500)], [capture(0, 70), capture(500, 570)]]
 )

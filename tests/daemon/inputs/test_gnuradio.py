@@ -159,6 +159,7 @@ def test_targets_keep_their_signs_through_a_socket(start_daemon, cleanup, key):
     radars.assert_finds_both(found[1].targets, "pulsed")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("tags", "key", "per_item"),
     [(True, "", 1), (True, "mast", 100), (False, "", 4096), (False, "mast", 4096)],

@@ -163,6 +163,7 @@ def test_alarm_rate_forgets_the_past():
     assert value(ledger, "alarm_rate") == pytest.approx(0.05, rel=0.15)
 
 
+@pytest.mark.slow
 def test_joint_alarm_rate_is_that_of_the_false_alarms_among_echoes():
     ledger, rng = Ledger(), np.random.default_rng(0)
     pipeline = Pipeline(Config(detector=DetectorSettings(pfa=2e-4, method="joint")), ledger)

@@ -74,6 +74,7 @@ def test_rolled_array_reports_on_the_level_axes():
     assert (target.azimuth_deg, target.elevation_deg) == pytest.approx((0, -30), abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["theta-mle", "joint"])
 @pytest.mark.parametrize("name", ["ods", "sparse row"])
 def test_daemons_shortcuts_change_no_decision(name, method):

@@ -44,6 +44,7 @@ def test_what_cfar_sees_in_200_random_streams_is_a_target():
     assert np.count_nonzero((found < 0.9 * seen) & ~np.array(are_warned)) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [3, 8, 16])
 @pytest.mark.parametrize("name", ["noise", "compound", "spiky"])
 def test_a_crowd_on_unmatched_channels_is_found_all_along(name, channels):
@@ -161,6 +162,7 @@ def test_check_tells_of_missed_echoes_and_promises_no_tolerance(tmp_path):
     assert "at any error" not in done.stdout
 
 
+@pytest.mark.long
 def test_a_real_reflector_is_a_target_all_along(recordings):
     frames = np.load(recordings / "reflector-stream.npy")
     reports, ledger = reports_of(frames)

@@ -89,7 +89,8 @@ def test_correlated_cells_show_in_the_metrics_and_warn_once(start_daemon, cleanu
     excess = daemon.metric("alarm_rate") / daemon.metric("pfa")
     assert excess > 2 if warnings else 0.6 < excess < 1.5
     assert (
-        len(re.findall(r'WARNING .* about 1\d .*"learned".*window\.stride', daemon.log)) == warnings
+        len(re.findall(r'WARNING .* about 1\d, .*"learned".*window\.stride', daemon.log))
+        == warnings
     )
 
 

@@ -169,8 +169,8 @@ def test_cell_whose_estimate_does_not_converge_is_skipped_alone(start_daemon, cl
 
 @pytest.mark.parametrize("engine", ["sdp", "direct"])
 def test_sdp_that_does_not_converge_declares_nothing(start_daemon, cleanup, engine):
-    out_of_reach = sabotaged("from thetamle.core.engines import sdp; sdp._MAX_GAP = -1")
-    daemon = start_daemon(f"detector.engine={engine}", **out_of_reach)
+    out_of_reach = "from thetamle.core.engines import sdp; sdp._MAX_GAP = -1"
+    daemon = start_daemon(f"detector.engine={engine}", prelude=out_of_reach)
     report = cleanup(Peer(daemon)).ask(oracle.frame(target=9))
     skipped = 64 if engine == "sdp" else 0  # a failed audit takes nothing from the direct engine
     assert (report["tested"], cells_in(report)) == (64 - skipped, [] if skipped else [9])
@@ -190,7 +190,7 @@ def test_sdp_that_does_not_converge_declares_nothing(start_daemon, cleanup, engi
 )
 def test_dead_thread_ends_the_process(start_daemon, cleanup, thread, module, victim):
     code = f"from thetamle.{module} import *; {victim} = lambda *_, **__: 1 / 0"
-    daemon = start_daemon("detector.threads=2", **sabotaged(code))
+    daemon = start_daemon("detector.threads=2", prelude=code)
     cleanup(Peer(daemon)).send(oracle.frame(ranges=2000, target=9))
     assert daemon.wait() == 1
     assert f"the {thread} thread failed, so the daemon stops: ZeroDivisionError" in daemon.log
@@ -223,10 +223,8 @@ def test_hung_thread_starves_the_watchdog_and_ends_the_process(start_daemon, cle
 
 
 def test_long_frame_is_not_a_hang(start_daemon, cleanup):
-    impatient = sabotaged(
-        "from thetamle.daemon.runtime import supervisor; supervisor.STALL_TICKS = 8"
-    )
-    daemon = start_daemon("detector.engine=sdp", "detector.threads=1", **impatient)
+    impatient = "from thetamle.daemon.runtime import supervisor; supervisor.STALL_TICKS = 8"
+    daemon = start_daemon("detector.engine=sdp", "detector.threads=1", prelude=impatient)
     assert cleanup(Peer(daemon)).ask(oracle.frame(ranges=2000))["tested"] == 2000
     assert daemon.metric("incidents_total", reason="thread_hung") == 0
 

@@ -129,6 +129,7 @@ def test_every_frame_of_a_flood_is_accounted_for(start_daemon, cleanup):
     )
 
 
+@pytest.mark.long
 def test_stalled_reader_holds_up_nobody_and_can_count_its_losses(start_daemon, cleanup, tmp_path):
     daemon = start_daemon(f"output.endpoint=ipc://{tmp_path}/out")  # the kernel holds less of IPC
     stalled, peer = cleanup(Subscriber(daemon.output_endpoint)), cleanup(Peer(daemon))

@@ -129,6 +129,7 @@ def whole(numbers):
     return " ".join(f"{each:.0f}" for each in np.ravel(numbers))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOARDS)
 def test_each_board_places_echoes_in_every_quadrant_with_its_transmitters_in_any_order(given, name):
     level = name == "xwr1642"
@@ -139,6 +140,7 @@ def test_each_board_places_echoes_in_every_quadrant_with_its_transmitters_in_any
         assert_finds(given(radar.cfg(), f"array.board={name}"), radar, truths)
 
 
+@pytest.mark.slow
 def test_board_needs_no_profile_and_takes_some_of_its_channels(given):
     plain = ["frontend.kind=fmcw", "frontend.range_step_m=0.04879", "frontend.carrier_hz=62e9"]
     plain += ["frontend.pri_s=276e-6", "array.board=xwr6843-ods", *given("")[1:]]
@@ -154,6 +156,7 @@ def test_row_gives_fast_movers_their_true_speeds_and_angles(given, more):
     assert_finds(given(ROW.cfg(), "window.guard=4", "window.secondary=64", *more), ROW, fast)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["xwr6843-isk", "xwr6843-ods", "xwr6843-aop", "xwr2944"])
 def test_boards_unfold_every_speed_up_to_that_of_one_chirp(given, name):
     radar = replace(RADARS[name], order=(2, 1, 3, 4)[: len(RADARS[name].slots)])

@@ -32,8 +32,7 @@ from thetamle.daemon.ti.control.script import read_script
 from thetamle.daemon.ti.control.steps import ControlError
 from thetamle.daemon.ti.dca1000 import udp_address
 from thetamle.daemon.ti.mock.card import MockCard
-from thetamle.daemon.ti.mock.faults import MockFault
-from thetamle.daemon.ti.mock.firmware import Firmware, State
+from thetamle.daemon.ti.mock.firmware import Firmware, MockFault, State
 
 CONFIG, ROOM = EXAMPLES / "mock.toml", (EXAMPLES / "room.cfg").read_text()
 FRAME = "frameCfg 0 2 64 0 100 1 0"
@@ -186,6 +185,7 @@ def test_check_marks_a_board_that_is_not_the_configured_one(real, configured, co
     assert [complaint in each for each in marked] == [True] * bool(complaint)
 
 
+@pytest.mark.long
 def test_check_says_that_a_radar_stopped_and_does_not_blame_the_profile():
     with mock_radar(fault=MockFault.STALL) as mock:
         settings = overriding(*mock.settings, "input.silence_s=0.5")

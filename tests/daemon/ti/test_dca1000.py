@@ -58,6 +58,7 @@ def test_live_frame_has_the_time_of_its_first_packet_and_not_of_the_next_frames(
     assert [frame.time_ns for frame in frames] == [10, 20]
 
 
+@pytest.mark.slow
 @given(st.randoms(use_true_random=False), st.integers(1, 100))
 def test_reordered_packets_lose_nothing(rng, spread):
     raw, packets = capture(100)

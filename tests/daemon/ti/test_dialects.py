@@ -60,6 +60,7 @@ def settings(draw):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 @given(settings())
 def test_any_settings_come_back_whatever_the_file_is_called(saved, name, s):

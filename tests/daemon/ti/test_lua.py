@@ -186,6 +186,7 @@ LIMITS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("more", "message"), LIMITS, ids=[each for _, each in LIMITS])
 def test_script_beyond_the_limits_is_refused(read, more, message):
     with pytest.raises(ConfigError, match=message):

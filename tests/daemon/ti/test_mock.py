@@ -60,6 +60,7 @@ def test_replies_are_a_real_cards_and_leave_from_another_port(recordings, udp):
             assert sender != udp_address(mock.card)
 
 
+@pytest.mark.slow
 def test_a_short_capture_ends_as_a_real_cards_does(recordings, udp):
     """Full packets at once, and after a silence the rest, with `recording complete`."""
     real, host, data = captured(recordings / "dca1000-frame.pcap"), udp(), udp()
@@ -131,6 +132,7 @@ def test_firmware_answers_as_the_sdks_does(lines, words):
     assert [said[: len(start)] for said, start in zip(answer, words, strict=True)] == words
 
 
+@pytest.mark.slow
 def test_a_profile_with_streaming_off_sends_nothing_and_the_card_says_so(udp):
     host, data = udp(), udp()
     with mock_radar(counting, sends_to="udp://{}:{}".format(*data.getsockname())) as mock:

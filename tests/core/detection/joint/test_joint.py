@@ -69,6 +69,7 @@ def test_estimates_are_shared_only_where_the_clutter_is_alike(name, least, most)
     assert least <= stream.learned.gauges["own_window_share"] <= most
 
 
+@pytest.mark.slow
 def test_stream_learns_spikiness_and_correlation_and_follows_a_change():
     stream, rng, learned = daemons_stream(joint()), np.random.default_rng(0), {}
     for name in "spiky", "correlated":

@@ -26,11 +26,13 @@ def excess(detect, name, shape, cells, pfa=1e-3):
     return np.mean([each.detected for each in results]) / pfa
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BACKGROUNDS)
 def test_one_frame_is_enough_to_hold_the_rate(name):
     assert 0.3 < excess(lambda frame: joint().scan(frame, Window()), name, (32, 256, 8), 1e5) < 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["noise", "correlated", "compound"])
 @pytest.mark.parametrize(
     "shape",
@@ -40,6 +42,7 @@ def test_default_window_serves_any_frame_in_a_stream(name, shape):
     assert 0.3 < excess(Stream(joint(1e-2), Window()).feed, name, shape, 16384, 1e-2) < 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["noise", "compound"])
 @pytest.mark.parametrize("sector", [Sector(1, 0), Sector(1, 0.5), EVERYWHERE])
 def test_given_windows_hold_the_rate(name, sector):
@@ -55,6 +58,7 @@ def test_rate_holds_far_out(name):
     assert 0.3 < excess(stream.feed, name, (64, 256, 8), 5e6, 1e-5) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "slope"), [(2, 1.0), (8, 1.0), (8, 3.0), (20, 1.5)])
 def test_law_matches_a_plain_simulation(channels, slope):
     rng, sector = np.random.default_rng(0), Sector(0.4, 1.0)
@@ -81,6 +85,7 @@ def share_found(detector, name, snr_db, vectors=None, length=1):
     return detector.scan(frame, Window()).detected[bins, cells].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "snr_db"), [("noise", 4.5), ("correlated", 4.5), ("jammer", 4.5), ("compound", 7)]
 )
