@@ -225,7 +225,7 @@ def test_advice_is_a_warning_at_the_users_line_and_is_not_logged(profile, tmp_pa
         with pytest.warns(RadarWarning) as caught:
             call()
         assert any(words in str(each.message) for each in caught)
-        assert {each.filename for each in caught} == {__file__}
+        assert {each.filename for each in caught if each.category is RadarWarning} == {__file__}
     assert [each for each in caplog.records if each.levelname == "WARNING"] == []
 
 
