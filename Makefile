@@ -19,7 +19,8 @@ test-quick: CHOICE := -m "not long and not slow" --quick -rfE --numprocesses 2
 test-long: CHOICE := -m long --numprocesses 2
 test-all: test test-long
 
-# The kernels are compiled first, or each worker would do it.
+# The kernels and the bytecode are compiled once, or each worker and each command would do it.
+test test-quick test-long: export PYTHONDONTWRITEBYTECODE :=
 test test-quick test-long: install $(VENV)/dev-tools
 	$(BIN)/python -c 'from thetamle.core.detection.warm_up import compile_kernels; compile_kernels()'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --dist worksteal $(CHOICE)

@@ -1,3 +1,4 @@
+import gc
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
@@ -30,6 +31,7 @@ def _quick(request, monkeypatch):
 def _kernels():
     """Compiled once, so that every process a test starts finds them in the cache."""
     compile_kernels()
+    gc.freeze()  # or each collection would go through all that the tests import
 
 
 @pytest.fixture(autouse=True)

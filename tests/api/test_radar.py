@@ -278,6 +278,7 @@ print(thetamle.__version__)
     )
 
 
+@pytest.mark.long
 def test_python_tutorial(tmp_path, monkeypatch):
     text, names = (ROOT / "docs/python-tutorial.md").read_text(), {}
     monkeypatch.chdir(tmp_path)
@@ -295,3 +296,10 @@ def test_python_tutorial(tmp_path, monkeypatch):
     (own,) = names["own"].targets
     assert (own["range_m"], own["angle_deg"]) == pytest.approx((6, 20), abs=0.5)
     assert {path.name for path in tmp_path.glob("*.png")} == {"frame.png", "walk.png"}
+
+
+def test_examples_of_the_python_reference_print_what_they_say(capsys):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
+    code = "".join(block for block in blocks if "Subscriber" not in block)
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*  # (.*)", code, re.M)

@@ -286,6 +286,7 @@ def test_bin_file_to_csv_and_a_picture_with_files_found_beside_the_configuration
     assert (tmp_path / "a.PNG").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_output_that_fails_costs_no_picture_and_no_traceback(tmp_path):
     np.save(tmp_path / "a.npy", [[oracle.frame(target=9)]] * 3)
     reading, closed = os.pipe()

@@ -196,6 +196,7 @@ def test_dead_thread_ends_the_process(start_daemon, cleanup, thread, module, vic
     assert f"the {thread} thread failed, so the daemon stops: ZeroDivisionError" in daemon.log
 
 
+@pytest.mark.long
 def test_hung_thread_starves_the_watchdog_and_ends_the_process(start_daemon, cleanup, tmp_path):
     manager = cleanup(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     manager.bind(str(tmp_path / "notify"))
@@ -250,6 +251,7 @@ def test_read_only_install_and_home(start_daemon, cleanup, tmp_path):
     assert set(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.long
 def test_blas_starts_no_threads_whatever_the_environment_asks(start_daemon):
     def threads(count):
         daemon = start_daemon(env=os.environ | {"OPENBLAS_NUM_THREADS": count})

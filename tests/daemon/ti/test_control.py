@@ -237,6 +237,7 @@ def test_replies_are_matched_by_code_and_only_a_ping_is_repeated():
         card.close()
 
 
+@pytest.mark.long
 def test_the_daemon_restarts_a_radar_that_stops_in_mid_stream(cleanup):
     mock = cleanup(mock_radar(fault=MockFault.STALL))
     daemon = cleanup(Daemon(*mock.settings, "input.silence_s=0.5", config=CONFIG)).ready()
