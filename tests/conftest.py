@@ -1,4 +1,5 @@
 import gc
+import signal
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
@@ -16,6 +17,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="skip each test that starts a process")
+
+
+def pytest_configure():
+    """Under nohup, the commands that the tests start would ignore SIGHUP as well."""
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)  # a handler, unlike SIG_IGN, is not inherited
 
 
 @pytest.fixture(autouse=True)

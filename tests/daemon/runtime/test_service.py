@@ -42,7 +42,7 @@ def test_failed_thread_stops_the_daemon_and_shows(service, front_end, monkeypatc
     assert service.stopping.wait(PATIENCE_S)
     assert service.failed
     assert (get(f"{service.url}/healthz")[0], get(f"{service.url}/readyz")[0]) == (503, 503)
-    assert "the detect thread failed" in caplog.text
+    wait_for(lambda: "the detect thread failed" in caplog.text)  # it is logged last
 
 
 def test_every_frame_is_accounted_for_through_overload_and_a_stop(service, front_end, monkeypatch):
