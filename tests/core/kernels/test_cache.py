@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support import ROOT, oracle
+from support import ROOT, copy_of_the_product, oracle
 from support.processes import Command
 from thetamle.core.kernels import tyler
 
@@ -33,8 +33,7 @@ class Install:
 
     def __init__(self, folder):
         self.folder, self.shared_cache = folder, folder / "cache"
-        for name in "core", "daemon", "sim_source":
-            shutil.copytree(ROOT / name, folder / "thetamle" / name)
+        copy_of_the_product(folder)
         np.save(folder / "a.npy", oracle.frame(target=9))
         where = (
             "from thetamle.core.kernels.tyler import *; print(estimate_whiteners.stats.cache_path)"

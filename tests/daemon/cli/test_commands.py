@@ -239,6 +239,6 @@ def test_wheel_runs_outside_the_checkout(tmp_path):
     )
     for command in "simulate --capture a.bin --frames 1", "init dca1000 --out a.toml":
         subprocess.run([target / "bin/thetamle", *command.split()], check=True, **options)
-    lines = "import thetamle; print(*thetamle.Radar.from_config('a.toml').read('a.bin'))"
+    lines = "import thetamle; print(*thetamle.Radar.from_profile('a.cfg').read('a.bin'))"
     assert "target(s)" in subprocess.check_output([sys.executable, "-c", lines], **options)
     assert list(target.glob("thetamle/core/kernels/__pycache__/*.nbi")), "it ran the installed copy"

@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import shutil
 import signal
 import sys
 import threading
@@ -15,7 +14,7 @@ import numpy as np
 import pytest
 from distributed import Client
 
-from support import ROOT, oracle, scenes
+from support import copy_of_the_product, oracle, scenes
 from support.processes import Command, free_endpoint, get, overriding, thetamle, wait_for
 from support.wire import Peer
 from thetamle.core.messages import Frame, encode_report
@@ -214,7 +213,7 @@ def test_worker_of_another_version_that_joins_late_does_no_work(
         (about := tmp_path / "thetamle-9.9.dist-info").mkdir()
         (about / "METADATA").write_text("Metadata-Version: 2.1\nName: thetamle\nVersion: 9.9\n")
     else:
-        shutil.copytree(ROOT / "core", tmp_path / "thetamle/core")
+        copy_of_the_product(tmp_path)
         with (tmp_path / "thetamle/core/detection/jobs.py").open("a") as source:
             source.write("# changed\n")
     dask = cleanup(Dask())

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import signal
 import socket
 import sys
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support import ROOT, oracle
+from support import copy_of_the_product, oracle
 from support.processes import (
     PATIENCE_S,
     THETAMLE,
@@ -232,9 +231,7 @@ def test_long_frame_is_not_a_hang(start_daemon, cleanup):
 
 @pytest.mark.long
 def test_read_only_install_and_home(start_daemon, cleanup, tmp_path):
-    for name in ("core", "daemon", "sim_source"):
-        ignore = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(ROOT / name, tmp_path / "thetamle" / name, ignore=ignore)
+    copy_of_the_product(tmp_path)
     for folder in (tmp_path, *filter(Path.is_dir, tmp_path.rglob("*"))):
         folder.chmod(0o555)
     unprivileged = []  # root would write there all the same
