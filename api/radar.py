@@ -134,8 +134,7 @@ class Radar:
         return f"<Radar: {detector.method} at pfa = {detector.pfa:g}; the array is {array}>"
 
     def _described(self, **options: object) -> FileSettings:
-        given = {key: _plain(value) for key, value in options.items() if value is not None}
-        return build(FileSettings, self._tables.get("file", {}) | given, "")
+        return build(FileSettings, self._tables.get("file", {}) | _plain(options), "")
 
     def _config_for_array(self, array: Array, axes: Axes | None, reshape: object = None) -> Config:
         """[file] may describe a whole file, whose frames are now given one by one."""

@@ -70,8 +70,9 @@ class Scan:
     @property
     def velocity_mps(self) -> Floats | None:
         """The range rate of each row of `power_db`, if the velocity scale is known."""
-        bins, step_mps = len(self._frame.cube), self._frame.scales.velocity_step_mps
-        return None if step_mps is None else step_mps * (np.arange(bins, dtype=float) - bins // 2)
+        bins = len(self._frame.cube)
+        velocity_mps: Floats | None = self._frame.scales.velocity_mps(np.arange(bins) - bins // 2)
+        return velocity_mps
 
     def plot(self) -> "Figure":
         """Draw this frame's maps and its plan view, with the targets ringed."""

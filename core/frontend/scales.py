@@ -51,7 +51,7 @@ class Scales:
         """The range of one cell or of an array of cells, or None if the scale is not known."""
         return None if self.range_step_m is None else self.range_start_m + cell * self.range_step_m
 
-    def velocity_mps(self, signed_doppler: float) -> float | None:
+    def velocity_mps(self, signed_doppler: Any) -> Any:
         """The range rate, which is positive for a receding target."""
         if self.velocity_step_mps is None:
             return None

@@ -1,7 +1,6 @@
 """The subcommands, and what they share: the log, and the exit status of each kind of error."""
 
 import functools
-import importlib.metadata
 import inspect
 import sys
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Annotated, Any
 import prometheus_client
 import typer
 
+import thetamle
 from thetamle.core.checks import SettingError
 from thetamle.core.windows.history import WindowLimitError
 from thetamle.daemon.cli import logs
@@ -43,7 +43,7 @@ app = typer.Typer(
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print("thetamle", importlib.metadata.version("thetamle"))
+        print("thetamle", thetamle.__version__)
         raise typer.Exit
 
 

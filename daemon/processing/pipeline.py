@@ -126,9 +126,10 @@ class Pipeline:
         if processor.shape_resets > resets:
             shape = list(frames[0].snapshots.shape)
             self._ledger.reset("shape", topic, f"the shape is now {shape}")
-        if processor.faults or stream.faults:
-            self._ledger.channels(topic, stream.faults, processor.faults)
-            stream.faults = processor.faults
+        faults = processor.faults
+        if faults or stream.faults:
+            self._ledger.channels(topic, stream.faults, faults)
+            stream.faults = faults
         return lambda: self._account_for(topic, stream, finish())
 
     def _account_for(self, topic: str, stream: _Stream, processed: Processed) -> Processed:

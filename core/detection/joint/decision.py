@@ -24,7 +24,7 @@ from thetamle.core.detection.joint.clutter_model import ClutterModel, PowerLaw
 from thetamle.core.detection.joint.covariances import Origin, coherence_at_chance
 from thetamle.core.detection.joint.lasting import PlainPeaks
 from thetamle.core.detection.joint.law import power_chances
-from thetamle.core.detection.joint.ridges import are_on_a_ridge, stand_out
+from thetamle.core.detection.joint.ridges import are_on_a_ridge, stand_out, with_neighbours
 from thetamle.core.detection.joint.search import SectorSearch
 from thetamle.core.detection.joint.thresholds import ThresholdRule
 from thetamle.core.detection.method import Settings
@@ -145,10 +145,11 @@ def _reject_ridges(
     is_plane = rule.are_plane_waves(cells, table.statistics[rows])
     own = unit_scaled(frame.snapshots[cells])
     beams = np.where(is_plane[:, None], manifold.steering(table.steering_parameters[rows]), own)
-    on_ridge = are_on_a_ridge(frame.cube, cells, beams, rule.pfa)
+    nearby = with_neighbours(frame.cube, cells)
+    on_ridge = are_on_a_ridge(nearby, beams, rule.pfa)
     on_ridge &= ~is_plane | (origins == Origin.ONE_SIDED_WINDOW)
     # Where a ridge fades, the next window has another scale, and so noise can seem strong.
-    on_ridge |= ~is_plane & ~stand_out(frame.cube, cells)
+    on_ridge |= ~is_plane & ~stand_out(nearby)
     table.reject(rows[on_ridge], Status.RIDGE)
 
 

@@ -18,7 +18,7 @@ def is_along_clutter(cube: Complexes, covariances: Covariances, cells: Indices) 
     covariance weakens the cell more than it weakens the clutter as a whole."""
     if not len(cells):
         return np.zeros(0, bool)
-    snapshots = _with_neighbours(cube, cells)
+    snapshots = with_neighbours(cube, cells)
     own = unit_scaled(snapshots[:, 0])
     after = whitened(covariances.of(cells), own)
     is_weakened = np.vecdot(own, own).real > JOINT.clutter_gain * np.vecdot(after, after).real
@@ -29,17 +29,17 @@ def is_along_clutter(cube: Complexes, covariances: Covariances, cells: Indices) 
 
 
 def have_their_neighbours_direction(cube: Complexes, cells: Indices) -> Booleans:
-    snapshots = _with_neighbours(cube, cells)
+    snapshots = with_neighbours(cube, cells)
     return _is_in_main_beam(snapshots[:, 0], snapshots[:, 1:])
 
 
-def are_on_a_ridge(cube: Complexes, cells: Indices, beams: Complexes, pfa: float) -> Booleans:
-    """Whether each cell is only a spike of the clutter in its beam. beams: (cells, N).
+def are_on_a_ridge(snapshots: Complexes, beams: Complexes, pfa: float) -> Booleans:
+    """Whether each cell is only a spike of the clutter in its beam.
 
+    `snapshots` are from `with_neighbours`. beams: (cells, N).
     A window that lies to one side cannot show where a drifting ridge has got to, so the ridge gets
     past the null. A fixed beam is far too wide to notice that drift, and CFAR in it is sound.
     """
-    snapshots = _with_neighbours(cube, cells)
     in_beam = np.abs(np.vecdot(beams[:, None], snapshots)) ** 2
     threshold = (0.25 / pfa) ** (1 / JOINT.heaviest_tail_index)
     is_spike = in_beam[:, 0] < threshold * in_beam[:, 1:].mean(axis=1)
@@ -47,14 +47,13 @@ def are_on_a_ridge(cube: Complexes, cells: Indices, beams: Complexes, pfa: float
     return on_ridge
 
 
-def stand_out(cube: Complexes, cells: Indices) -> Booleans:
-    """Whether each cell has twice its neighbours' power before whitening."""
-    snapshots = _with_neighbours(cube, cells)
+def stand_out(snapshots: Complexes) -> Booleans:
+    """Whether each cell has twice its neighbours' unwhitened power. See `with_neighbours`."""
     powers = np.vecdot(snapshots, snapshots).real
     return np.asarray(powers[:, 0] > 2 * np.median(powers[:, 1:], axis=1))
 
 
-def _with_neighbours(cube: Complexes, cells: Indices) -> Complexes:
+def with_neighbours(cube: Complexes, cells: Indices) -> Complexes:
     """(cells, 1 + neighbours, N): each cell, and the nearest beyond the guard toward the middle."""
     ranges = cube.shape[1]
     rows, columns = np.divmod(cells, ranges)
