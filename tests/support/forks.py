@@ -38,7 +38,8 @@ def can_fork(options):
 def _context():
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["pytest", "support.warm", __name__])
-    changes = {"PYTHONPATH": str(Path(__file__).parents[1]), "OPENBLAS_NUM_THREADS": "1"}
+    folders = filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
+    changes = {"PYTHONPATH": os.pathsep.join(folders), "OPENBLAS_NUM_THREADS": "1"}
     with mock.patch.dict(os.environ, changes):
         multiprocessing.forkserver.ensure_running()
     return context
