@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
+from thetamle.daemon.config.array import AntennaArray
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.loading import PATH_KEYS, Tables, config_of
@@ -65,7 +66,7 @@ class Draft:
         self._set_default("detector", pfa=_PFA_FOR_LARGE_FRAMES if is_large else _PFA)
         has_sectors = any(name.startswith("sectors.") for name in self._tables)
         if not (has_sectors or self._has("sector", "half_width_deg", "theta_rad", "beta_rad")):
-            self._set_default("sector", centre_deg=0, half_width_deg=self._widest_half_width_deg())
+            self._set_default("sector", **self._widest_sector())
         return self._tables
 
     def finished(self, out: Path | None) -> str:
@@ -119,15 +120,17 @@ class Draft:
             self._notes.append(f"[file] is a guess from its shape, {shape}: check it.")
         self._notes += [f"If it holds {each.holds}, {each} may fit." for each in fitting[1:]]
 
-    def _widest_half_width_deg(self) -> int:
-        """The half-width of the widest sector that has the fewest warnings of ambiguity."""
+    def _widest_sector(self) -> dict[str, float]:
+        """The widest sector that the array faces, of those with the fewest ambiguities."""
 
-        def ambiguities(half_width_deg: int) -> int:
-            sector = {"centre_deg": 0, "half_width_deg": half_width_deg}
-            sector |= self._tables.get("sector", {})
-            return len(list(doubts(config_of(self._tables | {"sector": sector}))))
+        def ambiguities(sector: dict[str, float]) -> int:
+            completed = sector | self._tables.get("sector", {})
+            return len(list(doubts(config_of(self._tables | {"sector": completed}))))
 
-        return min(_HALF_WIDTHS_DEG, key=ambiguities)
+        array = build(AntennaArray, self._tables.get("array", {}), "array.")
+        spans = (array.facing(0, each) for each in _HALF_WIDTHS_DEG)
+        sectors = ({"centre_deg": round(centre), "half_width_deg": half} for centre, half in spans)
+        return min(sectors, key=ambiguities)
 
     def _has(self, section: str, *keys: str) -> bool:
         return any(key in self._tables.get(section, {}) for key in keys)

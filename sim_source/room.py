@@ -35,6 +35,7 @@ class Radar:
     velocity_span_mps: float
     period_s: float
     is_complex: bool = True
+    doppler_coupling_s: float = 0.0  # the carrier over the slope
 
 
 class Truth(NamedTuple):
@@ -123,7 +124,8 @@ class Room:
         cycles = (2 * ranges_m / radar.wavelength_m)[:, None, None] - nearer[:, None]
         cycles = cycles + (rates_mps / radar.velocity_span_mps)[:, None, None] * loops
         from_mid_chirp = np.arange(radar.samples) - radar.samples / 2
-        beats = np.outer(ranges_m / radar.range_span_m, from_mid_chirp)
+        apparent_m = ranges_m + radar.doppler_coupling_s * rates_mps  # Doppler adds to the beat
+        beats = np.outer(apparent_m / radar.range_span_m, from_mid_chirp)
         tones = (codes * (ranges_m < self._reach_m))[:, None] * np.exp(2j * np.pi * beats)
         echoes: Complexes = tones.T @ np.exp(2j * np.pi * cycles).transpose(1, 0, 2) * self._gains
         return echoes

@@ -17,6 +17,8 @@ class Scales:
     velocity_span_mps: float | None = None
     # For FMCW, where the step depends on the chirp's length: the range whose beat frequency is fs.
     range_span_m: float | None = None
+    # A chirp's carrier over its slope. Doppler adds this times its velocity to an echo's range.
+    doppler_coupling_s: float = 0.0
 
     @classmethod
     def of_fmcw(cls, slope_hz_per_s: float, sample_rate_hz: float) -> "Scales":
@@ -45,11 +47,14 @@ class Scales:
             range_step_m = self.range_span_m / samples
         if velocity_step_mps is None and self.velocity_span_mps and pulses and pulses[0] > 1:
             velocity_step_mps = self.velocity_span_mps / pulses[0]
-        return Scales(range_step_m, self.range_start_m, velocity_step_mps)
+        return replace(self, range_step_m=range_step_m, velocity_step_mps=velocity_step_mps)
 
-    def range_m(self, cell: Any) -> Any:
-        """The range of one cell or of an array of cells, or None if the scale is not known."""
-        return None if self.range_step_m is None else self.range_start_m + cell * self.range_step_m
+    def range_m(self, cell: Any, signed_doppler: Any = 0) -> Any:
+        """The range of an echo, or of an array of them, or None if the scale is not known."""
+        if self.range_step_m is None:
+            return None
+        shift_m = self.doppler_coupling_s * (self.velocity_step_mps or 0) * signed_doppler
+        return self.range_start_m + cell * self.range_step_m - shift_m
 
     def velocity_mps(self, signed_doppler: Any) -> Any:
         """The range rate, which is positive for a receding target."""

@@ -89,14 +89,15 @@ def tabulate(
 
     for index, (name, manifold) in enumerate(manifolds.items()):
         rows = np.flatnonzero(sectors == index)
-        columns = _positions(manifold, parameters[rows], scales.range_m(cells[rows] + first_cell))
         signed = _signed_bins(manifold, parameters[rows], bins[rows], len(cube))
+        range_m = scales.range_m(cells[rows] + first_cell, signed)
+        columns = _positions(manifold, parameters[rows], range_m)
         _fill(detections, rows, columns | _speeds(signed, scales, len(cube)) | {"sector": name})
 
         rows = np.flatnonzero(sectors[echoes.hits] == index)
-        range_m = scales.range_m(targets["fine_cell"][rows])
-        columns = _positions(manifold, echoes.steering_parameters[rows], range_m)
         signed = _signed_bins(manifold, at_peaks[rows], bins[echoes.tops[rows]], len(cube))
+        range_m = scales.range_m(targets["fine_cell"][rows], signed + doppler_offsets[rows])
+        columns = _positions(manifold, echoes.steering_parameters[rows], range_m)
         columns |= _speeds(signed + doppler_offsets[rows], scales, len(cube))
         _fill(targets, rows, columns | {"sector": name})
     return _sorted(detections) if len(manifolds) > 1 else detections, _sorted(targets)

@@ -86,7 +86,7 @@ def evaluate(
         channels = settings.live_channels() or settings.file.channels
     background = Scene(
         sector,
-        settings.array.spacing_wavelengths,
+        settings.installation.spacing_wavelengths,
         Scene.channels if channels is None else channels,
         clutter=Clutter(texture, nu, rho, ridge_deg),
         noise_db=noise_db,

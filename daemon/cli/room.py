@@ -118,6 +118,7 @@ def radar_of(profile: Profile, name: str) -> Radar:
         velocity_span_mps=scales.velocity_span_mps or math.inf,
         period_s=profile.period_s,
         is_complex=layout.is_complex,
+        doppler_coupling_s=scales.doppler_coupling_s,
     )
 
 

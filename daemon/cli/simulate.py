@@ -104,7 +104,7 @@ def simulate(
     movers = tuple(options.parse_record(Mover, "--target", each) for each in wanted)
     scene = Scene(
         sector=sector,
-        spacing_wavelengths=settings.array.spacing_wavelengths,
+        spacing_wavelengths=settings.installation.spacing_wavelengths,
         channels=channels,
         cells=cells,
         doppler_bins=doppler_bins,

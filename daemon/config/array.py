@@ -10,13 +10,22 @@ from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.checks import SettingError, require
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.transforms import Fmcw, RangeProfiles
+from thetamle.core.geometry.directions import Y, angles_of
 from thetamle.core.geometry.positions import axes_of, mounted
 from thetamle.core.geometry.sector import require_angle, require_spacing
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.records import suggest
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.antenna_lines import GAINS, AntennaLines
-from thetamle.daemon.ti.boards import BOARDS, board_name, board_of_platform
+from thetamle.daemon.ti.boards import (
+    AOP,
+    ASSUMED_DESIGN_HZ,
+    BOARDS,
+    ODS,
+    board_name,
+    board_of_platform,
+    usual_design_hz,
+)
 
 FORMS = "spacing_wavelengths", "positions_wavelengths", "board"
 
@@ -24,6 +33,11 @@ _MOUNTING = "roll_deg", "pitch_deg", "yaw_deg"
 _SHAPES = "at one point", "in a line", "in a plane", "in a volume"
 _LEAST_MEAN_COSINE = 0.6
 _NAME_IT = "name the board in array.board"
+_STEEP_DEG = 75  # from this pitch on, a sector that is all around stays in front of the array
+_AOP_OR_ODS = (
+    "{} is for an AOP or for an ODS, which uses the same profiles. It is read as an AOP, so an "
+    f'ODS will give wrong angles: set array.board to "{AOP}" or "{ODS}"'
+)
 _UNCONFIRMED = "for the {}, no second source confirms {}: check the angles against a reflector"
 
 
@@ -50,6 +64,25 @@ class AntennaArray:
     def mounting_deg(self) -> tuple[float, float, float]:
         return self.roll_deg, self.pitch_deg, self.yaw_deg
 
+    @property
+    def boresight_deg(self) -> tuple[float, float]:
+        """The azimuth and the elevation that the mounted array faces."""
+        azimuth, elevation = np.degrees(angles_of(mounted(Y[None], *self.mounting_deg)[0]))
+        return round(float(azimuth), 6), round(float(elevation), 6)
+
+    def facing(self, centre_deg: float, half_width_deg: float) -> tuple[float, float]:
+        """Turn azimuths with the mounting. An array that faces down or up sees all around."""
+        azimuth_deg, elevation_deg = self.boresight_deg
+        return centre_deg + azimuth_deg, 180 if abs(elevation_deg) >= _STEEP_DEG else half_width_deg
+
+    def elevations_deg(self, positions: Floats) -> tuple[float, float] | None:
+        """The usual span about the boresight, for the unmounted positions. None if it is level."""
+        rolled = Geometry(mounted(positions, self.roll_deg, 0, 0))
+        reach_deg = round(np.degrees(rolled.sector(0, 0).box.half_height))
+        _, centre_deg = self.boresight_deg
+        span_deg = max(centre_deg - reach_deg, -90), min(centre_deg + reach_deg, 90)
+        return span_deg if centre_deg and reach_deg else None
+
 
 class Installation(NamedTuple):
     front_end: FrontEnd
@@ -58,7 +91,9 @@ class Installation(NamedTuple):
     description: str
     correction: str | None  # where the channels' gains come from, if they are corrected
     doubts: tuple[str, ...]
+    spacing_wavelengths: float  # of a uniform row
     board: str | None = None  # its name in BOARDS
+    elevation_deg: tuple[float, float] | None = None  # for a sector that gives none
 
     def require_channels(self, available: int) -> None:
         if self.geometry:
@@ -83,7 +118,13 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
     """Combine [array], [frontend] and the profile. Raises ConfigError or SettingError."""
     profile, front_end = settings.profile, settings.bare
     lines = profile.antennas if profile else AntennaLines()
-    layout = _layout(array, settings, lines)
+    spacing = array.spacing_wavelengths
+    row = f"a uniform row, {spacing:g} wavelengths apart"
+    if profile and spacing == AntennaArray.spacing_wavelengths:
+        design_hz = usual_design_hz(profile.carrier_hz)
+        spacing *= profile.carrier_hz / design_hz
+        row = f"a uniform row, {_spaced_for(design_hz)}"
+    layout = _layout(array, settings, lines, row)
     front_end = replace(front_end, channels=layout.taken)
     if profile:
         front_end.taken(profile.layout.shape[-1])
@@ -95,7 +136,7 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
     gains, correction, doubts = _correction(settings, layout, lines)
     front_end = replace(front_end, gains=gains)
     installation = Installation(
-        front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts)
+        front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts), spacing
     )
 
     rotations = {key: n for key, n in zip(_MOUNTING, array.mounting_deg, strict=True) if n}
@@ -113,17 +154,29 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
     facts = [f"{layout.name}: {len(positions)} channels {_SHAPES[len(axes_of(positions))]}"]
     facts += [f"{key.removesuffix('_deg')} {angle_deg:g}°" for key, angle_deg in rotations.items()]
     board = None if layout.flips is None else layout.name
-    description = ", ".join(facts)
-    installation = installation._replace(geometry=geometry, description=description, board=board)
+    if board and (profile or settings.carrier_hz):
+        facts.append(_spaced_for(BOARDS[board].design_hz))
+    installation = installation._replace(
+        geometry=geometry,
+        description=", ".join(facts),
+        board=board,
+        elevation_deg=array.elevations_deg(layout.positions_wavelengths),
+    )
     if layout.taken:
         installation.require_channels(max(layout.taken) + 1)
     return installation
 
 
-def _layout(array: AntennaArray, settings: FrontEndSettings, lines: AntennaLines) -> _Layout:
+def _spaced_for(design_hz: float) -> str:
+    assumed = "an assumed " if design_hz == ASSUMED_DESIGN_HZ else ""
+    return f"spaced for {assumed}{design_hz / 1e9:g} GHz"
+
+
+def _layout(
+    array: AntennaArray, settings: FrontEndSettings, lines: AntennaLines, row: str
+) -> _Layout:
     """The layout that the configuration gives, or else the one that the profile implies."""
     profile, taken = settings.profile, settings.channels
-    row = f"a uniform row, {array.spacing_wavelengths:g} wavelengths apart"
     if array.board:
         return _board_layout(board_name(array.board), settings)
     if array.positions_wavelengths:
@@ -143,7 +196,8 @@ def _layout(array: AntennaArray, settings: FrontEndSettings, lines: AntennaLines
         doubt = _UNCONFIRMED.format(profile.platform, "the sign of elevation")
         return layout._replace(doubts=(doubt,)) if profile.is_low_power else layout
     if board := board_of_platform(profile.platform):
-        return _board_layout(board, settings)
+        layout, doubt = _board_layout(board, settings), _AOP_OR_ODS.format(profile.path)
+        return layout._replace(doubts=(*layout.doubts, doubt)) if board == AOP else layout
 
     taken, signs = profile.azimuth_row(), []
     if lines.flips:
@@ -189,7 +243,8 @@ def _correction(
 
     flips, owner = np.array(lines.flips)[taken] if lines.flips else None, "the profile's"
     if layout.flips is not None:
-        if flips is not None and np.ptp(flips * layout.flips):
+        # TI has an ODS run the AOP's profiles, so their signs say nothing against it.
+        if flips is not None and np.ptp(flips * layout.flips) and layout.name != ODS:
             doubt = f"the profile inverts other channels than an {layout.name}: check the board"
             doubts.append(doubt)
         flips, owner = layout.flips, "the board's"

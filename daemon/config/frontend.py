@@ -174,6 +174,9 @@ class FrontEndSettings:
             scales = Scales.of_fmcw(slope_hz_per_s, given["sample_rate_hz"])
         if self._all_or_none("carrier_hz", "pri_s"):
             scales = scales.with_doppler(given["carrier_hz"], given["pri_s"], self.kind != "pulsed")
+        if self.carrier_hz and self.bandwidth_hz and self.pulse_s:
+            coupling_s = self.carrier_hz * self.pulse_s / self.bandwidth_hz
+            scales = dataclasses.replace(scales, doppler_coupling_s=coupling_s)
         return scales
 
     @property

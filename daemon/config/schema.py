@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from thetamle.core import Detector, Geometry, Sector, Window
+from thetamle.core import Detector, Sector, Window
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
 from thetamle.core.checks import SettingError, require, require_choice, require_count
 from thetamle.core.detection.detector import METHODS
@@ -160,9 +160,9 @@ class SectorSettings:
             require_elevations(self.elevation_deg)
         Sector(self.theta_rad, self.beta_rad)
 
-    def build(self, geometry: Geometry | None, spacing_wavelengths: float) -> AnySector:
+    def build(self, array: AntennaArray, installation: Installation) -> AnySector:
         """Build the sector. Without a geometry, the array is a uniform row."""
-        centre, half_width = self.centre_deg, self.half_width_deg
+        centre, half_width, geometry = self.centre_deg, self.half_width_deg, installation.geometry
         if centre is None or half_width is None:
             sector = Sector(self.theta_rad, self.beta_rad)
             if geometry is None:
@@ -170,9 +170,11 @@ class SectorSettings:
             sines = np.clip(edges(sector), -np.pi, np.pi) / np.pi
             low, high = np.degrees(np.arcsin(sines)).tolist()
             centre, half_width = (low + high) / 2, (high - low) / 2
+            if sector == Sector(SectorSettings.theta_rad, SectorSettings.beta_rad):
+                centre, half_width = array.facing(centre, half_width)
         if geometry is None:
-            return Sector.from_degrees(centre, half_width, spacing_wavelengths)
-        return geometry.sector(centre, half_width, self.elevation_deg)
+            return Sector.from_degrees(centre, half_width, installation.spacing_wavelengths)
+        return geometry.sector(centre, half_width, self.elevation_deg or installation.elevation_deg)
 
 
 @dataclass(frozen=True)
@@ -300,15 +302,15 @@ class Config:
         return replace(layout, reordered=bool(self.frontend.reordered))
 
     def build_sectors(self) -> dict[str, AnySector]:
-        built, geometry = {}, self.installation.geometry
+        built, installation = {}, self.installation
         keys = self.sectors_by_key()
         for key, (name, each) in zip(keys, self._named_sectors.items(), strict=True):
             with naming(SectorSettings, f"{key}."):
-                built[name] = each.build(geometry, self.array.spacing_wavelengths)
+                built[name] = each.build(self.array, installation)
         return by_name(built)
 
     def manifolds(self, aperture: Aperture) -> dict[str, Manifold]:
-        sectors, spacing = self.build_sectors(), self.array.spacing_wavelengths
+        sectors, spacing = self.build_sectors(), self.installation.spacing_wavelengths
         return {name: manifold_of(each, aperture, spacing) for name, each in sectors.items()}
 
     def chain_settings(self) -> ChainSettings:
@@ -317,7 +319,7 @@ class Config:
             front_end=self.front_end,
             detector=self.detector.build(self.build_sectors()),
             window=self.window,
-            spacing_wavelengths=self.array.spacing_wavelengths,
+            spacing_wavelengths=self.installation.spacing_wavelengths,
             range_limits_m={name: each.range_m for name, each in sectors if each.range_m},
             resolves_doppler_ambiguities=self.unfolds_doppler,
             shortcut=self.detector.shortcut,

@@ -36,6 +36,10 @@ _CAUSES = (
     "the likely causes are the geometry in [array], the channels' order, and a missing or wrong "
     "calibration"
 )
+_RIGHT_BOARD = (
+    "they do fit this board with no calibration and no sector, so check the calibration, and that "
+    "[sector] faces the way that the array is mounted"
+)
 
 
 class StrongEchoes(NamedTuple):
@@ -86,8 +90,11 @@ class FitWatch:
             boards = self._boards_that_fit(raw, echoes, 1 - (1 - median_fit) / _CLEARLY_BETTER)
         if poor or boards:
             self._warning = f"{self._summary}; {_CAUSES}"
-            if boards:
-                self._warning += f". They do fit array.board = {' or '.join(boards)}"
+            if self._config.installation.board in boards:
+                self._warning = f"{self._summary}; {_RIGHT_BOARD}"
+            elif boards:
+                names = " or ".join(f'"{name}"' for name in boards)
+                self._warning += f". They do fit array.board = {names}"
             event = "strong echoes do not fit the array"
             self._ledger.incident("array_misfit", event, self._warning, topic)
 
@@ -123,7 +130,7 @@ class FitWatch:
                 fits[name] = float(np.median(each))
         least_fit = max(least_fit, _GOOD_FIT, max(fits.values(), default=0) - _FIT_TOLERANCE)
         best_first = sorted(fits, key=fits.__getitem__)[::-1]
-        return [f'"{name}"' for name in best_first if fits[name] > least_fit]
+        return [name for name in best_first if fits[name] > least_fit]
 
 
 def _strong_echoes(cube: Complexes) -> StrongEchoes:

@@ -36,7 +36,7 @@ def doubts(config: Config) -> Iterator[str]:
             for each in ambiguities(manifold_of(sector, Aperture(sector.channels)), sector.box):
                 yield f"[{key}] is ambiguous: {each}"
         else:
-            yield from _row_warnings(key, settings, sector, config.array.spacing_wavelengths)
+            yield from _row_warnings(key, settings, sector, config.installation.spacing_wavelengths)
     yield from _threshold_warnings(config.detector, config.live_channels() or MAX_CHANNELS)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.frontend.scales import LIGHT_MPS
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti.boards import Channel, design_scale, to_wavelengths
+from thetamle.daemon.ti.boards import Channel, at_carrier, to_wavelengths
 from thetamle.daemon.ti.commands import Command, Commands
 
 GAINS = "compRangeBiasAndRxChanPhase"
@@ -39,8 +39,8 @@ def read_antennas(
     try:
         if by_slot:
             across, down = (_by_slot(commands.required(f"antGeometry{n}"), channels) for n in "01")
-            scale = design_scale(carrier_hz)
-            positions = to_wavelengths([*zip(-across, -down, strict=True)]) * scale
+            positions = to_wavelengths([*zip(-across, -down, strict=True)])
+            positions = at_carrier(positions, channels, carrier_hz)
         elif grid := commands.optional("antGeometryCfg"):
             positions = _from_grid(grid, channels, carrier_hz)
         elif tx_line := commands.optional("antGeometryTX"):
@@ -89,10 +89,11 @@ def _by_antenna(line: Command, pairs: Floats, channels: Sequence[Channel]) -> Fl
 def _from_grid(line: Command, channels: Sequence[Channel], carrier_hz: float) -> Floats:
     line.require_arguments(14, 34)
     *cells, steps = _numbers(line).reshape(-1, 2)
-    if len(cells) == _LOW_POWER_CHANNELS:
-        steps = steps * 1e-3 * carrier_hz / LIGHT_MPS
     rows_and_columns = _by_antenna(line, np.array(cells), channels)
-    return to_wavelengths([*(2 * rows_and_columns[:, ::-1] * steps)])
+    positions = to_wavelengths([*(2 * rows_and_columns[:, ::-1] * steps)])
+    if len(cells) == _LOW_POWER_CHANNELS:
+        return positions * (1e-3 * carrier_hz / LIGHT_MPS)
+    return at_carrier(positions, channels, carrier_hz)
 
 
 def _gains(line: Command, channels: Sequence[Channel], by_slot: bool) -> Complexes:

@@ -11,6 +11,9 @@ from thetamle.core.arrays import Floats
 Channel = tuple[int, int]  # (transmitter, receiver), each counted from 1
 Positions = tuple[tuple[float, float], ...]  # (across, down) in λ/2, as seen facing the antennas
 
+AOP, ODS = "xwr6843-aop", "xwr6843-ods"
+ASSUMED_DESIGN_HZ = 78.5e9  # the middle of the band, since no source gives a 77 GHz board's own
+
 _BETWEEN_BANDS_HZ = 70e9
 
 
@@ -20,7 +23,7 @@ class Board:
     receivers: Positions
     inverted_receivers: tuple[int, ...] = ()
     inverted_transmitters: tuple[int, ...] = ()
-    design_hz: float | None = None  # where the grid's step is λ/2; known only for 60 GHz boards
+    design_hz: float = ASSUMED_DESIGN_HZ  # where the grid's step is λ/2
     unconfirmed: str | None = None  # the part of the layout that no second source confirms
 
     @property
@@ -29,14 +32,14 @@ class Board:
         return [(tx + 1, rx + 1) for tx, rx in np.ndindex(counts)]
 
     def serves(self, carrier_hz: float) -> bool:
-        return (carrier_hz < _BETWEEN_BANDS_HZ) == bool(self.design_hz)
+        return (carrier_hz < _BETWEEN_BANDS_HZ) == (self.design_hz < _BETWEEN_BANDS_HZ)
 
     def positions_wavelengths(
         self, channels: Sequence[Channel], carrier_hz: float | None
     ) -> Floats:
         """The virtual elements' x, y and z, as (N, 3)."""
         places = [np.add(self.transmitters[tx - 1], self.receivers[rx - 1]) for tx, rx in channels]
-        if carrier_hz and self.design_hz and self.serves(carrier_hz):
+        if carrier_hz and self.serves(carrier_hz):
             return to_wavelengths(places) * (carrier_hz / self.design_hz)
         return to_wavelengths(places)
 
@@ -66,10 +69,10 @@ BOARDS = {
     "xwr2243": replace(_BOOST, unconfirmed="the antennas' positions"),
     "xwr2944": Board(((0, 1.6), (2, 0), (4, 1.6), (8, 1.6)), _ROW),
     "xwr6843-isk": replace(_BOOST, design_hz=_60_GHZ),
-    "xwr6843-ods": Board(
-        ((0, 0), (2, 0), (2, 2)), ((0, 0), (0, 1), (1, 1), (1, 0)), (2, 3), design_hz=_60_GHZ
+    ODS: Board(
+        ((0, 0), (2, 0), (2, 2)), ((0, 0), (0, 1), (1, 1), (1, 0)), (2, 3), design_hz=61.79e9
     ),
-    "xwr6843-aop": Board(
+    AOP: Board(
         ((0, 0), (2, 2), (0, 2)), ((1, 1), (1, 0), (0, 1), (0, 0)), (2, 4), design_hz=_60_GHZ
     ),
     "xwr6843-aop-es1": Board(
@@ -92,8 +95,8 @@ BOARDS = {
 }
 _BY_PLATFORM = {
     "18.*AOP": "xwr1843-aop",
-    "6[48].*AOP": "xwr6843-aop",
-    "ODS": "xwr6843-ods",
+    "6[48].*AOP": AOP,  # the firmware and the profiles of an ODS say this too
+    "ODS": ODS,
     "294": "xwr2944",
     "WRL6432": "xwrl6432",
     "WRL6844": "xwrl6844",
@@ -118,6 +121,15 @@ def has_four_lanes(platform: str) -> bool:
     return re.search("WR(12|14|22)", platform, re.IGNORECASE) is not None
 
 
-def design_scale(carrier_hz: float) -> float:
-    """Scale a profile's λ/2 grid to the carrier. In the 60 GHz band, λ is taken at 60 GHz."""
-    return carrier_hz / _60_GHZ if carrier_hz < _BETWEEN_BANDS_HZ else 1.0
+def usual_design_hz(carrier_hz: float) -> float:
+    return _60_GHZ if carrier_hz < _BETWEEN_BANDS_HZ else ASSUMED_DESIGN_HZ
+
+
+def at_carrier(positions: Floats, channels: Sequence[Channel], carrier_hz: float) -> Floats:
+    """Scale a profile's (N, 3), in design wavelengths, as the board with that layout is scaled."""
+    for board in BOARDS.values():
+        if board.serves(carrier_hz) and set(channels) <= set(board.channels):
+            offsets = positions - board.positions_wavelengths(channels, None)
+            if np.allclose(offsets, offsets[0]):
+                return positions * (carrier_hz / board.design_hz)
+    return positions * (carrier_hz / usual_design_hz(carrier_hz))

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
 from thetamle.core.frontend.scales import LIGHT_MPS, Scales
@@ -14,6 +15,9 @@ from thetamle.daemon.ti.commands import Commands
 from thetamle.daemon.ti.dialects.description import (
     COMPLEX_1X,
     REAL,
+    SLOPE_STEPS,
+    STEP_60_GHZ,
+    STEP_77_GHZ,
     Chirps,
     Description,
     FrameTiming,
@@ -26,6 +30,23 @@ from thetamle.daemon.ti.dialects.description import (
 _MAX_FRAME_BYTES = 2**28
 
 
+class Sweep(NamedTuple):
+    """One chirp as the chip makes it. Sampling is timed from the start of the ramp."""
+
+    start_ghz: float
+    slope_mhz_per_us: float
+    idle_us: float
+    ramp_us: float
+    sampled_from_us: float
+    sampled_until_us: float
+
+    @property
+    def carrier_hz(self) -> float:
+        """The frequency in the middle of the samples."""
+        middle_us = (self.sampled_from_us + self.sampled_until_us) / 2
+        return 1e9 * self.start_ghz + 1e6 * self.slope_mhz_per_us * middle_us
+
+
 @dataclass(frozen=True)
 class Profile:
     path: Path
@@ -36,11 +57,16 @@ class Profile:
     transmitters: tuple[int, ...]  # the transmitter of each TDM slot, counted from 1
     paired: bool  # whether the first two slots are a BPM pair, which decoding must separate
     receiver_mask: int
-    carrier_hz: float  # the frequency at the middle of the sampled sweep
+    sweep: Sweep
     antennas: antenna_lines.AntennaLines
     platform: str
     unverified: str | None  # why the capture card's words cannot be decoded, if they cannot
+    is_for_the_demo: bool  # other firmware has no guiMonitor line, and limits of its own
     duty: float = 1.0  # the share of a loop that its chirps take; the rest is a pause
+
+    @property
+    def carrier_hz(self) -> float:
+        return self.sweep.carrier_hz
 
     def require_decodable(self) -> Layout:
         if self.unverified:
@@ -121,29 +147,32 @@ def profile_in(
     if frame.samples:
         frame.samples.whole("number of samples", range(layout.samples, layout.samples + 1))
 
-    slope_hz_per_s = ramp.slope_mhz_per_us.number("slope", least=0.01) * 1e12
     rate_hz = ramp.rate_ksps.number("sample rate", least=1) * 1e3
-    start_s = ramp.adc_start_us.number("ADC start time", least=0) / 1e6
-    start_hz = ramp.start_ghz.number("start frequency", least=1) * 1e9
-    carrier_hz = start_hz + slope_hz_per_s * (start_s + layout.samples / (2 * rate_hz))
-    loop_s, duty = _loop_time(frame, ramp, layout.slots)
-    lines, channels = radar.antenna_lines, _channels(transmitters, receiver_mask)
+    sweep = _sweep_of(radar, ramp, sampling_us=1e6 * layout.samples / rate_hz)
+    carrier_hz, slope_hz_per_s = sweep.carrier_hz, 1e12 * sweep.slope_mhz_per_us
+    loop_s, duty = _loop_time(frame, sweep, layout.slots)
+    lines, channels = (
+        radar.antenna_lines or Commands(path, ()),
+        _channels(transmitters, receiver_mask),
+    )
     return Profile(
         path=path,
         layout=layout,
         scales=Scales(
             range_span_m=LIGHT_MPS * rate_hz / (2 * slope_hz_per_s),
             velocity_span_mps=LIGHT_MPS / carrier_hz / (2 * loop_s),
+            doppler_coupling_s=carrier_hz / slope_hz_per_s,
         ),
         lower_half=adc_format != COMPLEX_1X,
         period_s=frame.period_ms.number("period", least=1e-3) / 1e3,
         transmitters=transmitters,
         paired=radar.pair is not None,
         receiver_mask=receiver_mask,
-        carrier_hz=carrier_hz,
-        antennas=antenna_lines.read_antennas(lines or Commands(path, ()), channels, carrier_hz),
+        sweep=sweep,
+        antennas=antenna_lines.read_antennas(lines, channels, carrier_hz),
         platform=radar.platform,
         unverified=_why_undecodable(link, layout, receiver_mask, lanes, iq_order),
+        is_for_the_demo=lines.optional("guiMonitor") is not None,
         duty=duty,
     )
 
@@ -175,6 +204,20 @@ def _ramp_of(radar: Description, chirps: list[Chirps]) -> Ramp:
     return ramps[wanted]
 
 
+def _sweep_of(radar: Description, ramp: Ramp, sampling_us: float) -> Sweep:
+    step_mhz_per_us = SLOPE_STEPS * (STEP_60_GHZ if ramp.is_60_ghz else STEP_77_GHZ)
+    slope_steps = ramp.slope_mhz_per_us.number("slope", least=step_mhz_per_us) / step_mhz_per_us
+    adc_start_us = ramp.adc_start_us.number("ADC start time", least=0)
+    return Sweep(
+        start_ghz=ramp.start_ghz.number("start frequency", least=1),
+        slope_mhz_per_us=radar.slope_rounding(slope_steps) * step_mhz_per_us,
+        idle_us=ramp.idle_us.number("idle time", least=0),
+        ramp_us=ramp.end_us.number("ramp time", least=1),
+        sampled_from_us=adc_start_us,
+        sampled_until_us=adc_start_us + sampling_us,
+    )
+
+
 def _slot_transmitters(radar: Description, chirps: list[Chirps]) -> tuple[int, ...]:
     sending = [antennas_in(chirp.tx_mask.whole("TX mask", range(1, 16))) for chirp in chirps]
     if radar.phase_code and len(chirps) > 1:
@@ -203,10 +246,9 @@ def _slot_transmitters(radar: Description, chirps: list[Chirps]) -> tuple[int, .
     return tuple(tx for (tx,) in sending)
 
 
-def _loop_time(frame: FrameTiming, ramp: Ramp, slots: int) -> tuple[float, float]:
+def _loop_time(frame: FrameTiming, sweep: Sweep, slots: int) -> tuple[float, float]:
     """The seconds from one loop to the next, and the share of them that its chirps take."""
-    chirp_us = ramp.idle_us.number("idle time", least=0) + ramp.end_us.number("ramp time", least=1)
-    busy_s = slots * frame.accumulated * (chirp_us / 1e6)
+    busy_s = slots * frame.accumulated * ((sweep.idle_us + sweep.ramp_us) / 1e6)
     if not frame.burst_us:
         return busy_s, 1.0
     loop_s = frame.burst_us.number("burst period", least=round(busy_s * 1e6, 6)) / 1e6

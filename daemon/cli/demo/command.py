@@ -54,7 +54,7 @@ def demo(
     )
     rule = "the demo compares two detectors in one sector, so give only one"
     require(len(settings.sectors) < 2, "sectors", None, rule)
-    sector, spacing = settings.row_sector("the demo"), settings.array.spacing_wavelengths
+    sector, spacing = settings.row_sector("the demo"), settings.installation.spacing_wavelengths
     scene = Scene(sector, spacing, targets=default_targets(sector, Scene.cells))
     _require_fair_comparison(settings, scene)
     baseline = Pipeline(_as_baseline(settings), Ledger())

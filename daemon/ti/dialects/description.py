@@ -1,6 +1,6 @@
 """What every dialect is turned into: the radar's settings, in one set of units, not yet checked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ from thetamle.daemon.ti.commands import Commands, Value
 
 CHIRP_INDICES = range(512)
 REAL, COMPLEX_1X = 0, 1
+STEP_77_GHZ, STEP_60_GHZ = 3.6 / 2**26, 2.7 / 2**26  # the chip's unit of frequency, in GHz
+SLOPE_STEPS = 900e3  # its unit of slope in MHz/µs, for each GHz of that unit
 
 
 class Adc(NamedTuple):
@@ -105,6 +107,8 @@ class Description:
     pair: BpmPair | None = None
     phase_code: Value | None = None  # any other setting that changes the phase from chirp to chirp
     antenna_lines: Commands | None = None
+    # How a slope becomes the chip's whole steps. Studio's files hold whole steps, to a few digits.
+    slope_rounding: Callable[[float], float] = round
 
 
 def antennas_in(mask: int) -> tuple[int, ...]:

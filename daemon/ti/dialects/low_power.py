@@ -62,6 +62,7 @@ def describe(commands: Commands) -> Description:
         platform,
         BpmPair(fixed(0), fixed(1)) if paired else None,
         antenna_lines=commands,
+        slope_rounding=float,  # these chips' step is not known, so the slope stays as written
     )
 
 

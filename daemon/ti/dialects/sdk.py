@@ -1,5 +1,6 @@
 """The `.cfg` files of TI's SDKs: a command on each line."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,10 +26,10 @@ _STRICT = (
     *("dfeDataOutputMode", "lvdsStreamCfg", "bpmCfg"),
     *antenna_lines.NAMES,
 )
+_LENIENT = "advFrameCfg", "subFrameCfg", "guiMonitor"
 _DOPPLER_DIVISION = "ddmPhaseShiftAntOrder", "antennaCalibParams"
 _NAMES = {
-    name.lower(): name
-    for name in (*_STRICT, "advFrameCfg", "subFrameCfg", *_DOPPLER_DIVISION, *low_power.NAMES)
+    name.lower(): name for name in (*_STRICT, *_LENIENT, *_DOPPLER_DIVISION, *low_power.NAMES)
 }
 _PLATFORM = re.compile(r"\s*%\s*Platform\s*:\s*(\S+)", re.IGNORECASE)
 _PLAIN, _ADVANCED = 1, 3
@@ -55,6 +56,7 @@ def describe(path: Path, lines: list[str]) -> Description:
         _pair(commands),
         _phase_code(commands, chirps),
         commands,
+        slope_rounding=math.floor,
     )
 
 

@@ -7,7 +7,16 @@ from pathlib import Path
 
 from thetamle.daemon.ti.commands import Command, Commands
 from thetamle.daemon.ti.dialects import studio
-from thetamle.daemon.ti.dialects.description import Adc, Chirps, Description, FrameTiming, Ramp
+from thetamle.daemon.ti.dialects.description import (
+    SLOPE_STEPS,
+    STEP_60_GHZ,
+    STEP_77_GHZ,
+    Adc,
+    Chirps,
+    Description,
+    FrameTiming,
+    Ramp,
+)
 
 _MIN_VALUES = {
     "select_chip_version": 1,
@@ -25,8 +34,6 @@ _NAMES = {name.lower(): name for name in _MIN_VALUES}
 _TIME = re.compile(r"\d\d-[^\s,]{3,9}-\d{4}\s+\d\d?:\d\d:\d\d\s*:")  # entries may share a line
 _ENTRY = re.compile(r"API\s*:\s*(\w+)(.*)", re.IGNORECASE)
 _CHIRP_TICK_US = 0.01
-_STEP_77_GHZ, _STEP_60_GHZ = 3.6 / 2**26, 2.7 / 2**26
-_SLOPE_STEPS = 900e3  # MHz/µs in a slope code, for each GHz in a frequency code
 
 
 def describe(path: Path, lines: list[str]) -> Description:
@@ -48,7 +55,7 @@ def describe(path: Path, lines: list[str]) -> Description:
         q_first=form[4].whole("I/Q swap", range(2)) == 1 if form else False,
         only_samples=not route or [each.number("format") for each in route.take(2, 3)] == [1, 0],
     )
-    step_ghz = _STEP_60_GHZ if is_60_ghz else _STEP_77_GHZ
+    step_ghz = STEP_60_GHZ if is_60_ghz else STEP_77_GHZ
     chirps = calls.every("ChirpConfig")
     return Description(
         Adc(channel[2], adc[1], adc[2]),
@@ -84,7 +91,7 @@ def _is_60_ghz(ramp: Command, platform: str) -> bool:
     """Tell the band. The code's step depends on the chip, so 60 GHz and 80 GHz share a code."""
     if platform in ("xWR64xx", "xWR68xx"):
         return True
-    as_77_ghz = _ramp(ramp, _STEP_77_GHZ)
+    as_77_ghz = _ramp(ramp, STEP_77_GHZ)
     start_ghz = as_77_ghz.start_ghz.number("start frequency")
     slope_mhz_per_us = as_77_ghz.slope_mhz_per_us.number("slope")
     sweep_ghz = slope_mhz_per_us * as_77_ghz.end_us.number("ramp time") / 1e3
@@ -100,7 +107,7 @@ def _is_60_ghz(ramp: Command, platform: str) -> bool:
 
 def _ramp(call: Command, step_ghz: float) -> Ramp:
     times_us = [each.times(_CHIRP_TICK_US) for each in call.take(3, 4, 5)]
-    start, slope = call[2].times(step_ghz), call[8].times(_SLOPE_STEPS * step_ghz)
+    start, slope = call[2].times(step_ghz), call[8].times(SLOPE_STEPS * step_ghz)
     return Ramp._make([call[1], start, *times_us, slope, call[10], call[11]])
 
 

@@ -10,12 +10,14 @@ from support import arrays, radars
 from support.processes import overriding, thetamle
 from support.profiles import LOW_POWER
 from thetamle.core.messages import Frame
+from thetamle.daemon.cli.room import radar_of
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.diagnostics.settings import doubts
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.daemon.ti.boards import BOARDS
+from thetamle.sim_source.room import Room
 
 LOOPS, SAMPLES, CHIRP_S = 32, 128, 92e-6
 GAINS = "compRangeBiasAndRxChanPhase"
@@ -29,7 +31,7 @@ class Radar:
     down: str
     signs: str = "++++"
     start_ghz: int = 77
-    design_ghz: int | None = None
+    design_ghz: float = 78.5
     order: tuple[int, ...] | None = None  # of its transmitters in a loop
 
     @property
@@ -58,7 +60,7 @@ class Radar:
     def echo(self, range_m, azimuth_deg, elevation_deg, speed_mps, late_chirps=None):
         """(loops, slots, receivers, samples)."""
         sweep_hz = self.start_ghz * 1e9 + 0.42e9 + 24e6 * np.arange(SAMPLES)
-        half_m = radars.LIGHT / (self.design_ghz * 1e9 if self.design_ghz else sweep_hz.mean()) / 2
+        half_m = radars.LIGHT / (self.design_ghz * 1e9) / 2
         across, down, signs = self.table()[..., None]
         antennas = -half_m * np.stack([across, 0 * across, down], -1)
         late = np.arange(len(signs))[:, None, None] if late_chirps is None else late_chirps
@@ -71,7 +73,7 @@ class Radar:
 
 BOOST = Radar("0 1 2 3 2 3 4 5 4 5 6 7", "1 1 1 1 0 0 0 0 1 1 1 1")
 ROW = replace(BOOST, order=(1, 3))
-ODS = Radar("0 0 1 1 2 2 3 3 2 2 3 3", "0 1 1 0 0 1 1 0 2 3 3 2", "+--+", 60, 60)
+ODS = Radar("0 0 1 1 2 2 3 3 2 2 3 3", "0 1 1 0 0 1 1 0 2 3 3 2", "+--+", 60, 61.79)
 AOP = Radar("1 1 0 0 3 3 2 2 1 1 0 0", "1 0 1 0 3 2 3 2 3 2 3 2", "+-+-", 60, 60)
 RADARS = {
     "xwr1443": BOOST,
@@ -308,7 +310,7 @@ def test_grid_line_gives_the_layout(given, name, steps, scale):
             "has 8 pairs, and this profile needs 12",
         ),
         (f"{ROW.cfg()}{GAINS} 0 1 0 1", [], "has 4 arguments"),
-        (f"{ODS.cfg()}{GAINS} 0 {pairs(AOP.table()[2])}", [BOARD], "inverts other channels"),
+        (f"{AOP.cfg()}{GAINS} 0 {pairs(SIGNS)}", ["array.board=xwr6843-aop"], "inverts other"),
         (BOOST.cfg(), [BOARD], "does not work at 79 GHz"),
         (BOOST.cfg(), ["array.board=xwr2243"], "no second source confirms"),
     ],
@@ -383,3 +385,155 @@ def test_calibration_file_follows_the_board_and_replaces_the_profiles_gains(give
     place = "--angle-deg=-20", "--elevation-deg=25"
     thetamle("calibrate", file, *place, "--out", out, *overriding(*overrides), check=True)
     assert_finds([*overrides, f"frontend.calibration={out}"], ODS, QUADRANTS, ERRORS)
+
+
+def swept(start_ghz, slope, place_m, speed_mps=0.0, radar=ROW, step_m=1.9095e-3, true_slope=None):
+    """A profile, and one echo on a board whose antennas are `step_m` apart."""
+    cfg = radar.cfg().replace(f"0 {radar.start_ghz} 30", f"0 {start_ghz} 30")
+    cfg = cfg.replace("0 0 60 1", f"0 0 {slope} 1")
+    into_s = 7e-6 + np.arange(SAMPLES) / 2.5e6
+    sweep_hz = start_ghz * 1e9 + (true_slope or slope) * 1e12 * into_s
+    across, down, signs = radar.table()[..., None]
+    chirps = np.arange(LOOPS * len(signs)).reshape(LOOPS, -1, 1, 1)
+    times_s = CHIRP_S * (chirps - chirps.mean()) + into_s  # the place is that of mid-frame
+    range_m = np.linalg.norm(place_m)
+    farther_m = step_m * (across * place_m[0] + down * place_m[2]) / range_m
+    paths_m = 2 * (range_m + speed_mps * times_s) + farther_m
+    return cfg, 20 * signs * np.exp(2j * np.pi * paths_m * sweep_hz / radars.LIGHT)
+
+
+def strongest(overrides, signal):
+    pipeline = Pipeline(load_config(None, overrides), Ledger())
+    report = pipeline.process("", Frame(0, frame_of(signal))).report
+    return max(report.targets, key=lambda each: each.power_db), report.detections
+
+
+@pytest.mark.parametrize("start_ghz", [76, 80.2])
+@pytest.mark.parametrize("more", [["array.board=xwr1843"], []])
+def test_a_reflector_keeps_its_angle_across_the_band(given, start_ghz, more):
+    cfg, signal = swept(start_ghz, 12, 10 * arrays.toward(60, 0), 1)
+    target, _ = strongest(given(cfg, "sector.half_width_deg=70", *more), signal)
+    assert target.angle_deg == pytest.approx(60, abs=0.3)
+
+
+def test_an_assumed_design_frequency_is_named_and_a_given_spacing_is_kept(given):
+    def described(radar, *more):
+        return load_config(None, given(radar.cfg(), *more)).installation.description
+
+    assert "assumed 78.5 GHz" in described(BOOST, "array.board=xwr1843")
+    assert "assumed 78.5 GHz" in described(BOOST)
+    assert "assumed" not in described(ODS, BOARD)
+    assert "0.47 wavelengths apart" in described(BOOST, "array.spacing_wavelengths=0.47")
+
+
+@pytest.mark.parametrize(("lines", "more"), [("", [BOARD]), (LAYOUT + ROTATED, [])])
+def test_the_ods_has_its_antennas_2426_micrometres_apart(given, lines, more):
+    cfg, signal = swept(60, 60, 3 * arrays.toward(55, 0), 1, ODS, 2.426e-3)
+    target, _ = strongest(given(cfg + lines, *more), signal)
+    assert target.azimuth_deg == pytest.approx(55, abs=0.4)
+
+
+def test_a_profile_that_says_aop_is_not_trusted_to_mean_one(given):
+    cfg = f"% Platform:xWR68xx_AOP\n{ODS.cfg()}{GAINS} 0 {pairs(AOP.table()[2])}"
+    (said,) = doubts(load_config(None, given(cfg)))
+    assert '"xwr6843-aop" or "xwr6843-ods"' in said
+    for name, radar in ("xwr6843-ods", ODS), ("xwr6843-aop", AOP):
+        overrides = given(cfg, f"array.board={name}")
+        assert list(doubts(load_config(None, overrides))) == []
+        assert_finds(overrides, radar, [(3, 0, 0, 1)])
+
+
+@pytest.mark.parametrize(
+    ("start_ghz", "slope", "true_slope"), [(77, 3.33, 68 * 0.04828), (60, 2.49, 68 * 0.03621)]
+)
+def test_range_follows_the_slope_that_the_chip_makes(given, start_ghz, slope, true_slope):
+    cfg, signal = swept(start_ghz, slope, (0, 80, 0), true_slope=true_slope)
+    assert strongest(given(cfg), signal)[0].range_m == pytest.approx(80, abs=0.1)
+
+
+@pytest.mark.parametrize("speed_mps", [-9, 9])
+@pytest.mark.parametrize("has_profile", [True, False])
+def test_a_fast_movers_range_is_corrected_for_its_doppler(given, speed_mps, has_profile):
+    slope, place_m = 42 * 0.04828, 50 * arrays.toward(20, 0)  # it reads 0.34 m off without
+    cfg, signal = swept(77, slope, place_m, speed_mps, step_m=1.91e-3 if has_profile else 1.945e-3)
+    plain = ["frontend.kind=fmcw", "frontend.tx_slots=2", "frontend.sample_rate_hz=2.5e6"]
+    plain += [f"frontend.bandwidth_hz={slope * 62e6}", "frontend.pulse_s=62e-6"]
+    plain += ["frontend.carrier_hz=77.07e9", "frontend.pri_s=184e-6", *given(cfg)[1:]]
+    target, detections = strongest(given(cfg) if has_profile else plain, signal)
+    assert target.velocity_mps == pytest.approx(speed_mps, abs=0.1)
+    assert (target.range_m, target.y_m) == pytest.approx((50, place_m[1]), abs=0.08)
+    peak = max(detections, key=lambda each: each.power_db)
+    step_m = radars.LIGHT * 2.5e6 / (2e12 * slope * SAMPLES)
+    assert peak.range_m - peak.cell * step_m == pytest.approx(-0.038 * speed_mps, abs=0.02)
+
+
+def test_a_pulses_range_is_corrected_for_its_doppler_too():
+    config = load_config(None, radars.PULSED)
+    pulse = np.exp(1j * np.pi * 1e6 / 32e-6 * ((np.arange(32) - 15.5) / 1e6) ** 2)
+    receding_mps, times_s = 100.0, np.arange(256) / 1e6
+    echo = np.pad(pulse, (100, 124)) * np.exp(-4j * np.pi * receding_mps * 2.4e9 / 3e8 * times_s)
+    spectrum = np.fft.fft(echo) * np.fft.fft(pulse, 256).conj()
+    fine = np.fft.ifft(np.insert(spectrum, 128, np.zeros(256 * 255)))
+    scales = config.front_end.scales.for_frame((16, 256, 8))
+    found_m = scales.range_m(np.abs(fine).argmax() / 256, receding_mps / scales.velocity_step_mps)
+    assert found_m == pytest.approx(100 * scales.range_step_m, abs=1.5)  # 7.7 m off without
+
+
+def test_the_room_has_the_doppler_within_each_chirp(given):
+    profile = load_config(None, given(swept(77, 4, (0, 1, 0))[0])).frontend.profile
+    radar = radar_of(profile, "xwr1843")
+    echo = Room(radar, 0)._echoes(np.array([[0, 5.0, 0]]), np.array([9.0]), np.ones(1))[0]  # noqa: SLF001
+    beat_hz = np.angle(echo[1, 0] / echo[0, 0]) / (2 * np.pi) * 2.5e6
+    expected_hz = 2 * (82 * 0.04828e12 * 5 + 9 * 77.13e9) / radars.LIGHT
+    assert beat_hz == pytest.approx(expected_hz, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mounting", "places_m"),
+    [
+        ({"pitch_deg": -90}, [(0.5, 0.3, -1.5), (-1, -1.2, -2), (0, 0, -3.2)]),
+        ({"pitch_deg": 90}, [(0.5, -0.8, 1.5)]),
+        ({"pitch_deg": -45}, [(0.2, 0.5, -2.5), (-1, 3, -0.5)]),
+        ({"yaw_deg": 120, "pitch_deg": -10}, [(2, -2, -0.5)]),
+    ],
+)
+def test_the_sector_that_init_writes_follows_the_mounting(tmp_path, mounting, places_m):
+    pitch, yaw = np.radians([mounting["pitch_deg"], mounting.get("yaw_deg", 0)])
+    ahead, up = (
+        arrays.toward(*np.degrees([yaw, pitch])),
+        arrays.toward(*np.degrees([yaw, pitch + np.pi / 2])),
+    )
+    own_axes = np.array([np.cross(ahead, up), ahead, up])
+    made = [swept(60, 60, own_axes @ each, 1, AOP, 2.5e-3) for each in places_m]
+    (profile := tmp_path / "radar.cfg").write_text(made[0][0])
+    settings = overriding(*(f"array.{key}={value}" for key, value in mounting.items()))
+    out = tmp_path / "radar.toml"
+    thetamle("init", profile, "--board", "xwr6843-aop", *settings, "--out", out, check=True)
+    assert "Warning" not in out.read_text()
+    pipeline = Pipeline(load_config(out, ["detector.pfa=1e-8"]), Ledger())
+    for seq in range(5):
+        frame = Frame(seq, frame_of(sum(signal for _, signal in made), seq))
+        targets = pipeline.process("", frame).report.targets
+    seen = [(each.x_m, each.y_m, each.z_m) for each in sorted(targets, key=lambda t: t.range_m)]
+    assert np.array(seen) == pytest.approx(np.array(places_m), abs=0.06)
+    assert pipeline.watchers.array_fit.verdict()[1] is False
+
+
+def test_the_default_sector_follows_the_mounting_without_init():
+    def box(*mounting):
+        config = load_config(None, ["array.board=xwr6843-aop", *mounting])
+        return np.degrees(config.build_sector().box)
+
+    assert box("array.yaw_deg=90", "array.pitch_deg=-20") - box() == pytest.approx([90, -20, 0, 0])
+    assert box("array.pitch_deg=-90")[1:] == pytest.approx([-60, 180, 30])
+
+
+def test_the_board_that_is_set_is_not_proposed(given):
+    wrong = f"frontend.phase_deg={np.angle(MEASURED, deg=True).ravel().tolist()}"
+    pipeline = Pipeline(load_config(None, given(ODS.cfg(), BOARD, wrong)), Ledger())
+    for seq in range(3):
+        pipeline.process("", Frame(seq, frame_of(sum(ODS.echo(*each) for each in QUADRANTS), seq)))
+    said, is_problem = pipeline.watchers.array_fit.verdict()
+    assert (is_problem, "array.board =" in said) == (True, False)
+    assert "check the calibration, and that [sector] faces the way" in said

@@ -73,11 +73,12 @@ def test_any_settings_come_back_whatever_the_file_is_called(saved, name, s):
 
     middle_us = s.adc_start_us + 500 * s.samples / s.rate_ksps
     loop_s = len(s.tx_masks) * (s.idle_us + s.ramp_us) / 1e6
-    wavelength_m = radars.LIGHT / (s.start_ghz * 1e9 + s.slope * 1e6 * middle_us)
-    truth = radars.LIGHT * s.rate_ksps / (2e9 * s.slope), wavelength_m / (2 * loop_s)
-    slope_step = 0.025 / s.slope if "Log" in name else 1e-9  # a log has the chip's whole steps
+    step = (2.7e3 if s.start_ghz < 70 else 3.6e3) * 900 / 2**26
+    slope = step * (int if name.endswith(".cfg") else round)(s.slope / step)
+    wavelength_m = radars.LIGHT / (s.start_ghz * 1e9 + slope * 1e6 * middle_us)
+    truth = radars.LIGHT * s.rate_ksps / (2e9 * slope), wavelength_m / (2 * loop_s)
     scales = profile.scales.range_span_m, profile.scales.velocity_span_mps
-    assert scales == pytest.approx(truth, rel=slope_step)
+    assert scales == pytest.approx(truth, rel=1e-9)
     assert profile.period_s == pytest.approx(s.period_ms / 1e3)
 
 
@@ -295,16 +296,19 @@ def test_real_profiles_load_or_are_refused_for_a_named_cause(recordings):
 def test_real_profile_has_the_resolution_and_speed_that_its_header_gives(recordings, number):
     (path,) = (recordings / "profiles").glob(f"{number:03}_*")
     text, profile = path.read_text(errors="replace"), read_profile(path)
-    step_m, fastest_mps, start_ghz = (
+    step_m, fastest_mps, start_ghz, slope = (
         float(re.search(rf"(?im){label}\s*([\d.]+)", text)[1])
         for label in (
             r"Range resolution(?:\(m\):|\s+m\s)",
             r"(?:Maximum Radial Velocity\(m/s\):|Velocity Maximum\s+m/s)",
             r"^profileCfg 0",
+            r"^profileCfg(?:\s+\S+){7}\s",
         )
     )
     scales = profile.scales.for_frame(profile.layout.shape)
-    assert scales.range_step_m == pytest.approx(step_m, abs=5e-4)
+    # TI's tools take the slope as it is written, and not as the chip makes it.
+    as_written = profile.sweep.slope_mhz_per_us / slope
+    assert scales.range_step_m * as_written == pytest.approx(step_m, abs=5e-4)
     # TI's tools take the wavelength at the start of the sweep, and not in its middle.
     at_start = profile.carrier_hz / (start_ghz * 1e9)
     assert profile.scales.velocity_span_mps / 2 * at_start == pytest.approx(fastest_mps, rel=0.01)

@@ -71,7 +71,7 @@ def test_size_and_scales_are_those_worked_out_by_hand(load):
     )
     scales = config.front_end.scales.for_frame(config.card_layout().shape)
     assert (config.card_layout().frame_bytes, config.frontend.profile.period_s) == (524_288, 0.05)
-    assert scales.range_step_m == pytest.approx(0.09759, abs=1e-5)
+    assert scales.range_step_m == pytest.approx(0.09765, abs=1e-5)  # at 621 steps, 29.982 MHz/µs
     assert scales.velocity_step_mps == pytest.approx(0.09390, abs=1e-5)
 
 
