@@ -250,7 +250,8 @@ class Config:
         """What [control] sends to the board."""
         if not (self.control.is_on and (profile := self.frontend.profile)):
             return None
-        return read_script(profile.path, self.frontend.lanes, self.frontend.iq_order)
+        board = self.installation.board
+        return read_script(profile.path, self.frontend.lanes, self.frontend.iq_order, board)
 
     @property
     def front_end(self) -> FrontEnd:

@@ -8,14 +8,15 @@ from contextlib import suppress
 
 from thetamle.daemon.ti.control.radar import Radar
 from thetamle.daemon.ti.control.script import Script
-from thetamle.daemon.ti.control.steps import CancelledError, ControlError, polls
+from thetamle.daemon.ti.control.steps import MOCK_CURE, CancelledError, ControlError, polls
 from thetamle.daemon.ti.dca1000 import Dca1000Source
 from thetamle.daemon.transport.events import Discarded, Event, Incident, Lost, Relief
 
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
-_FIRST_DATA_S, _SILENT_FRAMES = 3.0, 3
+_FIRST_DATA_S = 12.0  # a card takes about 10 s to say that it gets no samples
+_SILENT_FRAMES = 3
 _FIRST_WAIT_S, _LONGEST_WAIT_S, _STEADY_S = 1.0, 30.0, 60.0
 _RELIEFS = {
     "card_fault": "the card has been reset",
@@ -27,8 +28,9 @@ _NO_SAMPLES = (
     "frontend.lanes"
 )
 _NO_PACKETS = (
-    "input.endpoint must be where the card sends (udp://192.168.33.30:4098, unless that was "
-    "changed), and pass the firewall. If the card's data LED is dark, check the ribbon cable"
+    "If the card's data LED is dark, check the ribbon cable. Otherwise input.endpoint must be "
+    "where the card sends (udp://192.168.33.30:4098, unless that was changed), and pass the "
+    "firewall"
 )
 
 
@@ -123,14 +125,16 @@ class ControlledSource:
             _log.info("ignored %d packet(s) from a radar that had been left running", stale)
 
     def _await_data(self) -> None:
-        patience_s = _FIRST_DATA_S + self._script.profile.period_s
-        if any(self._stream.has_data(_POLL_S) for _ in polls(patience_s, self._cancel)):
-            return
-        step = f"waiting for samples at {self.endpoint}"
-        outcome = f"the card and the board have started, but nothing came in {patience_s:.0f} s"
-        if faults := self._radar.card.take_faults():
-            outcome += f", and the card says that {' and '.join(faults)}"
-        raise ControlError(step, outcome, _NO_SAMPLES if faults else _NO_PACKETS)
+        step, board = f"waiting for samples at {self.endpoint}", self._radar.board
+        outcome = "the card and the board have started, but nothing came"
+        for _ in polls(_FIRST_DATA_S, self._cancel):
+            if self._stream.has_data(_POLL_S):
+                return
+            if faults := self._radar.card.take_faults():
+                outcome += f", and the card says that {' and '.join(faults)}"
+                raise ControlError(step, outcome + board.last_words(), _NO_SAMPLES)
+        outcome += f" in {_FIRST_DATA_S:g} s{board.last_words()}"
+        raise ControlError(step, outcome, MOCK_CURE if self._radar.is_mock else _NO_PACKETS)
 
     def _supervise(self) -> None:
         now_s = time.monotonic()
@@ -141,7 +145,9 @@ class ControlledSource:
             self._report("card_fault", "the capture card reports a fault", fault)
         heard_s = self._stream.heard_s
         if now_s - heard_s > self._silence_s and not self._stream.has_data(0):
-            cause = f"no samples have come for {self._silence_s:g} s"
+            with self._talking:
+                said = self._radar.board.last_words()
+            cause = f"no samples have come for {self._silence_s:g} s{said}"
             self._plan_restart("radar_restart", heard_s - self._started_s, cause)
 
     def _restart(self) -> None:

@@ -4,10 +4,10 @@ import errno
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from threading import Event
 
-from thetamle.daemon.ti.control.steps import ControlError, polls
+from thetamle.daemon.ti.control.steps import MOCK_CURE, ControlError, polls
 
 BAUD = 115_200
 UNKNOWN = "is not recognized"
@@ -54,10 +54,10 @@ class RefusalError(ControlError):
 class Board:
     """The board's command port. Its methods raise ControlError."""
 
-    def __init__(self, port: str) -> None:
+    def __init__(self, port: str, is_mock: bool = False) -> None:
         import serial  # imported late, since it needs termios or Windows
 
-        self._name = port
+        self._name, self._is_mock = port, is_mock
         self._port = serial.Serial(baudrate=BAUD, timeout=_POLL_S, write_timeout=1, exclusive=True)
         self._port.port = port
         self.reopen()
@@ -69,7 +69,7 @@ class Board:
             self._port.open()
         except (OSError, ValueError) as error:
             step = f"opening the serial port {self._name}"
-            raise ControlError(step, *_why_not_open(error)) from None
+            raise ControlError(step, *_why_not_open(error, self._is_mock)) from None
 
     def find_prompt(self, cancel: Event) -> None:
         step, received = f"looking for the board's prompt on {self._name}", ""
@@ -102,6 +102,13 @@ class Board:
                     return _accepted(step, line, reply)
         raise ControlError(step, _timeout_text(patience_s, received.replace(line, "", 1)), _HANGS)
 
+    def last_words(self) -> str:
+        """A clause with what the board has said unasked, such as a failed assertion, or ""."""
+        with suppress(OSError):
+            if self._port.is_open and self._port.in_waiting and (said := self._read().strip()):
+                return f", and the board said {_quoted(said[-_QUOTED_CHARACTERS:])}"
+        return ""
+
     def close(self) -> None:
         self._port.close()
 
@@ -130,7 +137,7 @@ def _accepted(step: str, line: str, reply: str) -> str:
     return reply
 
 
-def _why_not_open(error: OSError | ValueError) -> tuple[str, str]:
+def _why_not_open(error: OSError | ValueError, is_mock: bool) -> tuple[str, str]:
     from serial.tools import list_ports
 
     code = getattr(error, "errno", None)
@@ -140,7 +147,8 @@ def _why_not_open(error: OSError | ValueError) -> tuple[str, str]:
         return os.strerror(code), "Join the group that owns it, which is usually dialout"
     ports = ", ".join(sorted(each.device for each in list_ports.comports())) or "none"
     cure = f"Is the board plugged in and powered? This machine's serial ports: {ports}"
-    return "there is no such port" if code == errno.ENOENT else str(error), cure
+    outcome = "there is no such port" if code == errno.ENOENT else str(error)
+    return outcome, MOCK_CURE if is_mock else cure
 
 
 def _timeout_text(patience_s: float, received: str) -> str:

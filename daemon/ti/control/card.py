@@ -9,9 +9,10 @@ from enum import IntEnum
 from threading import Event
 
 from thetamle.daemon.ti.adc_layout import Layout
-from thetamle.daemon.ti.control.steps import ControlError, polls
+from thetamle.daemon.ti.control.steps import MOCK_CURE, ControlError, polls
 from thetamle.daemon.ti.dca1000 import udp_address
 from thetamle.daemon.ti.packets import PAYLOAD_BYTES
+from thetamle.daemon.transport.addresses import is_local
 
 
 class Code(IntEnum):
@@ -35,11 +36,10 @@ TICKS_PER_US = 125
 LANES_CODES = {4: 1, 2: 2}
 NO_LVDS_DATA, RECORDING_COMPLETE = 1 << 0, 1 << 8
 
-_FAULTS = {
+_FAULTS = {  # bits 3 to 5 tell of the SD card, which is not used
     NO_LVDS_DATA: "no samples come from the board",
     1 << 1: "the samples have no header",
     1 << 2: "its EEPROM has failed",
-    0b111 << 3: "its SD card has a fault",
     1 << 6: "its mode could not be set",
     1 << 7: "its memory is full",
     1 << 9: "its LVDS buffer is full",
@@ -64,6 +64,7 @@ class Card:
 
     def __init__(self, endpoint: str) -> None:
         self._endpoint, self._status = endpoint, 0
+        self._cure = MOCK_CURE if is_local(endpoint) else _NO_REPLY
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             host, port = udp_address(endpoint)
@@ -72,7 +73,7 @@ class Card:
             self._socket.bind(_own_address(*self._address))
         except OSError as error:
             self._socket.close()
-            cure = _NO_REPLY
+            cure = self._cure
             if error.errno == errno.EADDRINUSE:
                 cure = "Stop the other program that controls a card, such as mmWave Studio"
             step = f"opening the UDP port for the card at {endpoint}"
@@ -123,8 +124,8 @@ class Card:
                     if (reply := self._receive(_POLL_S)) and reply[0] == code:
                         return reply[1]
         except OSError as error:
-            raise ControlError(self._step(code), str(error.strerror), _NO_REPLY) from None
-        raise ControlError(self._step(code), f"no reply in {_TIMEOUT_S:g} s", _NO_REPLY)
+            raise ControlError(self._step(code), str(error.strerror), self._cure) from None
+        raise ControlError(self._step(code), f"no reply in {_TIMEOUT_S:g} s", self._cure)
 
     def _skip_unread(self) -> None:
         for _ in range(_MAX_UNREAD):

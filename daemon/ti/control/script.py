@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from thetamle.daemon.parsing.text import ConfigError, read_lines
+from thetamle.daemon.ti.control.limits import beyond_limits
 from thetamle.daemon.ti.dialects import form_of
 from thetamle.daemon.ti.profile import Profile, profile_in
 
@@ -17,7 +18,14 @@ MAX_LINE_BYTES = 255
 _HEADROOM = 2
 _COMMENT = re.compile(r"%.*|^\s*(#|//).*")
 _SENT_SEPARATELY = "sensorStop", "flushCfg", "sensorStart"
-_FRAME_COUNTS = {"frameCfg": 4, "advFrameCfg": 3}  # which argument counts the frames; 0 is endless
+_ENDLESS = "to run until stopped"
+_QUIET = "to turn off serial output, which crashes the firmware if it outlasts a frame"
+_ZEROED = {  # which words are sent as 0, and why
+    "frameCfg": (slice(4, 5), _ENDLESS),
+    "advFrameCfg": (slice(3, 4), _ENDLESS),
+    "guiMonitor": (slice(-6, None), _QUIET),  # the switches follow a subframe's number, if any
+    "measureRangeBiasAndRxChanPhase": (slice(1, 2), _QUIET),
+}
 
 
 class Line(NamedTuple):
@@ -43,7 +51,9 @@ class Script:
         return max(fast_enough, default=min(LINK_BITS_PER_S))
 
 
-def read_script(path: Path, lanes: int | None = None, iq_order: str | None = None) -> Script:
+def read_script(
+    path: Path, lanes: int | None = None, iq_order: str | None = None, board: str | None = None
+) -> Script:
     """Raises ConfigError for a profile that cannot be started, or that the card cannot stream."""
     texts, lines, changes = read_lines(path), [], []
     if form_of(path, texts) not in ("cfg", None):
@@ -58,8 +68,10 @@ def read_script(path: Path, lanes: int | None = None, iq_order: str | None = Non
         written = sent = " ".join(words)
         if words[0].lower() == "lvdsstreamcfg" and written != STREAMING:
             sent, purpose = STREAMING, "to turn streaming on"
-        elif (at := _FRAME_COUNTS.get(words[0])) and words[at:] and words[at] != "0":
-            sent, purpose = " ".join([*words[:at], "0", *words[at + 1 :]]), "to run until stopped"
+        elif words[0] in _ZEROED:
+            places, purpose = _ZEROED[words[0]]
+            words[places] = [re.sub(r"^\d+$", "0", word) for word in words[places]]
+            sent = " ".join(words)
         if sent != written:
             changes.append(f"`{sent}` is sent for `{written}` ({origin}), {purpose}")
             texts[number - 1] = sent
@@ -72,6 +84,8 @@ def read_script(path: Path, lanes: int | None = None, iq_order: str | None = Non
         changes.append(f"`{STREAMING}` is added to {path}, to turn streaming on")
     script = Script(tuple(lines), tuple(changes), profile_in(path, texts, lanes, iq_order))
     _require_streamable(script)
+    for limit in beyond_limits(script.profile, board or script.profile.platform):
+        raise ConfigError(f"{path} {limit}")
     return script
 
 

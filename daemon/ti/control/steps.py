@@ -4,6 +4,11 @@ import time
 from collections.abc import Iterator
 from threading import Event
 
+MOCK_CURE = (
+    "control.card is on loopback, so this is the mock: run `thetamle simulate --mmwave` with the "
+    "same configuration, and with no --fault"
+)
+
 
 class ControlError(OSError):
     def __init__(self, step: str, outcome: str, cure: str) -> None:

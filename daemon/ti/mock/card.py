@@ -29,6 +29,7 @@ _log = logging.getLogger(__name__)
 
 _VERSION = 2 | 8 << 7  # 2.8
 _WIRE_US = 11.0  # the time that a packet takes on the link, before the delay is added
+_NO_DATA_S = 10.0  # how long a started card waits for its first samples
 _WRITE_EEPROM = 4
 _PAYLOAD_SIZES = {Code.SET_MODE: 6, Code.SET_PACKETS: PACKETS.size}
 
@@ -42,7 +43,7 @@ class MockCard:
         self._reset_board, self._host = reset_board, ("", 0)
         self._stream: PacketStream | None = None
         self._lanes_code, self._is_capturing, self._link_bytes_per_s = 0, False, math.inf
-        self._fed_s, self._idle_status = math.inf, NO_LVDS_DATA
+        self._idle_at_s, self._idle_status = math.inf, NO_LVDS_DATA
 
     def send_to(self, endpoint: str) -> None:
         self._stream = PacketStream(endpoint)
@@ -63,11 +64,11 @@ class MockCard:
         if self._stream and self._is_capturing and self._lanes_code == LANES_CODES[layout.lanes]:
             self._stream.bytes_per_s = min(self._link_bytes_per_s, len(raw) / over_s)
             self._stream.feed(raw)
-            self._fed_s, self._idle_status = time.monotonic(), RECORDING_COMPLETE
+            self._idle_at_s, self._idle_status = time.monotonic() + FLUSH_S, RECORDING_COMPLETE
 
     def notice_silence(self) -> None:
-        if self._stream and time.monotonic() - self._fed_s > FLUSH_S:
-            self._fed_s = math.inf
+        if self._stream and time.monotonic() > self._idle_at_s:
+            self._idle_at_s = math.inf
             self._stream.flush()
             self._reply(Code.STATUS, self._idle_status)
 
@@ -95,9 +96,9 @@ class MockCard:
             case Code.START if self._stream:
                 self._stream.restart()
                 self._is_capturing = True
-                self._fed_s, self._idle_status = time.monotonic(), NO_LVDS_DATA
+                self._idle_at_s, self._idle_status = time.monotonic() + _NO_DATA_S, NO_LVDS_DATA
             case Code.STOP | Code.RESET_FPGA:
-                self._is_capturing, self._fed_s = False, math.inf
+                self._is_capturing, self._idle_at_s = False, math.inf
         return 0
 
     def _reply(self, code: int, status: int) -> None:

@@ -1,11 +1,16 @@
 """A mock of the demo firmware's command line: what it answers, and the profile that it runs."""
 
+import logging
+from dataclasses import replace
 from enum import IntEnum, StrEnum
 from pathlib import Path
 
 from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.ti.control.limits import beyond_limits, fft_size
 from thetamle.daemon.ti.control.script import MAX_LINE_BYTES, STREAMING
 from thetamle.daemon.ti.profile import Profile, profile_in
+
+_log = logging.getLogger(__name__)
 
 STALL_FRAMES = 20
 
@@ -30,6 +35,8 @@ _ARGUMENT_COUNTS = {
     **{"chirpCfg": (8,), "frameCfg": (7, 8), "lvdsStreamCfg": (4,), "dfeDataOutputMode": (1,)},
 }
 _DONE, _FAILED = "Done", "Error -1"
+_DATA_PORT_BYTES_PER_S = 92_160
+_POINTS, _POINT_BYTES = 500, 20  # the most that the chip's own detector reports, in a busy scene
 
 
 class MockFault(StrEnum):
@@ -50,10 +57,10 @@ class State(IntEnum):
 class Firmware:
     """The firmware, which starts in the state that it has after a reset."""
 
-    def __init__(self, platform: str) -> None:
+    def __init__(self, platform: str, silicon: str = "") -> None:
         self.state, self.has_crashed = State.NEW, False
         self.profile: Profile | None = None  # the one in use since the latest start
-        self._platform = platform
+        self._platform, self._silicon = platform, silicon
         self._lines: list[list[str]] = []
         self._opened_with: list[list[str]] | None = None
 
@@ -67,6 +74,17 @@ class Firmware:
     def is_streaming(self) -> bool:
         return self._last("lvdsStreamCfg")[2:] == STREAMING.split()[2:]
 
+    def finish_frame(self, profile: Profile) -> list[str]:
+        """Crash if the output that guiMonitor asks for does not leave within a frame."""
+        loops, samples, channels = profile.layout.shape
+        bins = fft_size(samples)
+        # Points, range and noise profiles, and the heat maps of azimuth and Doppler.
+        sizes = _POINTS * _POINT_BYTES, 2 * bins, 2 * bins, 4 * bins * channels, 2 * bins * loops
+        switches = zip(sizes, self._last("guiMonitor")[-6:], strict=False)
+        size_bytes = sum(size for size, switch in switches if switch.isdigit() and switch != "0")
+        self.has_crashed = size_bytes > _DATA_PORT_BYTES_PER_S * profile.period_s
+        return ["Exception: objectdetection.c, line 428."] if self.has_crashed else []
+
     def answer(self, line: str, fault: MockFault | None = None) -> list[str]:
         words = [word for word in line[:MAX_LINE_BYTES].split(" ") if word]
         match words:
@@ -75,7 +93,8 @@ class Firmware:
             case _ if line.startswith("%"):
                 return ["Skipped"]
             case ["version"]:
-                return [f"Platform                : {self._platform}", _DONE]
+                facts = {"Platform": self._platform, "Device Info": self._silicon}
+                return [*(f"{name:24}: {fact}" for name, fact in facts.items()), _DONE]
             case ["queryDemoStatus"]:
                 return [f"Sensor State: {self.state:d}", "Data port baud rate: 921600", _DONE]
             case ["sensorStart", *_]:
@@ -114,6 +133,9 @@ class Firmware:
             self.profile = profile_in(Path("the profile"), texts)
         except ConfigError as error:
             return [f"Error: the mock cannot run {error}", _FAILED]
+        for limit in beyond_limits(replace(self.profile, is_for_the_demo=True), self._platform):
+            _log.warning("mock board: the profile %s", limit)  # a real board does not say why
+            return [_FAILED]
         is_first, self.state, self._opened_with = self.state is State.NEW, State.RUNNING, fixed
         return ["Debug: Init Calibration Status = 0x7fe", _DONE] if is_first else [_DONE]
 

@@ -12,6 +12,7 @@ from typing import Self
 
 from thetamle.core.arrays import Complexes
 from thetamle.daemon import posix
+from thetamle.daemon.ti.boards import AOP
 from thetamle.daemon.ti.mock.card import MockCard
 from thetamle.daemon.ti.mock.firmware import (
     BANNER,
@@ -37,8 +38,8 @@ class MockRadar:
     """`serial` is its pseudo-terminal, and `card` its control port. `fault` may be changed."""
 
     def __init__(self, card: str, board: str, scene: Scene, fault: MockFault | None = None) -> None:
-        self.fault, self._scene, self._platform = fault, scene, _platform_of(board)
-        self.firmware, self._typed = Firmware(self._platform), ""
+        self.fault, self._scene, self._version = fault, scene, _version_of(board)
+        self.firmware, self._typed = Firmware(*self._version), ""
         self._samples_of: Callable[[int], Complexes] | None = None
         self._seq = self._first_seq = 0  # the scene goes on from one run to the next
         self._due_s = 0.0
@@ -75,7 +76,7 @@ class MockRadar:
     def _is_chirping(self) -> bool:
         frames = STALL_FRAMES if self.fault is MockFault.STALL else self.firmware.frames
         has_ended = 0 < frames <= self._seq - self._first_seq
-        return self.firmware.state is State.RUNNING and not has_ended
+        return self.firmware.state is State.RUNNING and not (has_ended or self.firmware.has_crashed)
 
     def _listen(self, characters: str) -> None:
         for character in characters:
@@ -105,11 +106,13 @@ class MockRadar:
         if self.firmware.is_streaming and self.fault is not MockFault.NO_DATA:
             raw = profile.layout.encode(self._samples_of(self._seq))
             self._card.capture(profile.layout, raw, min(profile.period_s / 2, _SPREAD_S))
+        if last_words := self.firmware.finish_frame(profile):
+            self._say(*last_words)
         self._seq += 1
         self._due_s = max(self._due_s + profile.period_s, time.monotonic())
 
     def _reset(self) -> None:
-        self.firmware, self._typed = Firmware(self._platform), ""
+        self.firmware, self._typed = Firmware(*self._version), ""
         if self.fault is not MockFault.SILENT_BOARD:
             self._say(*BANNER)
 
@@ -122,6 +125,9 @@ class MockRadar:
             os.write(self._terminal, text.encode("latin-1", errors="replace"))
 
 
-def _platform_of(board: str) -> str:
-    """Name the platform as the firmware does, such as xWR18xx for an xwr1843."""
-    return re.sub(r"xwr(l?\d\d).*", r"xWR\1xx", board) + ("_AOP" if "aop" in board else "")
+def _version_of(board: str) -> tuple[str, str]:
+    """The firmware's names for its platform and the silicon. An ODS has an AOP's platform."""
+    family = re.sub(r"xwr(l?\d\d).*", r"WR\1xx", board)
+    platform = f"x{family}_AOP" if re.search("aop|ods", board) else f"x{family}"
+    package = " AOP" if board == AOP else ""
+    return platform, f"I{family} non-secure{package} ES {'01' if 'es1' in board else '02'}.00"

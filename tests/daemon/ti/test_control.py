@@ -5,6 +5,9 @@ import re
 import signal
 import socket
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 
 import pytest
 import serial
@@ -27,12 +30,15 @@ from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.inputs.controlled import BackOff
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.control.board import Board
-from thetamle.daemon.ti.control.card import Card
+from thetamle.daemon.ti.control.card import Card, Code
+from thetamle.daemon.ti.control.limits import beyond_limits
+from thetamle.daemon.ti.control.radar import Radar
 from thetamle.daemon.ti.control.script import read_script
 from thetamle.daemon.ti.control.steps import ControlError
 from thetamle.daemon.ti.dca1000 import udp_address
 from thetamle.daemon.ti.mock.card import MockCard
 from thetamle.daemon.ti.mock.firmware import Firmware, MockFault, State
+from thetamle.daemon.ti.profile import read_profile
 
 CONFIG, ROOM = EXAMPLES / "mock.toml", (EXAMPLES / "room.cfg").read_text()
 FRAME = "frameCfg 0 2 64 0 100 1 0"
@@ -78,6 +84,7 @@ def test_a_stock_profile_is_started_and_stopped_in_order(recordings, heard):
     assert re.search(r"32\D+256\D+12", done.stdout), done.stdout
     assert "`lvdsStreamCfg -1 0 1 0` is sent for `lvdsStreamCfg -1 0 0 0`" in done.stderr
     lines = [each for each in stock.read_text().splitlines() if each[:1].isalpha()]
+    lines[lines.index("guiMonitor -1 1 1 1 0 0 1")] = "guiMonitor -1 0 0 0 0 0 0"
     assert heard == [
         *("09", "0e", "06", "02", "01", "0301020102031e", "09", "0bbe05350c0000"),
         *("sensorStop", "version"),
@@ -100,16 +107,10 @@ def test_checking_the_configuration_alone_leaves_the_ports_to_the_daemon():
 @pytest.mark.parametrize(
     ("fault", "step", "words", "cure"),
     [
-        (MockFault.SILENT_CARD, "sending PING to the card", "no reply in 3 s", "SW2.5"),
+        (MockFault.SILENT_CARD, "sending PING to the card", "no reply in 3 s", "simulate --mmwave"),
         (MockFault.SILENT_BOARD, "looking for the board's prompt", "no reply in 5 s", "functional"),
         (MockFault.REFUSED_LINE, "room.cfg, line 10) to the board", "Invalid usage", "user guide"),
         (MockFault.IGNORED_LINE, "sending `channelCfg 15 7 0`", "Ignored: This", "off and on"),
-        (
-            MockFault.NO_DATA,
-            "waiting for samples",
-            "no samples come from the board",
-            "ribbon cable",
-        ),
     ],
 )
 def test_each_failure_names_its_step_the_words_and_the_cure(fault, step, words, cure):
@@ -121,11 +122,13 @@ def test_each_failure_names_its_step_the_words_and_the_cure(fault, step, words, 
     assert error.index(step) < error.index(words) < error.index(cure)
 
 
+@pytest.mark.long
 def test_samples_that_go_elsewhere_blame_the_endpoint():
     with mock_radar() as mock:
         done = check(mock, f"input.endpoint={free_endpoint('udp')}")
         assert mock.firmware.state is State.STOPPED
-    assert "nothing came in 3 s. input.endpoint must be where the card sends" in done.stderr
+    assert re.search("nothing came in 12 s.* the mock.* same configuration", done.stderr)
+    assert "192.168" not in done.stderr
 
 
 @pytest.mark.parametrize("command", [["run"], ["check"], ["record", "never.rec"]])
@@ -134,7 +137,17 @@ def test_a_missing_port_is_named(command, tmp_path):
     settings = f"control.serial={tmp_path / 'ttyACM9'}", "input.endpoint=udp://127.0.0.1:0", *free
     done = thetamle(*command, "--config", CONFIG, *overriding(*settings), cwd=tmp_path)
     assert done.returncode == 1
-    assert "ttyACM9: there is no such port. Is the board plugged in" in done.stderr
+    assert "ttyACM9: there is no such port" in done.stderr
+    assert ("thetamle simulate --mmwave" in done.stderr, "plugged" in done.stderr) == (True, False)
+
+
+def test_real_hardware_gets_its_own_cures(tmp_path, monkeypatch):
+    with pytest.raises(ControlError, match=r"no such port\. Is the board plugged in"):
+        Board(str(tmp_path / "ttyACM9"))
+    monkeypatch.setattr("thetamle.daemon.ti.control.card.is_local", lambda _: False)
+    monkeypatch.setattr("thetamle.daemon.ti.control.card._TIMEOUT_S", 0.1)
+    with closing(Card(free_endpoint("udp"))) as card, pytest.raises(ControlError, match=r"SW2\.5"):
+        card.find(threading.Event())
 
 
 def test_a_port_in_use_is_named_and_its_radar_left_alone(heard):
@@ -172,8 +185,8 @@ def test_a_profile_for_other_firmware_is_explained(saved, old, new, complaint):
 @pytest.mark.parametrize(
     ("real", "configured", "complaint"),
     [
-        ("xwr1843-aop", "xwr1843", "xWR18xx_AOP, so set array.board = 'xwr1843-aop'"),
-        ("xwr1843", "xwr1843-aop", "xWR18xx, with no AOP"),
+        ("xwr1843-aop", "xwr1843", "so set array.board = 'xwr1843-aop'"),
+        ("xwr1843", "xwr1843-aop", "with no AOP"),
         ("xwr1843-aop", "xwr1843-aop", None),
     ],
 )
@@ -321,6 +334,7 @@ def test_a_script_streams_without_end(saved, old, new, change):
 @pytest.mark.parametrize(("period_ms", "delay_us"), [(100, 25), (15, 10), (10, 5), (4.5, 5)])
 def test_the_packet_delay_fits_the_rate(saved, period_ms, delay_us):
     text = ROOM.replace(FRAME, f"frameCfg 0 2 64 0 {period_ms} 1 0")
+    text = text.replace("7 7 60 0 0 40 1 128 2500", "3 4 20 0 0 40 1 128 10000")
     assert read_script(saved(text)).delay_us == delay_us
 
 
@@ -380,3 +394,135 @@ def test_init_takes_a_stock_profile_when_it_is_to_be_sent(recordings, tmp_path):
     stock, out = recordings / "profiles" / "246_profile_3d.cfg", tmp_path / "radar.toml"
     thetamle("init", stock, "--board", "xwr1843", "--out", out, *control, check=True)
     assert udp_address(load_config(out).input.endpoint) == ("192.168.33.30", 4098)
+
+
+@pytest.mark.parametrize(
+    ("real", "configured", "complaint"),
+    [
+        ("xwr6843-ods", "xwr6843-ods", None),
+        ("xwr6843-aop", "xwr6843-aop", None),
+        ("xwr6843-ods", "xwr6843-aop", "array.board = 'xwr6843-ods'"),
+        ("xwr6843-aop", "xwr6843-ods", "array.board = 'xwr6843-aop'"),
+    ],
+)
+@pytest.mark.slow
+def test_the_silicon_tells_an_ods_from_an_aop(saved, real, configured, complaint):
+    script = read_script(saved(ROOM.replace("profileCfg 0 77", "profileCfg 0 60")))
+    with mock_radar(board=real) as mock:
+        assert "xWR68xx_AOP" in mock.firmware.answer("version")[0]  # as both firmwares say
+        with closing(Radar(mock.serial, mock.card, script, configured)) as radar:
+            radar.prepare(threading.Event())
+    assert complaint in radar.doubt if complaint else radar.doubt is None
+
+
+@pytest.mark.parametrize(
+    ("written", "sent"),
+    [
+        ("guiMonitor -1 1 1 0 0 0 1", "guiMonitor -1 0 0 0 0 0 0"),
+        ("guiMonitor 1 1 1 0 0 0 1", "guiMonitor 1 0 0 0 0 0 0"),
+        ("guiMonitor 1 1 0 0 0 1", "guiMonitor 0 0 0 0 0 0"),
+        ("measureRangeBiasAndRxChanPhase 1 1.5 0.2", "measureRangeBiasAndRxChanPhase 0 1.5 0.2"),
+    ],
+)
+def test_the_boards_serial_output_is_turned_off(saved, written, sent):
+    script = read_script(saved(ROOM + written))
+    assert script.lines[-1].text == sent
+    assert ["serial output" in each for each in script.changes] == [True]
+
+
+@pytest.mark.slow
+def test_what_a_crashed_board_said_is_logged_before_its_restart(cleanup):
+    mock = cleanup(mock_radar())
+    daemon = cleanup(Daemon(*mock.settings, "input.silence_s=0.5", config=CONFIG)).ready()
+    mock.firmware.answer("guiMonitor -1 0 0 0 0 1 0")  # 16 kB, and the port carries 9 kB a frame
+    daemon.wait_for_log("the radar stopped: .* the board said 'Exception: objectdetection.c")
+    daemon.wait_for_log("the radar runs again")
+
+
+CHIRP = "profileCfg 0 77 7 7 60 0 0 40 1 128 2500"
+BEYOND_THE_FIRMWARE = [
+    ({CHIRP: "profileCfg 0 77 7 7 55 0 0 40 1 128 2500"}, r"until 58\.2 µs.* ends at 55 µs"),
+    ({CHIRP: "profileCfg 0 77 7 7 60 0 0 70 1 128 2500"}, r"77 to 81\.197\d* GHz.* 76 to 81 GHz"),
+    ({CHIRP: "profileCfg 0 75 7 7 60 0 0 40 1 128 2500"}, "76 to 81 GHz"),
+    (
+        {CHIRP: "profileCfg 0 77 7 2 44 0 0 40 1 512 12500", "0 2 64": "0 2 16"},
+        r"8192 bytes.* carry 7650 .* 10\.7 µs",
+    ),
+    ({FRAME: "frameCfg 0 2 64 0 12 1 0"}, r"take 12\.9 ms.* 12 ms"),
+    ({FRAME: "frameCfg 0 2 192 0 100 1 0"}, "needs 1216 KiB .* has 1024"),
+    ({"adcCfg 2 1": "adcCfg 1 1"}, "only 16-bit complex"),
+    ({"adcCfg 2 1": "adcCfg 2 0", "adcbufCfg -1 0": "adcbufCfg -1 1"}, "only 16-bit complex"),
+    ({"adcbufCfg -1 0 1 1": "adcbufCfg -1 0 0 0"}, "two lanes"),
+]
+
+
+def changed(changes):
+    text = ROOM
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    return text
+
+
+@pytest.mark.parametrize(("changes", "limit"), BEYOND_THE_FIRMWARE)
+def test_what_the_firmware_cannot_run_is_refused_with_the_limit(saved, changes, limit):
+    with pytest.raises(ConfigError, match=limit):
+        load_config(CONFIG, [f"frontend.mmwave_cfg={saved(changed(changes))}"])
+
+
+@pytest.mark.parametrize("changes", [changes for changes, _ in BEYOND_THE_FIRMWARE])
+def test_the_mock_does_not_run_it_either(changes):
+    firmware = Firmware("xWR18xx")
+    answers = [firmware.answer(line) for line in changed(changes).splitlines()]
+    assert (answers[-1], firmware.state) == (["Error -1"], State.NEW)
+
+
+@pytest.mark.slow
+def test_a_chip_that_only_the_board_names_has_its_limits_checked_before_the_start(saved, heard):
+    text = changed({"profileCfg 0 77": "profileCfg 0 60", FRAME: "frameCfg 0 2 128 0 100 1 0"})
+    with mock_radar(board="xwr6843-isk") as mock:
+        radar = Radar(mock.serial, mock.card, read_script(saved(text)), None)
+        with closing(radar), pytest.raises(ControlError, match=r"needs 800 KiB .* has 768"):
+            radar.prepare(threading.Event())
+    assert heard[-1] == "version"
+
+
+def test_no_real_profile_is_beyond_the_firmwares_limits(recordings):
+    checked, refused = 0, []
+    for path in sorted((recordings / "profiles").glob("*.cfg")):
+        with suppress(ConfigError):
+            profile = read_profile(path)
+            chip = profile.platform or ("xWR68xx" if profile.carrier_hz < 70e9 else "")
+            if not profile.is_low_power:  # those chips cannot be started
+                refused += [(path.name, each) for each in beyond_limits(profile, chip)]
+                checked += 1
+    assert (checked, refused) == (170, [])
+
+
+def test_an_sd_card_is_no_fault():
+    with socket.socket(type=socket.SOCK_DGRAM) as far, ThreadPoolExecutor(1) as pool:
+        far.bind(("127.0.0.1", 0))
+        far.settimeout(PATIENCE_S)
+        with closing(Card("udp://{}:{}".format(*far.getsockname()))) as card:
+            ordered = pool.submit(card.order, Code.START)
+            _, host = far.recvfrom(64)
+            for text in "5a a5 0a 00 08 00 aa ee", "5a a5 05 00 00 00 aa ee":
+                far.sendto(bytes.fromhex(text), host)
+            ordered.result()
+            assert card.take_faults() == []
+
+
+@pytest.mark.long
+def test_a_loose_ribbon_cable_is_named_although_the_card_is_slow_to_say_so(monkeypatch):
+    said_s, reply = {}, MockCard._reply  # noqa: SLF001
+
+    def replying(card, code, status):
+        said_s[code] = time.monotonic()
+        reply(card, code, status)
+
+    monkeypatch.setattr(MockCard, "_reply", replying)
+    with mock_radar(fault=MockFault.NO_DATA) as mock:
+        done = check(mock)
+        assert mock.firmware.state is State.STOPPED
+    assert said_s[Code.STATUS] - said_s[Code.START] > 5.2  # a real card was silent for that long
+    assert re.search("waiting for samples.*no samples come from the board.*ribbon", done.stderr)
+    assert (done.returncode, "firewall" in done.stderr) == (1, False)

@@ -133,7 +133,8 @@ def test_firmware_answers_as_the_sdks_does(lines, words):
 
 
 @pytest.mark.slow
-def test_a_profile_with_streaming_off_sends_nothing_and_the_card_says_so(udp):
+def test_a_profile_with_streaming_off_sends_nothing_and_the_card_says_so(udp, monkeypatch):
+    monkeypatch.setattr("thetamle.daemon.ti.mock.card._NO_DATA_S", 1.0)
     host, data = udp(), udp()
     with mock_radar(counting, sends_to="udp://{}:{}".format(*data.getsockname())) as mock:
         for code in 3, 5:
