@@ -4,11 +4,13 @@ A fork is a real process, with its own signals and sockets. It does not show wha
 the environment, or what an import costs in memory: such tests start the program itself.
 """
 
+import atexit
 import multiprocessing
 import multiprocessing.forkserver
 import os
 import subprocess
 import sys
+import traceback
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -38,8 +40,8 @@ def can_fork(options):
 def _context():
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["pytest", "support.warm", __name__])
-    folders = filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
-    changes = {"PYTHONPATH": os.pathsep.join(folders), "OPENBLAS_NUM_THREADS": "1"}
+    paths = filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
+    changes = {"PYTHONPATH": os.pathsep.join(paths), "OPENBLAS_NUM_THREADS": "1"}
     with mock.patch.dict(os.environ, changes):
         multiprocessing.forkserver.ensure_running()
     return context
@@ -54,7 +56,13 @@ def _become_thetamle(arguments, out, err, cwd, prelude):
     sys.stdout.reconfigure(line_buffering=False)
     sys.argv = ["thetamle", *arguments]
     exec(prelude, {})
-    main()
+    try:
+        main()
+    except Exception:
+        traceback.print_exc()  # before the exit functions, as in a process of its own
+        sys.exit(1)
+    finally:
+        atexit._run_exitfuncs()  # noqa: SLF001  a fork would skip them
 
 
 class Fork:
