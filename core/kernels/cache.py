@@ -3,14 +3,13 @@
 numba's own cache checks only one source file for each kernel, and trusts whatever it reads back.
 """
 
-import hashlib
 import logging
 import pickle
 import shutil
 import sys
 import zlib
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,8 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
+from thetamle.core.kernels.fingerprint import fingerprint
+
 _log = logging.getLogger(__name__)
 
 _HERE = Path(__file__).absolute().parent
@@ -30,12 +31,6 @@ _SOURCES = *sorted(_HERE.glob("*.py")), *(_HERE.parent / name for name in _IMPOR
 _OWNER = "thetamle-install"  # a file that names the install which a folder of kernels serves
 
 _said: set[str] = set()
-
-
-def fingerprint(sources: Iterable[Path], versions: Iterable[str] = ()) -> str:
-    """A hash that changes with these versions and these files' text, but not their line endings."""
-    texts = *(path.read_text(encoding="utf-8") for path in sources), *versions
-    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:16]
 
 
 @cache
@@ -52,12 +47,22 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-{_build()}"
         self._cache_file = _CheckedFiles(Path(self.cache_path), name)
 
-    def save_overload(self, signature: object, compiled: object) -> None:
+    def load_overload(self, *arguments: object) -> object:
+        with self._doing_without("read from"):
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: object) -> None:
+        with self._doing_without("kept in"):
+            super().save_overload(*arguments)
+
+    @contextmanager
+    def _doing_without(self, verb: str) -> Iterator[None]:
+        """A full disk or a change in numba's private classes costs only the time to compile."""
         try:
-            super().save_overload(signature, compiled)
-        except OSError as error:
-            text = f"the kernels cannot be kept in {self.cache_path}: {error.strerror}"
-            _say_once("unsaved", logging.WARNING, text)
+            yield
+        except Exception as error:
+            text = f"the kernels cannot be {verb} {self.cache_path}: {error}"
+            _say_once(verb, logging.WARNING, text)
 
 
 class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]

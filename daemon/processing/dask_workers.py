@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from thetamle.core.detection.warm_up import compile_kernels
 from thetamle.core.detection.workers import Outcome
-from thetamle.core.kernels.cache import fingerprint
+from thetamle.core.kernels.fingerprint import fingerprint
 from thetamle.daemon.monitoring.losses import Ledger
 
 Item = TypeVar("Item")

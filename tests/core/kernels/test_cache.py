@@ -105,3 +105,33 @@ def test_first_detect_says_that_it_compiles_and_leaves_only_what_is_current(inst
     assert "compiling the kernels" in line
     assert [each.exists() for each in (*outdated, gone.parent, other)] == [False] * 3 + [True]
     assert install.thetamle("evaluate", "--trials=100", "--channels=4")[1] == []
+
+
+ON_ANOTHER_NUMBA = """
+from numba.core import caching
+{change}
+from thetamle.core.kernels.jit import kernel
+import thetamle.daemon.processing.dask_workers
+
+@kernel
+def twice(x):
+    return 2 * x
+
+print(twice(21))
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.IndexDataCacheFile",
+        "caching.IndexDataCacheFile.__init__ = lambda self: None",
+        "del caching.Cache._load_overload",
+        "del caching.Cache._save_overload",
+    ],
+)
+def test_kernels_run_uncached_if_numbas_private_classes_change(cleanup, tmp_path, change):
+    (script := tmp_path / "a.py").write_text(ON_ANOTHER_NUMBA.format(change=change))
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = cleanup(Command(script, program=[sys.executable], env=environment))
+    assert (done.wait(), done.output) == (0, "42\n"), done.log
