@@ -1,7 +1,8 @@
 """Assembling frames from the DCA1000's packets, which carry a byte count but no frame markers."""
 
+import math
 import time
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Protocol
 
@@ -13,11 +14,16 @@ PAYLOAD_BYTES = 1456
 
 _MIN_REORDER_BYTES = 128 * PAYLOAD_BYTES
 _STRAYS_OF_A_NEW_STREAM = 16  # this many in a row; fewer are just late, repeated or damaged
+_REMEMBERED_FRAMES = 4096
 
 
 class Packet(NamedTuple):
     offset: int  # where the payload starts in the capture's bytes
     payload: bytes
+
+    @property
+    def end(self) -> int:
+        return self.offset + len(self.payload)
 
 
 class Framing(Protocol):
@@ -55,37 +61,56 @@ class _PartialFrame:
         return b"".join(self.pieces[start] for start in starts)
 
 
+class _Strays:
+    """Packets in a row that do not fit the stream, each with the time at which it came."""
+
+    def __init__(self) -> None:
+        self.held: list[tuple[Packet, int]] = []
+        self.size_bytes = 0
+        self.contradict = False  # whether the stream had other bytes in the place of one
+
+    def add(self, packet: Packet) -> None:
+        self.held.append((packet, time.time_ns()))
+        self.size_bytes += max(len(packet.payload), PAYLOAD_BYTES)  # tiny ones take memory too
+
+
 class Assembler:
-    """Yields frames in order. An incomplete frame is given up once it leaves the reorder window."""
+    """Yields frames in order. An incomplete frame is given up once it leaves the reorder window.
+
+    Strays are held until the stream goes on, which shows that they were only repeated, late or
+    early, or until they prove to be a new stream.
+    """
 
     def __init__(self, layout: Framing, topic: str, live: bool) -> None:
         self._layout, self._topic, self._live = layout, topic, live
         self._frame_bytes = layout.frame_bytes
         self._reorder_bytes = max(self._frame_bytes, _MIN_REORDER_BYTES)
-        self._strays: list[Packet] = []
+        self._strays = _Strays()
         self._open: dict[int, _PartialFrame] = defaultdict(_PartialFrame)
         self._next = 0  # the frames before this one are delivered or given up
         self._reached: int | None = None  # the highest byte offset seen so far
-        self._first_payload: bytes | None = None
-        self._paused = False
+        self._openings: OrderedDict[int, int] = OrderedDict()  # a hash of each frame's first piece
+        self._paused = False  # whether the stream has not gone on since a silence
 
     @property
     def packets_held(self) -> int:
         return sum(len(frame.pieces) for frame in self._open.values())
 
     def add(self, packet: Packet) -> Iterator[Event]:
-        after_pause, self._paused = self._paused, False
+        strays = self._strays
         if self._belongs(packet):
-            if self._strays:
+            if strays.held:
                 yield from self._discard_strays()
             yield from self._place(packet)
             return
-        self._strays.append(packet)
+        strays.add(packet)
+        strays.contradict |= self._contradicts(packet)
         # The card counts from 0 again for each capture, whose first packets may be lost too.
-        restarted = packet.offset == 0 and packet.payload != self._first_payload
-        restarted |= after_pause and packet.offset < _MIN_REORDER_BYTES
-        if restarted or len(self._strays) >= _STRAYS_OF_A_NEW_STREAM:
-            yield from self._resynchronise(packet)
+        is_a_start = packet.offset == 0 or self._paused
+        if strays.contradict and (is_a_start or len(strays.held) >= _STRAYS_OF_A_NEW_STREAM):
+            yield from self._resynchronise()
+        elif strays.size_bytes > self._reorder_bytes * (2 if self._remembers(packet) else 1):
+            yield from self._settle_strays(are_many=True)
 
     def add_all(self, packets: Iterable[Packet]) -> Iterator[Event]:
         """Like `add` on each packet, with a fast path for those that extend the newest frame."""
@@ -99,61 +124,103 @@ class Assembler:
                 continue
             yield from self.add(packet)
             index, fast_until = (self._reached or 0) // self._frame_bytes, 0
-            if index in self._open and not self._strays:
+            if index in self._open and not self._strays.held:
                 frame, first = self._open[index], index * self._frame_bytes
                 expiry = (self._next + 1) * self._frame_bytes + self._reorder_bytes
                 fast_until = min(first + self._frame_bytes, expiry)
 
     def pause(self) -> Iterator[Event]:
         """The stream is silent, so stop waiting for late packets, except the last frame's tail."""
+        yield from self._settle_strays()
         self._paused = True
-        yield from self._discard_strays()
         yield from self._close_before((self._reached or 0) // self._frame_bytes)
 
     def finish(self) -> Iterator[Event]:
-        yield from self._discard_strays()
+        yield from self._settle_strays()
         yield from self._close_before(max(self._open, default=-1) + 1)
+
+    def _pieces(self, packet: Packet) -> Iterator[tuple[int, int, bytes]]:
+        """For each frame that the packet touches: its index, a place in it, and the bytes there."""
+        (index, start), rest = divmod(packet.offset, self._frame_bytes), packet.payload
+        while rest:
+            yield index, start, rest[: self._frame_bytes - start]
+            index, start, rest = index + 1, 0, rest[self._frame_bytes - start :]
+
+    def _held_at(self, index: int, start: int) -> bytes | None:
+        return self._open[index].pieces.get(start) if index in self._open else None
 
     def _belongs(self, packet: Packet) -> bool:
         if self._reached is None:
             return True
-        index, start = divmod(packet.offset, self._frame_bytes)
-        repeated = index in self._open and start in self._open[index].pieces
-        late = packet.offset + len(packet.payload) <= self._next * self._frame_bytes
-        return not (repeated or late or packet.offset > self._reached + 2 * self._reorder_bytes)
+        if packet.end <= self._next * self._frame_bytes:
+            return False
+        if packet.offset >= self._reached:
+            return packet.offset <= self._reached + 2 * self._reorder_bytes
+        return not any(self._held_at(index, start) for index, start, _ in self._pieces(packet))
 
-    def _place(self, packet: Packet) -> Iterator[Event]:
-        offset, rest = packet
-        if offset == 0:
-            self._first_payload = rest
-        while rest:
-            index, start = divmod(offset, self._frame_bytes)
-            piece, rest = rest[: self._frame_bytes - start], rest[self._frame_bytes - start :]
-            offset += len(piece)
-            if index >= self._next:
-                self._open[index].add(start, piece)
-                self._open[index].drop_if_malformed(self._frame_bytes)
-        self._reached = max(self._reached or 0, offset)
+    def _remembers(self, packet: Packet) -> bool:
+        """Whether another capture's packets would soon contradict the stream, from this one on."""
+        earliest = next(iter(self._openings), math.inf) * self._frame_bytes
+        return earliest <= packet.offset < (self._reached or 0)
+
+    def _contradicts(self, packet: Packet) -> bool:
+        for index, start, piece in self._pieces(packet):
+            if self._held_at(index, start) not in (None, piece):
+                return True
+            if start == 0 and self._openings.get(index) not in (None, hash(piece)):
+                return True
+        return False
+
+    def _place(self, packet: Packet, arrived_ns: int | None = None) -> Iterator[Event]:
+        self._paused = False
+        for index, start, piece in self._pieces(packet):
+            if index < self._next:
+                continue
+            frame = self._open[index]
+            frame.add(start, piece)
+            frame.drop_if_malformed(self._frame_bytes)
+            if arrived_ns:
+                frame.begun_ns = min(frame.begun_ns, arrived_ns)
+            if start == 0:
+                self._openings[index] = hash(piece)
+                if len(self._openings) > _REMEMBERED_FRAMES:
+                    self._openings.popitem(last=False)
+        self._reached = max(self._reached or 0, packet.end)
         if (expired := (self._reached - self._reorder_bytes) // self._frame_bytes) > self._next:
             yield from self._close_before(expired)
         while self._next in self._open and self._open[self._next].size >= self._frame_bytes:
             yield self._close(self._next)
 
-    def _resynchronise(self, latest: Packet) -> Iterator[Event]:
-        """End the current stream, and start a new one from the stray packets near `latest`."""
-        near = [s for s in self._strays if abs(s.offset - latest.offset) <= self._reorder_bytes]
-        self._strays = [stray for stray in self._strays if stray not in near]
+    def _settle_strays(self, are_many: bool = False) -> Iterator[Event]:
+        """Follow or discard the strays, since no more are coming or no more can be held."""
+        strays = self._strays
+        fill_a_frame = strays.size_bytes > max(self._frame_bytes - PAYLOAD_BYTES, PAYLOAD_BYTES)
+        if fill_a_frame or len(strays.held) >= _STRAYS_OF_A_NEW_STREAM:
+            (first, _), (latest, _) = min(strays.held), strays.held[-1]
+            # A file that is replayed has the same bytes each time, so only its course tells.
+            is_whole = latest.end == self._reached
+            is_replay = first.offset == 0 and (are_many or self._paused or is_whole)
+            if is_replay or (are_many and self._paused) or not self._remembers(latest):
+                yield from self._resynchronise()
+        yield from self._discard_strays()
+
+    def _resynchronise(self) -> Iterator[Event]:
+        """End the current stream, and start a new one from the strays near the latest."""
+        held, self._strays = self._strays.held, _Strays()
         yield from self.finish()
-        self._next, self._reached, self._first_payload = 0, None, None
-        for packet in sorted(near):
-            if self._belongs(packet):
-                yield from self._place(packet)
+        self._next, self._reached, self._openings = 0, None, OrderedDict()
+        latest, _ = held[-1]
+        for packet, arrived_ns in sorted(held):
+            is_near = abs(packet.offset - latest.offset) <= 3 * self._reorder_bytes
+            if is_near and self._belongs(packet):
+                yield from self._place(packet, arrived_ns)
             else:
-                self._strays.append(packet)
+                self._strays.add(packet)
+        yield from self._discard_strays()
 
     def _discard_strays(self) -> Iterator[Event]:
-        if count := len(self._strays):
-            self._strays = []
+        if count := len(self._strays.held):
+            self._strays = _Strays()
             yield Discarded(count, "stray", "repeated, far too late, or far ahead of the stream")
 
     def _close_before(self, end: int) -> Iterator[Event]:

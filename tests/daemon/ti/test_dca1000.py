@@ -102,6 +102,80 @@ def test_repeated_and_absurd_packets_are_counted_and_harmless():
     assert assemble(noisy, raw) == (list(range(10)), [], 3)
 
 
+@pytest.mark.parametrize("silence", ["none", "before", "after"])
+@pytest.mark.parametrize(("first", "count"), [(0, 16), (1, 16), (50, 1), (50, 16), (90, 10)])
+@pytest.mark.parametrize("place", [100, 113])
+def test_repeated_packets_are_no_new_capture(place, first, count, silence):
+    raw, packets = capture(40)
+    run = packets[first : first + count]
+    gaps = {"none": run, "before": [PAUSE, *run], "after": [*run, PAUSE]}[silence]
+    is_a_short_replay = (place, first, silence) == (len(packets), 0, "before")
+    again = list(range(5)) if is_a_short_replay else []
+    given_frames, _, strays = assemble([*packets[:place], *gaps, *packets[place:]], raw)
+    assert (given_frames, strays) == ([*range(40), *again], 0 if again else count)
+
+
+def test_repeats_of_any_length_are_no_new_capture():
+    raw, packets = capture(400)
+    noisy = [*packets[:1000], *packets[1:1000], *packets[1000:]]
+    assert assemble(noisy, raw) == (list(range(400)), [], 999)
+
+
+def frames_touched(packets):
+    ends = (end for offset, payload in packets for end in (offset, offset + len(payload) - 1))
+    return sorted({end // LAYOUT.frame_bytes for end in ends})
+
+
+@pytest.mark.parametrize(
+    ("first", "count", "place"), [(0, 1, 500), (0, 20, 500), (50, 16, 500), (50, 200, 700)]
+)
+def test_packets_that_are_far_too_late_cost_their_frames_once(first, count, place):
+    raw, packets = capture(400)
+    late = packets[first : first + count]
+    sent = [*packets[:first], *packets[first + count : place], *late, *packets[place:]]
+    given_frames, lost, strays = assemble(sent, raw)
+    assert given_frames == [n for n in range(400) if n not in frames_touched(late)]
+    assert (lost, strays) == (sorted({*lost} & {*frames_touched(late)}), count)
+
+
+def test_packets_that_are_far_too_early_cost_their_frames_once():
+    raw, packets = capture(400)
+    sent = [*packets[:50], *packets[700:740], *packets[50:700], *packets[740:]]
+    whole = [n for n in range(400) if n not in frames_touched(packets[700:740])]
+    assert assemble(sent, raw) == (whole, [248, 263], 40)
+
+
+def test_late_packets_of_the_capture_before_do_not_bring_it_back():
+    (old, before), (new, after) = capture(200, seed=1), capture(40, seed=2)
+    sent = [*before, PAUSE, *after[:50], *before[-20:], *after[50:]]
+    assert assemble(sent, old, new) == ([*range(200), *range(40)], [], 20)
+
+
+@pytest.mark.parametrize("seed", [1, 2], ids=["the same samples", "other samples"])
+@pytest.mark.parametrize("joined", [0, 900])
+def test_capture_whose_start_an_outage_hid_is_followed(joined, seed):
+    (old, before), (new, after) = capture(400, seed=1), capture(300, seed=seed)
+    given_frames, _, strays = assemble([*before[joined:], PAUSE, *after[200:]], old, new)
+    assert (given_frames[-229:], strays) == ([399, *range(72, 300)], 0)
+
+
+@pytest.mark.parametrize("first", [0, 900], ids=["replayed", "after an outage"])
+def test_slow_radar_is_followed_though_it_is_silent_after_each_frame(first):
+    raw, packets = capture(400)
+    slowly = [each for at in range(first, first + 30, 3) for each in (PAUSE, *packets[at : at + 3])]
+    given_frames, _, strays = assemble([*packets[:45], *slowly], raw)
+    assert (len(given_frames), strays) == (15 + 10, 0)
+
+
+def test_frames_that_were_held_as_strays_keep_their_times(monkeypatch):
+    assembler, frames, (_, packets) = Assembler(LAYOUT, "a", live=True), [], capture(400)
+    for number in [0, *range(900, 1100)]:
+        monkeypatch.setattr(time, "time_ns", lambda number=number: number)
+        events = assembler.add(Packet(*packets[number]))
+        frames += [event.frame for event in events if isinstance(event, Received)]
+    assert [(each.seq, each.time_ns) for each in frames[:2]] == [(320, 900), (321, 903)]
+
+
 @pytest.mark.parametrize("kept", [2, 4, 200])
 @pytest.mark.parametrize("start", ["in order", "swapped", "lost"])
 def test_restarted_capture_is_followed_and_never_mixed_with_the_old(kept, start):
