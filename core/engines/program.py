@@ -16,9 +16,7 @@ The solver's multipliers are then (t, X₁, X₂), and μ acts on polynomials as
 import signal
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
-import scs
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
@@ -74,6 +72,8 @@ class Program:
 
     def solve_by_scs(self, x: Floats, y: Floats, start: Point | None) -> Solution:
         """Solve by a first-order method. Only this solver accepts a warm start."""
+        import scs  # most runs never solve the program
+
         matrix = self._sparse(self._constraints, y)
         solver = scs.SCS(
             {"A": matrix, "b": self._right_side, "c": -x},
@@ -97,6 +97,8 @@ class Program:
 
     def solve_by_clarabel(self, x: Floats, y: Floats) -> Solution:
         """Solve by an interior-point method, which always starts cold but is robust."""
+        import clarabel
+
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _SOLVER_TOLERANCE / 10

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from thetamle.daemon.ti.dialects import sdk, studio_json, studio_log, studio_script
+from thetamle.daemon.ti.dialects import sdk, studio_json, studio_log
 from thetamle.daemon.ti.dialects.description import Description
 
 _SIGNATURES = {
@@ -33,6 +33,8 @@ def describe(path: Path, lines: list[str], lanes: int | None) -> Description:
         case "log":
             return studio_log.describe(path, lines)
         case "lua":
+            from thetamle.daemon.ti.dialects import studio_script  # it loads tree-sitter
+
             return studio_script.describe(path, lines, lanes)
         case _:
             return sdk.describe(path, lines)
