@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from thetamle.daemon.cli import options, signals
+from thetamle.daemon.cli import options, signals, stderr_queue
 from thetamle.daemon.cli.reading import creating, require_creatable
 from thetamle.daemon.cli.run import start_radar
 from thetamle.daemon.config.loading import load_config
@@ -31,6 +31,7 @@ def record(
     force: options.Force = False,
 ) -> None:
     """Save the frames of a live input as they come, before any front-end processing."""
+    stderr_queue.install()
     settings, ledger, stop = load_config(config, overrides or ()), Ledger(), signals.stop_event()
     require_creatable(file, force)
     raw, saved = settings.front_end.transform is not None, 0

@@ -10,7 +10,7 @@ from thetamle.core.engines.search import NO_SDP, searcher_of
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.kernels import jit
 from thetamle.daemon import posix
-from thetamle.daemon.cli import logs, signals
+from thetamle.daemon.cli import logs, signals, stderr_queue
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.config.loading import load_config, retuned
@@ -31,6 +31,7 @@ _POLL_S = 0.1
 def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     """Run the daemon until SIGINT or SIGTERM. SIGHUP reloads the sectors and detector.pfa."""
     hangup = signals.hangup_event()
+    stderr_queue.install()
     settings = load_config(config, overrides or ())
     logs.start(settings.log.format)
     # The compiler cannot be interrupted, and until it is done there is nothing to finish.
@@ -54,11 +55,12 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
                 _reload(service, settings, lambda: load_config(config, overrides or ()))
         posix.notify_systemd("STOPPING=1")
         if service.failed:
-            signals.exit_soon(1)  # even if a hung thread holds a lock, such as the log's
+            signals.exit_soon(1)  # even if a hung thread holds a lock
     counters = "frames_received", "frames_processed", "frames_dropped"
     totals = map(service.ledger.metrics.total, counters)
     _log.info("stopped: %d frames received, %d processed, %d dropped", *totals)
     if service.failed:
+        stderr_queue.drain()
         os._exit(1)  # an orderly exit would wait for the detector's pool
 
 
@@ -75,8 +77,7 @@ def _report_environment(ledger: Ledger) -> None:
         cause = f"{overruled} is ignored; detector.threads sets the parallel work"
         ledger.incident("blas_threads", "the BLAS is kept to one thread", cause)
     if jit.uncached:
-        cause = "the install and the home folder are read-only; set NUMBA_CACHE_DIR to another"
-        ledger.incident("no_cache", "every start compiles the kernels", cause)
+        ledger.incident("no_cache", "every start compiles the kernels", jit.uncached[0])
 
 
 def _report_audit(settings: Config) -> None:

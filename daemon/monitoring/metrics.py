@@ -60,6 +60,9 @@ _CLUTTER = {  # what the joint method has learned; each gauge shows the highest 
 
 _BOUNDS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
 
+# The log belongs to the process, and starts before any registry.
+LOG_LINES_LOST = Counter("thetamle_log_lines_lost_total", "Log lines not written", registry=None)
+
 
 class Metrics:
     """One daemon's registry. Every labelled series exists from the start, at 0."""
@@ -67,6 +70,7 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        self.registry.register(LOG_LINES_LOST)
 
         self.frames_received = self._counter("frames_received", "Input frames, whole or not")
         self.frames_processed = self._counter("frames_processed", "Input frames answered")

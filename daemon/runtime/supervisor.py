@@ -83,6 +83,6 @@ class Supervisor:
     def _fail(
         self, reason: str, event: str, cause: str, error: BaseException | None = None
     ) -> None:
-        self.failed = True  # set before logging, since a blocked log may itself be the fault
+        self.failed = True
         self.stopping.set()
         self._ledger.failure(reason, f"{event}, so the daemon stops", cause, error)

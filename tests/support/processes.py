@@ -115,6 +115,11 @@ class Command:
         assert match, self.log
         return match
 
+    def logged(self, text):
+        """How often the log has this, once it does. A daemon's lines may lag behind its answers."""
+        self.wait_for_log(re.escape(text))
+        return self.log.count(text)
+
     def wait(self):
         return self.process.wait(PATIENCE_S)
 

@@ -50,7 +50,7 @@ def test_daemon_warns_once_that_it_is_blind(start_daemon, cleanup):
     peer = cleanup(Peer(daemon))
     for seq, topic in enumerate("aab"):
         peer.ask(oracle.frame(seq, channels=2), seq=seq, topic=topic)
-    assert daemon.metric("incidents_total", reason="blind") == daemon.log.count("nearly blind") == 1
+    assert daemon.metric("incidents_total", reason="blind") == daemon.logged("nearly blind") == 1
 
 
 def test_blind_settings_are_marked_without_data_and_stay_valid():

@@ -161,5 +161,5 @@ def test_real_flowgraph_keeps_an_echo_in_place_through_overflows(
     assert daemon.metric("frames_dropped_total", reason="incomplete") == 3
     assert daemon.metric("frames_missing_total") == 2
     assert daemon.metric("incidents_total", reason="overflow") == 2
-    assert "rx_time shows that it lost 107 samples" in daemon.log
+    assert daemon.logged("rx_time shows that it lost 107 samples")
     os.write(graph.stdin.fileno(), b"\n")

@@ -180,7 +180,7 @@ def test_work_moves_from_a_killed_worker_and_lost_frames_are_counted(start_daemo
             lambda lost=seq - 3: daemon.metric("frames_dropped_total", reason="cluster") == lost
         )
     assert [get(f"{daemon.url}/{path}")[0] for path in ("healthz", "readyz")] == [200, 503]
-    assert f"dropped a frame (cluster): the cluster at {dask.address} failed" in daemon.log
+    assert daemon.logged(f"dropped a frame (cluster): the cluster at {dask.address} failed")
 
     dask.start_scheduler()
     dask.start_worker().wait_for_log("Registered to")

@@ -105,7 +105,7 @@ def test_theta_mle_counts_the_plain_echoes_that_it_misses_and_warns_once(start_d
     for seq in 1, 2:
         assert peer.ask(cube(seq, UNMATCHED), seq=seq)["targets"] == []
     assert daemon.metric("echoes_missed_total") == 2
-    assert daemon.log.count('detector.method = "joint"') == 1
+    assert daemon.logged('detector.method = "joint"') == 1
 
 
 def test_check_follows_the_method(tmp_path):

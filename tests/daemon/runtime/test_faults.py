@@ -68,7 +68,7 @@ def test_front_end_starts_late_is_killed_and_restarts(start_daemon, start, clean
     assert daemon.metric("window_resets_total", reason="restart") == 1
     assert daemon.metric("connections_ended_total", link="input", reason="closed") >= 1
     assert re.search(r"the input is silent: no frame from tcp://\S+ for 1 s", daemon.log)
-    assert "emptied the windows: the front end has restarted" in daemon.log
+    assert daemon.logged("emptied the windows: the front end has restarted")
 
 
 def test_kernel_probes_a_silent_connection(start_daemon, cleanup):
@@ -92,7 +92,7 @@ def test_shape_and_channel_count_change_in_mid_stream(start_daemon, cleanup):
         assert (report["tested"], 9 in cells_in(report)) == (ranges, True)
     peer.ask(oracle.frame(ranges=50), seq=5, first_cell=64)  # another block, not another shape
     assert daemon.metric("incidents_total", reason="shape") == 3
-    assert daemon.log.count("the shape has changed: from [100, 8] to [100, 6]") == 1
+    assert daemon.logged("the shape has changed: from [100, 8] to [100, 6]") == 1
 
 
 @pytest.mark.parametrize("count", [0, 8])
@@ -115,7 +115,7 @@ def test_bad_snapshots_blind_no_neighbour_and_leave_no_trace(start_daemon, clean
     assert spoiled["threshold"] > clean["threshold"] + 0.005
     assert reports["spoiled", 9][1] == pytest.approx(reports["clean", 9][1])
     assert daemon.metric("partial_windows_total") >= 64
-    assert daemon.log.count("higher threshold: snapshots are all zero, NaN or infinite") == 1
+    assert daemon.logged("higher threshold: snapshots are all zero, NaN or infinite") == 1
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,7 @@ def test_faulty_channel_is_named_left_out_and_taken_back(
     assert peer.ask(oracle.frame(), seq=10)["tested"] == 64
     assert excluded() == []
     assert daemon.metric("channel_faults_total", reason=reason) == len(named)
-    assert daemon.log.count(line) == daemon.log.count("channel 5 has recovered") == 1
+    assert daemon.logged(line) == daemon.logged("channel 5 has recovered") == 1
 
 
 def test_cell_whose_estimate_does_not_converge_is_skipped_alone(start_daemon, cleanup):
@@ -163,7 +163,7 @@ def test_cell_whose_estimate_does_not_converge_is_skipped_alone(start_daemon, cl
         assert (report["tested"], 20 in cells_in(report)) == (56, True)
     assert daemon.metric("cells_skipped_total") == 24
     assert daemon.metric("cells_skipped_total", reason="unconverged") > 0
-    assert daemon.log.count("Tyler's iteration did not converge") == 1
+    assert daemon.logged("Tyler's iteration did not converge") == 1
 
 
 @pytest.mark.parametrize("engine", ["sdp", "direct"])

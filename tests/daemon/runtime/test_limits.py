@@ -46,7 +46,7 @@ def test_frame_past_a_limit_costs_only_itself(
     assert (report["seq"], report["output_seq"], report["detections"][0]["cell"]) == (2, 1, 9)
     assert daemon.metric("frames_dropped_total", reason=reason) == 1
     assert daemon.metric("frames_missing_total") == daemon.metric("window_bytes") == 0
-    assert cause in daemon.log
+    assert daemon.logged(cause)
 
 
 def test_enormous_message_is_never_allocated_and_the_daemon_connects_again(start_daemon, cleanup):
@@ -69,7 +69,7 @@ def test_enormous_message_is_never_allocated_and_the_daemon_connects_again(start
         front_end.send(oracle.frame())
         wait_for(lambda: daemon.metric("frames_processed_total"))
     assert peak_bytes(daemon, "VmPeak") - before < 2**31
-    assert "far over the size limit" in daemon.log
+    assert daemon.logged("far over the size limit")
 
 
 def test_new_topics_cannot_push_out_active_ones_and_add_no_series(start_daemon, cleanup):
@@ -83,7 +83,7 @@ def test_new_topics_cannot_push_out_active_ones_and_add_no_series(start_daemon, 
     assert peer.ask(cuts, secondary[:, 31:], topic="a", seq=1)["tested"] == 2
     assert daemon.metric("frames_dropped_total", reason="limit") == 300
     assert get(f"{daemon.url}/metrics")[1].count("\n") == series
-    assert 0 < daemon.log.count("limits.streams = 2 other topics are active") <= 40
+    assert 0 < daemon.logged("limits.streams = 2 other topics are active") <= 40
 
 
 @pytest.mark.parametrize("limit", ["streams=1", "window_bytes=400000"])

@@ -91,7 +91,7 @@ def test_only_listed_keys_get_in_or_out(keys, start_daemon, cleanup, daemon_bind
             assert not any(answered(mast, intruder) for _ in range(3))
     desk = cleanup(reader(**as_(keys, "readers/desk")))
     assert wait_for(lambda: answered(mast, desk)).detections[0].cell == 9
-    assert "the client's key is not on the daemon's list" in daemon.log
+    assert daemon.logged("the client's key is not on the daemon's list")
 
 
 def test_front_end_needs_only_zeromq_for_curve(keys, start_daemon, cleanup):
@@ -184,7 +184,7 @@ def test_topic_stays_text_in_csv_and_in_the_log(start_daemon, start, cleanup):
     wait_for(lambda: peer.ask(frame, topic=topic) and watch.process.poll() is not None)
     (row,) = csv.DictReader(io.StringIO(watch.output))
     assert row["topic"] == "'=1+1,\"\\x1b[2J\\n\\u202e"
-    assert "2J" in daemon.log
+    assert daemon.logged("2J")
     assert all(line.isprintable() and line[:2] == "20" for line in daemon.log.splitlines())
 
 
