@@ -3,14 +3,16 @@
 It is imported before NumPy starts its threads, and so imports only the standard library.
 """
 
+import ctypes
 import errno
 import os
+import platform
 import queue
 import re
 import signal
 import socket
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -44,6 +46,27 @@ def notify_systemd(state: str) -> None:
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:
             link.setblocking(False)
             link.sendto(state.encode(), re.sub("^@", "\0", address))
+
+
+@contextmanager
+def c_stderr_diverted() -> Iterator[Iterable[str]]:
+    """Yield the lines of a C library that starts in the block and keeps the `stderr` that it finds.
+
+    Its writes never wait. This needs glibc, in which `stderr` is an ordinary variable.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        yield ()
+        return
+    reading, writing = os.pipe()
+    os.set_blocking(writing, False)
+    libc = ctypes.CDLL(None)
+    libc.fdopen.restype = ctypes.c_void_p
+    stream = ctypes.c_void_p.in_dll(libc, "stderr")
+    usual, stream.value = stream.value, libc.fdopen(writing, b"w")
+    try:
+        yield os.fdopen(reading, errors="replace")
+    finally:
+        stream.value = usual
 
 
 @contextmanager

@@ -90,7 +90,7 @@ def live_clouds(config: Config, ledger: Ledger) -> Clouds:
     require_range_scale(config, "ros.enabled")
     with _needing_the_extra("ros.enabled"):
         from thetamle.daemon.outputs.dds import DdsPublisher
-    return Clouds(config.ros, DdsPublisher(config.ros), ledger)
+    return Clouds(config.ros, DdsPublisher(config.ros, ledger), ledger)
 
 
 def filed_clouds(path: Path, settings: RosSettings, ledger: Ledger, live: bool = False) -> Clouds:

@@ -3,7 +3,9 @@
 import logging
 import math
 import os
+import threading
 import time
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +18,9 @@ from cyclonedds.pub import DataWriter
 from cyclonedds.qos import Policy, Qos
 from cyclonedds.topic import Topic
 
+from thetamle.daemon import posix
 from thetamle.daemon.config.ros import RosSettings
+from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.outputs.loopback import kept_to_loopback
 from thetamle.daemon.outputs.point_cloud import CloudError
 from thetamle.daemon.transport.addresses import EndpointError, is_loopback
@@ -39,6 +43,11 @@ _ON_LOOPBACK = """
   <Peers><Peer Address="127.0.0.1" PruneDelay="inf"/></Peers>
 </Discovery>
 """
+# By default, a Cyclone node listens on random ports, or sends from an address beyond loopback.
+_FOR_A_NODE = (
+    '<General><Interfaces><NetworkInterface address="127.0.0.1"/></Interfaces></General>'
+    "<Discovery><ParticipantIndex>auto</ParticipantIndex></Discovery>"
+)
 
 
 def _ros_type(package: str, name: str, /, **fields: object) -> Any:
@@ -80,8 +89,14 @@ class _Channel:
     looked_s: float = -math.inf
 
 
+def _relay(lines: Iterable[str], ledger: Ledger) -> None:
+    for line in lines:
+        words = line.strip().split(": ", 1)[-1]  # after its time and its thread's name
+        ledger.incident("point_cloud", "DDS reports a fault", words)
+
+
 class DdsPublisher:
-    def __init__(self, settings: RosSettings) -> None:
+    def __init__(self, settings: RosSettings, ledger: Ledger) -> None:
         local = is_loopback(settings.interface) or settings.interface in ("lo", "lo0")
         is_address = settings.interface.replace(".", "").isdigit()
         interface = f'{"address" if is_address else "name"}="{settings.interface}"'
@@ -89,7 +104,11 @@ class DdsPublisher:
         configuration = _CONFIGURATION.format(interface=interface) + (_ON_LOOPBACK if local else "")
         self._channels: dict[str, _Channel] = {}
         try:
-            with kept_to_loopback("DDS") if local else nullcontext():
+            with (
+                kept_to_loopback("DDS") if local else nullcontext(),
+                posix.c_stderr_diverted() as lines,  # Cyclone logs from within our writes
+            ):
+                threading.Thread(target=_relay, args=[lines, ledger], daemon=True).start()
                 self._domain = Domain(settings.domain, configuration)
                 self._participant = DomainParticipant(settings.domain)
             if settings.has_one_topic:  # so that readers have found it by the first frame
@@ -104,6 +123,10 @@ class DdsPublisher:
         _log.info(said, settings.topic, settings.domain, where)
         if os.environ.get("CYCLONEDDS_URI"):
             _log.warning("CYCLONEDDS_URI is ignored: ros.interface says where point clouds go")
+        if (domain := os.environ.get("ROS_DOMAIN_ID")) and domain != str(settings.domain):
+            _log.warning("ROS_DOMAIN_ID=%s is ignored: set ros.domain to choose a domain", domain)
+        if local:
+            _log.info("a node that uses rmw_cyclonedds needs CYCLONEDDS_URI='%s'", _FOR_A_NODE)
 
     def wants(self, topic: str) -> bool:
         try:

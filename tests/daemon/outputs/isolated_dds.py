@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ import pytest
 from support import oracle
 from support.clouds import RosNode, assert_holds, assert_shows_the_stock_boards_target, stock_board
 from support.processes import Command, overriding, thetamle, wait_for
+from support.stalled import StalledDaemon
 from support.wire import Peer
 
 ROS = "ros.enabled=true", "frontend.range_step_m=0.5"
@@ -32,6 +34,16 @@ for port in sys.argv[2:]:
             print("closed")
         except TimeoutError:
             print("open")
+"""
+CYCLONE = """
+import sys
+from cyclonedds.domain import DomainParticipant
+from cyclonedds.sub import DataReader
+from cyclonedds.topic import Topic
+from thetamle.daemon.outputs.dds import PointCloud2
+participant = DomainParticipant()
+reader = DataReader(participant, Topic(participant, sys.argv[1], PointCloud2))
+print(next(reader.take_iter()).header.frame_id)
 """
 
 
@@ -167,6 +179,32 @@ def test_another_interface_reaches_another_machine(start_daemon, other_machine, 
     radar.until_heard(node)
     report = radar.show(oracle.frame(target=9), time_ns=5)
     assert_holds(stamped(node, 5), report["targets"])
+
+
+def test_ros_domain_id_that_differs_is_named(start_daemon, monkeypatch):
+    monkeypatch.setenv("ROS_DOMAIN_ID", "7")
+    assert "ROS_DOMAIN_ID=7 is ignored: set ros.domain" in start_daemon(*ROS).log
+    assert "ROS_DOMAIN_ID" not in start_daemon(*ROS, "ros.domain=7").log
+
+
+def test_cyclone_reader_hears_with_the_cure_in_the_log(start_daemon, other_machine, cleanup):
+    daemon = start_daemon(*ROS)
+    cure = re.search(r"rmw_cyclonedds.* CYCLONEDDS_URI='(.*)'", daemon.log)[1]
+    program, environment = [sys.executable, "-c", CYCLONE], os.environ | {"CYCLONEDDS_URI": cure}
+    reader = cleanup(Command(f"rt{TOPIC}", program=program, env=environment))
+    radar = cleanup(Radar(daemon))
+    wait_for(lambda: radar.show(oracle.frame()) and reader.output == "radar\n")
+
+
+def test_cyclones_own_log_holds_up_nothing(other_machine, listen, cleanup, tmp_path):
+    node = listen(TOPIC, machine=other_machine, ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET")
+    daemon = cleanup(StalledDaemon(tmp_path, *ROS, f"ros.interface={HERE}")).ready()
+    radar = cleanup(Radar(daemon))
+    radar.until_heard(node)
+    run("ip", "link", "set", "near", "down")  # Cyclone complains of each packet that it cannot send
+    for _ in range(20):
+        assert radar.show(oracle.frame())["tested"] == 64
+    wait_for(lambda: "DDS reports a fault: ddsi_udp_conn_write" in daemon.read())
 
 
 def test_interface_that_is_not_there_is_named():
