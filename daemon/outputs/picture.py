@@ -1,13 +1,12 @@
 """A picture of one frame or of many: its maps, a plan view, and range against time."""
 
-from collections import defaultdict
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 import scipy.fft
 
 from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_cube
-from thetamle.core.frontend.scales import Scales, signed_bin
+from thetamle.core.frontend.scales import Scales
 from thetamle.core.geometry.construction import AnySector
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.geometry.outline import Outline, parameters_at
@@ -25,9 +24,8 @@ _log = Log(__name__)
 FORMATS = (".png", ".svg", ".pdf")
 
 _ANGLES, _ELEVATIONS = 121, 5
-_MOST_MARKS, _MOST_LABELS, _MOST_TIME_ROWS = 10_000, 5, 1024
+_MOST_MARKS, _MOST_TIME_ROWS = 10_000, 1024
 _DYNAMIC_RANGE_DB = 70
-_LABEL_BOX = {"facecolor": "black", "alpha": 0.75, "linewidth": 0, "pad": 1}
 
 
 class PlottedFrame(NamedTuple):
@@ -134,7 +132,7 @@ class Picture:
 
         shown = f", the best {_MOST_MARKS} marked" if self._targets_seen > _MOST_MARKS else ""
         merit = "more power" if first.uses_power else "smaller p-values"
-        key = f"Larger rings and lower numbers have {merit}."
+        key = f"Larger rings have {merit}."
         if frames > 1:
             key = f"Larger dots have {merit}, and their colour shows the time."
         figure.suptitle(
@@ -145,10 +143,12 @@ class Picture:
     def _range_doppler(self, axes: Any) -> None:
         bins, step_mps = len(self._by_doppler), self._first.scales.velocity_step_mps
         velocities = (step_mps or 1) * (np.arange(bins) - bins // 2)
-        marks = (step_mps or 1) * signed_bin(self._targets["fine_doppler"], bins)
+        marks = (step_mps or 1) * self._targets["signed_doppler"]
         self._map(axes, velocities, scipy.fft.fftshift(self._by_doppler, 0), marks)
         label = "Velocity (m/s; + recedes)" if step_mps else "Doppler bin"
-        axes.set(ylabel=label, title="Range-Doppler")
+        axes.set(ylabel=label, title="Range-Doppler", facecolor="0.15")
+        if (np.abs(self._targets["signed_doppler"]) > (bins + 1) / 2).any():
+            axes.set_title("Range-Doppler, with fast movers at their true speeds")
 
     def _range_angle(self, axes: Any) -> None:
         self._map(axes, self._angles_deg, self._by_angle, self._targets["angle_deg"])
@@ -208,7 +208,6 @@ class Picture:
             colours = {"cmap": "rainbow", "vmin": 0, "vmax": self._history.now}
             dots = xs[::-1], ys[::-1], (widths[::-1] / 2) ** 2, self._target_times[::-1]
             return axes.scatter(*dots, linewidths=0, **colours)
-        _number(axes, np.column_stack([xs, ys]), widths)
         return axes.scatter(
             xs, ys, widths**2, facecolors="none", edgecolors="white", linewidths=0.8
         )
@@ -264,28 +263,3 @@ def _beams(manifold: Manifold, angles_deg: Floats) -> Complexes:
     ambiguities = np.arange(manifold.aperture.doppler_ambiguities).reshape(-1, 1, 1, 1)
     parameters = np.concatenate(fans + ambiguities * np.eye(PARAMETER_COUNT)[AMBIGUITY])
     return manifold.steering(parameters).conj().mT / manifold.aperture.channels
-
-
-def _number(axes: Any, places: Floats, ring_widths: Floats) -> None:
-    """Label the best targets by rank, each on the side of its ring that hides fewer others."""
-    limits = np.array([axes.get_xlim(), axes.get_ylim()])
-    shares = (places - limits[:, 0]) / (limits[:, 1] - limits[:, 0])
-    offsets = shares - shares[:_MOST_LABELS, None]
-    apart = (np.abs(offsets[:, :_MOST_LABELS]) > (0.03, 0.06)).any(axis=2)
-    labels = defaultdict(list)  # targets that nearly coincide share one
-    for rank, far_from in enumerate(apart, 1):
-        labels[far_from.argmin()].append(str(rank))
-    for first, ranks in labels.items():
-        in_the_way = offsets[first, (np.abs(offsets[first]) < (0.15, 0.04)).all(axis=1), 0]
-        side = -1 if np.sign(in_the_way).sum() > 0 else 1
-        side = side if 0.15 < shares[first, 0] < 0.85 else np.sign(0.5 - shares[first, 0])
-        axes.annotate(
-            ", ".join(ranks),
-            places[first],
-            (side * (ring_widths[first] / 2 + 2), 0),
-            textcoords="offset points",
-            ha="left" if side > 0 else "right",
-            va="center",
-            color="white",
-            bbox=_LABEL_BOX,
-        )
