@@ -13,23 +13,22 @@ from thetamle.core.messages import Detection, Report, Target
 from thetamle.daemon.parsing.text import plain
 
 _COLUMNS = {  # the width and the format of each column of the table
-    "seq": (7, "d"),
-    "doppler": (8, "z.1f"),
-    "cell": (7, "z.1f"),
-    "size": (5, "d"),
-    "range_m": (10, ".2f"),
+    "range_m": (8, ".2f"),
     "velocity_mps": (13, "+z.2f"),
-    "statistic": (10, ".4f"),
-    "threshold": (10, ".4f"),
-    "phase_rad": (10, "+.4f"),
     "angle_deg": (10, "+.1f"),
     "elevation_deg": (14, "+z.1f"),
-    "snr_db": (7, ".1f"),
     "power_db": (9, "z.1f"),
+    "seq": (7, "d"),
     "p_value": (8, ".1e"),
+    "cell": (7, "z.1f"),
+    "doppler": (8, "z.1f"),
+    "size": (5, "d"),
+    "statistic": (10, ".4f"),
+    "phase_rad": (10, "+.4f"),
     "sector": (7, "s"),
     "topic": (6, "s"),
 }
+_STAND_INS = {"range_m": "cell", "velocity_mps": "doppler"}  # where the scale is not known
 
 
 class Printer:
@@ -82,9 +81,10 @@ def texts_of(row: dict[str, Any]) -> dict[str, str]:
         row = row | {"doppler": f"{doppler:.0f}", "cell": str(row["cell"])}
     else:
         row = row | {"doppler": doppler, "cell": row["fine_cell"]}
+    keys = (_STAND_INS.get(key, key) if row.get(key) is None else key for key in _COLUMNS)
     return {
-        key: value if isinstance(value, str) else format(value, form)
-        for key, (_, form) in _COLUMNS.items()
+        key: value if isinstance(value, str) else format(value, _COLUMNS[key][1])
+        for key in keys
         if (value := row.get(key)) is not None
     }
 

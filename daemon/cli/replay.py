@@ -21,12 +21,14 @@ from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.inputs.senders import Sender, open_sender
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.transport.addresses import blaming_as_a_peer
 from thetamle.daemon.transport.curve import read_client_keys
 from thetamle.daemon.transport.events import Received
 
 _log = logging.getLogger(__name__)
 
 _CATCH_UP_S = 0.1  # a delay longer than this is not made up with a burst
+_LONGEST_GAP_S, _SHORTENED_GAP_S = 10.0, 1.0  # a longer one is an outage or a step of the clock
 _RATE_HELP = "Frames a second; 0 is no limit. The default is the file's own pace."
 
 
@@ -51,7 +53,7 @@ def replay(
     paced = itertools.islice(_frames(file, settings, loop), frames)
     keys = read_client_keys(key, daemon_key)
     require(not keys or settings.input.kind == "zmq", "--key", None, 'needs input.kind = "zmq"')
-    with closing(open_sender(settings, stop, keys)) as sender:
+    with blaming_as_a_peer("input"), closing(open_sender(settings, stop, keys)) as sender:
         try:
             sent = _send(paced, sender, rate_hz, stop)
         except (InputFileError, ConfigError, SettingError):
@@ -97,6 +99,10 @@ def _send(
 ) -> int:
     sent, due_s = 0, 0.0
     for received, gap_s in frames:
+        if rate_hz is None and gap_s > _LONGEST_GAP_S:
+            text = "the file has a gap of %.0f s before seq %d, which is shortened to %g s"
+            _log.warning(text, gap_s, received.frame.seq, _SHORTENED_GAP_S)
+            gap_s = _SHORTENED_GAP_S
         if sent and rate_hz != 0:
             due_s += gap_s if rate_hz is None else 1 / rate_hz
         if stop.wait(max(0, due_s - time.monotonic())) or not sender.send(received):

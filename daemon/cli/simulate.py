@@ -23,6 +23,7 @@ from thetamle.daemon.cli.room import serve_mock, write_capture
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.ti.mock.firmware import MockFault
+from thetamle.daemon.transport.addresses import blaming_as_a_peer
 from thetamle.sim_source.scene import Clutter, Mover, Scene, default_targets
 from thetamle.sim_source.simulator import publish
 
@@ -117,14 +118,16 @@ def simulate(
     )
     stop = signals.stop_event()
     link, queue_frames = settings.input, max(2, _QUEUE_BYTES // scene.frame_bytes)
-    with Publisher(
-        link.peer_endpoint,
-        topic,
-        bind=not link.bind,
-        queue_frames=queue_frames,
-        key=key,
-        daemon_key=daemon_key,
-    ) as sink:
+    with blaming_as_a_peer("input"):
+        sink = Publisher(
+            link.peer_endpoint,
+            topic,
+            bind=not link.bind,
+            queue_frames=queue_frames,
+            key=key,
+            daemon_key=daemon_key,
+        )
+    with sink:
         _log.info("publishing %r on %s with seed %d", topic, sink.endpoint, seed)
         if not sink.wait_for_subscriber(_CONNECT_WAIT_S):
             _log.warning("nobody is listening yet, so frames are lost until a daemon connects")

@@ -31,6 +31,7 @@ from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.outputs.clouds import Clouds, filed_clouds
+from thetamle.daemon.transport.addresses import blaming_as_a_peer
 
 _log = logging.getLogger(__name__)
 
@@ -58,12 +59,11 @@ def watch(
         require_creatable(mcap, force)
         clouds = filed_clouds(mcap, settings.ros, Ledger(), live=True)
     printer, stop = Printer(as_json, as_csv, targets), signals.stop_event()
-    with (
-        Subscriber(
+    with blaming_as_a_peer("output"):
+        subscriber = Subscriber(
             output.peer_endpoint, topic, bind=not output.bind, key=key, daemon_key=daemon_key
-        ) as subscriber,
-        ExitStack() as opened,
-    ):
+        )
+    with subscriber, ExitStack() as opened:
         if clouds:
             signals.before_exit(clouds.sink.close)
             opened.callback(clouds.sink.close)

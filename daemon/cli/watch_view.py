@@ -15,8 +15,8 @@ from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.printing import rows_of, texts_of
 
 _MOST_ROWS = 200
-_DROPPED_FIRST = ("phase_rad", "threshold", "size", "sector", "doppler", "p_value", "statistic")
-_DROPPED_NEXT = ("cell", "snr_db", "topic", "power_db")  # only if range_m is shown
+_KEPT_COLUMNS = 4  # range, speed, angle, and elevation or power
+_DROPPED_IN_TURN = "phase_rad", "statistic", "size", "sector", "doppler", "cell", "p_value", "topic"
 
 
 def terminal() -> Console | None:
@@ -62,9 +62,9 @@ class LiveTable:
         widths = {
             key: 2 + max(len(row.get(key, "")) for row in [{key: key}, *rows]) for key in keys
         }
-        for key in (*_DROPPED_FIRST, *(_DROPPED_NEXT if "range_m" in keys else ())):
-            if sum(widths.values()) > width:
-                widths.pop(key, None)
+        for key in _DROPPED_IN_TURN:
+            if sum(widths.values()) > width and key in list(widths)[_KEPT_COLUMNS:]:
+                del widths[key]
         table = Table(box=None, pad_edge=False)
         for key in widths:
             table.add_column(key, justify="right", no_wrap=True)

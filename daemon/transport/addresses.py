@@ -5,7 +5,7 @@ import logging
 import re
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 _log = logging.getLogger(__name__)
 
@@ -17,12 +17,21 @@ class EndpointError(OSError):
 
 
 @contextmanager
-def blaming(key: str) -> Iterator[None]:
-    """Put the setting's name in front of an EndpointError."""
+def blaming(key: str, other_cure: str = "") -> Iterator[None]:
+    """Put the setting's name in front of an EndpointError, and the cure after an address in use."""
     try:
         yield
     except EndpointError as error:
-        raise EndpointError(f"{key}: {error}") from None
+        text = f"{key}: {error}"
+        if text.endswith("in use"):
+            text += f". Stop the program that has it, or give {key} another address{other_cure}"
+        raise EndpointError(text) from error
+
+
+def blaming_as_a_peer(link: str) -> AbstractContextManager[None]:
+    """Like `blaming`, for a program at the far end of the daemon's "input" or "output"."""
+    cure = f". For several programs to share it, set {link}.bind = true for them and the daemon"
+    return blaming(f"{link}.endpoint", cure)
 
 
 def split_address(address: str) -> tuple[str, int] | None:

@@ -33,7 +33,7 @@ def open_service(on_free_ports: Config, listen: str | None) -> Service:
     except EndpointError as error:
         if listen != Http.listen:
             raise
-        _log.warning("%s; the console takes a free port", error)
+        _log.warning("%s; the console takes a free port", error.__cause__)
     return Service(on_free_ports)
 
 

@@ -53,7 +53,8 @@ def test_detect_finds_the_targets_in_real_recordings(recordings, name, targets):
 def test_detect_takes_a_sequence_of_frames(tmp_path):
     np.save(tmp_path / "a.npy", [[oracle.frame(seed, target=20 * seed)] for seed in range(3)])
     done = thetamle("detect", tmp_path / "a.npy", "--set", "window.frames=2", check=True)
-    rows = [line.split()[:3] for line in done.stdout.splitlines()]
+    heading, *_ = lines = [line.split() for line in done.stdout.splitlines()]
+    rows = [[line[heading.index(key)] for key in ("seq", "doppler", "cell")] for line in lines]
     assert rows == [["seq", "doppler", "cell"], ["1", "0", "20"], ["2", "0", "40"]]
     assert "2 detection(s) in 128 cells tested, 64 skipped" in done.stderr
 
@@ -152,8 +153,8 @@ def test_watch_on_a_terminal_keeps_its_heading_and_fits(start_daemon, start):
     link = f"--set=input.endpoint={daemon.input_endpoint}", "--set=input.bind=true"
     start("simulate", *link, "--topic=[b]sim")
     shown = on_a_terminal("watch", "--frames=10", f"--set=output.endpoint={daemon.output_endpoint}")
-    heading, *rows, status = shown[shown.rindex("seq") :].splitlines()
-    assert {"range_m", "angle_deg", "snr_db", "topic"} <= set(heading.split())
+    heading, *rows, status = shown[shown.rindex("range_m") :].splitlines()
+    assert {"range_m", "angle_deg", "power_db", "topic"} <= set(heading.split())
     assert [row.split()[-1] for row in rows] == ["[b]sim"] * 20
     assert status.startswith("10 frames")
     assert "…" not in shown
@@ -162,7 +163,7 @@ def test_watch_on_a_terminal_keeps_its_heading_and_fits(start_daemon, start):
 @pytest.mark.long
 def test_mmwave_demo_on_a_terminal_fits_and_keeps_the_consoles_address():
     shown = on_a_terminal("demo", "--mmwave", "--frames=15")
-    heading, *_, caption = shown[shown.rindex("seq") :].splitlines()
+    heading, *_, caption = shown[shown.rindex("range_m") :].splitlines()
     assert {"range_m", "velocity_mps", "angle_deg", "elevation_deg"} <= set(heading.split())
     assert re.fullmatch(r".* at http://127.0.0.1:\d+/ *", caption)
     assert "…" not in shown

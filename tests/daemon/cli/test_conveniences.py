@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from support import EXAMPLES, ROOT, oracle, radars
-from support.processes import PATIENCE_S, Command, thetamle
+from support.processes import PATIENCE_S, Command, thetamle, wait_for
 
 
 def test_check_takes_the_options_that_it_asks_for(tmp_path):
@@ -44,6 +44,49 @@ def test_help_gives_each_summary_whole():
     assert [each for each in summaries if not re.search(r"[^.]\.$", each)] == []
 
 
+@pytest.mark.parametrize("command", [[], ["detect"]])
+def test_h_is_help(command):
+    assert thetamle(*command, "-h", check=True).stdout == thetamle(*command, "--help").stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "link", "cure"),
+    [
+        ("simulate", "input", "set input.bind = true"),
+        ("replay a.npy", "input", "set input.bind = true"),
+        ("watch --set=output.bind=false", "output", "set output.bind = true"),
+        ("record a.rec --set=input.bind=true", "input", "give input.endpoint another address"),
+    ],
+)
+def test_address_in_use_comes_with_its_cure(cleanup, tmp_path, arguments, link, cure):
+    np.save(tmp_path / "a.npy", oracle.frame())
+    port = cleanup(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+    taken = f"--set={link}.endpoint=tcp://127.0.0.1:{port}"
+    done = thetamle(*arguments.split(), taken, cwd=tmp_path)
+    assert (done.returncode, f"{link}.endpoint: cannot bind" in done.stderr) == (1, True)
+    assert cure in done.stderr
+
+
+def test_two_simulators_share_a_daemon_as_that_cure_says(start_daemon, start):
+    daemon = start_daemon()
+    link = f"--set=input.endpoint={daemon.input_endpoint}", "--set=input.bind=true"
+    for each in [start("simulate", *link, f"--topic={name}", "--frames=1") for name in "ab"]:
+        assert each.wait() == 0
+    wait_for(lambda: daemon.metric("frames_processed_total") == 2)
+
+
+@pytest.mark.slow
+def test_solvers_and_the_lua_parser_are_not_imported_until_they_are_needed(cleanup, tmp_path):
+    np.save(tmp_path / "a.npy", oracle.frame())
+    script = (
+        "import atexit, sys; atexit.register(lambda: print(*sys.modules))\n"
+        "from thetamle import Radar; from thetamle.daemon.cli.entry import main; main()"
+    )
+    done = cleanup(Command("detect", tmp_path / "a.npy", program=[sys.executable, "-c", script]))
+    assert (done.wait(), "numba" in done.output.split()) == (0, True)
+    assert not {"scs", "clarabel", "tree_sitter", "tree_sitter_lua"} & {*done.output.split()}
+
+
 def test_tilde_is_the_home_folder(tmp_path, monkeypatch):
     (home := tmp_path / "home").mkdir()
     monkeypatch.setenv("HOME", str(home))
@@ -64,27 +107,36 @@ def cube(tmp_path):
     return tmp_path / "a.npy", "--set=detector.pfa=1e-7"
 
 
+def first_row(*arguments):
+    heading, row, *_ = thetamle("detect", *arguments, check=True).stdout.splitlines()
+    return dict(zip(heading.split(), row.split(), strict=True))
+
+
+@pytest.mark.parametrize("options", [[], ["--targets"]])
+def test_tables_lead_with_range_speed_angle_and_power(cube, options):
+    scales = "--set=frontend.range_step_m=0.5", "--set=frontend.velocity_step_mps=2"
+    scaled, bare = first_row(*cube, *options, *scales), first_row(*cube, *options)
+    assert list(scaled)[:4] == ["range_m", "velocity_mps", "angle_deg", "power_db"]
+    assert list(bare)[:4] == ["cell", "doppler", "angle_deg", "power_db"]
+    assert not {"snr_db", "threshold"} & {*scaled, *bare}
+
+
 def test_tables_give_doppler_its_sign_and_messages_keep_their_index(cube):
     for options in [], ["--targets"]:
-        doppler = thetamle("detect", *cube, *options).stdout.splitlines()[1].split()[1]
-        assert float(doppler) == pytest.approx(-2, abs=0.2)
+        assert float(first_row(*cube, *options)["doppler"]) == pytest.approx(-2, abs=0.2)
     (found,) = json.loads(thetamle("detect", *cube, "--json").stdout)["detections"]
     assert (found["doppler"], found["signed_doppler"]) == (6, -2)
 
 
-def test_picture_has_range_across_and_each_number_on_a_dark_box_at_its_ring(cube, tmp_path):
+def test_picture_has_range_across_and_rings_without_numbers(cube, tmp_path):
     thetamle("detect", *cube, "--plot", tmp_path / "a.svg", check=True)
     text = (tmp_path / "a.svg").read_text()
     turned = dict(
         re.findall(r'<!-- ([A-Z][\w ()]+) -->\s*<g transform="[^"]*?(rotate|scale)', text)
     )
     assert (turned["Range cell"], turned["Doppler bin"]) == ("scale", "rotate")
-    rings = re.findall(r'"PathCollection_\d">\s*<path d="M (\S+) (\S+)', text)
-    labels = re.findall(
-        r'opacity: 0.75"/>\s*</g>\s*<!-- 1 -->\s*<g [^>]*translate\((\S+) (\S+)\)', text
-    )
-    assert len(labels) == 2
-    assert np.array(labels, float) == pytest.approx(np.array(rings, float), abs=20)
+    assert len(re.findall(r'"PathCollection_\d">\s*<path d="M ', text)) == 2
+    assert "numbers" not in text
 
 
 def test_tracker_example_without_its_extra_says_what_to_install(cleanup):

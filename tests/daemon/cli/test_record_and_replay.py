@@ -224,3 +224,12 @@ def test_bad_usage_names_the_cause(tmp_path, arguments, status, message):
     done = thetamle(command, f"--set=input.endpoint={free_endpoint()}", *rest, cwd=tmp_path)
     assert (done.returncode, "Traceback" in done.stderr) == (status, False)
     assert message in done.stderr
+
+
+@pytest.mark.slow
+def test_replay_names_a_step_of_the_clock_and_does_not_wait_it_out(start_daemon, tmp_path):
+    write_recording(tmp_path / "a", [Frame(n, oracle.frame()) for n in range(2)], gap_s=3600)
+    daemon = start_daemon()
+    done = thetamle("replay", tmp_path / "a", *replay_to(daemon), check=True)
+    assert "a gap of 3600 s before seq 1" in done.stderr
+    wait_for(lambda: daemon.metric("frames_processed_total") == 2)

@@ -88,10 +88,8 @@ def test_correlated_cells_show_in_the_metrics_and_warn_once(start_daemon, cleanu
     assert daemon.metric("effective_secondary") == pytest.approx(16, rel=0.15)
     excess = daemon.metric("alarm_rate") / daemon.metric("pfa")
     assert excess > 2 if warnings else 0.6 < excess < 1.5
-    assert (
-        len(re.findall(r'WARNING .* about 1\d, .*"learned".*window\.stride', daemon.log))
-        == warnings
-    )
+    advice = r'WARNING .* about 1\d, .*"learned".*window\.stride'
+    wait_for(lambda: len(re.findall(advice, daemon.log)) == warnings)
 
 
 def test_output_follows_the_wire_format(peer):
@@ -154,7 +152,7 @@ def test_bad_input_is_counted_and_logged_and_the_stream_goes_on(peer, daemon):
         "window.secondary = 32: must exceed the 32 channels",
         "NaN or infinite",
     ):
-        assert cause in daemon.log
+        assert daemon.logged(cause)
     assert daemon.metric("frames_received_total") == 9
     assert daemon.metric("frames_dropped_total", reason="malformed") == 6
     assert daemon.metric("frames_dropped_total", reason="unsupported") == 1
@@ -257,4 +255,5 @@ def test_port_in_use_is_named(cleanup, key):
     address = f"{'' if key == 'http.listen' else 'tcp://'}127.0.0.1:{port}"
     daemon = cleanup(Daemon(f"{key}={address}"))
     assert daemon.wait() == 1
-    assert daemon.log == f"error: {key}: cannot bind {address}: Address already in use\n"
+    cure = f"Stop the program that has it, or give {key} another address"
+    assert daemon.log == f"error: {key}: cannot bind {address}: Address already in use. {cure}\n"

@@ -132,4 +132,4 @@ def test_mat_file_may_hold_objects_too(tmp_path, options):
     (tmp_path / "a.mat").write_bytes(plain[:128] + first + plain[128:] + last)
     assert scipy.io.loadmat(tmp_path / "a.mat", variable_names=["x"])["x"].shape == (64, 8)
     done = thetamle("detect", tmp_path / "a.mat", *options, check=True)
-    assert done.stdout.splitlines()[1].split()[2] == "9"
+    assert done.stdout.splitlines()[1].split()[0] == "9"

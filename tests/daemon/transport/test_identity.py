@@ -45,7 +45,7 @@ def test_two_front_ends_on_one_topic_are_named_and_the_first_is_served(
     assert report["tested"] == 4
     wait_for(lambda: daemon.metric("frames_dropped_total", reason="shared_topic") == 7)
     assert (daemon.metric("frames_dropped_total"), daemon.metric("frames_missing_total")) == (7, 0)
-    assert f"'radar': dropped a frame (shared_topic): {TWO}" in daemon.log
+    assert daemon.logged(f"'radar': dropped a frame (shared_topic): {TWO}")
 
     first.front_end.close()
     wait_for(lambda: daemon.metric("connections_ended_total", link="input"))
@@ -112,9 +112,8 @@ def test_bind_takes_no_live_socket_and_only_a_dead_one(start_daemon, cleanup, sh
     setting = f"{key}=ipc://{short_folder}/a"
     first, second = start_daemon(setting, "input.silence_s=inf"), cleanup(Daemon(setting))
     assert second.wait() == 1
-    assert (
-        second.log == f"error: {key}: cannot bind ipc://{short_folder}/a: Address already in use\n"
-    )
+    said = f"error: {key}: cannot bind ipc://{short_folder}/a: Address already in use. Stop the"
+    assert second.log.startswith(said)
     assert cleanup(Peer(first)).ask(oracle.frame())["tested"] == 64
     assert "WARNING" not in first.log
     first.process.kill()
@@ -162,7 +161,7 @@ def test_console_is_not_served_to_a_foreign_host(start_daemon):
     for host in *own, "radar.example.org.", "PROXY:443":
         assert get(f"{daemon.url}/console/state", Host=host)[0] == 200, host
     assert daemon.metric("incidents_total", reason="foreign_host") == 20
-    assert "'evil.example', which is not in http.allowed_hosts" in daemon.log
+    assert daemon.logged("'evil.example', which is not in http.allowed_hosts")
     assert get(start_daemon("http.allowed_hosts=*").url, Host="any.example")[0] == 200
 
 
