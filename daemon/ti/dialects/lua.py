@@ -18,13 +18,16 @@ from typing import Any, NamedTuple
 import tree_sitter_lua
 from tree_sitter import Language, Node, Parser
 
+from thetamle.daemon.parsing.budget import Budget
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.commands import UNKNOWN, Command
 
 Scope = ChainMap[str, Any]
 Choices = Mapping[str, Sequence[float]]
 
-_MAX_BYTES, _MAX_DEPTH, _MAX_STEPS, _MAX_TEXT = 2**18, 120, 200_000, 4096
+_MAX_BYTES, _MAX_DEPTH, _MAX_TEXT = 2**18, 120, 4096
+_MAX_STEPS, _MAX_SECONDS, _PIECE_BYTES = 300_000, 5, 256
+_TOO_MUCH = "the script has too many loops and branches to be worked out"
 _MAX_ITERATIONS = 520  # enough to define every chirp; a longer loop is taken for a capture loop
 _QUERY = re.compile(r"Get|Read|Is[A-Z]|Calling_")
 _LITERALS = {"nil": None, "true": True, "false": False}
@@ -61,11 +64,12 @@ class _Table:
     is_known: bool = True
 
     def get(self, key: Any) -> Any:
-        return self.items.get(key) if self.is_known and not isinstance(key, Unknown) else Unknown()
+        return self.items.get(key) if self.is_known and _is_known(key) else Unknown()
 
     def put(self, key: Any, value: Any) -> None:
-        self.is_known &= not isinstance(key, Unknown)
-        self.items[key] = value
+        self.is_known &= _is_known(key)
+        if self.is_known:
+            self.items[key] = value
 
     def sequence(self) -> list[Any]:
         values = map(self.items.get, itertools.count(1))
@@ -85,33 +89,45 @@ class _Leave(Exception):
         self.what, self.values = what, values or []
 
 
-def courses(path: Path, text: str, choices: Choices) -> Iterator[Course]:
-    """Yield every course. `choices` has values to try for unset globals. Raises ConfigError."""
-    script = _Script(path, text)
-    waiting: list[list[bool]] = [[]]
-    while waiting:
-        walk = _Walk(script, choices, given := waiting.pop())
-        yield walk.course()
-        made = list(walk.guesses.values())
-        waiting += [[*made[:n], False] for n in range(len(given), len(made))]
+class Script:
+    """A parsed script, and the one budget for all the work on it. Raises ConfigError."""
 
-
-class _Script:
     def __init__(self, path: Path, text: str) -> None:
         # Studio's Lua 5.1 allows single backslashes in a Windows path, but this parser does not.
         text = re.sub(r"""\\[\\"']|\\(?!\n)""", "/", text)
-        self._path, self._source, self._steps = path, re.sub(r"[^\S\n]", " ", text).encode(), 0
+        self._path, self._source = path, re.sub(r"[^\S\n]", " ", text).encode()
         if len(self._source) > _MAX_BYTES:
             raise ConfigError(f"{path} is over {_MAX_BYTES} bytes, which is too long for a script")
         self._lines: dict[int, int] = {}
+        self._budget = Budget(_MAX_STEPS, _MAX_SECONDS)
         parser = Parser(Language(tree_sitter_lua.language()))
-        self.root = node = parser.parse(self._source).root_node
+        self.root = node = parser.parse(self._piece_at).root_node
         if node.has_error:
             while inner := next((each for each in node.children if each.has_error), None):
                 node = inner
-            raise self.error(node, f"this is not valid Lua: {self.text(node)!r:.40}")
+            text = self._source[node.start_byte : node.end_byte].decode(errors="replace")
+            raise self.error(node, f"this is not valid Lua: {text!r:.40}")
+        self.spend(node)  # the parser may have stopped early
+
+    def _piece_at(self, start: int, _: object) -> bytes:
+        """After each error the parser reads the text again, so it pays for what it reads."""
+        return self._source[start : start + _PIECE_BYTES] if self._budget.allows() else b""
+
+    def courses(self, choices: Choices) -> Iterator[Course]:
+        """Yield every course. `choices` has values to try for unset globals."""
+        given: list[bool] = []
+        while True:
+            walk = _Walk(self, choices, given)
+            yield walk.course()
+            given = list(walk.guesses.values())
+            while given and not given[-1]:
+                given.pop()
+            if not given:
+                return
+            given[-1] = False  # the last condition whose other branch is still to be followed
 
     def text(self, node: Node) -> str:
+        self.spend(node, 1 / 4, node.end_byte - node.start_byte)
         return self._source[node.start_byte : node.end_byte].decode(errors="replace")
 
     def place(self, node: Node) -> str:
@@ -122,16 +138,15 @@ class _Script:
     def error(self, node: Node, problem: str) -> ConfigError:
         return ConfigError(f"{self.place(node)}: {problem}")
 
-    def spend(self, node: Node, steps: int = 1) -> None:
-        self._steps += steps
-        if self._steps > _MAX_STEPS:
-            raise self.error(node, "the script has too many loops and branches to be worked out")
+    def spend(self, node: Node, steps: float = 1, size_bytes: int = 0) -> None:
+        if not self._budget.allows(steps, size_bytes):
+            raise self.error(node, _TOO_MUCH)
 
 
 class _Walk:
     """Follows one course. Unknown conditions take the `given` answers in order, and then true."""
 
-    def __init__(self, script: _Script, choices: Choices, given: list[bool]) -> None:
+    def __init__(self, script: Script, choices: Choices, given: list[bool]) -> None:
         self.guesses: dict[Hashable, bool] = {}  # a condition that recurs gets the same answer
         self._script, self._choices, self._given = script, choices, given
         self._guessed, self._depth = 0, 0
@@ -280,7 +295,10 @@ class _Walk:
         return values
 
     def _value(self, node: Node, scope: Scope) -> Any:
-        return self._nested(self._expression, node, scope)
+        value = self._nested(self._expression, node, scope)
+        if isinstance(text := value.name if isinstance(value, Unknown) else value, str):
+            self._script.spend(node, 0, len(text))
+        return value
 
     def _expression(self, node: Node, scope: Scope) -> Any:
         match node.type:
@@ -417,17 +435,21 @@ class _Walk:
         return []
 
     def _record(self, node: Node, name: str, values: list[Any]) -> None:
-        sources = [self._script.text(each) for each in _parts(_parts(node)[1])]
-        sources += sources[-1:] * len(values) or ["..."] * len(values)
+        sources = [UNKNOWN + self._script.text(each) for each in _parts(_parts(node)[1])]
+        sources += sources[-1:] * len(values) or [UNKNOWN + "..."] * len(values)
         texts = []
         for value, source in zip(values, sources, strict=False):
             path_end = value.name if isinstance(value, Unknown) and UNKNOWN in value.name else ""
-            texts.append(_text(value) or path_end or UNKNOWN + source)
+            texts.append(_text(value) or path_end or source)
         self._calls.append(Command(self._script.place(node), name, tuple(texts)))
 
 
 def _parts(node: Node | None = None) -> list[Node]:
     return [each for each in node.named_children if each.type != "comment"] if node else []
+
+
+def _is_known(key: Any) -> bool:
+    return not isinstance(key, Unknown | list)  # a list models an iterator
 
 
 def _is_true(value: Any) -> bool:

@@ -26,20 +26,19 @@ _LINK = "DataPathConfig", "LVDSLaneConfig", "CaptureCardConfig_Mode"
 _KEYS = {"ProfileConfig": 1, "ChirpConfig": 2, **dict.fromkeys(_CHIP, 1)}
 _PART = "partId"  # the variable in which TI's example scripts keep the chip that they detect
 _PARTS = 1243.0, 1443.0, 1642.0, 1843.0, 2243.0, 6843.0
-_MAX_STARTS = 64
+_STEPS_OF_A_CALL = 8  # to describe it, in each capture for which it is in force
 
 _T = TypeVar("_T")
 
 
 def describe(path: Path, lines: list[str], lanes: int | None) -> Description:
     """Describe the radar. Every course through the script must capture with the same chirps."""
-    captures = [
-        (calls, _platform(calls, course.constants.get(_PART, "")))
-        for course in lua.courses(path, "\n".join(lines), {_PART: _PARTS})
-        for calls in _in_force(path, course.calls)
-    ]
-    for calls, _ in captures:
-        studio.require_plain_chirps(calls)
+    script, captures = lua.Script(path, "\n".join(lines)), []
+    for course in script.courses({_PART: _PARTS}):
+        for held in _in_force(course.calls):
+            script.spend(script.root, _STEPS_OF_A_CALL * len(held))
+            studio.require_plain_chirps(calls := Commands(path, held))
+            captures.append((calls, _platform(calls, course.constants.get(_PART, ""))))
     # Prefer courses that finish the set-up, and whose detected chip agrees with the script.
     captures = _preferring(captures, lambda each: _is_complete(each[0]))
     captures = _preferring(captures, lambda each: each[1] is not None)
@@ -71,25 +70,22 @@ def _preferring(options: list[_T], is_likely: Callable[[_T], bool]) -> list[_T]:
     return list(filter(is_likely, options)) or options
 
 
-def _in_force(path: Path, calls: list[Command]) -> Iterator[Commands]:
+def _in_force(calls: list[Command]) -> Iterator[list[Command]]:
     """Yield the calls that are in force at each start of the radar, and at the script's end."""
     held: dict[tuple[str, ...], Command] = {}
-    changed, starts = True, 0
+    changed = True
     for call in calls:
         name = call.name
         if name == "StartFrame" and changed:
-            changed, starts = False, starts + 1
-            if starts > _MAX_STARTS:
-                problem = f"starts over {_MAX_STARTS} captures that differ in their settings"
-                raise call.error(problem)
-            yield Commands(path, held.values())
+            changed = False
+            yield list(held.values())
         elif name in (*_WAVEFORM, *_CHIP, *_LINK, "DownloadBSSFw") or studio.is_mode(name):
             count = 2 if studio.is_mode(name) else _KEYS.get(name, 0)
             key = (_FRAMES[0] if name in _FRAMES else name, *call.arguments[:count])
             changed |= held.pop(key, None) != call
             held[key] = call
     if changed:
-        yield Commands(path, held.values())
+        yield list(held.values())
 
 
 def _is_complete(calls: Commands) -> bool:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from support import profiles
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti.dialects.lua import courses
+from thetamle.daemon.ti.dialects.lua import Script
 from thetamle.daemon.ti.profile import read_profile
 
 USUAL = profiles.lua(profiles.Settings())
@@ -83,7 +83,7 @@ EXPRESSIONS = st.recursive(
 
 @given(EXPRESSIONS)
 def test_any_arithmetic_is_worked_out(expression):
-    (course,) = courses(Path("a.lua"), f"x = {expression[0]}\nar1.Call(x)", {})
+    (course,) = Script(Path("a.lua"), f"x = {expression[0]}\nar1.Call(x)").courses({})
     assert [float(call.arguments[0]) for call in course.calls] == [expression[1]]
 
 
@@ -96,6 +96,8 @@ def test_any_arithmetic_is_worked_out(expression):
         "dofile('settings.lua'); N = N or 64",
         "N = 1 / 0",
         "t = {64}; t[io.read()] = 32; N = t[1]",
+        "t = {64}; t[pairs(t)] = 32; N = t[1]",
+        "t = {64}; N = t[pairs(t)]",
         "t = {64, 32}; table.sort(t); N = t[1]",
     ],
 )
@@ -181,7 +183,7 @@ LIMITS = [
     ("for i = 1, 500 do for j = 1, 500 do for k = 1, 500 do end end end", "too many loops"),
     ("if io.read() then x = 1 end\n" * 40, "too many loops and branches"),
     ("function f(...) return f(..., ..., ...) end f(1)", "nested over 120 deep"),
-    (f"for n = 1, 99 do {ramp('2 * n')} ar1.StartFrame() end", "starts over 64 captures"),
+    (f"for n = 1, 99 do {ramp('2 * n')} ar1.StartFrame() end", "holds for only some"),
     ("--" + "x" * 2**18, "too long for a script"),
 ]
 
