@@ -15,6 +15,10 @@ from thetamle.daemon.parsing.text import parse_toml
 
 Record = TypeVar("Record")
 
+# These keys choose among fixed words, so their values may be typed in any case.
+_CHOICES = "kind overload format method engine threshold estimator texture datatype iq_order"
+_CASES = dict.fromkeys([*_CHOICES.split(), "range_window", "doppler_window"], str.lower)
+_CASES["order"] = str.upper
 _TYPE_NAMES = {
     bool: "true or false, in lower case",
     int: "a whole number",
@@ -37,6 +41,9 @@ def build(record: type[Record], values: Mapping[str, object], prefix: str) -> Re
         if field.default is dataclasses.MISSING and field.name not in values:
             raise SettingError(prefix + field.name, None, "must be given")
     converted = {key: _convert(prefix + key, value, types[key]) for key, value in values.items()}
+    for key, value in converted.items():
+        if key in _CASES and isinstance(value, str):
+            converted[key] = _CASES[key](value.strip())
     with naming(record, prefix):
         return record(**converted)
 

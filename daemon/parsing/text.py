@@ -11,7 +11,8 @@ UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 
 _MAX_BYTES = 2**20
 _MAX_DEPTH, _MAX_BITS = 32, 64
-_QUOTED_OR_COMMENT = re.compile(r""""[^"\n]*"|'[^'\n]*'|#.*""")
+_QUOTED_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'|#.*""")
+_ODD_SPACE = re.compile(rf"({_QUOTED_OR_COMMENT.pattern})|[^\S\r\n]")  # such as a no-break space
 
 
 class ConfigError(ValueError):
@@ -39,7 +40,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return parse_toml("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
-        # Quoting the line shows up what an editor hides, such as a no-break space.
+        # Quoting the line shows up what an editor hides, such as a zero-width space.
         at = re.search(r"at line (\d+)", str(error))
         line = lines[int(at[1]) - 1] if at else ""
         quoted = f": {line!r:.120}" if at else ""
@@ -57,7 +58,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     if any(piece.count(".") > _MAX_DEPTH for piece in pieces):
         raise too_deep
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(_ODD_SPACE.sub(lambda found: found[1] or " ", text))
     except RecursionError:
         raise too_deep from None
     level: list[Any] = [document]

@@ -159,7 +159,7 @@ def test_wrong_setting_gives_key_value_and_rule(override, message):
     [
         ("version = 2", "version = 2: must be the number 1"),
         ("pfa = 0.1", "pfa = 0.1: must be a key in a section"),
-        ("[window]\nguard =\xa01\n", r"line 2, .*: 'guard =\\xa01'"),
+        ("[window]\nguard =\u200b1\n", r"line 2, .*: 'guard =\\u200b1'"),
         ("[window\n", "is not valid TOML: .* line 1"),
         (
             "[sector]\ncentre_deg = 100\nhalf_width_deg = 1",
@@ -182,3 +182,18 @@ def test_wrong_setting_gives_key_value_and_rule(override, message):
 def test_wrong_file_says_what_is_wrong(load, content, message):
     with pytest.raises(ValueError, match=message):
         load(content)
+
+
+def test_choices_are_read_in_any_case_and_names_keep_theirs(load):
+    typed = """input = {kind = "GNURadio", overload = "Wait", topic = "Roof", shape = [8, 64, 4]}
+    frontend = {kind = "FMCW", range_window = "Hann"}
+    file = {datatype = "CF32_LE", order = "f"}
+    detector = {method = "JOINT", engine = "Direct", threshold = "Cell", estimator = "Tyler"}
+    log = {format = "JSON"}"""
+    assert load(typed) == load(typed.lower().replace("roof", "Roof").replace('"f"', '"F"'))
+    assert load(typed).input.topic == "Roof"
+
+
+def test_no_break_space_is_a_space_except_in_quotes(load):
+    config = load('[file]\xa0\n\u202fvariable\xa0=\u3000"a\\"\xa0b"\xa0# it\'s\n')
+    assert config.file.variable == 'a"\xa0b'
