@@ -75,7 +75,7 @@ class LastingEchoWatch:
         self._frames_left -= 1
         self._previous_echoes = echoes = track_plain_echoes(cube, valid, self._previous_echoes)
         lasting = echoes.take(echoes.run_lengths >= LASTING_FRAMES)
-        lasting = lasting.take(_are_searched(lasting, processed))
+        lasting = lasting.take(_are_searched(lasting, processed) & _stand_out(lasting, cube))
         if len(lasting.cells) or not self._frames_left:
             targets = processed.tables[0].targets
             places = np.column_stack([targets["fine_doppler"], targets["fine_cell"] - first_cell])
@@ -106,6 +106,13 @@ def _cells_and_valid(processed: Processed) -> tuple[Complexes, Booleans]:
     """The cells, (Doppler bins, range cells, N), and which of them were tested."""
     cube = as_cube(processed.snapshots)
     return cube, processed.result.valid[0].reshape(cube.shape[:2])
+
+
+def _stand_out(echoes: PlainEchoes, cube: Complexes) -> Booleans:
+    """A strong mover lifts all the Doppler bins of its cell, and that pedestal holds no echoes."""
+    levels = np.linalg.norm(cube[:, echoes.cells], axis=-1)
+    upper_quartiles = np.sort(levels, axis=0)[3 * (len(cube) - 1) // 4]
+    return np.asarray(levels[echoes.bins, np.arange(len(echoes.bins))] >= upper_quartiles)
 
 
 def _are_searched(echoes: PlainEchoes, processed: Processed) -> Booleans:

@@ -31,6 +31,7 @@ _PEAK_OVER_MEDIAN = 12.0  # a cell counts as an echo above this multiple of the 
 _SPREAD_REDUCTION = 50.0  # in nepers, summed over all the cells that count as echoes
 _SPREAD_RATIO = 0.82
 _LEAST_HEIGHT_KEPT = 0.1  # a wrong order may well gather the leakage into one high cell
+_LEAST_COHERENCE_KEPT = 0.85
 _DYNAMIC_RANGE = 1e7  # sets a noise floor for samples that have no noise
 _LEAST_SAMPLES = 32
 _CLEAR_RATIO = 10.0  # of two powers
@@ -125,9 +126,20 @@ def sharpest(given: Complexes, others: list[Complexes], transform: Transform | N
     spread, *rest = (float(np.log(each[each > level] / level).sum()) for each in spectra)
     # Echoes that sink into the noise, or under the taper, fill fewer cells too: rule those out.
     heights = np.array([np.square(each, dtype=float).sum() for each in spectra])
-    rest = np.where(heights[1:] > _LEAST_HEIGHT_KEPT * heights[0], rest, np.inf).tolist()
+    is_as_high = heights[1:] > _LEAST_HEIGHT_KEPT * heights[0]
+    # Receivers that are taken for chirps may look sharper too, but such chirps are less alike.
+    coherences = np.array([_coherence_of_chirps(each, transform) for each in (given, *others)])
+    is_as_coherent = coherences[1:] >= _LEAST_COHERENCE_KEPT * coherences[0]
+    rest = np.where(is_as_high & is_as_coherent, rest, np.inf).tolist()
     best = int(np.argmin(rest))
     return best if rest[best] < min(spread - _SPREAD_REDUCTION, _SPREAD_RATIO * spread) else None
+
+
+def _coherence_of_chirps(samples: Complexes, transform: Transform | None) -> float:
+    """The correlation of each chirp with the next, from 0 to 1. samples: (chirps, samples, N)."""
+    profiles = scipy.fft.fft(samples, axis=1) if isinstance(transform, Fmcw) else samples
+    products = profiles[1:] * profiles[:-1].conj()
+    return float(np.abs(products.sum(axis=(0, 2))).sum() / (np.abs(products).sum() or 1))
 
 
 def has_chirps_for_samples(samples: Complexes) -> bool:
