@@ -1,4 +1,4 @@
-"""Guesses the axes of a stored array that cannot be read as it is, and suggests options to try."""
+"""Guesses the axes of a stored array that cannot be read as it is, and suggests settings to try."""
 
 import itertools
 import math
@@ -14,10 +14,11 @@ from thetamle.daemon.ti.adc_layout import Layout
 
 _FLAT_ARRAY_ADVICE = (
     "It is one row, so give the lengths and names of the axes stored in it, slowest first: "
-    "`--reshape FRAMES,CHIRPS,CHANNELS,SAMPLES --axes frame,chirp,channel,sample`"
+    '`file.reshape = "FRAMES,CHIRPS,CHANNELS,SAMPLES"` and '
+    '`file.axes = "frame,chirp,channel,sample"`'
 )
 _KIND_ADVICE = (
-    "Add `--set frontend.kind=fmcw` for raw samples, or `--set frontend.kind=doppler` for range "
+    'Add `frontend.kind = "fmcw"` for raw samples, or `frontend.kind = "doppler"` for range '
     "profiles"
 )
 _MOST_GUESSES = 3
@@ -41,18 +42,20 @@ class Guess(NamedTuple):
     kind: str | None = None  # frontend.kind, if no profile gives it
 
     def __str__(self) -> str:
-        options = [f"--reshape={','.join(map(str, self.reshape))}"] if self.reshape else []
-        options.append(f"--axes {','.join(self.axes)}")
-        options += [f"--set frontend.kind={self.kind}"] if self.kind else []
-        return f"`{' '.join(options)}`"
+        settings = {
+            "file.reshape": ",".join(map(str, self.reshape or ())),
+            "file.axes": ",".join(self.axes),
+            "frontend.kind": self.kind,
+        }
+        return " and ".join(f'`{key} = "{value}"`' for key, value in settings.items() if value)
 
 
 def in_words(variable: StoredArray, config: Config) -> str:
-    """Advice on how to read the array. Each suggestion has all the options that it needs."""
+    """Advice on how to read the array. Each suggestion has all the settings that it needs."""
     found = guesses(variable, config)
     if config.frontend.profile:
         if found:
-            return f"For the profile's frames, try {', or '.join(map(str, found))}"
+            return f"For the profile's frames, try {'; or '.join(map(str, found))}"
         return "No order of its axes gives the profile's frames: is the profile this radar's?"
     if found:
         tries = "; ".join(f"for {each.holds}, try {each}" for each in found)
@@ -60,7 +63,13 @@ def in_words(variable: StoredArray, config: Config) -> str:
     if sum(length > 1 for length in variable.shape) == 1:
         pairs = "" if variable.is_complex else ", and a last axis iq if I and Q alternate"
         return f"{_FLAT_ARRAY_ADVICE}{pairs}. {_KIND_ADVICE}"
-    return "See --reshape and --axes"
+    return "See file.reshape and file.axes"
+
+
+def only_happens_to_fit(variable: StoredArray, config: Config) -> bool:
+    """Whether an array that is read with the usual axes has fewer cells than channels."""
+    is_described = config.file.axes or config.file.reshape or config.frontend.profile
+    return not is_described and variable.shape[-2] < variable.shape[-1]
 
 
 def guesses(variable: StoredArray, config: Config) -> list[Guess]:
@@ -136,7 +145,7 @@ def for_cells(snapshots: Complexes) -> str | None:
     shape = len(snapshots) // samples, samples, snapshots.shape[-1]
     return (
         f"its power repeats every {samples} cells, so it may be raw pulses, and the results wrong: "
-        f"try `--reshape {','.join(map(str, shape))} --set frontend.kind=pulsed`, and --set the "
+        f"try {Guess('raw pulses', (), shape, 'pulsed')}, and set the "
         "radar's frontend.sample_rate_hz, frontend.bandwidth_hz and frontend.pulse_s"
     )
 

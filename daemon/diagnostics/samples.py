@@ -9,6 +9,8 @@ from thetamle.core.processor import Transformed
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.sample_order import wrong_order
 from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.ti.adc_layout import WORD
+from thetamle.daemon.ti.framings import other_framing
 
 _LEAST_CLIPPED, _PILE_UP = 8, 4  # samples at an extreme, and their ratio to those just inside it
 _OUTER_SHARE = 0.05  # of the values' span
@@ -26,14 +28,19 @@ class SampleWatch:
         self._transform, self._reported = config.front_end.transform, set[str]()
         self._frames, self._alert_until = 0, _FIRST_FRAMES
         self._peak = self._peak_at_order_check = 0.0
+        self._are_samples = True  # in another framing, any other advice would mislead
 
     def observe(self, frame: Transformed) -> None:
-        if self._transform:
+        if self._transform and self._are_samples:
             self._frames += 1
             with np.errstate(all="ignore"):
                 self._check(as_cube(frame.samples), as_cube(frame.repaired.snapshots))
 
     def _check(self, cube: Complexes, repaired: Complexes) -> None:
+        if self._frames == 1 and (framing := self._other_framing(cube)):
+            self._are_samples = False
+            self._report_once("word_order", *framing)
+            return
         values = _iq_values(cube)
         peak = max(values.max(), -values.min())
         if not 0 < peak < np.inf:
@@ -52,6 +59,13 @@ class SampleWatch:
                 return
             if fault := wrong_order(repaired, self._config):
                 self._report_once(*fault)
+
+    def _other_framing(self, cube: Complexes) -> tuple[str, str] | None:
+        profile = self._config.frontend.profile
+        if not profile or profile.unverified or profile.layout.shape != cube.shape:
+            return None
+        words = profile.layout.words_of(cube).astype(WORD)
+        return other_framing(words.tobytes(), profile.layout.lanes)
 
     def _report_once(self, reason: str, event: str, cure: str) -> None:
         if reason not in self._reported:

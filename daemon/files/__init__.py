@@ -15,6 +15,7 @@ from thetamle.daemon.diagnostics import file_axes
 from thetamle.daemon.files import (
     arrays,
     captures,
+    hdf5,
     matlab,
     numpy_files,
     pcap,
@@ -26,20 +27,23 @@ from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.parsing.npy import map_npy
 from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.ti import framings
 from thetamle.daemon.transport.backlog import Arrival
 from thetamle.daemon.transport.events import Entry, Received
 
 _log = Log(__name__)
 
-_KINDS = ".npy, .npz, .mat, SigMF, a DCA1000's .bin or pcap, or a recording"
+_KINDS = ".npy, .npz, .mat, HDF5, SigMF, a DCA1000's .bin or pcap, or a recording"
 _BY_MAGIC = {
     recording.MAGIC: "recording",
     numpy_files.NPY_MAGIC: "npy",
     numpy_files.ZIP_MAGIC: "npz",
     b"MATLAB": "mat",
+    hdf5.MAGIC: "h5",
     **dict.fromkeys(pcap.MAGICS, "pcap"),
 }
-_BY_SUFFIX = ("npy", "npz", "mat", "bin", "pcap", "pcapng")
+_BY_SUFFIX = {each: each for each in ("npy", "npz", "mat", "h5", "bin", "pcap")}
+_BY_SUFFIX |= {"hdf5": "h5", "pcapng": "pcap"}
 
 
 class InputFileError(ValueError):
@@ -92,15 +96,19 @@ def blaming(path: Path | str) -> Iterator[None]:
 def kind_of(path: Path, settings: FileSettings) -> str:
     """Tell the kind by the file's first bytes, or else by `file.datatype`, or else by its name."""
     with path.open("rb") as file:
-        start = file.read(128)
+        start = file.read(framings.START_BYTES)
     kind = next((kind for magic, kind in _BY_MAGIC.items() if start.startswith(magic)), None)
+    if kind is None and framings.SERIAL_MAGIC in start:
+        raise ValueError(framings.SERIAL)
     if settings.datatype and kind is None:
         return "headerless"
     if kind != "recording" and sigmf_files.has_sigmf_name(path):
         return "sigmf"
-    suffix = path.suffix.lower()[1:]
-    if kind or suffix in _BY_SUFFIX:
-        return kind or suffix.removesuffix("ng")
+    named = _BY_SUFFIX.get(path.suffix.lower()[1:])
+    if (kind, named) == ("h5", "mat"):
+        return "mat"  # it lacks MATLAB's header, but has MATLAB's order of axes
+    if kind := kind or named:
+        return kind
     cure = "For bare samples, set file.datatype, such as to cf32_le for GNU Radio's File Sink"
     raise ValueError(f"not a kind of file that can be read: {_KINDS}. {cure}")
 
@@ -118,6 +126,8 @@ def variables_in(path: Path, settings: FileSettings, opened: ExitStack) -> list[
             return numpy_files.npz_variables(path, opened)
         case "mat":
             return matlab.variables(path, opened)
+        case "h5":
+            return hdf5.variables(path, opened)
     return []
 
 

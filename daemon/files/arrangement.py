@@ -52,7 +52,7 @@ class Arrangement:
         variable, size = self.variable, math.prod(self.frame_shape)
         if size > _MAX_LOADED and not isinstance(variable.values, np.ndarray):
             described = list(self.frame_shape)
-            raise ValueError(f"a frame of {described} is too large: cut it up with --reshape")
+            raise ValueError(f"a frame of {described} is too large: cut it up with file.reshape")
         index = tuple(slice(seq, seq + 1) if each == "frame" else slice(None) for each in self.axes)
         if self.shape == variable.shape:
             return variable.values[index]
@@ -70,7 +70,7 @@ class Arrangement:
     @cached_property
     def _loaded(self) -> Array:
         if self.variable.size > _MAX_LOADED:
-            raise ValueError("with --reshape, the frame axis of so large an array must come first")
+            raise ValueError("to reshape so large an array, its frame axis must come first")
         return self.variable.run(0, self.variable.size).reshape(self.shape)
 
 
@@ -80,7 +80,7 @@ def arrange(variable: Variable, settings: FileSettings) -> Arrangement:
     axes, described = settings.axis_names or USUAL_AXES[-len(lengths) :], f"has shape {lengths}"
     if len(axes) != len(lengths) or len(lengths) < 2 or 0 in variable.shape:
         usual = "(cells, N), (doppler, cells, N) or (frames, doppler, cells, N), with no empty axis"
-        rule = f"must be {settings.axes or usual}; see --reshape and --axes"
+        rule = f"must be {settings.axes or usual}; see file.reshape and file.axes"
         raise MisfitError(f"{described}: {rule}")
     if settings.order == "F":
         variable, lengths, axes = variable.transposed, lengths[::-1], axes[::-1]
@@ -93,7 +93,7 @@ def arrange(variable: Variable, settings: FileSettings) -> Arrangement:
     arrangement = Arrangement(variable, shape, axes)
     if not MIN_CHANNELS <= arrangement.length("channel", "tx", "rx") <= MAX_CHANNELS:
         which = "the channel axis" if settings.axes else "the last axis is the channels, and"
-        rule = f"must be {MIN_CHANNELS} to {MAX_CHANNELS} long; --axes names another"
+        rule = f"must be {MIN_CHANNELS} to {MAX_CHANNELS} long; file.axes names another"
         raise MisfitError(f"{described}: {which} {rule}")
     if "iq" in axes and arrangement.length("iq") != 2:
         raise MisfitError(f"{described}: the iq axis must be 2 long")

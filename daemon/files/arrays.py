@@ -79,6 +79,12 @@ def read(variables: Sequence[Variable], config: Config, topic: str) -> Iterator[
         if seq == 0 and (cure := _order_advice(variable, config, samples)):
             event = "the echoes are far sharper in the other order of lengths"
             yield Entry(Incident("axis_order", event, cure, topic), 0)
+        if seq == 0 and file_axes.only_happens_to_fit(variable, config):
+            event = (
+                f"as it is read, it has {samples.shape[-1]} channels and {samples.shape[-2]} cells"
+            )
+            cure = f"the axes are probably in another order. {file_axes.in_words(variable, config)}"
+            yield Entry(Incident("axis_order", event, cure, topic), 0)
         yield Entry(Received(topic, Frame(seq, samples)), (seq + 1) / count)
     if reading.arrangement.ends_inside_a_frame:
         yield Entry(Lost(topic, count, "incomplete", "the file ends inside the frame"), 1.0)
@@ -86,7 +92,7 @@ def read(variables: Sequence[Variable], config: Config, topic: str) -> Iterator[
 
 def choose(variables: Sequence[Variable], config: Config) -> Variable:
     if (name := config.file.variable) is not None:
-        fitting = [each for each in variables if each.name == name]
+        fitting = [each for each in variables if each.name in (name, name.removeprefix("/"))]
         problem = f"has no array called {name!r}"
     elif len(variables) == 1:
         return variables[0]
@@ -97,11 +103,12 @@ def choose(variables: Sequence[Variable], config: Config) -> Variable:
         problem = f"has {len(fitting) or 'no'} complex arrays that fit as they are"
     if len(fitting) == 1:
         return fitting[0]
-    cure = "name one with --variable, and if need be give --reshape or --axes"
+    cure = "name one in file.variable, and if need be give file.reshape or file.axes"
     complaint = f"{problem}: {cure}. It holds {listing(variables)}"
     largest = max((each for each in variables if each.open), key=lambda v: v.size, default=None)
     if largest and not fitting and name is None:
-        complaint += f". For `--variable '{largest.name}'`: {file_axes.in_words(largest, config)}"
+        advice = file_axes.in_words(largest, config)
+        complaint += f'. For `file.variable = "{largest.name}"`: {advice}'
     raise ValueError(complaint)
 
 
@@ -126,7 +133,7 @@ def _fits(variable: Variable, config: Config) -> bool:
 
 def _reading(variable: Variable, config: Config, settings: FileSettings) -> Reading:
     if variable.open is None:
-        raise ValueError(f"holds {variable.type_name}: name an array of numbers with --variable")
+        raise ValueError(f"holds {variable.type_name}: name an array of numbers in file.variable")
     layout = config.frontend.profile.layout if config.frontend.profile else None
     has_iq_axis = "iq" in (settings.axis_names or ())
     if variable.is_complex and has_iq_axis:

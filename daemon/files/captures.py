@@ -1,6 +1,7 @@
 """A DCA1000 capture, cut into frames by the radar's profile, or else by the [file] settings."""
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import arrays, pcap
 from thetamle.daemon.files.variables import Variable
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti import capture_files
+from thetamle.daemon.ti import capture_files, framings
 from thetamle.daemon.ti.adc_layout import WORD
 from thetamle.daemon.ti.packets import Framing
 from thetamle.daemon.transport.events import Entry
@@ -25,12 +26,20 @@ _MAX_FRAME_WORDS = 2**27
 _NO_PROFILE = (
     "a DCA1000's data need frontend.mmwave_cfg: the radar's own .cfg file, or mmWave Studio's log, "
     "JSON or Lua script, and none lies beside it. Or describe its words, which on two lanes are "
-    "`--reshape=-1,LOOPS,TX,RX,HALF_THE_SAMPLES,2,2 --axes frame,chirp,tx,rx,sample,iq,sample "
-    "--set frontend.kind=fmcw`. If it is not from a DCA1000, set file.datatype"
+    '`file.reshape = "-1,LOOPS,TX,RX,HALF_THE_SAMPLES,2,2"`, '
+    '`file.axes = "frame,chirp,tx,rx,sample,iq,sample"` and `frontend.kind = "fmcw"`. '
+    "If it is not from a DCA1000, set file.datatype"
+)
+_CASCADE_NAME = re.compile(r"(master|slave\d)_\d{4}_(data|idx)\.bin")
+_CASCADE = (
+    "by its name it is from one chip of a cascade board, and not from a DCA1000. Read that chip "
+    'with `file.datatype = "ci16_le"`, `file.reshape = "-1,LOOPS,TX,SAMPLES,4"`, '
+    '`file.axes = "frame,chirp,tx,sample,rx"` and `frontend.kind = "fmcw"`'
 )
 
 
 def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
+    _require_samples(path, config)
     is_bare = kind == "bin" and not capture_files.has_headers(path)
     framing: Framing
     if config.frontend.profile:
@@ -42,6 +51,15 @@ def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
     else:
         raise ConfigError(f"{path}: {_NO_PROFILE}")
     return capture_files.read(path, framing) if kind == "bin" else pcap.read(path, framing)
+
+
+def _require_samples(path: Path, config: Config) -> None:
+    if _CASCADE_NAME.fullmatch(path.name) and not config.file.reshape:
+        raise ValueError(_CASCADE)
+    lanes = config.frontend.profile.layout.lanes if config.frontend.profile else None
+    with path.open("rb") as file:
+        if fault := framings.other_framing(file.read(framings.START_BYTES), lanes):
+            raise ValueError(": ".join(fault))
 
 
 class _FramingFromSettings:

@@ -1,6 +1,7 @@
 """Reading a DCA1000's packets from among the traffic that tcpdump or Wireshark saved."""
 
 import os
+import struct
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,16 @@ from thetamle.daemon.ti.packets import Assembler, Framing
 from thetamle.daemon.transport.events import Discarded, Entry, Event, Received
 
 _BIG_ENDIAN = b"\xa1\xb2\xc3\xd4", b"\xa1\xb2\x3c\x4d"  # with microseconds, and nanoseconds
-MAGICS = *_BIG_ENDIAN, *(each[::-1] for each in _BIG_ENDIAN), b"\n\r\r\n"
+_SECTION = b"\n\r\r\n"  # the block that starts a pcapng file
+MAGICS = *_BIG_ENDIAN, *(each[::-1] for each in _BIG_ENDIAN), _SECTION
 
 _KIND = "a pcap or pcapng file"
-_MAX_RECORD_BYTES = 2**24
+_MAX_RECORD_BYTES, _MAX_PACKET_BYTES = 2**24, 2**17
+_INTERFACE_BLOCK, _RESOLUTION_OPTION, _OFFSET_OPTION = 1, 9, 14
+_PACKET_BLOCKS = {
+    6: "IIII4x",
+    2: "H2xIII4x",
+}  # the interface, the time in two parts, and the length
 _UDP_HEADER_BYTES = 8
 _LATEST_NS = 2**63 - 1
 
@@ -27,6 +34,12 @@ class _Datagram(NamedTuple):
     sent_bytes: int
 
 
+class _Interface(NamedTuple):
+    link_type: int
+    ticks_per_s: int
+    offset_s: int
+
+
 class _CutShortError(Exception):
     pass
 
@@ -35,7 +48,7 @@ class _BoundedFile:
     """Guards dpkt, which reads whatever length a record claims, and accepts a truncated record."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.seek = file, file.seek
+        self._file = file
 
     def read(self, size_bytes: int) -> bytes:
         if not 0 <= size_bytes <= _MAX_RECORD_BYTES:
@@ -88,32 +101,62 @@ def _events(file: BinaryIO, assembler: Assembler) -> Iterator[tuple[Event, int]]
 def _datagrams(file: BinaryIO) -> Iterator[_Datagram | Discarded]:
     import dpkt  # slow to import, and the daemon does not need it
 
-    with reading_with_a_library(_KIND):
-        records = dpkt.pcap.UniversalReader(_BoundedFile(file))
-    outermost = _parser_of(records.datalink())
-    with reading_with_a_library(_KIND):
-        try:
-            for time_s, record in records:
-                ip = _ip_in(record, outermost)
-                if ip and isinstance(ip.data, dpkt.udp.UDP):
-                    udp = ip.data
-                    time_ns = max(0, min(round(time_s * 10**9), _LATEST_NS))
-                    sent_bytes = udp.ulen - _UDP_HEADER_BYTES
-                    yield _Datagram(time_ns, (ip.src, udp.dport), udp.data, sent_bytes)
-        except _CutShortError:
-            yield Discarded(1, "malformed", "the file ends inside a packet")
-
-
-def _parser_of(link_type: int) -> Any:
-    import dpkt
-
     parsers = {1: dpkt.ethernet.Ethernet, 113: dpkt.sll.SLL, 276: dpkt.sll2.SLL2}
     parsers |= dict.fromkeys((0, 108), dpkt.loopback.Loopback)
     parsers |= dict.fromkeys((12, 101, 228), dpkt.ip.IP)
-    if (parser := parsers.get(link_type & 0xFFFF)) is None:
+    records = _pcapng_records if file.read(len(_SECTION)) == _SECTION else _pcap_records
+    file.seek(0)
+    link_types = set()
+    with reading_with_a_library(_KIND):
+        try:
+            for link_type, time_ns, record in records(_BoundedFile(file)):
+                link_types.add(link_type)
+                ip = link_type in parsers and _ip_in(record[:_MAX_PACKET_BYTES], parsers[link_type])
+                if ip and isinstance(udp := ip.data, dpkt.udp.UDP):
+                    flow, sent_bytes = (ip.src, udp.dport), udp.ulen - _UDP_HEADER_BYTES
+                    yield _Datagram(max(0, min(time_ns, _LATEST_NS)), flow, udp.data, sent_bytes)
+        except _CutShortError:
+            yield Discarded(1, "malformed", "the file ends inside a packet")
+    if link_types and link_types.isdisjoint(parsers):
         known = "Ethernet, loopback, Linux's `any` or raw IP"
-        raise ValueError(f"its link type is {link_type}, and must be {known}")
-    return parser
+        raise ValueError(f"its link type is {min(link_types)}, and must be {known}")
+
+
+def _pcap_records(file: _BoundedFile) -> Iterator[tuple[int, int, bytes]]:
+    """Yield each packet's link type, its time in nanoseconds, and its bytes."""
+    import dpkt
+
+    reader = dpkt.pcap.Reader(file)
+    for time_s, record in reader:
+        yield reader.datalink() & 0xFFFF, round(time_s * 10**9), record
+
+
+def _pcapng_records(file: _BoundedFile) -> Iterator[tuple[int, int, bytes]]:
+    """dpkt is not used, since it takes every packet to be from the first interface."""
+    while start := file.read(12):
+        if start.startswith(_SECTION):
+            order, interfaces = ">" if start.endswith(b"\x1a\x2b\x3c\x4d") else "<", []
+        kind, size_bytes = struct.unpack_from(f"{order}II", start)
+        body = start[8:] + file.read(size_bytes - len(start))
+        if kind == _INTERFACE_BLOCK:
+            interfaces.append(_interface(body, order))
+        elif kind in _PACKET_BLOCKS:
+            header = struct.Struct(order + _PACKET_BLOCKS[kind])
+            number, high, low, length = header.unpack_from(body)
+            link_type, ticks_per_s, offset_s = interfaces[number]
+            time_ns = (high << 32 | low) * 10**9 // ticks_per_s + offset_s * 10**9
+            yield link_type, time_ns, body[header.size : header.size + length]
+
+
+def _interface(body: bytes, order: str) -> _Interface:
+    options, at = {_RESOLUTION_OPTION: b"\6", _OFFSET_OPTION: bytes(8)}, 8
+    while at < len(body) - 4:
+        code, length = struct.unpack_from(f"{order}HH", body, at)
+        options[code] = body[at + 4 : at + 4 + length]
+        at += 4 + length + -length % 4
+    is_binary, digits = divmod(options[_RESOLUTION_OPTION][0], 128)
+    link_type, offset_s = struct.unpack(f"{order}Hq", body[:2] + options[_OFFSET_OPTION])
+    return _Interface(link_type, (2 if is_binary else 10) ** digits, offset_s)
 
 
 def _ip_in(record: bytes, outermost: Any) -> Any:

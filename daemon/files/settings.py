@@ -65,7 +65,7 @@ def with_transmitters(variables: Sequence[Variable], config: Config) -> Config:
 
 def warn_of_raw_samples(file: Path, config: Config) -> None:
     if holds_raw_samples(file) and config.front_end.transform is None:
-        _log.warning("%s holds raw samples: give the --config that it was recorded with", file)
+        _log.warning("%s holds raw samples: give the settings that it was recorded with", file)
 
 
 def _needs_a_tx_axis(config: Config) -> bool:

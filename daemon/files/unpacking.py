@@ -13,8 +13,8 @@ from thetamle.core.arrays import Array
 BLOCK_BYTES = 2**18
 
 
-class NoRoomError(ValueError):
-    """The temporary folder is too small."""
+class TooLargeError(ValueError):
+    """The file need not be damaged, but it asks for more room or work than there is."""
 
 
 @contextmanager
@@ -22,7 +22,8 @@ def scratch_file(size_bytes: int) -> Iterator[IO[bytes]]:
     """Open a nameless file, which is never left behind. A memory map of it outlives it."""
     folder = tempfile.gettempdir()
     if size_bytes > shutil.disk_usage(folder).free:
-        raise NoRoomError(f"its {size_bytes} bytes do not fit in {folder}: set TMPDIR elsewhere")
+        cure = "set TMPDIR elsewhere"
+        raise TooLargeError(f"its {size_bytes} bytes do not fit in {folder}: {cure}")
     with tempfile.TemporaryFile() as file:
         yield file
 
@@ -47,7 +48,7 @@ def reading_with_a_library(kind: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, NoRoomError) or (isinstance(error, OSError) and error.filename):
+        if isinstance(error, TooLargeError) or (isinstance(error, OSError) and error.filename):
             raise
         if isinstance(error, MemoryError):
             raise ValueError(f"too large for the memory, or damaged ({error!s:.200})") from None

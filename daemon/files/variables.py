@@ -4,15 +4,21 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from thetamle.core.arrays import Array
+from thetamle.daemon.files.unpacking import TooLargeError
+from thetamle.daemon.parsing.budget import Budget
 
 NUMBER_KINDS = "cfiu"
 
 _MAX_LISTED = 12
+_STEPS, _SECONDS = 2**20, 3  # to list any file; a large one has more of both
+_STEPS_PER_MB, _SECONDS_PER_MB = 4000, 3
+_STEPS_OF_AN_ARRAY = 8
 
 
 class Sliceable(Protocol):
@@ -50,7 +56,8 @@ class Variable:
     @cached_property
     def transposed(self) -> "Variable":
         """Reverse the axes, so that the result's C order is this variable's MATLAB order."""
-        return Variable(self.name, self.shape[::-1], self.type_name, self._open_transposed)
+        opener = self._open_transposed if self.open else None
+        return Variable(self.name, self.shape[::-1], self.type_name, opener, self.is_complex)
 
     def _open_transposed(self) -> Sliceable:
         return self.values.T if isinstance(self.values, np.ndarray) else Transposed(self.values)
@@ -70,6 +77,24 @@ class Variable:
 
     def __str__(self) -> str:
         return f"{repr(self.name)[1:-1]} {self.type_name} {list(self.shape)}".strip()
+
+
+class Listing:
+    """The arrays that are found in a file, and the one budget for finding them all."""
+
+    def __init__(self, path: Path) -> None:
+        self.variables: list[Variable] = []
+        size_mb = path.stat().st_size / 1e6
+        steps, seconds = _STEPS + _STEPS_PER_MB * size_mb, _SECONDS + _SECONDS_PER_MB * size_mb
+        self._budget = Budget(steps, seconds)
+
+    def add(self, variable: Variable) -> None:
+        self.spend(_STEPS_OF_AN_ARRAY, len(variable.name))
+        self.variables.append(variable)
+
+    def spend(self, steps: float = 1, size_bytes: int = 0) -> None:
+        if not self._budget.allows(steps, size_bytes):
+            raise TooLargeError("lists too many arrays for its size: save the samples on their own")
 
 
 class Transposed:

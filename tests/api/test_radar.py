@@ -303,3 +303,12 @@ def test_examples_of_the_python_reference_print_what_they_say(capsys):
     code = "".join(block for block in blocks if "Subscriber" not in block)
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*  # (.*)", code, re.M)
+
+
+@pytest.mark.parametrize(
+    "array", [np.ones(64, complex), np.ones((8, 64), complex), np.ones((3, 8, 64, 2))]
+)
+def test_advice_names_settings_and_no_flags(array):
+    with pytest.raises(ValueError, match=r"file\.axes") as refusal:
+        Radar.from_config(LOOKING).process(array)
+    assert "--" not in str(refusal.value)

@@ -77,15 +77,18 @@ def pcap(packets, link=1, order="<"):
     )
 
 
-def pcapng(packets, link=1, order="<"):
+def pcapng(packets, link=1, order="<", before=(), digits=6):
+    """`before` has the link types of other interfaces. The packets' clock has `digits` decimals."""
+
     def block(kind, layout, *fields, data=b""):
         body = struct.pack(order + layout, *fields) + data + bytes(-len(data) % 4)
         size = struct.pack(f"{order}I", len(body) + 12)
         return struct.pack(f"{order}I", kind) + size + body + size
 
-    start = block(0x0A0D0D0A, "IHHq", 0x1A2B3C4D, 1, 0, -1) + block(1, "HHI", link, 0, 65535)
-    records = (LINK_HEADERS[link] + each for each in packets)
-    return start + b"".join(
-        block(6, "5I", 0, 0, 10**6 + n, len(each), len(each), data=each)
-        for n, each in enumerate(records)
-    )
+    blocks = [block(0x0A0D0D0A, "IHHq", 0x1A2B3C4D, 1, 0, -1)]
+    blocks += [block(1, "HHI", each, 0, 65535) for each in before]
+    blocks.append(block(1, "HHI HH5s3x HHB3x I", link, 0, 65535, 2, 5, b"radar", 9, 1, digits, 0))
+    for n, each in enumerate(LINK_HEADERS[link] + each for each in packets):
+        ticks = divmod((10**6 + n) * 10 ** (digits - 6), 2**32)
+        blocks.append(block(6, "5I", len(before), *ticks, len(each), len(each), data=each))
+    return b"".join(blocks)

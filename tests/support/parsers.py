@@ -205,6 +205,11 @@ def _mat(compressed):
     return file.getvalue()
 
 
+def _mat_4():
+    scipy.io.savemat(file := io.BytesIO(), {"x": CUTS, "note": "a"}, format="4")
+    return file.getvalue()
+
+
 def _tagged(*values):
     tags = b"".join(bytes(8) + b"\x02\x00\x01k" + bytes.fromhex(v) + b"\x01" for v in values)
     return struct.pack("<HBQQ", 0x5FF0, 1, 0, len(values)) + tags + CUTS.tobytes()
@@ -228,7 +233,7 @@ PARSERS = {
     "packets": Parser(packets, [b"".join(STEP.pack(at, 0, 20) for at in range(0, 200, 20))]),
     "capture": Parser(capture_file, [b"\1" * 64, radars.with_headers([(0, b"\1" * 40)])]),
     "pcap": Parser(network_capture, [files.pcap(_DATAGRAMS), files.pcapng(_DATAGRAMS)]),
-    "mat": Parser(matlab_file, [_mat(compressed=False), _mat(compressed=True)]),
+    "mat": Parser(matlab_file, [_mat(compressed=False), _mat(compressed=True), _mat_4()]),
     "tags": Parser(tag_header, [_tagged(_A_DICT, _A_VECTOR), _tagged() + b"||" + CUTS.tobytes()]),
     "cfg": _profiles("radar.cfg", radars.CFG, profiles.LOW_POWER),
     "script": Parser(board_script, [(EXAMPLES / "room.cfg").read_bytes()]),

@@ -57,6 +57,7 @@ def findings(config: Config, capture: Capture) -> Iterator[Finding]:
         try:
             trial = _Trial(config, stream)
         except (SettingError, WindowLimitError) as error:
+            yield from _samples(capture.ledger.latest_incidents)
             yield Finding("Processing", str(error), is_problem=True)
             continue
         yield from _samples(trial.ledger.latest_incidents | capture.ledger.latest_incidents)

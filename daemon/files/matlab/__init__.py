@@ -1,6 +1,6 @@
 """MATLAB's .mat files. An array inside a struct or a cell has the name that MATLAB would use."""
 
-import itertools
+import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,9 +14,8 @@ from thetamle.core.arrays import Array
 from thetamle.daemon.files.matlab import version_5, version_73
 from thetamle.daemon.files.matlab.names import KIND
 from thetamle.daemon.files.unpacking import reading_with_a_library
-from thetamle.daemon.files.variables import Variable, holds_complex
+from thetamle.daemon.files.variables import Listing, Variable, holds_complex
 
-_MAX_ARRAYS = 100_000
 _LAST_INDEX = re.compile(r"(?<=[({])\d+(?=[)}][^({]*$)")
 
 
@@ -24,29 +23,39 @@ def variables(path: Path, opened: ExitStack) -> list[Variable]:
     import h5py  # this and scipy.io are slow to import, and the daemon needs neither
     import scipy.io
 
+    found = Listing(path)
     with reading_with_a_library(KIND):
         if h5py.is_hdf5(path):
-            every = version_73.variables(opened.enter_context(h5py.File(path, "r")))
+            version_73.find(opened.enter_context(h5py.File(path, "r")), found)
         elif scipy.io.matlab.matfile_version(path, appendmat=False)[0] == 0:
-            every = _of_version_4(path)
+            _find_in_version_4(opened.enter_context(_MeteredFile(path, found)), found)
         else:
-            every = version_5.variables(path)
-        found = list(itertools.islice(every, _MAX_ARRAYS + 1))
-    if len(found) > _MAX_ARRAYS:
-        raise ValueError(f"holds over {_MAX_ARRAYS} arrays: save the samples on their own")
-    return [*found, *_stacks(found)]
+            version_5.find(path, found)
+    return [*found.variables, *_stacks(found.variables)]
 
 
-def _of_version_4(path: Path) -> Iterator[Variable]:
+class _MeteredFile(io.FileIO):
+    """Guards SciPy, which goes round for ever if an array's size is negative."""
+
+    def __init__(self, path: Path, found: Listing) -> None:
+        super().__init__(path)
+        self._found = found
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._found.spend(2)
+        return super().seek(offset, whence)
+
+
+def _find_in_version_4(file: _MeteredFile, found: Listing) -> None:
     import scipy.io
 
-    for name, shape, matlab_class in scipy.io.whosmat(path, appendmat=False):
+    listed, arrays = scipy.io.whosmat(file), scipy.io.loadmat(file)
+    for name, shape, matlab_class in listed:
         if matlab_class == "double":  # only the array itself tells whether it is complex
-            array = scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
-            opener = partial(np.asarray, array)
-            yield Variable(name, shape, "double", opener, holds_complex(array.dtype))
+            opener = partial(np.asarray, arrays[name])
+            found.add(Variable(name, shape, "double", opener, holds_complex(arrays[name].dtype)))
         else:
-            yield Variable(name, shape, matlab_class, None)
+            found.add(Variable(name, shape, matlab_class, None))
 
 
 def _stacks(found: list[Variable]) -> Iterator[Variable]:

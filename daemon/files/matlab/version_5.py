@@ -18,7 +18,7 @@ import numpy as np
 from thetamle.core.arrays import Array
 from thetamle.daemon.files.matlab import names
 from thetamle.daemon.files.unpacking import BLOCK_BYTES, reading_with_a_library, unpacked
-from thetamle.daemon.files.variables import Variable
+from thetamle.daemon.files.variables import Listing, Variable
 
 _HEADER_BYTES, _TAG_BYTES, _START_BYTES = 128, 8, 4096
 _COMPRESSED = 15
@@ -76,32 +76,37 @@ class _Matrix:
             raise ValueError(f"an array has the shape {list(self.shape)}")
 
 
-def variables(path: Path) -> Iterator[Variable]:
+def find(path: Path, found: Listing) -> None:
     whole = np.asarray(np.memmap(path, np.uint8, "r"))
     order = "<" if bytes(whole[:_HEADER_BYTES]).endswith(b"IM") else ">"
     for element in _Element(0, whole[_HEADER_BYTES:], order).children():
         start = _Matrix(_inflated(element, _START_BYTES))
         if start.name:  # MATLAB's internal store of objects has no name
-            yield from _walk(start.name, start, partial(_inflated, element), depth=0)
+            _walk(found, start.name, start, partial(_inflated, element), depth=0)
 
 
 def _walk(
-    name: str, start: _Matrix, whole: Callable[[], _Element], depth: int
-) -> Iterator[Variable]:
+    found: Listing, name: str, start: _Matrix, whole: Callable[[], _Element], depth: int
+) -> None:
     opener = partial(_Numbers, whole) if start.type_name in _NUMBERS else None
-    yield Variable(name, start.shape, start.type_name, opener, start.is_complex)
+    found.add(Variable(name, start.shape, start.type_name, opener, start.is_complex))
     if start.type_name in _CONTAINERS and depth < names.MAX_DEPTH:
-        for inner_name, element in _members(name, _Matrix(whole())):
+        container = whole()
+        if depth == 0 and len(container.data) <= BLOCK_BYTES:  # a larger one is kept on disk
+            found.spend(0, len(container.data) // 4)
+        for inner_name, element in _members(found, name, _Matrix(container)):
+            found.spend()
             if len(element.data):
-                itself = partial(_inflated, element)
-                yield from _walk(inner_name, _Matrix(element), itself, depth + 1)
+                _walk(found, inner_name, _Matrix(element), element._replace, depth + 1)
 
 
-def _members(name: str, matrix: _Matrix) -> Iterator[tuple[str, _Element]]:
+def _members(found: Listing, name: str, matrix: _Matrix) -> Iterator[tuple[str, _Element]]:
     if matrix.type_name == "cell":
         return ((names.of_a_cell(name, n), each) for n, each in enumerate(matrix.contents))
     width, text = int(next(matrix.contents).numbers()[0]), next(matrix.contents).data
-    fields = [_text(text[at : at + width]) for at in range(0, len(text), max(width, 1))]
+    starts = range(0, len(text), max(width, 1))
+    found.spend(len(starts), len(text))
+    fields = [_text(text[at : at + width]) for at in starts]
     count = math.prod(matrix.shape) if fields else 0
     labels = (names.of_a_field(name, field, n, count) for n in range(count) for field in fields)
     return zip(labels, matrix.contents, strict=False)

@@ -1,21 +1,20 @@
-"""Version 7.3, which is HDF5 with MATLAB's axes in reverse. Nothing outside the file is opened."""
+"""Version 7.3, which is HDF5 with MATLAB's axes in reverse."""
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-from thetamle.core.arrays import Array
+from thetamle.daemon.files import hdf5
 from thetamle.daemon.files.matlab import names
-from thetamle.daemon.files.unpacking import reading_with_a_library
-from thetamle.daemon.files.variables import Transposed, Variable, holds_complex
+from thetamle.daemon.files.variables import Listing, Variable
 
 _MAX_MEMBERS = 2**20
 
 
-def variables(file: Any) -> Iterator[Variable]:
+def find(file: Any, found: Listing) -> None:
     for name, item in _members(file):
         if not name.startswith("#"):  # skip MATLAB's internal stores of cells and objects
-            yield from _walk(name, item, depth=0)
+            _walk(found, name, item, holders=())
 
 
 def _members(group: Any) -> Iterator[tuple[str, Any]]:
@@ -25,27 +24,29 @@ def _members(group: Any) -> Iterator[tuple[str, Any]]:
     return ((name, group[name]) for name, link in links if isinstance(link, h5py.HardLink))
 
 
-def _walk(name: str, item: Any, depth: int) -> Iterator[Variable]:
+def _walk(found: Listing, name: str, item: Any, holders: tuple[Any, ...]) -> None:
     import h5py
 
+    if item in holders:
+        raise ValueError(f"{name} holds itself")
     inner: Iterator[tuple[str, Any]] = iter(())
     if isinstance(item, h5py.Group):
-        yield Variable(name, (), "struct", None)
-        inner = _fields(name, item)
+        found.add(Variable(name, (), "struct", None))
+        inner = _fields(found, name, item)
     elif _is_a_list(item):
-        yield Variable(name, item.shape[::-1], "cell", None)
-        inner = ((names.of_a_cell(name, n), each) for n, each in enumerate(_referred(item)))
+        found.add(Variable(name, item.shape[::-1], "cell", None))
+        inner = ((names.of_a_cell(name, n), each) for n, each in _referred(found, item))
     elif isinstance(item, h5py.Dataset):
-        yield _array(name, item)
-    for inner_name, member in inner if depth < names.MAX_DEPTH else ():
-        yield from _walk(inner_name, member, depth + 1)
+        found.add(_array(name, item))
+    for inner_name, member in inner if len(holders) < names.MAX_DEPTH else ():
+        _walk(found, inner_name, member, (*holders, item))
 
 
-def _fields(name: str, group: Any) -> Iterator[tuple[str, Any]]:
+def _fields(found: Listing, name: str, group: Any) -> Iterator[tuple[str, Any]]:
     """In an array of structs, each field is a list that has no class of its own."""
     for field, item in _members(group):
         if _is_a_list(item) and "MATLAB_class" not in item.attrs:
-            for index, each in enumerate(_referred(item)):
+            for index, each in _referred(found, item):
                 yield names.of_a_field(name, field, index, item.size), each
         else:
             yield names.of_a_field(name, field), item
@@ -54,36 +55,23 @@ def _fields(name: str, group: Any) -> Iterator[tuple[str, Any]]:
 def _is_a_list(item: Any) -> bool:
     import h5py
 
-    if not (isinstance(item, h5py.Dataset) and _is_self_contained(item)):
+    if not (isinstance(item, h5py.Dataset) and hdf5.is_self_contained(item)):
         return False
     holds_references = h5py.check_ref_dtype(item.dtype) is h5py.Reference
     return holds_references and 0 < (item.size or 0) <= _MAX_MEMBERS
 
 
-def _referred(item: Any) -> Iterator[Any]:
-    return (item.file[each] for each in item[...].flat if each)
-
-
-def _is_self_contained(dataset: Any) -> bool:
-    return not (dataset.external or dataset.is_virtual)
+def _referred(found: Listing, item: Any) -> Iterator[tuple[int, Any]]:
+    found.spend(item.size / 2)
+    file = item.file
+    return ((index, file[each]) for index, each in enumerate(item[...].flat) if each)
 
 
 def _array(name: str, dataset: Any) -> Variable:
-    matlab_class = dataset.attrs.get("MATLAB_class", dataset.dtype.name)
+    stored, attributes = hdf5.variable_of(name, dataset), dataset.attrs
+    matlab_class = attributes.get("MATLAB_class", stored.type_name)
     type_name = matlab_class.decode() if isinstance(matlab_class, bytes) else str(matlab_class)
-    is_complex = holds_complex(dataset.dtype)
-    part = dataset.dtype[0] if dataset.dtype.names and is_complex else dataset.dtype
-    numeric = part.kind in "cfiu" and type_name not in ("char", "logical")
-    numeric &= _is_self_contained(dataset) and "MATLAB_empty" not in dataset.attrs
-    opener = partial(Transposed, _Dataset(dataset)) if numeric else None
-    return Variable(name, (dataset.shape or ())[::-1], type_name[:40], opener, is_complex)
-
-
-class _Dataset:
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self.dtype = dataset, dataset.dtype
-
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
-        with reading_with_a_library(names.KIND):
-            stored: Array = self._dataset[index]
-        return stored
+    numeric = type_name not in ("char", "logical") and "MATLAB_empty" not in attributes
+    return replace(
+        stored, type_name=type_name[:40], open=stored.open if numeric else None
+    ).transposed

@@ -154,8 +154,9 @@ def first_real_command(file, folder, *more):
 )
 def test_raw_recording_gets_advice_that_finds_its_echoes(recordings, tmp_path, name, known, echoes):
     """`known` is what only the radar's owner can tell."""
-    advice = re.findall(r"`(.*?)`", first_real_command(recordings / name, tmp_path).stderr)
-    taken = advice[-1 if name.startswith("window") else 0].split()
+    log = first_real_command(recordings / name, tmp_path).stderr
+    advice = re.findall(r"`[^`]+`(?: and `[^`]+`)*", log)[-1 if name.startswith("window") else 0]
+    taken = overriding(*re.findall(r"`(.*?)`", advice))
     assert_has(first_real_command(recordings / name, tmp_path, *taken, *known), *echoes)
 
 

@@ -5,6 +5,7 @@ import re
 import shlex
 import tracemalloc
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -96,9 +97,9 @@ def test_cards_words_in_an_array_need_only_the_profile(tmp_path, shape, dtype):
 def test_advice_from_a_profile_gives_its_frames(tmp_path, places):
     (profile := tmp_path / "a.cfg").write_text(radars.CFG)
     np.save(path := tmp_path / "a.npy", np.concatenate([ADC, ADC[:1]]).transpose(places))
-    with pytest.raises(InputFileError, match="try `--axes") as refusal:
+    with pytest.raises(InputFileError, match=r"try `file\.axes") as refusal:
         frames_of(path, told := f"frontend.mmwave_cfg={profile}")
-    axes = re.search(r"`--axes (\S+)`", str(refusal.value))[1]
+    axes = re.search(r'`file.axes = "(\S+)"`', str(refusal.value))[1]
     assert np.array_equal(frames_of(path, told, f"file.axes={axes}")[:2], ADC_FRAMES)
 
 
@@ -133,11 +134,35 @@ def test_arrays_in_structs_and_cells(tmp_path, save):
     for name in "frames{2}", "run(2).adc":
         assert np.array_equal(frames_of(path, f"file.variable={name}"), FRAMES[1:2])
     with pytest.raises(
-        InputFileError, match=r"--variable.*radar\.inner\.data double \[3, 5, 8, 8\]"
+        InputFileError, match=r"file\.variable.*radar\.inner\.data double \[3, 5, 8, 8\]"
     ):
         frames_of(path)
     save(path, {"radar": HELD["radar"]})
     assert np.array_equal(frames_of(path), FRAMES)
+
+
+@pytest.mark.parametrize(("name", "userblock"), [("a.h5", 0), ("a.HDF5", 512), ("a.dat", 0)])
+def test_hdf5_is_read_in_c_order(tmp_path, name, userblock):
+    with h5py.File(path := tmp_path / name, "w", userblock_size=userblock) as file:
+        file["run/adc"], file["run/note"], file["codes"] = FRAMES, "a", CODES.astype("i2")
+        file["run/loop"], file["outside"] = file["run"], h5py.ExternalLink("b.h5", "x")
+    for settings in [], ["file.variable=run/adc"], ["file.variable=/run/adc"]:
+        assert np.array_equal(frames_of(path, *settings), FRAMES)
+    codes = frames_of(path, "file.variable=codes", f"file.axes={listed(NAMES)}")
+    assert np.array_equal(codes, FRAMES)
+
+
+def test_hdf5_that_is_called_mat_has_matlabs_order(tmp_path):
+    with h5py.File(path := tmp_path / "a.mat", "w") as file:
+        file["x"] = FRAMES.T
+    assert np.array_equal(frames_of(path), FRAMES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("save", MAT_SAVERS[1:])
+def test_budget_has_room_for_thousands_of_frames(tmp_path, save):
+    save(path := tmp_path / "a.mat", {"frames": [FRAMES[0, 0]] * 3000})
+    assert np.array_equal(frames_of(path, "file.variable=frames{3000}"), FRAMES[:1, 0])
 
 
 def test_version_4(tmp_path):
@@ -165,7 +190,11 @@ def test_large_array_in_a_struct_is_streamed(tmp_path, save):
             ["file.axes=sample,channel,iq"],
             "iq axis must be 2 long",
         ),
-        (CODES[:, :, :, 0], [], "--axes frame,chirp,sample,channel,iq --set frontend.kind=fmcw"),
+        (
+            CODES[:, :, :, 0],
+            [],
+            'file.axes = "frame,chirp,sample,channel,iq"` and `frontend.kind = "fmcw"',
+        ),
     ],
 )
 def test_misfit_says_why(tmp_path, stored, settings, message):

@@ -183,7 +183,7 @@ class Bomb:
         ("a.npz", lambda p: np.savez(p, x=np.array([[Bomb()] * 4] * 4)), [], "holds object"),
         ("a.npy", lambda p: np.save(p, np.ones((64, 8))), [], "holds float64: snapshots must be"),
         ("a.npy", lambda p: np.save(p, np.ones(8, complex)), [], "has shape (8,): must be (cells"),
-        ("a.npy", lambda p: np.save(p, np.ones((8, 64), complex)), [], "--axes names another"),
+        ("a.npy", lambda p: np.save(p, np.ones((8, 64), complex)), [], "file.axes names another"),
         ("a.npy", lambda p: np.save(p, FRAMES), ["file.reshape=7,-1,4"], "480 samples cannot be"),
         ("a.npy", lambda p: np.save(p, FRAMES), ["file.axes=cell,channel"], "has shape (3, 2, 20"),
         (

@@ -108,7 +108,7 @@ def test_archived_collection_gives_every_channel_in_its_order(tmp_path, name, ex
 def test_archive_of_unrelated_recordings_asks_which(tmp_path, expected):
     save(tmp_path / "first", CELLS)
     save(tmp_path / "second", CELLS[::-1])
-    assert "--variable" in refusal(archived(tmp_path / "a.sigmf"))
+    assert "file.variable" in refusal(archived(tmp_path / "a.sigmf"))
     assert thetamle("detect", tmp_path / "a.sigmf", "--variable=first/first").stdout == expected
 
 
