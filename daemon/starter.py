@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from thetamle.daemon.config.array import AntennaArray
-from thetamle.daemon.config.files import FileSettings
+from thetamle.daemon.config.files import USUAL_AXES, FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.loading import PATH_KEYS, Tables, config_of
 from thetamle.daemon.config.records import build
@@ -49,7 +49,7 @@ class Draft:
         elif kind != "recording":
             self._guess_file_axes(source)
         elif holds_raw_samples(source) and not is_described:
-            cure = "give the radar's profile instead, or --set frontend.kind"
+            cure = "give the radar's profile instead, or set frontend.kind"
             raise ConfigError(f"{source} holds raw samples, but not the radar's settings: {cure}")
         settings = with_the_files_transmitters(source, config_of(self._tables))
         if slots := settings.frontend.tx_slots:
@@ -104,12 +104,15 @@ class Draft:
             numeric = [each for each in variables if each.open]
             if not numeric or self._has("file", "reshape", "axes"):
                 return
+            variable, guesses = max(numeric, key=lambda each: each.size), []
             with suppress(ValueError):
-                arrays.reading_of(arrays.choose(variables, settings), variables, settings)
-                return
-            named = [each for each in numeric if each.name == settings.file.variable]
-            variable = max(named or numeric, key=lambda each: each.size)
-        guesses = file_axes.guesses(variable, settings)
+                variable = arrays.choose(variables, settings)
+                arrays.reading_of(variable, variables, settings)
+                if settings.frontend.profile:
+                    return
+                if not file_axes.only_happens_to_fit(variable, settings):
+                    guesses = [file_axes.Guess("", USUAL_AXES[-len(variable.shape) :])]
+        guesses = guesses or file_axes.guesses(variable, settings)
         kind = settings.frontend.kind
         fitting = [each for each in guesses if kind in (None, each.kind) or not each.kind]
         for guess in fitting[:1]:
@@ -144,4 +147,5 @@ def as_seen_from(out: Path | None, path: str) -> str:
     """A path to write in `out`: relative if it is under that folder, so that both move together."""
     whole = Path(path).absolute()
     is_within = out is not None and whole.is_relative_to(out.parent.absolute())
-    return (whole.relative_to(out.parent.absolute()) if out and is_within else whole).as_posix()
+    text = (whole.relative_to(out.parent.absolute()) if out and is_within else whole).as_posix()
+    return f"./{text}" if text.startswith("~") else text  # which would be a home folder

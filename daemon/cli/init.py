@@ -55,10 +55,11 @@ def init(
     if out:
         with creating(out, force) as file:
             file.write(text.encode())
-        print(f"Wrote {out}.\n{hint}")
+        print(f"Wrote {plain(name)}.\n{hint}")
     else:
-        print(text, end="", flush=True)
-        print(f"Save that as {name}. {hint}", file=sys.stderr)
+        sys.stdout.buffer.write(text.encode())  # TOML is UTF-8, whatever the terminal takes
+        sys.stdout.flush()
+        print(f"Save that as {plain(name)}. {hint}", file=sys.stderr)
 
 
 def _example_text(name: str, given: Tables, out: Path | None) -> str:

@@ -2,12 +2,14 @@
 
 import importlib.resources
 import json
+import re
 import typing
 from collections.abc import Iterable
 from pathlib import Path
 
 from thetamle.daemon.config.loading import Tables
 from thetamle.daemon.config.schema import FORMAT_VERSION, Config
+from thetamle.daemon.parsing.text import UNDECODABLE, ConfigError
 
 _COMMENTS = {
     "input.endpoint": "a card sends to 192.168.33.30, and `thetamle replay` to loopback",
@@ -22,6 +24,7 @@ _COMMENTS = {
 }
 _ORDER = list(typing.get_type_hints(Config))
 _COMMENT_COLUMN = 34
+_NOT_UTF_8 = re.compile(f"[\ud800-\udfff{UNDECODABLE}]")  # stray bytes in a name become surrogates
 
 
 def as_toml(tables: Tables, heading: Iterable[str]) -> str:
@@ -37,10 +40,15 @@ def as_toml(tables: Tables, heading: Iterable[str]) -> str:
 
 
 def literal(value: object) -> str:
-    """A value as TOML, in which strings, lists and booleans are written as in JSON."""
+    """A value as TOML that is read back as the same value, and that is safe to print."""
     if isinstance(value, float):
         return repr(value).replace("e-0", "e-")
-    return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(literal, value))}]"
+    text = json.dumps(value, ensure_ascii=False)
+    if _NOT_UTF_8.search(text):
+        raise ConfigError(f"{text} is not UTF-8, so a configuration cannot hold it: rename it")
+    return "".join(each if each.isprintable() else f"\\U{ord(each):08X}" for each in text)
 
 
 def example_file(name: str) -> Path:

@@ -1,6 +1,8 @@
 """`thetamle init`, and the tutorial that begins with it."""
 
 import csv
+import json
+import os
 import re
 import shlex
 import tomllib
@@ -74,6 +76,59 @@ def test_refusal_writes_nothing(tmp_path, arguments, message):
     assert (done.returncode, done.stdout) == (2, "")
     assert re.search(message, done.stderr)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], b"mine")
+
+
+@pytest.mark.parametrize(
+    "name", ["a\x7f", "a\x1b[2J", "a\x9b", 'a"\\b\n', "é\xa0😀", "~root/a"], ids=ascii
+)
+def test_any_name_is_read_back_and_none_is_printed_raw(tmp_path, name):
+    (tmp_path / "~root").mkdir()
+    (profile := tmp_path / f"{name}.cfg").write_text(radars.CFG)
+    done = thetamle("init", profile, "--out", out := tmp_path / f"{name[:3]}.toml", check=True)
+    assert load_config(out).frontend.profile.path == profile
+    printed = done.stdout + thetamle("init", profile, check=True).stdout
+    assert printed.replace("\n", "").isprintable()
+
+
+@pytest.mark.parametrize("name", [os.fsdecode(b"caf\xe9"), "caf\ufffd"], ids=ascii)
+def test_name_that_toml_cannot_hold_is_refused_before_anything_is_written(tmp_path, name):
+    (profile := tmp_path / f"{name}.cfg").write_text(radars.CFG)
+    done = thetamle("init", profile, "--out", tmp_path / "a.toml")
+    assert (done.returncode, list(tmp_path.iterdir())) == (2, [profile])
+    assert "rename" in done.stderr
+
+
+def test_capture_may_have_a_latin_1_name(tmp_path):
+    np.save(path := tmp_path / os.fsdecode(b"caf\xe9.npy"), radars.as_frame(radars.fmcw()))
+    out = path.with_suffix(".toml")
+    thetamle("init", path, "--set=frontend.kind=fmcw", "--out", out, check=True)
+    more = "--plot", tmp_path / "a.svg", "--json"
+    assert json.loads(thetamle("detect", path, "--config", out, *more, check=True).stdout)[
+        "targets"
+    ]
+
+
+def test_what_is_written_is_utf_8_whatever_the_terminal_takes(tmp_path):
+    (profile := tmp_path / "é.cfg").write_text(radars.CFG)
+    latin = "import sys; sys.stdout.reconfigure(encoding='latin-1')"
+    (out := tmp_path / "a.toml").write_text(thetamle("init", profile, prelude=latin).stdout)
+    assert load_config(out).frontend.profile.path == profile
+
+
+def test_axes_that_only_happen_to_fit_are_guessed_and_doubted(recordings):
+    text = thetamle("init", path := recordings / "people-two-cross.mat", check=True).stdout
+    assert "is a guess" in text
+    assert tomllib.loads(text)["file"]["axes"] == ["frame", "chirp", "channel", "sample"]
+    checked = thetamle("check", path)
+    assert checked.returncode == 1
+    assert re.search(r"! Samples .*32 channels.* 2 cells.*file\.axes", checked.stdout)
+
+
+def test_usual_axes_are_marked_as_a_guess_too(tmp_path):
+    np.save(path := tmp_path / "a.npy", np.ones((4, 64, 8), complex))
+    text = thetamle("init", path, check=True).stdout
+    assert "is a guess" in text
+    assert tomllib.loads(text)["file"]["axes"] == ["doppler", "range", "channel"]
 
 
 def rows_of(path):
