@@ -17,6 +17,7 @@ from thetamle.daemon.config.loading import load_config, retuned
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.settings import warn_of_doubts
 from thetamle.daemon.inputs.controlled import ControlledSource
+from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.runtime import interpreter
@@ -92,14 +93,18 @@ def _reload(service: Service, running: Config, load: Callable[[], Config]) -> No
         settings, ignored = retuned(running, load())
     except Exception as error:  # a bad file must never end a daemon that is running well
         service.ledger.metrics.reloads["refused"].inc()
-        named = isinstance(error, ConfigError | SettingError)
-        _log.error("the old settings stay in force: %s", error if named else repr(error))
+        cause = error if isinstance(error, ConfigError | SettingError) else repr(error)
+        _log.error("the old settings stay in force: %s", cause, extra={"reason": "reload_refused"})
         return
+    notices.OF_THE_PROCESS.end_at_reload()
     warn_of_doubts(settings)
     service.pipeline.retune(settings)
     service.ledger.metrics.reloads["applied"].inc()
     if ignored:
-        _log.warning("these changes wait for a restart: %s", ", ".join(ignored))
+        keys = ", ".join(ignored)
+        _log.warning(
+            "these changes wait for a restart: %s", keys, extra={"reason": "restart_needed"}
+        )
     sectors = ", ".join(settings.build_sectors())
     _log.info("reloaded: detector.pfa = %g, and the sectors %s", settings.detector.pfa, sectors)
 

@@ -1,5 +1,6 @@
 """The live web page. It polls for what it shows, so a stream that nobody watches costs nothing."""
 
+import secrets
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
 
 _MOST_WATCHED, _MOST_LISTED = 8, 200
+_OLD_AFTER_S = 3.0  # the page calls no frame live that is older than this
 # The page shows these conditions live for its own stream, so their log warnings are not repeated.
 _SHOWN_LIVE = {"silence", *FAULT_KINDS, *(skip.name.lower() for skip in Skip)}
 
@@ -27,6 +29,8 @@ class Console:
     ) -> None:
         self._config, self._silences_s = config, silences_s
         self._health = DaemonHealth(metrics)
+        self.run = secrets.token_hex(8)
+        """Names this run of the daemon. The numbers of ticks and targets hold only within it."""
         notices.gather()
         self._views: dict[str, StreamView] = {}
         self._asking = threading.Lock()  # the detect thread never takes it
@@ -45,8 +49,13 @@ class Console:
         if (view := self._views.get(topic)) and view.is_watched:
             view.annotate(truth, baseline)
 
-    def state(self, topic: str | None, after: int, layer: str = "statistic") -> dict[str, Any]:
-        """The page's data for this stream, or for the freshest one, with ticks since `after`."""
+    def state(
+        self, topic: str | None, after: int, layer: str = "statistic", pausing: bool = False
+    ) -> dict[str, Any]:
+        """The page's data for this stream, or for the freshest one, with ticks since `after`.
+
+        A page that is `pausing` gets no newer frame, but the latest one in every layer.
+        """
         silences_s, link = self._silences_s(), self._config.input
         freshest = sorted(silences_s, key=silences_s.__getitem__)[:_MOST_LISTED]
         topic = next(iter(freshest), None) if topic is None else topic
@@ -54,19 +63,25 @@ class Console:
             health = self._health.read()
             view = None
             if topic is not None and topic in silences_s:
-                view = self._view_of(topic).render(after, layer, self._health.pace_s)
+                watched = self._view_of(topic)
+                if not pausing:
+                    watched.advance(self._health.pace_s)
+                view = watched.render(after, layer)
+                if view and pausing:
+                    view["layers"] = watched.hold()
         if topic is None or topic not in silences_s:
             which = " of this stream" if silences_s else ""
-            live = [f"No data: no frame{which} has come from {link.endpoint} yet."]
+            live = {"no_data": f"No data: no frame{which} has come from {link.endpoint} yet."}
         elif silences_s[topic] > link.silence_s:
-            live = [f"The front end has stopped: no data for {silences_s[topic]:.0f} s."]
+            live = {"stopped": f"The front end has stopped: no data for {silences_s[topic]:.0f} s."}
         else:
-            live = view["notices"] if view else []
-        streams = sorted(silences_s.keys() & {*freshest, topic})
+            live = view["notices"] if view else {}
         return {
-            "streams": streams,
+            "run": self.run,
+            "streams": sorted(silences_s.keys() & {*freshest, topic}),
             "stream": topic,
             "view": view,
+            "old_after_s": min(link.silence_s, _OLD_AFTER_S),
             **health,
             **_warnings(topic, live),
         }
@@ -74,7 +89,7 @@ class Console:
     def explanation(self, topic: str, number: int) -> dict[str, Any] | None:
         """Why a target was detected, if it is still remembered."""
         with self._asking:
-            evidence = self._views[topic].evidence.get(number) if topic in self._views else None
+            evidence = self._views[topic].evidence_of(number) if topic in self._views else None
         return evidence and evidence.explain()
 
     def _view_of(self, topic: str) -> StreamView:
@@ -85,13 +100,17 @@ class Console:
         return self._views[topic]
 
 
-def _warnings(topic: str | None, live: list[str]) -> dict[str, Any]:
-    """What is wrong now, and the rest of the log's warnings with the newest first."""
-    now_s, current, earlier = time.monotonic(), [*live], []
-    for each in notices.OF_THE_PROCESS.read():
+def _warnings(topic: str | None, live: dict[str, str]) -> dict[str, Any]:
+    """What is wrong now, and the rest of the log's warnings with the newest first.
+
+    The key of a current warning stays the same while the figures in its words change.
+    """
+    now_s, earlier = time.monotonic(), []
+    current = {f"{name} in {topic}": words for name, words in live.items()}
+    for (name, _), each in notices.OF_THE_PROCESS.read().items():
         is_shown_live = live and each.reason in _SHOWN_LIVE and each.topic in (topic, None)
         if now_s < each.ends_s and not is_shown_live:
-            current.append(each.words)
+            current[f"{name} in {each.topic}"] = each.words
         else:
             earlier.append((round(now_s - each.time_s), each.words))
     return {"notices": current, "earlier": sorted(earlier)}

@@ -136,7 +136,7 @@ def _searched(statistics: Array) -> Array:
 
 def _as_levels(squares: Array, low: float, high: float) -> dict[str, Any]:
     levels = (1.5 + (squares - low) * (254 / (high - low))).clip(1, 255)
-    return {"levels": np.fmax(levels, 0).astype(np.uint8).tobytes(), "span": (low, high)}
+    return {"map": np.fmax(levels, 0).astype(np.uint8).tobytes(), "span": (low, high)}
 
 
 def _rounded(values: Array, digits: int) -> list[float]:

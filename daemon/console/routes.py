@@ -46,8 +46,12 @@ class Routes:
             return Reply("400 Bad Request", b"number must be a whole number\n")
         if (layer := asked.get("layer", "statistic")) not in LAYERS:
             return Reply("400 Bad Request", f"layer must be one of {', '.join(LAYERS)}\n".encode())
+        is_our_number = asked.get("run", self._console.run) == self._console.run
         if path == f"{_PREFIX}state":
-            found: object = self._console.state(asked.get("stream"), number, layer)
-        else:
+            after, pausing = number if is_our_number else 0, "pausing" in asked
+            found: object = self._console.state(asked.get("stream"), after, layer, pausing)
+        elif is_our_number:
             found = self._console.explanation(asked.get("stream", ""), number)
+        else:
+            return Reply("410 Gone", b"that target is from another run of the daemon\n")
         return Reply("200 OK", msgspec.json.encode(found), "application/json")

@@ -58,17 +58,18 @@ def _channels(last: Processed, numbers: tuple[int, ...] | None) -> list[dict[str
     ]
 
 
-def _notices(last: Processed) -> list[str]:
-    notices = [
-        f"Channel {number} is {fault}, and is left out." for number, fault in last.faults.items()
-    ]
+def _notices(last: Processed) -> dict[str, str]:
+    notices = {
+        f"channel {number}": f"Channel {number} is {fault}, and is left out."
+        for number, fault in last.faults.items()
+    }
     skipped = last.result.skipped[0].ravel()
     for code, count in enumerate(np.bincount(skipped)[1:].tolist(), 1):
         share = f"{count} of {len(skipped)} cells"
         if count and code == Skip.WINDOW_FILLING:
-            notices.append(f"Windows are still filling: {share} wait for more data.")
+            notices["filling"] = f"Windows are still filling: {share} wait for more data."
         elif count:
-            notices.append(f"{share} cannot be tested: {Skip(code).cause}.")
+            notices[Skip(code).name] = f"{share} cannot be tested: {Skip(code).cause}."
     return notices
 
 

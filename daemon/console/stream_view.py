@@ -52,7 +52,6 @@ class _Pile:  # the results that have accumulated since the last tick
 
 class _Tick(NamedTuple):
     shown: dict[str, Any]
-    rows: dict[str, dict[str, Any]]  # this tick's row of the waterfall, by layer
     began_s: float
     cells: range
     frames: int
@@ -60,6 +59,8 @@ class _Tick(NamedTuple):
 
 
 class StreamView:
+    """The detect thread calls `wants` and `add`. HTTP threads must ask one at a time."""
+
     def __init__(self, config: Config) -> None:
         self._config = config
         self._pile, self._piling = _Pile(), threading.Lock()
@@ -73,7 +74,8 @@ class StreamView:
         self._run = self._pile.run
         self._tally = Tally()
         self._ticked_s = self._watched_since_s = self.asked_s = time.monotonic()
-        self.evidence: dict[int, Evidence] = {}
+        self._evidence: dict[int, Evidence] = {}
+        self._evidence_at_pause: dict[int, Evidence] = {}
 
     @property
     def is_watched(self) -> bool:
@@ -115,8 +117,8 @@ class StreamView:
             self._pile.truth[:] = truth
             self._pile.baseline += baseline
 
-    def render(self, after: int, layer: str, pace_s: float) -> dict[str, Any] | None:
-        """Call this from one thread at a time. It gives None until a watched frame has come."""
+    def advance(self, pace_s: float) -> None:
+        """Make a tick of the results that have come, if one is due."""
         now_s, lapsed = time.monotonic(), not self.is_watched
         if lapsed or now_s - self._ticked_s >= _EARLIEST_TICK * pace_s:
             with self._piling:
@@ -125,30 +127,39 @@ class StreamView:
                 self._tick(pile, pile.last, now_s)
             self._ticked_s = now_s
         self._watched_since_s, self.asked_s = now_s if lapsed else self._watched_since_s, now_s
-        if not self._ticks:
-            self._layers_asked_s[layer] = now_s
-            return None
-        if layer == "over_background" and not self._description["by_power"]:
+
+    def render(self, after: int, layer: str) -> dict[str, Any] | None:
+        """The latest tick in one layer. It is None until a watched frame has come."""
+        now_s = time.monotonic()
+        if self._ticks and layer not in self._layer_names:
             layer = "power"
         self._layers_asked_s[layer] = now_s
-        if layer not in self._pictures:
-            self._draw(layer)
-        picture = dict(self._pictures[layer])
-        levels = picture.pop("levels")
+        if not self._ticks:
+            return None
         since_s = max(now_s - RECENT_S, self._watched_since_s)
         recent = [tick for tick in self._ticks if tick.shown["time_s"] > since_s]
         span_s = self._ticked_s - min([since_s, *(tick.began_s for tick in recent)])
-        fresh = [tick for tick in self._ticks if tick.shown["number"] > after]
         return {
             **self._description,
-            **picture,
-            "layer": layer,
-            "map": levels if self._grid.bins > 1 else None,
-            "ticks": [tick.shown | tick.rows.get(layer, {"row": None}) for tick in fresh],
+            **self._picture(layer),
+            "ticks": [tick.shown for tick in self._ticks if tick.shown["number"] > after],
             "frames_per_s": sum(tick.frames for tick in recent) / span_s if span_s > 1 else None,
             "latency_s": max((tick.latency_s for tick in recent), default=None),
             "alarm_rate": self._tally.rate if self._tally.tests else None,
         }
+
+    def hold(self) -> dict[str, dict[str, Any]]:
+        """The latest tick in every layer. Its evidence is kept, though other pages go on."""
+        self._evidence_at_pause = dict(self._evidence)
+        return {name: self._picture(name) for name in self._layer_names}
+
+    def evidence_of(self, number: int) -> Evidence | None:
+        return self._evidence.get(number) or self._evidence_at_pause.get(number)
+
+    @property
+    def _layer_names(self) -> list[str]:
+        by_power = self._description["by_power"]
+        return [name for name in LAYERS if by_power or name != "over_background"]
 
     def _is_asked_for(self, layer: str) -> bool:
         return time.monotonic() - self._layers_asked_s.get(layer, -math.inf) < _WATCHED_FOR_S
@@ -164,7 +175,7 @@ class StreamView:
         first = min(span.start for span in spans)
         self._grid = Grid(first, max(span.stop for span in spans) - first, pile.run[1])
 
-        description = describe(last, self._grid, self._config) | {"run": self._run}
+        description = describe(last, self._grid, self._config) | {"epoch": self._run}
         if description["pfa"] != self._description.get("pfa", "none yet"):
             self._tally = Tally()
         self._description = description
@@ -178,9 +189,10 @@ class StreamView:
             "left_out": left_out,
             "truth": pile.truth,
             "baseline": pile.baseline,
+            "rows": {},  # its row of the waterfall, in each layer that is drawn
         }
         latency_s = max(pile.latencies_s)
-        self._ticks.append(_Tick(shown, {}, self._ticked_s, cells, pile.frames, latency_s))
+        self._ticks.append(_Tick(shown, self._ticked_s, cells, pile.frames, latency_s))
         self._pictures = {}
         self._layers = {
             name: layer
@@ -188,14 +200,20 @@ class StreamView:
             if layer.grid == self._grid and self._is_asked_for(name)
         }
         for name in self._layers:  # each page may show a different layer
-            self._draw(name)
+            self._picture(name)
 
-    def _draw(self, name: str) -> None:
+    def _picture(self, name: str) -> dict[str, Any]:
+        if name in self._pictures:
+            return self._pictures[name]
         if name not in self._layers:
             self._layers[name] = LAYERS[name](self._grid)
-        picture = self._pictures[name] = self._layers[name].draw(self._blocks)
+        picture = self._pictures[name] = self._layers[name].draw(self._blocks) | {"layer": name}
         if self._grid.bins == 1:
-            self._ticks[-1].rows[name] = {"row": picture["levels"], "span": picture["span"]}
+            self._ticks[-1].shown["rows"][name] = {
+                "row": picture.pop("map"),
+                "span": picture["span"],
+            }
+        return picture
 
     def _keep(self, finds: list[FrameEvidence]) -> tuple[list[dict[str, Any]], int]:
         """The targets for the page, and how many weaker ones the latest frame had."""
@@ -212,9 +230,9 @@ class StreamView:
             left_out = max(len(found) - most, 0)
             for target, seq, each in heapq.nsmallest(most, found, lambda one: by_merit(one[0])):
                 number = next(_numbers)
-                self.evidence[number] = each.evidence(target)
+                self._evidence[number] = each.evidence(target)
                 shown.append({"number": number, "seq": seq, "target": target, "latest": is_latest})
-        excess = max(len(self.evidence) - _TARGETS_KEPT, 0)
-        for number in list(itertools.islice(self.evidence, excess)):
-            del self.evidence[number]
+        excess = max(len(self._evidence) - _TARGETS_KEPT, 0)
+        for number in list(itertools.islice(self._evidence, excess)):
+            del self._evidence[number]
         return shown, left_out

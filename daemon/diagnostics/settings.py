@@ -42,7 +42,7 @@ def doubts(config: Config) -> Iterator[str]:
 
 def warn_of_doubts(config: Config) -> None:
     for doubt in doubts(config):
-        _log.warning("%s", doubt)
+        _log.warning("%s", doubt, extra={"reason": "setting"})
 
 
 def _input_warnings(config: Config) -> Iterator[str]:

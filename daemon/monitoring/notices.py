@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 _RECENT_S = 15.0  # how long a passing warning shows; a loss that goes on is logged again sooner
 _MOST_KEPT, _MOST_CHARACTERS = 100, 800
+# A reload judges these afresh, and warns again of those that still hold.
+_UNTIL_RELOAD = ("setting", "blind", "reload_refused", "restart_needed")
 
 
 class Notice(NamedTuple):
@@ -38,7 +40,8 @@ class Notices(logging.Handler):
     ) -> None:
         # A file's name may hold bytes that are not UTF-8.
         words = words[:_MOST_CHARACTERS].encode(errors="backslashreplace").decode()
-        key, now_s, kept = (reason or words, topic), time.monotonic(), self._kept
+        name = words if reason is None or reason == "setting" else reason  # several may be in doubt
+        key, now_s, kept = (name, topic), time.monotonic(), self._kept
         with self._lock:
             if level >= logging.WARNING:
                 ends_s = now_s + (_RECENT_S if passing else math.inf)
@@ -48,9 +51,15 @@ class Notices(logging.Handler):
             if len(kept) > _MOST_KEPT:  # drop what ends first, so that a standing fault stays
                 del kept[min(kept, key=lambda each: kept[each].ends_s)]
 
-    def read(self) -> list[Notice]:
+    def end_at_reload(self) -> None:
         with self._lock:
-            return list(self._kept.values())
+            for key, notice in self._kept.items():
+                if notice.reason in _UNTIL_RELOAD:
+                    self._kept[key] = notice._replace(ends_s=time.monotonic())
+
+    def read(self) -> dict[tuple[str, str | None], Notice]:
+        with self._lock:
+            return dict(self._kept)
 
 
 OF_THE_PROCESS = Notices()

@@ -83,22 +83,20 @@ function rings() {
   const [range, doppler] = [rangeAxis(view), dopplerAxis(view)];
   const at = ({ target }) =>
     chart.at(range.of(target.fine_cell), doppler.of(signedBin(target.fine_doppler, view.grid)));
-  return targets.latest.map((each) => {
-    const kind = each === targets.chosen ? "chosen" : "ring";
-    return circle(at(each), 6, { class: kind, "data-number": each.number });
-  });
+  const ring = (kind) => (each) => circle(at(each), 6, { class: kind, "data-number": each.number });
+  const chosen = targets.latest.filter((each) => each.number === targets.chosen?.number);
+  return [...targets.latest.map(ring("ring")), ...chosen.map(ring("chosen"))];
 }
 
 const decoded = (text) => Uint8Array.from(atob(text), (each) => each.charCodeAt(0));
 
 function waterfall({ view, ticks, now_s }) {
-  const rows = ticks.filter((tick) => tick.row && tick.layer === view.layer);
-  strips = rows.map((tick, n) => ({
-    from:
-      Math.max(rows[n - 1]?.time_s ?? 0, tick.watched_since_s, tick.time_s - LONGEST_ROW_S) - now_s,
-    to: tick.time_s - now_s,
-    levels: (tick.levels ??= decoded(tick.row)),
-    span: tick.span,
+  const drawn = ticks.filter((tick) => tick.rows[view.layer]);
+  strips = drawn.map(({ rows, time_s, watched_since_s }, n) => ({
+    from: Math.max(drawn[n - 1]?.time_s ?? 0, watched_since_s, time_s - LONGEST_ROW_S) - now_s,
+    to: time_s - now_s,
+    levels: (rows[view.layer].levels ??= decoded(rows[view.layer].row)),
+    span: rows[view.layer].span,
   }));
   return { label: "Time (s; 0 is now)", low: -WATERFALL_S, high: 0 };
 }
@@ -123,11 +121,15 @@ function draw() {
   showProfile(view, chart.limits.x, LAYER_NAMES[view.layer], targets);
 }
 
-export function showMap(view, ticks, now_s, targets) {
+// While the daemon `isLost`, only the layers that the page already has can be chosen.
+export function showMap(view, ticks, now_s, targets, isLost) {
   shown = { view, ticks, now_s, targets };
   byId("map-title").textContent = view.map ? "Range-Doppler map" : "Waterfall";
   const menu = byId("layer");
-  menu.querySelector("[value=over_background]").disabled = !view.by_power;
+  for (const option of menu.options) {
+    const exists = view.by_power || option.value !== "over_background";
+    option.disabled = !exists || (isLost && option.value !== view.layer);
+  }
   if (menu.selectedOptions[0].disabled) menu.value = view.layer;
   const [low, high] = view.span;
   const tick = (value) => element("span", {}, plain(value, +!Number.isInteger(value)));

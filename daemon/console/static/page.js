@@ -1,5 +1,7 @@
 // What the panels share: elements, colours, numbers and units.
 
+export const LEAST_DRAG_PX = 8; // a press that moves less is a click
+
 export const byId = (id) => document.getElementById(id);
 
 export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
@@ -15,6 +17,10 @@ export function element(tag, attributes = {}, ...content) {
 }
 
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+export const middle = ({ low, high }) => (low + high) / 2;
+
+export const extent = ({ low, high }) => high - low;
 
 export const inOrder = (...values) => values.sort((a, b) => a - b);
 
@@ -51,7 +57,8 @@ export const signedBin = (bin, { bins }) => bin - bins * (bin >= Math.ceil(bins 
 const pValue = ({ target }) => Math.max(target.p_value, 1e-30);
 export const byMerit = (a, b) =>
   pValue(a) - pValue(b) || (b.target.power_db ?? 0) - (a.target.power_db ?? 0);
-export const bestFirst = (found) => [...found].sort(byMerit);
+
+export const powerOf = (target) => target.power_db ?? target.snr_db;
 
 // The range axis of a view, in the best unit that is known.
 export function rangeAxis({ grid, scales }) {

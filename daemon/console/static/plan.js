@@ -3,14 +3,18 @@
 import { Chart } from "./chart.js";
 import { byId, clamp, label, path, polar, rangeAxis, signed } from "./page.js";
 
-const RIM_SHARE = 0.09; // the share of the picture that is left for the angle labels
 const LABEL_PX = 42;
+
+// From the bottom up. Each gives SVG elements, and `place` turns a target's position into pixels.
+const LAYERS = [backdrop, () => shown.targets.marks(place)];
 
 let shown = null;
 
 const chart = new Chart("plan", [{}], {
-  marks: () => (shown ? [...backdrop(), ...shown.targets.marks(place)] : []),
+  marks: () => (shown ? LAYERS.flatMap((layer) => layer()) : []),
   toScale: true,
+  // The labels of the angles lie in the rim.
+  rim: { x: 29, y: 24 },
   grid: false,
   onZoom: () => chart.show(...chart.shown),
 });
@@ -40,7 +44,11 @@ function backdrop() {
     return `${at(distance, from)} ${onTo((from + to) / 2)} ${onTo(to)}`;
   };
   const ray = (angle, kind) => path(`M${at(near, angle)} L${at(far, angle)}`, kind);
-  const outside = (angle) => at(far + (10 + 10 * Math.abs(polar(1, angle)[0])) / pixels, angle);
+  // A label goes above or below the end of its ray, since a phone has no room beside it.
+  const outside = (angle) => {
+    const [[x, y], [across, ahead]] = [at(far, angle), polar(1, angle)];
+    return [x + 8 * across, y - Math.sign(ahead) * (10 + 8 * Math.abs(across))];
+  };
   const step = [10, 30, 90].find((each) => (pixels * far * each * Math.PI) / 180 > LABEL_PX) ?? 180;
   const angles = Array.from({ length: 360 / step }, (_, n) => 180 - n * step);
   const rings = roundSteps(near, far, Math.min((pixels * (far - near)) / 36, 200) + 0.1);
@@ -78,12 +86,10 @@ export function showPlan(view, targets) {
     .map((angle) => clamp(angle, left, right))
     .flatMap((angle) => [polar(near, angle), polar(far, angle)]);
   const [xs, ys] = [0, 1].map((n) => corners.map((point) => point[n]));
-  const sizes = [xs, ys].map((each) => Math.max(...each) - Math.min(...each));
-  const rim = RIM_SHARE * Math.max(...sizes);
-  const axis = (name, values, margin) => ({
+  const axis = (name, values) => ({
     label: `${name} (${range.unit})`,
-    low: Math.min(...values) - margin,
-    high: Math.max(...values) + margin,
+    low: Math.min(...values),
+    high: Math.max(...values),
   });
-  chart.show(axis("x, to the right", xs, rim), axis("y, ahead", ys, rim / 2));
+  chart.show(axis("x, to the right", xs), axis("y, ahead", ys));
 }

@@ -40,7 +40,8 @@ function ofPower({ grid, power_db, span }, label, targets) {
 }
 
 export function showProfile(view, across, name, targets) {
-  const { grid, statistic } = view;
+  const { grid } = view;
+  const statistic = view.layer === "statistic";
   const [axis, ...series] = statistic ? ofStatistic(view) : ofPower(view, name, targets);
   const range = rangeAxis(view);
   const middle = (column) => grid.first_cell + (column + 0.5) * grid.cells_per_column - 0.5;
@@ -53,6 +54,6 @@ export function showProfile(view, across, name, targets) {
   byId("line-key").textContent = name;
   byId("dot-key").textContent = statistic ? "Detection" : "A target is at this range";
   byId("threshold-key").hidden = !statistic;
-  byId("blank-key").hidden = !(statistic && view.by_power);
+  byId("blank-key").hidden = !(statistic && (view.by_power || series[0].includes(null)));
   chart.show(across, axis, [series[0].map((_, column) => range.of(middle(column))), ...series]);
 }

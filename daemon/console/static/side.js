@@ -36,5 +36,5 @@ export function showSide(view, targets) {
     { label: `Height (${range.unit})`, low: -reach, high: reach },
   );
   const beyond = targets.latest.filter((each) => heightOf(each) > chart.limits.y.high).length;
-  byId("side-note").textContent = beyond && !chart.zoom ? `; ${beyond} out of view` : "";
+  byId("side-note").textContent = beyond && !chart.zoom.box ? `; ${beyond} out of view` : "";
 }

@@ -1,8 +1,8 @@
 // Targets as the views draw them: sized by power and coloured by velocity, with trails.
 
 import { isStill } from "./filters.js";
-import { bestFirst, byId, circle, clamp, colour, colourScale, degrees } from "./page.js";
-import { dopplerAxis, element, path, rangeAxis, signed } from "./page.js";
+import { byId, circle, clamp, colour, colourScale, degrees } from "./page.js";
+import { dopplerAxis, element, path, powerOf, rangeAxis, signed } from "./page.js";
 
 const TRAIL_S = 3;
 const BASELINE_FADE_S = 1;
@@ -27,7 +27,9 @@ export class Targets {
     const isLatest = (tick, each) => tick.number === last.number && each.latest;
     Object.assign(this, { view, chosen, doppler: dopplerAxis(view) });
     this.fastest = Math.abs(this.doppler.of(view.grid.bins / 2));
-    this.latest = bestFirst(last?.targets.filter((each) => each.latest) ?? []);
+    // The strongest comes last, so that it is drawn on top and takes the click.
+    this.latest = last.targets.filter((each) => each.latest);
+    this.latest.sort((a, b) => powerOf(a.target) - powerOf(b.target));
     this.trails = recent
       .flatMap((tick) =>
         tick.targets
@@ -47,7 +49,7 @@ export class Targets {
   // `place` gives the pixel of a range cell, an angle and an elevation.
   marks(place) {
     const at = ({ target }) => place(target.fine_cell, target.angle_deg, target.elevation_deg ?? 0);
-    const size = ({ target }) => radius(target.power_db ?? target.snr_db);
+    const size = ({ target }) => radius(powerOf(target));
     const dot = (each, r, attributes) => {
       const style = { "data-number": each.number, fill: this.#colour(each.target), ...attributes };
       const made = circle(at(each), r, style);

@@ -68,21 +68,21 @@ function inWords({ target, power, at_target, at_nominal, nominal_deg }) {
   );
 }
 
-// With no explanation it shows the axes alone.
+// If there is no explanation, words that say why come in its place, and the axes are shown alone.
 export function showWhy(view, sighting, explanation) {
-  shown = explanation && { ...sighting, ...explanation, range: rangeAxis(view) };
+  const isGiven = typeof explanation !== "string";
+  shown = isGiven ? { ...sighting, ...explanation, range: rangeAxis(view) } : null;
+  const words = shown ? inWords(shown) : explanation;
+  byId("reason").textContent = sighting
+    ? `Frame ${sighting.seq}: ${describe(view, sighting.target)}. ${words}`
+    : words + INVITATION;
+  byId("why-panel").ariaBusy = false;
   byId("why-power").hidden = !shown?.power;
   byId("dashed-key").textContent = `Nominal direction${shown?.power ? "; background" : ""}`;
   const reach = shown ? shown.angles_deg.at(-1) : 90;
   const angles = { label: "Angle (°)", low: -reach, high: reach };
-  if (!shown) {
-    byAngle.show(angles, STATISTIC_AXIS);
-    byId("reason").textContent = (sighting ? "That target is no longer kept. " : "") + INVITATION;
-    return;
-  }
+  if (!shown) return byAngle.show(angles, STATISTIC_AXIS);
   byAngle.show(angles, STATISTIC_AXIS, [shown.angles_deg, shown.statistic]);
-  byId("reason").textContent =
-    `Frame ${shown.seq}: ${describe(view, shown.target)}. ${inWords(shown)}`;
   const { power, range } = shown;
   if (!power) return;
   const along = `${range.label}${view.grid.bins > 1 ? ", in its Doppler bin" : ""}`;

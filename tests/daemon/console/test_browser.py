@@ -6,57 +6,17 @@ import re
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from support import oracle
-from support.processes import PATIENCE_S, program, wait_for
+from support.browser import BRIGHTEST_COLUMN, from_the_array, table_of
+from support.processes import wait_for
 from support.wire import Peer
 from thetamle.core import Sector
 from thetamle.sim_source.scene import Scene, default_targets
 from thetamle.sim_source.simulator import simulate
 
 pytestmark = pytest.mark.long
-expect.set_options(timeout=1000 * PATIENCE_S)
-
-BRIGHTEST_COLUMN = """canvas => {
-    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
-    copy.drawImage(canvas, 0, 0);
-    const {data, width} = copy.getImageData(0, 0, canvas.width, canvas.height);
-    const yellow = (n) => data[4 * n] > 235 && data[4 * n + 1] > 220 && data[4 * n + 2] < 60;
-    const found = Array.from({length: data.length / 4}, (_, n) => n).find(yellow);
-    return found && (found % width) / width;
-}"""
-
-
-@pytest.fixture
-def page(cleanup):
-    """It keeps every error, and every address that it asks for."""
-    chromium = program("chromium", "chromium")
-    browser = cleanup(cleanup(sync_playwright()).chromium.launch(executable_path=chromium))
-    page = browser.new_page(viewport={"width": 1366, "height": 768})
-    page.errors, page.urls = [], set()
-    page.on("console", lambda message: page.errors.append(message.text))
-    page.on("pageerror", lambda error: page.errors.append(error.stack))
-    page.on("request", lambda request: page.urls.add(request.url))
-    return page
-
-
-def table_of(page):
-    # In one step, since a row that the page has replaced meanwhile has no tabs in its text.
-    rows = page.eval_on_selector("#targets", "table => [...table.rows].map((row) => row.innerText)")
-    heading, *rows = (row.replace("−", "-").replace("<", "").split("\t") for row in rows or [""])
-    return [dict(zip(heading, map(float, row), strict=True)) for row in rows]
-
-
-def from_the_array(page, view, mark):
-    """A mark's pixels to the right and up from the dashed ray's start, and that ray's length."""
-    ray, *centre = page.locator(view).evaluate(
-        """(view, mark) => [[".nominal", "d"], [mark, "cx"], [mark, "cy"]].map(
-            ([which, name]) => view.querySelector(which).getAttribute(name))""",
-        mark,
-    )
-    start, end = np.array(re.findall(r"[-\d.e]+", ray), float).reshape(2, 2)
-    return (np.array(centre, float) - start) * (1, -1), math.dist(start, end)
 
 
 def test_demo_target_arrives_is_explained_and_the_front_end_stops(page, start):
@@ -146,15 +106,15 @@ def test_joint_targets_are_placed_coloured_explained_filtered_and_zoomed(
     page.get_by_role("button", name="Put away").first.click()
     expect(page.locator("#earlier")).to_contain_text("Still so: input.vlen")
 
-    mover, still, faint = (page.locator("#plan .target").nth(n) for n in range(3))
+    mover, still, faint = (page.locator("#plan .target").nth(n) for n in (2, 1, 0))
     mover.click()
     expect(page.locator("#reason")).to_contain_text(re.compile(r"9\.60 m, \+\d\d\.\d°, −2\.00 m/s"))
     said_db = re.search(r"is (\S+) dB over its background", page.inner_text("#reason"))[1]
     first = page.locator("#targets tbody tr").first.locator("td")
-    assert float(said_db) == float(first.nth(5).inner_text()) == pytest.approx(40, abs=1)
+    assert float(said_db) == float(first.nth(3).inner_text()) == pytest.approx(40, abs=1)
     expect(page.locator("#why-power .threshold")).to_be_attached()
-    (across, ahead), length = from_the_array(page, "#plan", ".target")
-    (_, height), side_length = from_the_array(page, "#side", ".target")
+    (across, ahead), length = from_the_array(page, "#plan", ".chosen")
+    (_, height), side_length = from_the_array(page, "#side", ".chosen")
     place = np.array([across / length, ahead / length, height / side_length]) * 12.75
     assert place == pytest.approx(9.6 * toward, abs=0.1)
     reds, _, blues = np.transpose(

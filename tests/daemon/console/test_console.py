@@ -35,8 +35,8 @@ class Watcher:
         self.console.offer("a", processed, 0.01, epoch)
         return processed
 
-    def ask(self, question="state", number=0):
-        query = f"stream=a&number={number}&layer={self.layer}"
+    def ask(self, question="state", number=0, more=""):
+        query = f"stream=a&number={number}&layer={self.layer}&{more}"
         reply = self._routes.answer(f"/console/{question}", query)
         return json.loads(reply.body)
 
@@ -57,6 +57,10 @@ def _no_warning_yet(monkeypatch, caplog):
 def decoded(text, span=(0, 1)):
     levels = np.frombuffer(base64.b64decode(text), np.uint8)
     return np.where(levels, np.interp(levels, (1, 255), span), np.nan)
+
+
+def warnings_of(state):
+    return list(state["notices"].values())
 
 
 def over_threshold(view):
@@ -184,7 +188,7 @@ def test_waterfall_keeps_a_target_of_one_frame_and_the_profile_is_the_latest():
     last = watcher.feed(Frame(1, oracle.frame(1))).result
     view = watcher.ask()["view"]
     (tick,) = view["ticks"]
-    assert decoded(tick["row"])[9] > 0.95
+    assert decoded(tick["rows"]["statistic"]["row"])[9] > 0.95
     assert [(each["seq"], each["target"]["cell"]) for each in tick["targets"]] == [(0, 9)]
     assert view["statistic"] == pytest.approx(last.statistic[0], abs=1e-4)
     assert view["threshold"] == pytest.approx(last.threshold[0], abs=1e-4)
@@ -239,7 +243,7 @@ def test_troubles_are_said_in_words():
     watcher.feed(Frame(0, cuts, secondary[:, :8]))
     watcher.ledger.drop("malformed", "a", "it is short")
     state = watcher.ask()
-    assert state["notices"] == [
+    assert warnings_of(state) == [
         "Channel 2 is dead, and is left out.",
         "Windows are still filling: 50 of 50 cells wait for more data.",
         "'a': dropped a frame (malformed): it is short",
@@ -252,10 +256,10 @@ def test_fault_stands_until_its_relief_however_often_it_comes(monkeypatch):
     watcher, words = Watcher(), "the radar failed: no reply"
     for _ in range(2):  # the log is quiet the second time
         watcher.ledger.incident("radar_failed", "the radar failed", "no reply")
-        assert watcher.ask()["notices"] == [words]
+        assert warnings_of(watcher.ask()) == [words]
         watcher.ledger.relief("radar_failed", "the radar runs", "it replies")
         state = watcher.ask()
-        assert (state["notices"], [each[1] for each in state["earlier"]]) == ([], [words])
+        assert (warnings_of(state), [each[1] for each in state["earlier"]]) == ([], [words])
 
 
 def test_losses_age_out_and_a_flood_of_them_leaves_a_plain_warning_standing(monkeypatch):
@@ -267,7 +271,7 @@ def test_losses_age_out_and_a_flood_of_them_leaves_a_plain_warning_standing(monk
     for topic in range(300):
         Ledger().drop("stale", str(topic), "it is late")
     state = watcher.ask()
-    assert state["notices"] == ["\\udcff.cfg is odd"]
+    assert warnings_of(state) == ["\\udcff.cfg is odd"]
     assert len(state["earlier"]) == 99
 
 
@@ -282,7 +286,7 @@ def test_nothing_is_kept_once_the_browser_stops_asking(monkeypatch):
 def test_only_its_own_files_are_served(start_daemon):
     url = start_daemon().url
     assert "<title>thetamle</title>" in get(f"{url}/")[1]
-    assert "No data" in json.loads(get(f"{url}/console/state?stream=%ff")[1])["notices"][0]
+    assert "No data" in warnings_of(json.loads(get(f"{url}/console/state?stream=%ff")[1]))[0]
     paths = "console/../routes.py", "console/%2e%2e/routes.py", "console/state?number=x"
     assert get(f"{url}/console/state?layer=x")[0] == 400
     assert [get(f"{url}/{path}")[0] for path in paths] == [404, 404, 400]
@@ -308,4 +312,39 @@ def test_restart_begins_the_picture_afresh():
 def test_stream_that_has_not_come_is_not_replaced_by_another():
     state = Watcher().console.state("b", 0)
     assert (state["stream"], state["streams"], state["view"]) == ("b", ["a"], None)
-    assert state["notices"][0].startswith("No data: no frame of this stream")
+    assert warnings_of(state)[0].startswith("No data: no frame of this stream")
+
+
+def test_number_from_another_run_of_the_daemon_hides_no_tick():
+    watcher = Watcher()
+    watcher.feed(Frame(0, oracle.frame()))
+    ours, theirs = watcher.console.run, Watcher().console.run
+    assert watcher.ask(number=10**9, more=f"run={ours}")["view"]["ticks"] == []
+    assert len(watcher.ask(number=10**9, more=f"run={theirs}")["view"]["ticks"]) == 1
+
+
+def test_pause_gives_the_shown_frame_in_every_layer_and_its_targets_stay_explained(monkeypatch):
+    monkeypatch.setattr(stream_view, "_TARGETS_KEPT", 1)
+    watcher = Watcher("detector.pfa=1e-6", layer="power")
+    watcher.feed(Frame(0, oracle.frame(ranges=4096, target=9)))
+    shown = watcher.ask()["view"]
+    watcher.feed(Frame(1, oracle.frame(1, ranges=4096, target=40)))
+    held = watcher.ask(more="pausing")["view"]
+    (tick,) = held["ticks"]
+    assert set(held["layers"]) == set(tick["rows"]) == {"power", "statistic"}
+    assert held["layers"]["power"]["power_db"] == shown["power_db"]
+    assert over_threshold(held["layers"]["statistic"]).tolist() == [9 // 2]  # two cells a column
+
+    assert watcher.ask()["view"]["ticks"][-1]["targets"][0]["target"]["cell"] == 40
+    (sighting,) = tick["targets"]
+    why = watcher.ask("why", sighting["number"])
+    assert why["at_target"] == pytest.approx(sighting["target"]["statistic"], abs=1e-6)
+
+
+def test_warning_keeps_its_key_while_its_figures_change():
+    watcher, (cuts, secondary), said = Watcher(), oracle.cells(0, 50), []
+    for seq, cells in enumerate([20, 50]):
+        watcher.feed(Frame(seq, cuts[:cells], secondary[:cells, :8]))
+        watcher.ledger.miss("a", cells, f"gap {seq}")
+        said.append(watcher.ask()["notices"])
+    assert [said[0][key] != said[1][key] for key in said[0]] == [True, True]
