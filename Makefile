@@ -22,7 +22,7 @@ test-all: test test-long
 # The kernels and the bytecode are compiled once, or each worker and each command would do it.
 test test-quick test-long: export PYTHONDONTWRITEBYTECODE :=
 test test-quick test-long: install $(VENV)/dev-tools
-	$(BIN)/python -c 'from thetamle.core.detection.warm_up import compile_kernels; compile_kernels()'
+	$(BIN)/python -c 'from thetamle.core.warm_up import compile_kernels; compile_kernels()'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --dist worksteal $(CHOICE)
 
 # A real ROS 2 node for the tests to publish to. It is no official build, so it is kept apart.
@@ -35,7 +35,7 @@ lint: install $(VENV)/dev-tools
 	$(BIN)/lint-imports --no-cache
 
 benchmarks: install $(VENV)/dev-tools ros-peer
-	for name in detector joint sieve arrays processors thresholds sdp daemon overload mmwave cluster; do \
+	for name in detector joint sieve arrays processors thresholds sdp daemon overload mmwave tracks cluster; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
 
 soak: install

@@ -8,6 +8,7 @@ import numpy as np
 
 from thetamle.core.arrays import Array, Floats
 from thetamle.core.processor import Processed
+from thetamle.core.reports.tables import NO_TRACKS
 from thetamle.core.reports.targets import in_order_of_merit
 from thetamle.daemon.advice import as_warnings
 from thetamle.daemon.config.schema import Config
@@ -34,6 +35,7 @@ class Scan:
         targets: one row for each echo, as a structured array with the keys of the wire format.
             A value that is not known, such as a range without a range scale, is NaN.
         detections: one row for each cell that passed the test, in the same form.
+        tracks: one row for each object, if tracks are on. `ghost_of` is 0 for a real one.
         tested: how many cells were tested.
         seq: the frame's number in its stream.
         time_ns: the frame's time, if it came with one.
@@ -47,6 +49,7 @@ class Scan:
             tables.detections,
             tables.tested,
         )
+        self.tracks = NO_TRACKS if tables.tracks is None else tables.tracks
         self.seq, self.time_ns, self.topic = tables.seq, tables.time_ns, topic
         self._frame = PlottedFrame.of(topic, processed, config)
         self._live_channels = processed.training.aperture.size

@@ -22,8 +22,8 @@ import numpy as np
 
 from common import SECTOR, Daemon, frame_of, on_trial, seconds, spread
 from thetamle.core import Detector, Window
-from thetamle.core.detection.warm_up import compile_kernels
 from thetamle.core.messages import Frame, encode_frame
+from thetamle.core.warm_up import compile_kernels
 from thetamle.daemon.cli.bench.trials import Trials
 from thetamle.daemon.client import Subscriber
 from thetamle.daemon.transport.sockets import Outlet

@@ -75,16 +75,40 @@ class Target(Detection, frozen=True):
     fine_doppler: float | None = None
 
 
-class Report(msgspec.Struct, frozen=True, kw_only=True):
+class Track(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One object, followed from frame to frame. A key whose value is None is left out."""
+
+    id: int
+    age_frames: int
+    missed_frames: int
+    fine_cell: float
+    power_db: float
+    sector: str
+    angle_deg: float
+    range_m: float | None = None
+    velocity_mps: float | None = None
+    azimuth_deg: float | None = None
+    elevation_deg: float | None = None
+    x_m: float | None = None
+    y_m: float | None = None
+    z_m: float | None = None
+    vx_mps: float | None = None
+    vy_mps: float | None = None
+    vz_mps: float | None = None
+    ghost_of: int | None = None
+
+
+class Report(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """One output message: the answer to the frame with the same `seq`."""
 
-    v: int = VERSION
+    v: int = msgspec.field(default_factory=lambda: VERSION)  # so that it is never left out
     seq: int
     time_ns: int | None
     tested: int
     detections: list[Detection]
     targets: list[Target]
     output_seq: int | None = None
+    tracks: list[Track] | None = None  # None unless tracks are on
 
 
 class _Versioned(msgspec.Struct):

@@ -1,6 +1,6 @@
-"""The one chain from a stream's samples to its targets.
+"""The one chain from a stream's samples to its targets and tracks.
 
-    samples ─▶ repair ─▶ front end ─▶ windows ─▶ method ─▶ range limits ─▶ targets
+    samples ─▶ repair ─▶ front end ─▶ windows ─▶ method ─▶ range limits ─▶ targets ─▶ tracks
 
 The daemon, the commands and `thetamle.Radar` all run it. It has no configuration file, log or
 metrics: it returns what it did, and others count that and give advice on it.
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube
-from thetamle.core.detection.detector import Detector, method_of
+from thetamle.core.detection.detector import Detector, method_for_tracks, method_of
 from thetamle.core.detection.method import Method, Training
 from thetamle.core.detection.passes import Passes
 from thetamle.core.detection.stream_state import ClutterSummary, StreamState
@@ -26,8 +26,9 @@ from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import batches
-from thetamle.core.reports.tables import FrameTables, tabulate
+from thetamle.core.reports.tables import NO_TARGETS, FrameTables, tabulate
 from thetamle.core.result import Findings
+from thetamle.core.tracks.tracker import Observed, Tracked, Tracker, TrackSettings
 from thetamle.core.windows.history import MemoryBudget
 from thetamle.core.windows.secondary import Window
 
@@ -41,6 +42,8 @@ class ChainSettings:
     range_limits_m: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # by sector
     resolves_doppler_ambiguities: bool = False
     shortcut: bool = True  # whether cells that cannot be detections may go without a statistic
+    tracks: TrackSettings = field(default_factory=TrackSettings)
+    frame_period_s: float | None = None  # for frames that have no time
 
 
 class Transformed(NamedTuple):
@@ -70,6 +73,7 @@ class Processed:
     clutter: ClutterSummary
     faults: dict[int, ChannelFault]  # by the input's own channel numbers
     stage_seconds: dict[str, float]
+    tracked: Tracked | None = None
 
     @property
     def scales(self) -> Scales:
@@ -95,8 +99,9 @@ class Processor:
     def __init__(self, settings: ChainSettings, passes: Passes, budget: MemoryBudget) -> None:
         self._passes, self._budget = passes, budget
         self._output_seq = 0
+        self._tracker = Tracker() if settings.tracks.enabled else None
         self.retune(settings)
-        self._stream = StreamState(self._method, settings.window, budget)
+        self._start_streams()
 
     def process(self, *frames: Frame) -> Processed:
         """One frame, or a batch of small ones that bring their own training data.
@@ -112,6 +117,8 @@ class Processor:
         frames must be finished in order. `every_statistic` turns off θ-MLE's shortcut.
         """
         settings, stream, began_s = self.settings, self._stream, time.perf_counter()
+        if self._tracker:
+            self._tracker.require_servable(frames, settings.frame_period_s)
 
         # 1. Repair the samples, and transform them to range-Doppler cells.
         transformed = self.transform(batches.join(frames))
@@ -125,9 +132,11 @@ class Processor:
         if settings.resolves_doppler_ambiguities:
             schedule = settings.front_end.tdm_schedule(transformed.samples.shape)
         numbering = ranges.tolist() if len(frames) > 1 else None
-        decide = stream.begin(
-            cells.snapshots, cells.secondary, cells.first_cell, numbering, schedule
-        )
+        given = cells.snapshots, cells.secondary, cells.first_cell, numbering, schedule
+        decide = stream.begin(*given)
+        if self._beside:
+            self._beside.use(self._joint)
+        beside = self._beside.begin(*given) if self._beside else None
         training = stream.training(given=cells.secondary is not None)
         clutter, faults = stream.clutter, self.faults
 
@@ -145,7 +154,7 @@ class Processor:
                 for name, sector in settings.detector.sectors.items()
             }
             tables = self._tabulate(frames, snapshots, result, manifolds, transformed.scales)
-            return Processed(
+            processed = Processed(
                 tables=tables,
                 result=result,
                 transformed=transformed,
@@ -165,6 +174,11 @@ class Processor:
                 },
             )
 
+            # 5. Follow objects from frame to frame.
+            if self._tracker:
+                _track(self._tracker, processed, beside() if beside else None, settings)
+            return processed
+
         return finish
 
     def transform(self, frame: Frame) -> Transformed:
@@ -180,6 +194,9 @@ class Processor:
         """Take other sectors or another `pfa` from the next frame on, and keep the windows."""
         self.settings = settings
         self._method = method_of(settings.detector, self._passes, not settings.shortcut)
+        if settings.tracks.enabled:
+            self._joint = method_for_tracks(settings.detector, self._passes, not settings.shortcut)
+            self._method = self._joint if self._method.uses_power else self._method
         self._thorough_method = self._method
         if not self._method.uses_power:  # one that does has its powers to show instead
             self._thorough_method = method_of(settings.detector, self._passes)
@@ -187,7 +204,19 @@ class Processor:
     def reset(self) -> None:
         """Empty the windows, give their memory back, and forget what was learned."""
         self._stream.close()
-        self._stream = StreamState(self._method, self.settings.window, self._budget)
+        if self._beside:
+            self._beside.close()
+        if self._tracker:
+            self._tracker.forget()
+        self._start_streams()
+
+    def _start_streams(self) -> None:
+        """The tracker needs the joint method, which therefore runs beside any other."""
+        window = self.settings.window
+        self._beside: StreamState | None = None
+        self._stream = StreamState(self._method, window, self._budget)
+        if self._tracker and self._joint is not self._method:
+            self._beside = StreamState(self._joint, window, self._budget)
 
     @property
     def faults(self) -> dict[int, ChannelFault]:
@@ -207,7 +236,7 @@ class Processor:
 
     @property
     def size_bytes(self) -> int:
-        return self._stream.size_bytes
+        return self._stream.size_bytes + (self._beside.size_bytes if self._beside else 0)
 
     def _tabulate(
         self,
@@ -229,6 +258,35 @@ class Processor:
             found = tabulate(cube, first_cell, its_result, manifolds, scales, doppler_axis)
             tables[index] = tables[index]._replace(detections=found[0], targets=found[1])
         return tables
+
+
+def _track(
+    tracker: Tracker, processed: Processed, beside: Findings | None, settings: ChainSettings
+) -> None:
+    """Add the tracks to a frame. `beside` is the joint method's result, if it ran as a second."""
+    began_s, joint, targets = time.perf_counter(), processed.result, processed.tables[0].targets
+    frame, cube = processed.transformed.cells, as_cube(processed.snapshots)
+    manifolds, scales, axis = processed.manifolds, processed.scales, settings.front_end.doppler_axis
+    if beside:
+        joint = beside if processed.in_range is None else beside.confined_to(processed.in_range)
+        targets = NO_TARGETS
+        if joint.detected.any():
+            _, targets = tabulate(cube, frame.first_cell, joint, manifolds, scales, axis)
+    assert joint.evidence
+    observed = Observed(
+        cube=cube,
+        first_cell=frame.first_cell,
+        targets=targets,
+        evidence=joint.evidence,
+        detected=np.logical_or.reduce(joint.detected).reshape(cube.shape[:2]),
+        manifolds=manifolds,
+        range_limits_m=settings.range_limits_m,
+        scales=scales,
+        is_notched=axis.is_notched,
+    )
+    processed.tracked = tracker.step(frame, observed, settings.tracks, settings.frame_period_s)
+    processed.tables[0] = processed.tables[0]._replace(tracks=processed.tracked.tracks)
+    processed.stage_seconds["track"] = time.perf_counter() - began_s
 
 
 def _in_range(settings: ChainSettings, scales: Scales, ranges: Indices) -> Booleans | None:

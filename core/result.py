@@ -3,12 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from thetamle.core.arrays import Booleans, Complexes, Floats
+from thetamle.core.arrays import Array, Booleans, Complexes, Floats, Indices
 
 TESTED = 0
 
@@ -73,6 +73,27 @@ class Result:
     """The direction that gives Λ. NaN without a `Geometry`, or if it cannot measure that angle."""
 
 
+class Cues(NamedTuple):
+    """The best cells that are no detections, from which tracks may start. Each is one row."""
+
+    cells: Indices
+    steering_parameters: Floats  # (rows, 4)
+    p_values: Floats
+    sectors: Indices
+
+
+class Evidence(NamedTuple):
+    """What a tracker needs to weigh any cell of a frame. Cells have flat indices."""
+
+    cues: Cues
+    whiteners: Complexes  # (groups, N, N)
+    odds_factors: Floats  # (groups,): these turn Λ/(1 − Λ) into that of a known covariance
+    groups: Indices  # (cells,)
+    log_ratios: Array  # (cells,): whitened power, about N in the background; −inf if not tested
+    spikiness: float  # 1 in Gaussian noise
+    renewal: float  # the share of a frame's speckle that counts as new
+
+
 @dataclass(frozen=True, eq=False)
 class Findings(Result):
     """A result with what the daemon's reports, audit and metrics need. It is not public."""
@@ -88,6 +109,7 @@ class Findings(Result):
     """The number of tested cells whose windows lacked a snapshot."""
     uses_power: bool
     """Whether power counted in the test, so that a strong echo's flanks are detections too."""
+    evidence: Evidence | None = None
 
     def confined_to(self, in_range: Booleans) -> Self:
         """The result with no detection outside `in_range`, which is (sectors, range cells)."""

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
+from thetamle.core.tracks.tracker import TrackSettings
 from thetamle.daemon.config.array import AntennaArray
 from thetamle.daemon.config.files import USUAL_AXES, FileSettings
 from thetamle.daemon.config.frontend import FrontEndSettings
@@ -64,6 +65,8 @@ class Draft:
         shape = config_of(self._tables).front_end.raw_shape or ()
         is_large = math.prod(shape[:-1]) > _LARGE_FRAME_CELLS
         self._set_default("detector", pfa=_PFA_FOR_LARGE_FRAMES if is_large else _PFA)
+        if self._has("frontend", "mmwave_cfg"):
+            self._turn_tracks_on()
         has_sectors = any(name.startswith("sectors.") for name in self._tables)
         if not (has_sectors or self._has("sector", "half_width_deg", "theta_rad", "beta_rad")):
             self._set_default("sector", **self._widest_sector())
@@ -81,6 +84,12 @@ class Draft:
                 if key in keys and isinstance(value, str):
                     self._tables[section][key] = as_seen_from(out, value)
         return as_toml(self._tables, self._notes)
+
+    def _turn_tracks_on(self) -> None:
+        """A profile was made for the speeds that it can measure, so those suit the tracker too."""
+        span_mps = config_of(self._tables).front_end.scales.velocity_span_mps or 0
+        fastest_mps = max(round(abs(span_mps) / 2), TrackSettings.max_speed_mps)
+        self._set_default("tracks", enabled=True, max_speed_mps=float(fastest_mps))
 
     def _configure_card(self) -> None:
         if not self._has("frontend", "mmwave_cfg"):

@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from support.forks import Fork, watching_the_environment
 from support.processes import Command, Daemon, lacking, program
-from thetamle.core.detection.warm_up import compile_kernels
+from thetamle.core.warm_up import compile_kernels
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -134,6 +135,14 @@ class Stream:
     def faults(self) -> dict[int, ChannelFault]:
         """The channels that are left out, and why."""
         return self._state.faults
+
+
+def method_for_tracks(detector: Detector, passes: Passes, every_statistic: bool) -> Method[Any]:
+    """The joint method for a detector's sectors and `pfa`, which also gives a tracker evidence."""
+    settings = method_of(detector, passes, every_statistic).settings
+    if detector.method != "joint":
+        settings = Settings(settings.sectors, True, settings.pfa, "direct", "cell", Tyler(), False)
+    return Joint(replace(settings, gives_evidence=True), passes)
 
 
 def method_of(detector: Detector, passes: Passes, every_statistic: bool = True) -> Method[Any]:

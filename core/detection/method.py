@@ -26,6 +26,7 @@ class Settings:
     threshold: str | float
     estimator: Estimator
     every_statistic: bool  # if False, cells that cannot be detections may go without one
+    gives_evidence: bool = False  # to a tracker; only the joint method can
 
     @property
     def solver(self) -> str:

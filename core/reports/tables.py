@@ -1,6 +1,8 @@
 """A frame's detections and targets as tables, and those tables as a message for the wire."""
 
+import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,7 +12,7 @@ from thetamle.core.arrays import Array, Complexes, Floats, Indices
 from thetamle.core.engines.search import filters_and_gains
 from thetamle.core.frontend.scales import DopplerAxis, Scales, signed_bin
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
-from thetamle.core.messages import Detection, Report, Target
+from thetamle.core.messages import Detection, Report, Target, Track
 from thetamle.core.reports.echoes import find_echoes
 from thetamle.core.reports.targets import Echoes, Hits, Peaks, measure_peaks, merge
 from thetamle.core.result import Findings
@@ -27,10 +29,17 @@ _DETECTION = [
     ("sector", "U32"),
 ]
 _TARGET = [*_DETECTION, ("size", np.int64), ("fine_cell", float), ("fine_doppler", float)]
+_TRACK = [
+    ("id", np.int64),
+    *((key, float) for key in (*_PLACE, "vx_mps", "vy_mps", "vz_mps", "power_db", "fine_cell")),
+    *((key, np.int64) for key in ("age_frames", "missed_frames", "ghost_of")),
+    ("sector", "U32"),
+]
 _POSITIONAL = "cell", "doppler", "statistic", "threshold", "phase_rad", "angle_deg", "snr_db"
 
 # Each table is a structured array with the keys of the wire format. NaN is an unknown value.
 NO_DETECTIONS, NO_TARGETS = np.empty(0, _DETECTION), np.empty(0, _TARGET)
+NO_TRACKS = np.empty(0, _TRACK)  # `ghost_of` is 0 for a real object
 
 
 class FrameTables(NamedTuple):
@@ -42,6 +51,7 @@ class FrameTables(NamedTuple):
     tested: int
     detections: Array = NO_DETECTIONS
     targets: Array = NO_TARGETS
+    tracks: Array | None = None  # unless tracks are on
 
     def as_report(self) -> Report:
         return Report(
@@ -51,6 +61,7 @@ class FrameTables(NamedTuple):
             detections=as_rows(Detection, self.detections),
             targets=as_rows(Target, self.targets),
             output_seq=self.output_seq,
+            tracks=None if self.tracks is None else _as_tracks(self.tracks),
         )
 
 
@@ -74,9 +85,9 @@ def tabulate(
     hits = Hits(sectors, bins, cells, result.whiteners, parameters, statistics, power_db)
     echoes, peaks = _find_echoes(cube, hits, [*manifolds.values()], result.uses_power, doppler_axis)
 
-    detections = _blank(NO_DETECTIONS, len(found))
+    detections = blank(NO_DETECTIONS, len(found))
     _fill(detections, slice(None), measures | {"cell": cells + first_cell, "doppler": bins})
-    targets = _blank(NO_TARGETS, len(echoes.hits))
+    targets = blank(NO_TARGETS, len(echoes.hits))
     for key in (*_MEASURES, "cell", "doppler"):
         targets[key] = detections[key][echoes.hits]
     doppler_offsets = peaks.doppler_offsets[echoes.tops]
@@ -91,13 +102,13 @@ def tabulate(
         rows = np.flatnonzero(sectors == index)
         signed = _signed_bins(manifold, parameters[rows], bins[rows], len(cube))
         range_m = scales.range_m(cells[rows] + first_cell, signed)
-        columns = _positions(manifold, parameters[rows], range_m)
+        columns = positions(manifold, parameters[rows], range_m)
         _fill(detections, rows, columns | _speeds(signed, scales, len(cube)) | {"sector": name})
 
         rows = np.flatnonzero(sectors[echoes.hits] == index)
         signed = _signed_bins(manifold, at_peaks[rows], bins[echoes.tops[rows]], len(cube))
         range_m = scales.range_m(targets["fine_cell"][rows], signed + doppler_offsets[rows])
-        columns = _positions(manifold, echoes.steering_parameters[rows], range_m)
+        columns = positions(manifold, echoes.steering_parameters[rows], range_m)
         columns |= _speeds(signed + doppler_offsets[rows], scales, len(cube))
         _fill(targets, rows, columns | {"sector": name})
     return _sorted(detections) if len(manifolds) > 1 else detections, _sorted(targets)
@@ -121,6 +132,18 @@ def as_rows(kind: type[Row], table: Array) -> list[Row]:
     return rows
 
 
+def _as_tracks(table: Array) -> list[Track]:
+    columns = []
+    for key in Track.__struct_fields__:
+        values = table[key].tolist()
+        if key == "ghost_of":
+            values = [each or None for each in values]
+        elif key != "sector" and math.isnan(sum(values)):
+            values = [None if math.isnan(each) else each for each in values]
+        columns.append(values)
+    return list(map(Track, *columns))
+
+
 def _find_echoes(
     cube: Complexes,
     hits: Hits,
@@ -137,7 +160,7 @@ def _find_echoes(
     return merge(hits, peaks.amplitudes, beams, len(cube), manifold.period_beams), peaks
 
 
-def _positions(manifold: Manifold, parameters: Floats, range_m: Any) -> Columns:
+def positions(manifold: Manifold, parameters: Floats, range_m: Any) -> Columns:
     """The columns of angle and position. An unknown elevation counts as 0 for `x_m` and `y_m`."""
     bearings = manifold.bearings(parameters)
     if range_m is None:
@@ -166,10 +189,16 @@ def _speeds(signed_bins: Any, scales: Scales, bin_count: int) -> Columns:
     return columns if velocity_mps is None else columns | {"velocity_mps": velocity_mps}
 
 
-def _blank(like: Array, count: int) -> Array:
-    table = np.zeros(count, like.dtype)
-    _fill(table, slice(None), dict.fromkeys((*_PLACE, "signed_doppler"), np.nan))
-    return table
+def blank(like: Array, count: int) -> Array:
+    """A table of `count` rows, in which every value that can be unknown is."""
+    return _blank_row(like.dtype).repeat(count)
+
+
+@cache
+def _blank_row(dtype: np.dtype[Any]) -> Array:
+    row = np.zeros(1, dtype)
+    _fill(row, slice(None), {key: np.nan for key in dtype.names or () if dtype[key].kind == "f"})
+    return row
 
 
 def _fill(table: Array, rows: Indices | slice, columns: Columns) -> None:

@@ -73,7 +73,7 @@ def detect(
         if clouds:
             opened.callback(clouds.sink.close)
         pipeline = Pipeline(settings, ledger, cluster)
-        for arrival, processed in pipeline.run(_with_kernels_loaded(arrivals)):
+        for arrival, processed in pipeline.run(_with_kernels_loaded(arrivals, settings)):
             if clouds:
                 clock.advance(arrival.topic, processed.report.seq)
                 clouds.add(arrival.topic, processed.reports, clock.time_ns)
@@ -137,10 +137,10 @@ class _FileClock:
         return self._file.stat().st_mtime_ns
 
 
-def _with_kernels_loaded(arrivals: Iterable[Arrival]) -> Iterator[Arrival]:
+def _with_kernels_loaded(arrivals: Iterable[Arrival], settings: Config) -> Iterator[Arrival]:
     """Load the kernels only once there is a frame, so that a bad file is refused at once."""
     for count, arrival in enumerate(arrivals):
         if not count:
-            load_kernels()
+            load_kernels(settings.tracks.enabled)
             interpreter.settle()
         yield arrival

@@ -172,7 +172,7 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
 
 @contextmanager
 def _running(seed: int, settings: Config) -> Iterator[Runner]:
-    load_kernels()
+    load_kernels(with_tracks=False)
     with open_cluster(settings.cluster) as cluster, progress_bar() as advance:
         threads = settings.detector.threads or usable_cores()
         yield Runner(seed, threads, advance, elsewhere=cluster.run if cluster else None)

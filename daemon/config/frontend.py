@@ -35,7 +35,7 @@ from thetamle.daemon.ti.profile import Profile, read_profile
 
 _MAX_PULSE_SAMPLES = 2**22
 _DEFAULT_PERIOD_S = 0.1
-_POSITIVE = ("sample_rate_hz", "pulse_s", "carrier_hz", "pri_s", "range_step_m")
+_POSITIVE = ("sample_rate_hz", "pulse_s", "carrier_hz", "pri_s", "range_step_m", "frame_period_s")
 _SIGNED = ("bandwidth_hz", "first_sample_s", "range_start_m", "velocity_step_mps")
 
 _TRANSFORM_KEYS = {"range_window", "doppler_window", "remove_static"}
@@ -81,6 +81,7 @@ class FrontEndSettings:
     reordered: bool | None = None
     remove_bursts: bool | None = None
     unsigned_bits: int | None = None
+    frame_period_s: float | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -126,9 +127,14 @@ class FrontEndSettings:
         return read_profile(Path(self.mmwave_cfg), self.lanes, self.iq_order)
 
     @property
+    def known_period_s(self) -> float | None:
+        """The time between frames, for input that has no timestamps."""
+        return self.frame_period_s or (self.profile.period_s if self.profile else None)
+
+    @property
     def period_s(self) -> float:
-        """The time between frames, for a file that has no timestamps."""
-        return self.profile.period_s if self.profile else _DEFAULT_PERIOD_S
+        """The same, with a guess where nothing but a pace depends on it."""
+        return self.known_period_s or _DEFAULT_PERIOD_S
 
     @cached_property
     def bare(self) -> FrontEnd:

@@ -19,6 +19,7 @@ from thetamle.core.geometry.positions import require_elevations
 from thetamle.core.geometry.sector import edges
 from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.core.processor import ChainSettings
+from thetamle.core.tracks.tracker import TrackSettings
 from thetamle.core.windows.secondary import require_enough_secondary
 from thetamle.daemon.config.array import AntennaArray, Installation, installation_of
 from thetamle.daemon.config.files import FileSettings
@@ -210,6 +211,7 @@ class Config:
     sectors: Mapping[str, SectorSettings] = field(default_factory=dict)  # these replace `sector`
     window: Window = field(default_factory=Window)
     detector: DetectorSettings = field(default_factory=DetectorSettings)
+    tracks: TrackSettings = field(default_factory=TrackSettings)
     limits: Limits = field(default_factory=Limits)
     security: Security = field(default_factory=Security)
     log: Log = field(default_factory=Log)
@@ -324,6 +326,8 @@ class Config:
             range_limits_m={name: each.range_m for name, each in sectors if each.range_m},
             resolves_doppler_ambiguities=self.unfolds_doppler,
             shortcut=self.detector.shortcut,
+            tracks=self.tracks,
+            frame_period_s=self.frontend.known_period_s,
         )
 
     def sectors_by_key(self) -> dict[str, SectorSettings]:

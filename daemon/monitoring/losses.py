@@ -9,7 +9,9 @@ import numpy as np
 
 from thetamle.core import Skip
 from thetamle.core.geometry.channel_faults import ChannelFault
+from thetamle.core.kernels.track_life import MOST_CONFIRMED
 from thetamle.core.result import Findings, SolveCounts
+from thetamle.core.tracks.tracker import Tracked
 from thetamle.daemon.advice import Log
 from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
@@ -106,6 +108,20 @@ class Ledger:
             event = f"tested {count} cell(s) with a smaller window and a higher threshold"
             self._say("partial_window", topic, event, "snapshots are all zero, NaN or infinite")
         self.solves(result.solves)
+
+    def tracks(self, topic: str, before: Tracked | None, now: Tracked | None) -> None:
+        """Count a frame's tracks in place of those of its stream's last frame."""
+        for sign, each in (-1, before), (1, now):
+            if each:
+                ghosts = int(np.count_nonzero(each.tracks["ghost_of"]))
+                self.metrics.tracks.labels("ghost").inc(sign * ghosts)
+                self.metrics.tracks.labels("object").inc(sign * (len(each.tracks) - ghosts))
+        if now and now.started:
+            self.metrics.tracks_started.inc(now.started)
+        if now and now.dropped:
+            self.metrics.tracks_dropped.inc(now.dropped)
+            cause = f"a stream holds at most {MOST_CONFIRMED}; raise tracks.object_m to make fewer"
+            self._say("tracks", topic, f"dropped {now.dropped} new track(s)", cause)
 
     def solves(self, counts: SolveCounts) -> None:
         for key, count in counts.items():

@@ -51,7 +51,8 @@ INCIDENTS = (
     "wrong_board",
     *SAMPLE_FAULTS,
 )
-STAGES = ("decode", "queue", "frontend", "detect", "report", "publish")
+TRACK_KINDS = ("object", "ghost")
+STAGES = ("decode", "queue", "frontend", "detect", "report", "track", "publish")
 _CLUTTER = {  # what the joint method has learned; each gauge shows the highest of the streams
     "spikiness": "The tail of the whitened power, over that of Gaussian noise",
     "spiky_share": "The share of the cells that lie in spiky clutter",
@@ -135,6 +136,11 @@ class Metrics:
         self.diagnostics_skipped = self._counter(
             "diagnostics_skipped", "Frames that were answered, but that the diagnostics did not see"
         )
+        self.tracks = self._gauge("tracks", "Tracks in the latest frames of all streams", "kind")
+        for kind in TRACK_KINDS:
+            self.tracks.labels(kind)
+        self.tracks_started = self._counter("tracks_started", "Tracks that were given a number")
+        self.tracks_dropped = self._counter("tracks_dropped", "Tracks that there was no room for")
         self.streams = self._gauge("streams", "Topics with windows")
         self.streams_active = self._gauge("streams_active", "Topics heard within input.silence_s")
         self.data_age_seconds = self._gauge("data_age_seconds", "Time since the last good frame")

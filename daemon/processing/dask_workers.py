@@ -9,9 +9,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
-from thetamle.core.detection.warm_up import compile_kernels
 from thetamle.core.detection.workers import Outcome
 from thetamle.core.kernels.fingerprint import fingerprint
+from thetamle.core.warm_up import compile_kernels
 from thetamle.daemon.monitoring.losses import Ledger
 
 Item = TypeVar("Item")
@@ -78,7 +78,7 @@ class Admissions:
 
 async def _prepare(wanted: str) -> None:
     _require_build(wanted)
-    await asyncio.to_thread(compile_kernels)
+    await asyncio.to_thread(compile_kernels, with_tracks=False)
 
 
 def _require_build(wanted: str) -> None:

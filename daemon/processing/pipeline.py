@@ -14,6 +14,7 @@ from thetamle.core.detection.workers import Workers, usable_cores
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.messages import Frame
 from thetamle.core.processor import Processed, Processor
+from thetamle.core.tracks.tracker import Tracked
 from thetamle.core.windows.history import MemoryBudget, WindowLimitError
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.watchers import Observer, Watchers, WatchQueue
@@ -32,6 +33,7 @@ class _Stream:
     observer: Observer
     last_block: tuple[int, tuple[int, ...]] | None = None  # its first cell and its shape
     faults: dict[int, ChannelFault] = field(default_factory=dict)
+    tracked: Tracked | None = None
 
 
 class InFlight(NamedTuple):
@@ -137,6 +139,9 @@ class Pipeline:
         self._note_shape(topic, stream, processed)
         self._ledger.cells(topic, processed.result)
         self._gauges.observe(topic, processed)
+        if processed.tracked:
+            self._ledger.tracks(topic, stream.tracked, processed.tracked)
+            stream.tracked = processed.tracked
         if chirps := processed.transformed.repaired_chirps:
             metrics.bursts["removed"].inc(chirps)
         for stage, seconds in processed.stage_seconds.items():
@@ -168,6 +173,7 @@ class Pipeline:
     def _forget(self, evicted: Evicted[_Stream], cause: str) -> None:
         self._ledger.reset("evicted", evicted.topic, cause)
         self._ledger.channels(evicted.topic, evicted.state.faults, {}, quietly=True)
+        self._ledger.tracks(evicted.topic, evicted.state.tracked, None)
         evicted.state.processor.reset()
         self._gauges.forget(evicted.topic)
 

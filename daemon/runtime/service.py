@@ -8,8 +8,8 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Self
 
-from thetamle.core.detection.warm_up import compile_kernels
 from thetamle.core.detection.workers import ClusterError
+from thetamle.core.warm_up import compile_kernels
 from thetamle.daemon import posix
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console import Console
@@ -53,6 +53,7 @@ class Service:
         self.pipeline = Pipeline(config, self.ledger, self._cluster, self._watch_queue)
         self._intake = Intake(self.ledger, config.limits, link.silence_s)
         self._waits_for_room = link.overload == "wait"
+        self._has_tracks = config.tracks.enabled
         patience_s = math.inf if self._waits_for_room else link.max_wait_s
         self._backlog = Backlog(link.queue_bytes, self._count_overload, patience_s)
         self._metrics.queue_bytes.set_function(lambda: self._backlog.size_bytes)
@@ -72,10 +73,10 @@ class Service:
     def failed(self) -> bool:
         return self._supervisor.failed
 
-    def start(self, load_kernels: Callable[[], None] = compile_kernels) -> None:
+    def start(self, load_kernels: Callable[[bool], None] = compile_kernels) -> None:
         # Receiving comes first, since ZeroMQ's own queue has no limit in bytes.
         self._supervisor.spawn("receive", self._receive, lambda: self._receive_loops)
-        load_kernels()
+        load_kernels(self._has_tracks)
         if self._cluster:
             try:
                 _log.info("the cluster has %d worker thread(s)", self._cluster.count)

@@ -8,7 +8,7 @@ import matplotlib.backends.backend_agg
 import matplotlib.figure  # noqa: F401
 
 import thetamle.sim_source.evaluation.plots  # noqa: F401
-from thetamle.core.detection.warm_up import compile_kernels
+from thetamle.core.warm_up import compile_kernels
 from thetamle.daemon.cli.app import app
 
 with redirect_stdout(io.StringIO()):

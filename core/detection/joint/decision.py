@@ -63,6 +63,7 @@ class Decided(NamedTuple):
     candidates: Candidates
     whiteners: Complexes  # (detections, N, N), with a null toward any echo outside the sector
     solves: SolveCounts
+    rule: ThresholdRule
 
 
 def decide(
@@ -106,7 +107,7 @@ def decide(
     passed = rows[table.status[rows] == Status.PASSED]
     measures = table.cells[passed], table.statistics[passed], table.power_shares[passed]
     table.p_values[passed], table.margins_db[passed] = rule.p_values_and_margins(*measures)
-    return Decided(table, whiteners, searched.solves)
+    return Decided(table, whiteners, searched.solves, rule)
 
 
 def _choose_candidates(

@@ -23,7 +23,7 @@ def findings_of(
     found = CellResults(sectors, aperture, frame.background.skipped)
     found.threshold[:] = 1
     found.power_db[:] = in_decibels(frame.background.log_ratios, aperture.size)
-    for sector, (table, whiteners, solves) in enumerate(decided):
+    for sector, (table, whiteners, solves, _) in enumerate(decided):
         found.statistic[sector, table.cells] = table.statistics
         found.threshold[sector, table.cells] = table.thresholds
         found.steering_parameters[sector, table.cells] = table.steering_parameters

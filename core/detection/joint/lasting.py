@@ -75,7 +75,7 @@ class _Past(NamedTuple):
 class PeakHistory:
     def __init__(self) -> None:
         self._blocks: OrderedDict[tuple[object, ...], _Past] = OrderedDict()
-        self._lingering = RunningMean()  # the speckle's squared correlation between frames
+        self.lingering = RunningMean()  # the speckle's squared correlation between frames
         self._lingering_cells, self._lingering_samples = np.zeros(0, np.int64), np.zeros(0)
         self.size_bytes = 0
 
@@ -115,7 +115,7 @@ class PeakHistory:
         """Learn how much speckle persists between frames. Only the cells marked in `clutter`,
         (cells,), count, since an echo's skirt persists too."""
         samples = self._lingering_samples
-        self._lingering.add(samples[clutter[self._lingering_cells] & np.isfinite(samples)])
+        self.lingering.add(samples[clutter[self._lingering_cells] & np.isfinite(samples)])
 
     def _sample_lingering(
         self, covariances: Covariances, cells: Indices, now: Complexes, before: Complexes
@@ -131,7 +131,7 @@ class PeakHistory:
     ) -> Floats:
         # Clutter from one direction repeats its direction too, so its spikes must have been plain.
         least_prominences = np.where(peaks.along_clutter, 10 ** (JOINT.plain_db / 10), 0)
-        lingering = min(math.sqrt(self._lingering.value), JOINT.most_lingering)
+        lingering = min(math.sqrt(self.lingering.value), JOINT.most_lingering)
         frame = as_inputs(cube, covariances.whiteners, covariances.group, peaks.cells)
         limits = JOINT.fastest_cells_per_frame, lingering
         return path_chances(*frame, least_prominences, (*past,), limits)

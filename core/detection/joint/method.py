@@ -1,6 +1,6 @@
 """The joint method, stage by stage. docs/joint.md gives the formula of each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from thetamle.core.detection.joint.censoring import echo_cells
 from thetamle.core.detection.joint.clutter_model import ClutterModel, RunningMean, Texture
 from thetamle.core.detection.joint.covariances import Origin, TrainingSets
 from thetamle.core.detection.joint.decision import PreparedFrame, decide
+from thetamle.core.detection.joint.evidence import evidence_of
 from thetamle.core.detection.joint.findings import findings_of
 from thetamle.core.detection.joint.lasting import PeakHistory, PlainPeaks
 from thetamle.core.detection.joint.local_windows import sized
@@ -86,14 +87,22 @@ class Joint(Method[Memory]):
         memory = state or self.new_state(aperture, count, None)
         frame = self._prepare(cells, memory)
         snapshots, covariances = frame.snapshots, frame.background.covariances
-        decided = []
-        for index, sector in enumerate(self.sectors):
-            sector_search = SectorSearch(self.passes, covariances, snapshots, sector, aperture)
-            decided.append(decide(frame, sector_search, self.settings, memory.model, index))
+        searches = [
+            SectorSearch(self.passes, covariances, snapshots, sector, aperture)
+            for sector in self.sectors
+        ]
+        decided = [
+            decide(frame, sector_search, self.settings, memory.model, index)
+            for index, sector_search in enumerate(searches)
+        ]
         memory.gauges = _gauges(frame)
-        return findings_of(
+        found = findings_of(
             frame, decided, self.sectors, aperture, self.shape_of(cells), memory.effective_secondary
         )
+        if not self.settings.gives_evidence:
+            return found
+        evidence = evidence_of(frame, decided, searches, memory.peaks.lingering.value)
+        return replace(found, evidence=evidence)
 
     def _prepare(self, cells: Cells, memory: Memory) -> PreparedFrame:
         """Run the stages that all sectors have in common."""

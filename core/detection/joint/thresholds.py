@@ -100,6 +100,20 @@ class ThresholdRule:
         margins_db = DB_PER_NEPER * (log_odds - logit(least_weights))
         return np.minimum(p_values, self.pfa), margins_db  # interpolation could pass it by a hair
 
+    def p_values(self, cells: Indices, statistics: Floats) -> Floats:
+        """The p-values of any cells, detected or not."""
+        weighted = with_odds_times(statistics, self._odds_factors(cells))
+        weighted *= expit(self._log_over_nu(cells, 1))
+        return self._by_texture(JointLaw.p_values, cells, weighted, self._lengths(cells))
+
+    def group_odds_factors(self) -> Floats:
+        """For each covariance, the factor that converts odds to the law's in its worst texture."""
+        covariances = self.background.covariances
+        losses = estimation_losses(self.known.channels, covariances.effective_sample_counts)
+        alignments = self.alignments.reshape(-1, len(Texture))[:, [*self.laws]].max(axis=1)
+        factors: Floats = losses * np.exp(-alignments[covariances.origins])
+        return factors
+
     def are_plane_waves(self, cells: Indices, statistics: Floats) -> Booleans:
         """Whether each cell's Λ is rare in clutter, whatever its power."""
         log_odds = logit(statistics) + np.log(self._losses(cells))

@@ -143,7 +143,7 @@ def test_bad_arguments_are_named(call, message):
 
 def test_another_process_finds_the_kernels_in_the_cache():
     script = (
-        "from thetamle.core.detection import warm_up\n"
+        "from thetamle.core import warm_up\n"
         "from thetamle.core.kernels import length, power, statistic, tyler\n"
         "warm_up.compile_kernels()\n"
         "kernels = tyler.estimate_whiteners, statistic.maximise, length.measure\n"

@@ -1,0 +1,100 @@
+"""Targets and cues as plots: ranges and direction cosines, each with its own error."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from thetamle.core.arrays import Array, Complexes, Floats, as_inputs
+from thetamle.core.frontend.scales import signed_bin
+from thetamle.core.geometry.directions import unit_vectors
+from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
+from thetamle.core.kernels.track_filters import PLOT, Model
+from thetamle.core.kernels.track_looks import WEAKEST_SNR, Steering
+from thetamle.core.result import Cues
+
+_BEST_SNR = 300.0  # a real array's own errors leave a fortieth of a beam, and a 17th of a cell
+
+
+class Cosines:
+    """The direction cosines that an array measures, along its line or across its plane."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self._manifold, live = manifold, manifold.aperture.live
+        unit_parameters = manifold.parameters_toward(np.eye(3))
+        elements = manifold.elements - manifold.elements.mean(axis=0)
+        phases = elements @ unit_parameters.T
+        _, sizes, axes = np.linalg.svd(phases)
+        self.count = int(np.count_nonzero(sizes > 1e-3 * sizes[0]))
+        self.axes = axes[: self.count]
+        phases = phases @ axes.T
+        spreads = np.maximum(phases[live].var(axis=0), 1e-3)
+        self.steering = Steering(*as_inputs(phases, elements[:, AMBIGUITY], spreads))
+        self._of_parameters = np.linalg.pinv(phases[:, : self.count]) @ elements[:, :AMBIGUITY]
+        beams_per_cosine = np.linalg.norm(manifold.in_beams(self.axes[0] @ unit_parameters))
+        self.period = manifold.period_beams / float(beams_per_cosine)
+
+    def of_parameters(self, parameters: Floats) -> Floats:
+        cosines: Floats = parameters[:, :AMBIGUITY] @ self._of_parameters.T
+        return cosines
+
+    def as_parameters(self, cosines: Floats) -> Floats:
+        """The steering parameters, (rows, 4), of directions on the side that the sector faces."""
+        toward = cosines.clip(-0.9999, 0.9999) @ self.axes
+        if self.count == 2 and self._manifold.measures_elevation:
+            squares = (cosines**2).sum(axis=1, keepdims=True)
+            toward += np.sqrt((1 - squares).clip(0)) * self._manifold.boresight
+        if self.count > 1:
+            toward /= np.linalg.norm(toward, axis=1, keepdims=True)
+        return self._manifold.parameters_toward(toward)
+
+
+cosines_of = lru_cache(maxsize=256)(Cosines)
+
+
+class Plotter:
+    """Makes the plots of one frame. cube: (Doppler bins, range cells, N)."""
+
+    def __init__(self, cube: Complexes, first_cell: int, cosines: Cosines, model: Model) -> None:
+        self._cube, self._first_cell, self._cosines, self._model = cube, first_cell, cosines, model
+
+    def of_targets(self, targets: Array, sectors: list[str]) -> Array:
+        """One plot for each target, with the strongest first."""
+        if not len(targets):
+            return np.zeros(0, PLOT)
+        angles = np.radians([targets["azimuth_deg"], targets["elevation_deg"]])
+        cosines = unit_vectors(*np.where(np.isnan(angles), 0, angles)) @ self._cosines.axes.T
+        snapshots = self._cube[targets["doppler"], targets["cell"] - self._first_cell]
+        snrs = self._cube.shape[2] * 10 ** (np.fmin(targets["snr_db"], targets["power_db"]) / 10)
+        plots = self._plots(targets["fine_cell"], cosines, np.fmax(snrs, WEAKEST_SNR), snapshots)
+        plots["doppler"] = targets["signed_doppler"] if len(self._cube) > 1 else 0
+        plots["power_db"], plots["p_value"] = targets["power_db"], targets["p_value"]
+        plots["is_target"] = True
+        for index, name in enumerate(sectors[1:], 1):
+            plots["sector"][targets["sector"] == name] = index
+        return plots.take(np.argsort(-plots["level_db"]))
+
+    def of_cues(self, cues: Cues) -> Array:
+        """A cue was chosen for its strength, most of which is luck, so each counts as weak."""
+        bin_count, cell_count, _ = self._cube.shape
+        bins, cells = np.divmod(cues.cells, cell_count)
+        cosines = self._cosines.of_parameters(cues.steering_parameters)
+        snrs = np.full(len(cells), 1.5 * WEAKEST_SNR)
+        plots = self._plots(cells + self._first_cell, cosines, snrs, self._cube[bins, cells])
+        ambiguities = cues.steering_parameters[:, AMBIGUITY]
+        span = self._model.ambiguities * bin_count
+        unfolded = (signed_bin(bins, bin_count) + ambiguities * bin_count) % span
+        plots["doppler"] = signed_bin(unfolded, span)
+        plots["p_value"], plots["sector"] = cues.p_values, cues.sectors
+        return plots
+
+    def _plots(self, cells: Array, cosines: Floats, snrs: Floats, snapshots: Complexes) -> Array:
+        plots, model = np.zeros(len(cells), PLOT), self._model
+        place, variances = plots["place"], plots["variances"]
+        place[:, 0] = model.range_start_m + cells * model.range_step_m
+        place[:, 1 : model.axes] = cosines
+        noise = 1 / snrs + 1 / _BEST_SNR  # the errors follow Cramér and Rao's bound
+        variances[:, 0] = model.range_step_m**2 * np.minimum(noise, 1 / 12)
+        variances[:, 1:] = noise[:, None] / (2 * self._cosines.steering.spreads)
+        wide = snapshots.astype(complex)
+        plots["level_db"] = 10 * np.log10(np.vecdot(wide, wide).real)
+        return plots

@@ -1,0 +1,213 @@
+"""One stream's tracker. docs/tracks.md explains each step."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from thetamle.core.arrays import Array, Booleans, Complexes, as_inputs
+from thetamle.core.checks import require
+from thetamle.core.frontend.scales import Scales
+from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.kernels import (
+    track_association,
+    track_filters,
+    track_ghosts,
+    track_life,
+    track_looks,
+)
+from thetamle.core.kernels.track_association import MISS_COST
+from thetamle.core.kernels.track_filters import TRACK, VALUE, Model
+from thetamle.core.messages import Frame
+from thetamle.core.result import Evidence
+from thetamle.core.tracks.clock import FrameClock
+from thetamle.core.tracks.plots import Cosines, Plotter, cosines_of
+from thetamle.core.tracks.table import tabulate_tracks
+
+_MOST_TRACKS = track_life.MOST_CONFIRMED + 256  # with the tentative ones
+_EDGE_BEAMS = 0.2  # a track's error may take it this far outside its sector
+_SURE_CHANCE = 0.01  # of a false target in the whole frame
+_STRAY_MEMORY_FRAMES, _MOST_STRAY_SHARE = 50, 0.07  # that is, four such frames in a row
+_MANOEUVRE_S, _MANOEUVRE_FRAMES = 2.0, 20  # whichever is longer
+
+
+@dataclass(frozen=True)
+class TrackSettings:
+    enabled: bool = False
+    pfa: float = 1e-3
+    object_m: float = 1.0
+    max_speed_mps: float = 3.0
+
+    def __post_init__(self) -> None:
+        require(1e-12 <= self.pfa <= 0.5, "pfa", self.pfa, "must be from 1e-12 to 0.5")
+        for key in ("object_m", "max_speed_mps"):
+            value = getattr(self, key)
+            require(1e-6 <= value <= 1e9, key, value, "must be above 0, and finite")
+
+
+class Observed(NamedTuple):
+    """What the tracker takes from one frame."""
+
+    cube: Complexes  # (Doppler bins, range cells, N)
+    first_cell: int
+    targets: Array
+    evidence: Evidence
+    detected: Booleans  # (Doppler bins, range cells)
+    manifolds: Mapping[str, Manifold]  # by sector
+    range_limits_m: Mapping[str, tuple[float, ...]]
+    scales: Scales
+    is_notched: bool
+
+
+class Tracked(NamedTuple):
+    tracks: Array
+    started: int  # how many got their numbers in this frame
+    dropped: int  # how many found no room
+
+
+class Tracker:
+    def __init__(self) -> None:
+        self._tracks, self._last_id = np.zeros(0, TRACK), 0
+        self._clock = FrameClock()
+        self._stray_share = 0.0
+        self._first_cells: set[int] = set()
+        self._layout: tuple[object, ...] = ()
+
+    def forget(self) -> None:
+        """End all tracks. Their numbers are not used again."""
+        self._tracks, self._clock = self._tracks[:0], FrameClock()
+
+    def require_servable(self, frames: Sequence[Frame], period_s: float | None) -> None:
+        """Raises SettingError for frames that cannot be tracked."""
+        rule = "needs the frames' times, and these have no time_ns: set frontend.frame_period_s"
+        require(bool(period_s) or frames[0].time_ns is not None, "tracks.enabled", None, rule)
+        firsts = {frame.first_cell for frame in frames}
+        before, self._first_cells = self._first_cells or firsts, firsts
+        rule = "needs whole frames, and these are blocks of range cells, whose first_cell differs"
+        require(len(before | firsts) == 1, "tracks.enabled", None, rule)
+
+    def step(
+        self, frame: Frame, seen: Observed, settings: TrackSettings, period_s: float | None
+    ) -> Tracked:
+        frames, elapsed_s = self._clock.advance(frame.seq, frame.time_ns, period_s)
+        axes = cosines_of(next(iter(seen.manifolds.values())))
+        model = _model(seen, axes, settings, elapsed_s / frames)
+        layout = seen.cube.shape[::2], seen.scales, axes.axes.round(6).tobytes()
+        if layout != self._layout or not 0 < elapsed_s < 10 * model.manoeuvre_s:
+            self._layout, self._tracks = layout, self._tracks[:0]
+        tracks, first_id = self._tracks, self._last_id
+        plotter = Plotter(seen.cube, seen.first_cell, axes, model)
+
+        # 1. Predict, and give each track its targets.
+        track_filters.predict(tracks, elapsed_s, frames, model)
+        targets = plotter.of_targets(seen.targets, [*seen.manifolds])
+        unclaimed = _associate(tracks, targets, seen.detected.size, model)
+
+        # 2. Each of the other tracks looks for its echo under the threshold.
+        track_looks.look(tracks, _whitened(seen), axes.steering, model)
+
+        # 3. Confirm and end tracks, mark the ghosts, and give out numbers.
+        least_evidence = -math.log(settings.pfa)
+        _end_outside_the_sectors(tracks, seen, least_evidence, model)
+        dropped = track_life.review(tracks, elapsed_s, least_evidence, model)
+        has_strays = self._has_strays(tracks, targets, seen.detected.size)
+        self._last_id = track_ghosts.name_tracks(tracks, elapsed_s, has_strays, first_id, model)
+
+        # 4. Begin tentative tracks at the targets that are left, and at the cues.
+        cues = plotter.of_cues(seen.evidence.cues)
+        living = np.flatnonzero(~tracks["has_ended"])
+        living = living[np.argsort(~tracks["is_confirmed"][living], kind="stable")]
+        room = min(len(living) + len(unclaimed) + len(cues), _MOST_TRACKS)
+        table = np.zeros(room, TRACK)
+        tracks.take(living, out=table[: len(living)], mode="clip")
+        prior_odds = 0.5 if len(unclaimed) else 1.0  # each frame has 1 to share out
+        count, unborn = track_life.begin(table, len(living), unclaimed, targets, prior_odds, model)
+        count, _ = track_life.begin(table, count, cues, targets, prior_odds, model)
+        self._tracks = table[:count]
+        named = tabulate_tracks(self._tracks, seen.manifolds, seen.scales, model)
+        return Tracked(named, self._last_id - first_id, dropped + unborn)
+
+    def _has_strays(self, tracks: Array, targets: Array, cells: int) -> bool:
+        """Whether this scene's objects often give more sure targets than one each."""
+        sure = np.count_nonzero(targets["p_value"] * cells < _SURE_CHANCE)
+        held = np.count_nonzero(tracks["has_target"] & (tracks["ghost_of"] == 0))
+        self._stray_share += ((sure > held) - self._stray_share) / _STRAY_MEMORY_FRAMES
+        return bool(self._stray_share > _MOST_STRAY_SHARE)
+
+
+def _associate(tracks: Array, targets: Array, cells: int, model: Model) -> Array:
+    """Update the tracks by their targets, and return the targets that no track has taken."""
+    if not (len(tracks) and len(targets)):
+        return targets
+    costs = np.full((len(targets), len(tracks)), MISS_COST)
+    track_association.price(tracks, targets, model, costs)
+    rows, columns = linear_sum_assignment(costs)
+    is_taken = costs[rows, columns] < MISS_COST
+    rows, columns = rows[is_taken], columns[is_taken]
+    if not len(rows):
+        return targets
+    # Each other target in the gate of such a track is a further part of its object.
+    is_left = np.ones(len(targets), bool)
+    is_left[rows] = False
+    others = np.flatnonzero(is_left)
+    offers = costs[others][:, columns]
+    is_part = offers.min(axis=1) < MISS_COST
+    owners = np.concatenate([columns, columns[offers[is_part].argmin(axis=1)]])
+    parts = np.column_stack([owners, np.concatenate([rows, others[is_part]])])
+    track_association.absorb(tracks, targets, parts[owners.argsort(kind="stable")], cells, model)
+    unclaimed: Array = targets.take(others[~is_part])
+    return unclaimed
+
+
+def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: float) -> Model:
+    """Without a range scale, a cell counts as a metre."""
+    scales, bins = seen.scales, len(seen.cube)
+    step_m = scales.range_step_m or 1.0
+    bins_per_mps = 0.0
+    if scales.range_step_m and scales.velocity_step_mps and bins > 1:
+        bins_per_mps = 1 / scales.velocity_step_mps
+    return Model(
+        axes=1 + axes.count,
+        range_start_m=float(scales.range_start_m),
+        range_step_m=float(step_m),
+        bins=bins,
+        ambiguities=next(iter(seen.manifolds.values())).aperture.doppler_ambiguities,
+        bins_per_mps=bins_per_mps,
+        cosine_period=axes.period,
+        object_m=float(max(settings.object_m, step_m)),
+        top_speed_mps=float(settings.max_speed_mps),
+        top_speed_bins=abs(settings.max_speed_mps * bins_per_mps) or bins / 4,
+        manoeuvre_s=max(_MANOEUVRE_S, _MANOEUVRE_FRAMES * period_s),
+        is_notched=seen.is_notched,
+    )
+
+
+def _whitened(seen: Observed) -> track_looks.WhitenedFrame:
+    evidence, shape = seen.evidence, seen.detected.shape
+    maps = evidence.groups.reshape(shape), evidence.log_ratios.reshape(shape), seen.detected
+    arrays = as_inputs(seen.cube, evidence.whiteners, evidence.odds_factors, *maps)
+    live = next(iter(seen.manifolds.values())).aperture.size
+    return track_looks.WhitenedFrame(
+        *arrays, seen.first_cell, live, evidence.spikiness, evidence.renewal
+    )
+
+
+def _end_outside_the_sectors(
+    tracks: Array, seen: Observed, least_evidence: float, model: Model
+) -> None:
+    matters = tracks["is_confirmed"] | (tracks["evidence"] > least_evidence)
+    rows = np.flatnonzero(matters & ~tracks["has_target"])
+    if not len(rows):
+        return
+    places, is_inside = tracks["mean"][rows, :, VALUE], np.zeros(len(rows), bool)
+    cells = seen.first_cell + np.array([-0.5, seen.cube.shape[1] - 0.5])
+    first_m, last_m = model.range_start_m + model.range_step_m * cells
+    for name, manifold in seen.manifolds.items():
+        near_m, far_m = seen.range_limits_m.get(name, (first_m, last_m))
+        in_range = (places[:, 0] > max(near_m, first_m)) & (places[:, 0] < min(far_m, last_m))
+        parameters = cosines_of(manifold).as_parameters(places[:, 1 : model.axes])
+        is_inside |= in_range & (manifold.within(parameters)[1] < _EDGE_BEAMS)
+    tracks["has_ended"][rows[~is_inside]] = True
