@@ -76,8 +76,9 @@ def write_capture(path: Path, settings: Config, frames: int | None, seed: int, f
         for seq in range(frames):
             samples, truths = room.frame(seq)
             file.write(layout.encode(samples))
-            for name, *numbers in truths:
-                lines.append(",".join([str(seq), name, *(f"{each:z.3f}" for each in numbers)]))
+            for name, *numbers, person in truths:
+                measures = ",".join(f"{each:z.3f}" for each in numbers)
+                lines.append(f"{seq},{name},{measures},{person}")
     with creating(truth_file, force) as file:
         file.write("".join(f"{line}\n" for line in lines).encode())
     config_file = str(path.with_suffix(".toml"))
