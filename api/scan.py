@@ -78,7 +78,7 @@ class Scan:
         return velocity_mps
 
     def plot(self) -> "Figure":
-        """Draw this frame's maps and its plan view, with the targets ringed."""
+        """Draw this frame's maps and its plan view, with the targets ringed and any tracks."""
         with as_warnings():
             return _draw([self])
 
@@ -90,13 +90,17 @@ class Scan:
         )
         if untested := bins * cells - self.tested:
             heading += f"; {untested} cell(s) were not tested"
+        if self._frame.tracks is not None:
+            ghosts = np.count_nonzero(self.tracks["ghost_of"])
+            heading += f"; {len(self.tracks) - ghosts} track(s)"
+            heading += f" and {ghosts} ghost(s)" if ghosts else ""
         best = self.targets[in_order_of_merit(self.targets)[:_SHOWN_TARGETS]]
         more = len(self.targets) - len(best)
         return "\n".join([heading, *_as_lines(best), *([f"  and {more} more"] if more else [])])
 
 
 def plot(scans: Iterable[Scan]) -> "Figure":
-    """Draw many frames of one stream in one picture, which adds range against time.
+    """Draw many frames of one stream in one picture, which adds range against time and paths.
 
     It keeps no frame, so `plot(radar.read(path))` serves a file of any length.
     """

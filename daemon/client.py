@@ -17,6 +17,7 @@ from thetamle.core.messages import (
     Frame,
     Report,
     Target,
+    Track,
     decode_report,
     encode_frame,
     split_message,
@@ -27,7 +28,7 @@ from thetamle.daemon.transport.curve import read_client_keys
 from thetamle.daemon.transport.sockets import Deadline, Inlet, Outlet
 from thetamle.daemon.transport.topics import TopicTable
 
-__all__ = ["Detection", "Publisher", "Report", "Subscriber", "Target"]
+__all__ = ["Detection", "Publisher", "Report", "Subscriber", "Target", "Track"]
 
 
 class _Client:

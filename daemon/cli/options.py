@@ -53,6 +53,12 @@ Csv = Annotated[bool, typer.Option("--csv", help="Print CSV, with every key.")]
 Targets = Annotated[
     bool, typer.Option("--targets", help="Print a line for each target, and not for each cell.")
 ]
+Tracks = Annotated[
+    bool, typer.Option("--tracks", help="Print a line for each track in each frame.")
+]
+Ghosts = Annotated[
+    bool, typer.Option("--ghosts", help="As --tracks, and show the tracks of multipath too.")
+]
 Rate = Annotated[
     float, typer.Option("--rate", callback=checked_rate, help="Frames a second; 0 is no limit.")
 ]
@@ -65,7 +71,7 @@ DaemonKey = Annotated[
     Path | None, typer.Option(metavar="FILE", help="For CURVE: the daemon's .key file.")
 ]
 
-_MCAP_HELP = "Write the targets to this file too, as ROS 2 point clouds."
+_MCAP_HELP = "Write the targets and any tracks to this file too, as ROS 2 point clouds."
 
 Mcap = Annotated[
     Path | None, typer.Option(metavar="FILE.mcap", callback=_checked_mcap, help=_MCAP_HELP)

@@ -11,20 +11,8 @@ from typing import Annotated
 import typer
 
 from thetamle.core.messages import MessageError, Report
-from thetamle.daemon.cli import signals
-from thetamle.daemon.cli.options import (
-    ConfigFile,
-    Csv,
-    DaemonKey,
-    Force,
-    Frames,
-    JsonLines,
-    Key,
-    Mcap,
-    Overrides,
-    Targets,
-)
-from thetamle.daemon.cli.printing import Printer
+from thetamle.daemon.cli import options, signals
+from thetamle.daemon.cli.printing import Printer, tracks_to_list
 from thetamle.daemon.cli.reading import require_creatable
 from thetamle.daemon.cli.watch_view import LiveTable, terminal
 from thetamle.daemon.client import Subscriber
@@ -40,25 +28,28 @@ _POLLS_BEFORE_HINT = 20
 
 
 def watch(
-    config: ConfigFile = None,
-    overrides: Overrides = None,
+    config: options.ConfigFile = None,
+    overrides: options.Overrides = None,
     topic: Annotated[str | None, typer.Option(help="Show this stream only.")] = None,
-    frames: Frames = None,
-    as_json: JsonLines = False,
-    as_csv: Csv = False,
-    targets: Targets = False,
-    mcap: Mcap = None,
-    force: Force = False,
-    key: Key = None,
-    daemon_key: DaemonKey = None,
+    frames: options.Frames = None,
+    as_json: options.JsonLines = False,
+    as_csv: options.Csv = False,
+    targets: options.Targets = False,
+    tracks: options.Tracks = False,
+    ghosts: options.Ghosts = False,
+    mcap: options.Mcap = None,
+    force: options.Force = False,
+    key: options.Key = None,
+    daemon_key: options.DaemonKey = None,
 ) -> None:
     """Print a daemon's detections, from its output.endpoint: on a terminal, as a live table."""
     settings = load_config(config, overrides or ())
     output, clouds = settings.output, None
+    tally = tracks_to_list(targets, tracks, ghosts)
     if mcap:
         require_creatable(mcap, force)
         clouds = filed_clouds(mcap, settings.ros, Ledger(), live=True)
-    printer, stop = Printer(as_json, as_csv, targets), signals.stop_event()
+    printer, stop = Printer(as_json, as_csv, targets, tally), signals.stop_event()
     with blaming_as_a_peer("output"):
         subscriber = Subscriber(
             output.peer_endpoint, topic, bind=not output.bind, key=key, daemon_key=daemon_key
@@ -69,14 +60,15 @@ def watch(
             opened.callback(clouds.sink.close)
             clouds.sink.tend()
         _log.info("watching %s", subscriber.endpoint)
-        reports = itertools.islice(_reports(subscriber, topic, stop, clouds), frames)
-        if as_json or as_csv or not (screen := terminal()):
-            for stream, report in reports:
-                printer.print(report, stream)
-        else:
-            with LiveTable(screen, targets) as table:
-                for stream, report in reports:
-                    table.add(report, stream)
+        screen = None if as_json or as_csv else terminal()
+        table = opened.enter_context(LiveTable(screen, targets, tracks=tally)) if screen else None
+        show = table.add if table else printer.print
+        for stream, report in itertools.islice(_reports(subscriber, topic, stop, clouds), frames):
+            if tally:
+                tally.add(report, stream)
+            show(report, stream)
+    if tally and not table:
+        print(tally.summary, file=sys.stderr)
     if clouds:
         print(f"{mcap}: {clouds.summary}", file=sys.stderr)
         if clouds.lost:

@@ -12,11 +12,15 @@ from rich.text import Text
 
 from thetamle.core.messages import Report
 from thetamle.daemon.cli import signals
-from thetamle.daemon.cli.printing import rows_of, texts_of
+from thetamle.daemon.cli.printing import TrackTally, rows_of, texts_of
+from thetamle.daemon.parsing.text import plain
 
 _MOST_ROWS = 200
 _KEPT_COLUMNS = 4  # range, speed, angle, and elevation or power
-_DROPPED_IN_TURN = "phase_rad", "statistic", "size", "sector", "doppler", "cell", "p_value", "topic"
+_DROPPED_IN_TURN = (
+    *("phase_rad", "statistic", "size", "sector", "doppler", "cell", "p_value"),
+    *("missed_frames", "vx_mps", "vy_mps", "x_m", "y_m", "topic"),
+)
 
 
 def terminal() -> Console | None:
@@ -26,8 +30,13 @@ def terminal() -> Console | None:
 
 
 class LiveTable:
-    def __init__(self, screen: Console, of_targets: bool, caption: str = "") -> None:
+    """Detections and targets scroll. With `tracks`, each living track has one row instead."""
+
+    def __init__(
+        self, screen: Console, of_targets: bool, caption: str = "", tracks: TrackTally | None = None
+    ) -> None:
         self._screen, self._of_targets, self._caption = screen, of_targets, caption
+        self._tracks = tracks
         self._rows: deque[dict[str, Any]] = deque(maxlen=_MOST_ROWS)
         self._frames = self._found = 0
         self._heard_s, self._lock = time.monotonic(), threading.Lock()
@@ -42,8 +51,12 @@ class LiveTable:
         self._live.stop()
 
     def add(self, report: Report, topic: str) -> None:
-        rows = rows_of(report, topic, self._of_targets)
+        rows = rows_of(report, topic, self._of_targets, self._tracks)
         with self._lock:
+            if self._tracks:
+                rows += [row for row in self._rows if row["topic"] != plain(topic)]
+                rows.sort(key=lambda row: row["topic"])
+                self._rows.clear()
             self._rows += rows
             self._frames, self._found = self._frames + 1, self._found + len(rows)
             self._heard_s = time.monotonic()
@@ -53,9 +66,13 @@ class LiveTable:
         width, height = self._screen.size
         other_lines = 5 if self._caption else 4
         with self._lock:
-            rows = [texts_of(row) for row in self._rows][-max(height - other_lines, 1) :]
+            latest = list(self._rows)[-max(height - other_lines, 1) :]
+            rows = [texts_of(row, self._tracks) for row in latest]
             kind = "targets" if self._of_targets else "detections"
             status = f"{self._frames} frames, {self._found} {kind}; the newest is last"
+            if self._tracks:
+                cut = "" if len(latest) == len(self._rows) else f"; the last {len(latest)} fit"
+                status = f"{self._frames} frames, {self._tracks.summary}{cut}"
         if (silence_s := time.monotonic() - self._heard_s) > 2:
             status += f". No report for {silence_s:.0f} s"
         keys = dict.fromkeys(key for row in rows for key in row)

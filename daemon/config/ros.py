@@ -40,11 +40,16 @@ class RosSettings:
         rule = "must be the IPv4 address of one of this machine's interfaces, or its name"
         require(_is_name(r"\w[\w. -]*", self.interface), "interface", self.interface, rule)
 
-    def names_for(self, stream: str) -> tuple[str, str]:
+    def names_for(self, stream: str, of_tracks: bool = False) -> tuple[str, str]:
         """A stream's topic and frame id, with its name made into a word that ROS allows."""
         word = re.sub("[^A-Za-z0-9]+", "_", stream)
         word = (word if word[:1].isalpha() else f"s{word}")[:_STREAM_CHARACTERS]
-        return self.topic.replace(_STREAM, word), self.frame_id.replace(_STREAM, word)
+        topic = self.tracks_topic if of_tracks else self.topic
+        return topic.replace(_STREAM, word), self.frame_id.replace(_STREAM, word)
+
+    @property
+    def tracks_topic(self) -> str:
+        return f"{self.topic.removesuffix('/points')}/tracks"
 
     @property
     def has_one_topic(self) -> bool:

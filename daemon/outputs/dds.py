@@ -96,7 +96,8 @@ def _relay(lines: Iterable[str], ledger: Ledger) -> None:
 
 
 class DdsPublisher:
-    def __init__(self, settings: RosSettings, ledger: Ledger) -> None:
+    def __init__(self, settings: RosSettings, ledger: Ledger, has_tracks: bool) -> None:
+        topics = [settings.topic, settings.tracks_topic] if has_tracks else [settings.topic]
         local = is_loopback(settings.interface) or settings.interface in ("lo", "lo0")
         is_address = settings.interface.replace(".", "").isdigit()
         interface = f'{"address" if is_address else "name"}="{settings.interface}"'
@@ -111,8 +112,9 @@ class DdsPublisher:
                 threading.Thread(target=_relay, args=[lines, ledger], daemon=True).start()
                 self._domain = Domain(settings.domain, configuration)
                 self._participant = DomainParticipant(settings.domain)
-            if settings.has_one_topic:  # so that readers have found it by the first frame
-                self._open(settings.topic)
+            if settings.has_one_topic:  # so that readers have found them by the first frame
+                for topic in topics:
+                    self._open(topic)
         except DDSException as error:
             raise EndpointError(
                 f"ros.interface: DDS cannot start on {settings.interface}, in domain "
@@ -120,7 +122,7 @@ class DdsPublisher:
             ) from None
         where = "this machine only" if local else f"anyone on the network of {settings.interface}"
         said = "point clouds go to %s in ROS domain %d, for %s"
-        _log.info(said, settings.topic, settings.domain, where)
+        _log.info(said, " and ".join(topics), settings.domain, where)
         if os.environ.get("CYCLONEDDS_URI"):
             _log.warning("CYCLONEDDS_URI is ignored: ros.interface says where point clouds go")
         if (domain := os.environ.get("ROS_DOMAIN_ID")) and domain != str(settings.domain):

@@ -1,5 +1,6 @@
 """A picture of one frame or of many: its maps, a plan view, and range against time."""
 
+import math
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from thetamle.core.reports.tables import NO_TARGETS
 from thetamle.core.reports.targets import in_order_of_merit
 from thetamle.daemon.advice import Log
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.outputs.paths import TrackHistory
+from thetamle.daemon.outputs.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,38 +29,49 @@ FORMATS = (".png", ".svg", ".pdf")
 _ANGLES, _ELEVATIONS = 121, 5
 _MOST_MARKS, _MOST_TIME_ROWS = 10_000, 1024
 _DYNAMIC_RANGE_DB = 70
+_RANGE_MARGIN = 1.25  # the maps end a little beyond the sectors
+_DOT_COLOUR = "#8064d8"  # dull beside the paths, and seen on both black and white
 
 
 class PlottedFrame(NamedTuple):
     """What a picture needs of one frame."""
 
     topic: str
-    clock: float  # in seconds if `is_timed`, and otherwise in frames
-    is_timed: bool
+    seq: int
+    time_ns: int | None
+    period_s: float | None
     cube: Complexes  # (Doppler bins, range cells, N)
     ranges: Indices
     scales: Scales
     targets: Array
+    tracks: Array | None  # unless tracks are on
     sectors: dict[str, AnySector]
     manifolds: dict[str, Manifold]
+    farthest_m: float  # of the sectors; infinite unless each has a limit
     uses_power: bool
 
     @classmethod
     def of(cls, topic: str, processed: Processed, config: Config) -> Self:
-        tables, profile = processed.tables[0], config.frontend.profile
-        clock = tables.seq * profile.period_s if profile else tables.seq
+        tables, sectors = processed.tables[0], config.sectors_by_key().values()
         return cls(
             topic=topic,
-            clock=clock if tables.time_ns is None else tables.time_ns / 1e9,
-            is_timed=bool(profile) or tables.time_ns is not None,
+            seq=tables.seq,
+            time_ns=tables.time_ns,
+            period_s=config.frontend.known_period_s,
             cube=as_cube(processed.snapshots),
             ranges=processed.ranges,
             scales=processed.scales,
             targets=tables.targets,
+            tracks=tables.tracks,
             sectors=processed.detector.sectors,
             manifolds=processed.manifolds,
+            farthest_m=max(each.range_m[1] if each.range_m else math.inf for each in sectors),
             uses_power=processed.result.uses_power,
         )
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.period_s) or self.time_ns is not None
 
     @property
     def layout(self) -> tuple[object, ...]:
@@ -67,22 +81,23 @@ class PlottedFrame(NamedTuple):
 class Picture:
     """Holds each point's highest power over the frames, in memory that does not grow with them."""
 
-    def __init__(self, first: PlottedFrame) -> None:
-        self._first = first
+    def __init__(self, first: PlottedFrame, with_ghosts: bool = False) -> None:
+        self._first, self._with_ghosts = first, with_ghosts
         self._outlines = [*map(Outline.of, first.sectors.values(), first.manifolds.values())]
         reach_deg = max(each.reach_deg for each in self._outlines)
         self._angles_deg = np.linspace(-reach_deg, reach_deg, _ANGLES)
         self._beams = _beams(next(iter(first.manifolds.values())), self._angles_deg)
         self._by_doppler: Floats = np.zeros(())
         self._by_angle: Floats = np.zeros(())
-        self._history = _RangeHistory(first.clock)
+        self._timeline = Timeline(first.period_s or 1.0)  # with no time, it counts frames
+        self._history, self._tracks = _RangeHistory(), TrackHistory()
         self._targets, self._target_times = NO_TARGETS, np.empty(0)
         self._left_out = self._targets_seen = 0
 
     @classmethod
-    def extended(cls, picture: Self | None, frame: PlottedFrame) -> Self:
+    def extended(cls, picture: Self | None, frame: PlottedFrame, with_ghosts: bool = False) -> Self:
         """Add this frame to the picture, or start a new picture with it."""
-        picture = picture or cls(frame)
+        picture = picture or cls(frame, with_ghosts)
         picture.add(frame)
         return picture
 
@@ -96,7 +111,10 @@ class Picture:
         for row in cube:
             in_beams = np.abs(row @ self._beams).max(axis=0).T ** 2
             self._by_angle = np.maximum(self._by_angle, in_beams)
-        time = self._history.add(frame.clock, power.max(axis=0))
+        time = self._timeline.advance(frame.seq, frame.time_ns) / 1e9
+        self._history.add(time, power.max(axis=0))
+        if frame.tracks is not None:
+            self._tracks.add(time, frame.tracks)
         self._targets = np.concatenate([self._targets, frame.targets])
         self._target_times = np.append(self._target_times, [time] * len(frame.targets))
         self._targets_seen += len(frame.targets)
@@ -113,6 +131,7 @@ class Picture:
         if self._left_out:
             _log.warning("the picture omits %d frame(s) that differ from the first", self._left_out)
         self._keep_the_best()
+        self._paths = self._tracks.paths(self._with_ghosts)
         first, frames = self._first, self._history.frames
         has_azimuth = not all(manifold.is_upright for manifold in first.manifolds.values())
         wanted = {
@@ -134,10 +153,10 @@ class Picture:
         merit = "more power" if first.uses_power else "smaller p-values"
         key = f"Larger rings have {merit}."
         if frames > 1:
-            key = f"Larger dots have {merit}, and their colour shows the time."
-        figure.suptitle(
-            f"{frames} frame(s), with {self._targets_seen} target(s) in all{shown}. {key}"
-        )
+            by_time = ", and their colour shows the time" if self._is_coloured_by_time else ""
+            key = f"Larger dots have {merit}{by_time}."
+        title = f"{frames} frame(s), with {self._targets_seen} target(s) in all{shown}. {key}"
+        figure.suptitle(title if first.tracks is None else f"{title}\n{self._paths.caption}")
         return figure
 
     def _range_doppler(self, axes: Any) -> None:
@@ -145,6 +164,9 @@ class Picture:
         velocities = (step_mps or 1) * (np.arange(bins) - bins // 2)
         marks = (step_mps or 1) * self._targets["signed_doppler"]
         self._map(axes, velocities, scipy.fft.fftshift(self._by_doppler, 0), marks)
+        if step_mps:
+            rates_mps = self._paths.points["velocity_mps"]
+            self._draw_paths(axes, rates_mps, np.outer(rates_mps, [1, 0]))
         label = "Velocity (m/s; + recedes)" if step_mps else "Doppler bin"
         axes.set(ylabel=label, title="Range-Doppler", facecolor="0.15")
         if (np.abs(self._targets["signed_doppler"]) > (bins + 1) / 2).any():
@@ -152,6 +174,7 @@ class Picture:
 
     def _range_angle(self, axes: Any) -> None:
         self._map(axes, self._angles_deg, self._by_angle, self._targets["angle_deg"])
+        self._draw_paths(axes, self._paths.points["angle_deg"])
         axes.set(ylabel="Angle (degrees)", title="Range-angle, highest over Doppler")
         for edge_deg in np.concatenate([np.ravel(each.spans_deg) for each in self._outlines]):
             axes.axhline(edge_deg, color="white", linestyle="--", linewidth=0.8)
@@ -159,6 +182,9 @@ class Picture:
     def _range_time(self, axes: Any) -> None:
         history = self._history
         self._map(axes, np.array(history.times), np.array(history.rows), self._target_times)
+        self._draw_paths(axes, self._paths.times)
+        if self._paths.count:  # room for the numbers and the arrows
+            axes.set(ylim=(None, 1.12 * axes.get_ylim()[1]), facecolor="0.15")
         axes.set(ylabel=self._time_label, title="Range against time, highest over Doppler")
 
     def _plan_view(self, axes: Any) -> None:
@@ -168,14 +194,18 @@ class Picture:
         axes.set(facecolor="0.15", axisbelow=True)
         axes.grid(color="0.3")
         axes.plot(0, 0, "^", color="white")
-        farthest_m = np.nanmax([*self._targets["range_m"], 0])
+        points = self._paths.points
+        tracked = points[self._paths.is_shown]
+        farthest_m = np.nanmax([*self._targets["range_m"], *tracked["range_m"], 0])
         reach_m = 1.1 * farthest_m or self._range_of(self._first.ranges[-1])
-        is_all_round = (y_m < -reach_m / 20).any()
+        is_all_round = (np.append(y_m, tracked["y_m"]) < -reach_m / 20).any()
         behind_m = reach_m if is_all_round else reach_m / 20
         axes.set(xlim=(-reach_m, reach_m), ylim=(-behind_m, reach_m))
         axes.set_aspect("equal")
         marks = self._mark(axes, x_m, y_m)
-        if self._history.frames > 1:
+        velocities = np.column_stack([points["vx_mps"], points["vy_mps"]])
+        self._paths.draw(axes, points["x_m"], points["y_m"], velocities)
+        if self._is_coloured_by_time:
             axes.figure.colorbar(
                 marks, ax=axes, label=self._time_label, location="bottom", shrink=0.6
             )
@@ -185,6 +215,10 @@ class Picture:
         axes.set(ylabel="Elevation (degrees)", ylim=(-90, 90), title="Range-elevation")
         axes.set_facecolor("0.15")
         self._mark(axes, self._range_of(self._targets["fine_cell"]), self._targets["elevation_deg"])
+        self._draw_paths(axes, self._paths.points["elevation_deg"])
+
+    def _draw_paths(self, axes: Any, ys: Array, velocities: Floats | None = None) -> None:
+        self._paths.draw(axes, self._range_of(self._paths.points["fine_cell"]), ys, velocities)
 
     def _map(self, axes: Any, ys: Array, power: Floats, target_ys: Array) -> None:
         """Draw `power`, which is (ys, range cells), with range across as in the console."""
@@ -197,6 +231,8 @@ class Picture:
         )
         axes.figure.colorbar(mesh, ax=axes, label="Power (dB below the peak)")
         axes.set_xlabel(self._range_label)
+        if ranges[0] < (end_m := _RANGE_MARGIN * self._first.farthest_m) < ranges[-1]:
+            axes.set_xlim(None, end_m)
         self._mark(axes, self._range_of(self._targets["fine_cell"]), target_ys)
 
     def _mark(self, axes: Any, xs: Array, ys: Array) -> Any:
@@ -204,10 +240,12 @@ class Picture:
             widths = np.clip(3 + np.nan_to_num(self._targets["power_db"]) / 5, 3, 14)
         else:
             widths = -1.6 * np.log10(np.fmax(self._targets["p_value"], 1e-12))
-        if self._history.frames > 1:  # the strongest are drawn last, and so on top
-            colours = {"cmap": "rainbow", "vmin": 0, "vmax": self._history.now}
+        if self._is_coloured_by_time:  # the strongest are drawn last, and so on top
+            colours = {"cmap": "rainbow", "vmin": 0, "vmax": self._timeline.elapsed_ns / 1e9}
             dots = xs[::-1], ys[::-1], (widths[::-1] / 2) ** 2, self._target_times[::-1]
             return axes.scatter(*dots, linewidths=0, **colours)
+        if self._history.frames > 1:
+            return axes.scatter(xs, ys, (widths / 2) ** 2, _DOT_COLOUR, linewidths=0, alpha=0.5)
         return axes.scatter(
             xs, ys, widths**2, facecolors="none", edgecolors="white", linewidths=0.8
         )
@@ -221,6 +259,11 @@ class Picture:
         return scales.range_m(cells) if scales.range_step_m else cells
 
     @property
+    def _is_coloured_by_time(self) -> bool:
+        """Where there are paths, the colours are theirs."""
+        return self._history.frames > 1 and not self._paths.count
+
+    @property
     def _range_label(self) -> str:
         return "Range (m)" if self._first.scales.range_step_m else "Range cell"
 
@@ -232,28 +275,21 @@ class Picture:
 class _RangeHistory:
     """Power against range, with a row for each frame, or for each few once there are many."""
 
-    def __init__(self, clock: float) -> None:
+    def __init__(self) -> None:
         self.times: list[float] = []
         self.rows: list[Floats] = []
         self.frames, self._frames_per_row = 0, 1
-        self.now, self._clock = 0.0, clock
 
-    def add(self, clock: float, powers: Floats) -> float:
-        """Returns the frame's time since the first one."""
-        if self.frames:  # if the clock goes back, as at a restart, advance by the mean interval
-            pace = self.now / (self.frames - 1) if self.frames > 1 else 1.0
-            self.now += clock - self._clock if clock > self._clock else pace
-        self._clock = clock
+    def add(self, time: float, powers: Floats) -> None:
         if self.frames == _MOST_TIME_ROWS * self._frames_per_row:
             self.rows = list(map(np.maximum, self.rows[::2], self.rows[1::2]))
             self.times, self._frames_per_row = self.times[::2], 2 * self._frames_per_row
         if self.frames % self._frames_per_row:
             self.rows[-1] = np.maximum(self.rows[-1], powers)
         else:
-            self.times.append(self.now)
+            self.times.append(time)
             self.rows.append(powers)
         self.frames += 1
-        return self.now
 
 
 def _beams(manifold: Manifold, angles_deg: Floats) -> Complexes:

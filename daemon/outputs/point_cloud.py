@@ -1,4 +1,4 @@
-"""Targets as a ROS 2 `sensor_msgs/PointCloud2`, in the bytes that both DDS and MCAP carry.
+"""Targets or tracks as a ROS 2 `sensor_msgs/PointCloud2`, in the bytes that DDS and MCAP carry.
 
 The CDR is packed here, since a general serialiser takes longer than a small frame's detection.
 """
@@ -9,8 +9,8 @@ import sys
 from array import array
 from collections.abc import Sequence
 
-from thetamle.core.messages import Target
-from thetamle.daemon.config.ros import FIXED_FIELDS
+from thetamle.core.messages import Target, Track
+from thetamle.daemon.config.ros import FIXED_FIELDS, RosSettings
 
 LAST_STAMP_NS = 2**31 * 10**9 - 1
 SCALE_CURE = "give frontend.range_step_m, or the radar's own settings"
@@ -51,8 +51,9 @@ uint32 count
 """
 
 _LITTLE_ENDIAN_CDR = b"\0\1\0\0"
-_FLOAT32 = 7
-_POINT_BYTES = 20
+_UINT32, _FLOAT32 = 6, 7
+_FIELD_BYTES = 4
+_TRACK_FIELDS = "vx", "vy", "vz", "id"
 _IS_BIGENDIAN = sys.byteorder == "big"
 
 
@@ -61,23 +62,32 @@ class CloudError(Exception):
 
 
 class CloudEncoder:
-    def __init__(self, frame_id: str, velocity_field: str) -> None:
-        names = *FIXED_FIELDS, velocity_field
-        self._frame_id = _string(frame_id)
-        self._fields = struct.pack("<I", len(names)) + b"".join(
-            _string(name) + struct.pack("<IB3xI", 4 * index, _FLOAT32, 1)
-            for index, name in enumerate(names)
+    """A cloud of tracks has the fields of a cloud of targets, and then `_TRACK_FIELDS`."""
+
+    def __init__(self, frame_id: str, velocity_field: str, of_tracks: bool = False) -> None:
+        more = _TRACK_FIELDS if of_tracks else ()
+        velocity_field = RosSettings.velocity_field if velocity_field in more else velocity_field
+        types = dict.fromkeys((*FIXED_FIELDS, velocity_field, *more), _FLOAT32)
+        if of_tracks:
+            types["id"] = _UINT32
+        self._frame_id, self._point_bytes = _string(frame_id), _FIELD_BYTES * len(types)
+        self._fields = struct.pack("<I", len(types)) + b"".join(
+            _string(name) + struct.pack("<IB3xI", _FIELD_BYTES * index, datatype, 1)
+            for index, (name, datatype) in enumerate(types.items())
         )
         self._head = struct.Struct(f"<4siI{len(self._frame_id)}sII{len(self._fields)}s?3xIII")
 
-    def encode(self, targets: Sequence[Target], stamp_ns: int) -> bytes:
+    def encode(self, points: Sequence[Target | Track], stamp_ns: int) -> bytes:
         """`stamp_ns` must be from 0 to LAST_STAMP_NS. Raises CloudError."""
-        values = array("f")
-        for target in targets:
-            values.extend(_point(target))
-        data, is_dense = values.tobytes(), math.isfinite(sum(values))
+        data, is_dense = bytearray(), True
+        for point in points:
+            values = array("f", _values(point))
+            is_dense &= math.isfinite(sum(values))
+            data += values
+            if isinstance(point, Track):
+                data += struct.pack("=I", point.id % 2**32)
         sec, nanosec = divmod(stamp_ns, 10**9)
-        height, width, size = 1, len(targets), len(data)
+        height, width, size = 1, len(points), len(data)
         head = self._head.pack(
             _LITTLE_ENDIAN_CDR,
             sec,
@@ -87,25 +97,32 @@ class CloudEncoder:
             width,
             self._fields,
             _IS_BIGENDIAN,
-            _POINT_BYTES,
+            self._point_bytes,
             size,  # row_step
             size,  # the length of `data`
         )
         return head + data + (b"\1" if is_dense else b"\0")
 
 
-def _point(target: Target) -> tuple[float, float, float, float, float]:
-    """ROS has x forward, y left and z up, where a target has x right and y forward."""
-    right_m, forward_m, up_m = target.x_m, target.y_m, target.z_m
+def _values(point: Target | Track) -> tuple[float, ...]:
+    """ROS has x forward, y left and z up, where the wire has x right and y forward."""
+    right_m, forward_m, up_m = point.x_m, point.y_m, point.z_m
     if right_m is None or forward_m is None:
-        if (range_m := target.range_m) is None:
+        if (range_m := point.range_m) is None:
             raise CloudError(f"the daemon has no range scale: {SCALE_CURE}")
-        angle = math.radians(target.angle_deg)  # a vertical linear array measures elevation
+        angle = math.radians(point.angle_deg)  # a vertical linear array measures elevation
         right_m = range_m * math.sin(angle) if up_m is None else 0.0
         forward_m = range_m * math.cos(angle)
-    intensity = target.snr_db if target.power_db is None else target.power_db
-    velocity_mps = math.nan if target.velocity_mps is None else target.velocity_mps
-    return forward_m, -right_m, up_m or 0.0, intensity, velocity_mps
+    place = forward_m, -right_m, up_m or 0.0
+    if isinstance(point, Track):
+        velocity = _or_nan(point.vy_mps), -_or_nan(point.vx_mps), point.vz_mps or 0.0
+        return *place, point.power_db, _or_nan(point.velocity_mps), *velocity
+    intensity = point.snr_db if point.power_db is None else point.power_db
+    return *place, intensity, _or_nan(point.velocity_mps)
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
 
 
 def _string(text: str) -> bytes:

@@ -28,11 +28,12 @@ class Cloud(NamedTuple):
 def cloud_of(topic, message):
     """By the layout that the message itself declares."""
     fields, header = message.fields, message.header
-    assert {(each.datatype, each.count) for each in fields} == {(7, 1)}
+    assert {each.count for each in fields} == {1}
+    order, types = ">" if message.is_bigendian else "<", {6: "u4", 7: "f4"}
     layout = {
         "names": [each.name for each in fields],
         "offsets": [each.offset for each in fields],
-        "formats": [">f4" if message.is_bigendian else "<f4"] * len(fields),
+        "formats": [order + types[each.datatype] for each in fields],
         "itemsize": message.point_step,
     }
     points = np.frombuffer(bytes(message.data), np.dtype(layout))
@@ -61,6 +62,21 @@ def assert_holds(cloud, targets):
             each.get("velocity_mps", np.nan),
         )
         for each in targets
+    ]
+    np.testing.assert_allclose(cloud.points.tolist(), expected, rtol=1e-6)
+
+
+def assert_holds_tracks(cloud, tracks):
+    """For the tracks of a level row, as they are on the wire."""
+    objects = [each for each in tracks if "ghost_of" not in each]
+    names = "x", "y", "z", "intensity", "velocity", "vx", "vy", "vz", "id"
+    assert (cloud.points.dtype.names, cloud.points.dtype["id"].kind) == (names, "u")
+    expected = [
+        (
+            *(each["y_m"], -each["x_m"], 0, each["power_db"], each["velocity_mps"]),
+            *(each["vy_mps"], -each["vx_mps"], 0, each["id"]),
+        )
+        for each in objects
     ]
     np.testing.assert_allclose(cloud.points.tolist(), expected, rtol=1e-6)
 

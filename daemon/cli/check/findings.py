@@ -1,9 +1,11 @@
 """What a capture shows: losses, rates, the channels' health, and whether this machine keeps up."""
 
+import itertools
 import math
 import statistics
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,10 @@ from thetamle.core.detection.detector import method_of
 from thetamle.core.detection.method import Training
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.messages import Frame
 from thetamle.core.processor import Processed
 from thetamle.core.thresholds.effective_k import MIN_CELLS
+from thetamle.core.tracks.tracker import Tracker, TrackSettings
 from thetamle.core.windows.history import WindowLimitError
 from thetamle.daemon.cli.check.capture import Capture, CapturedStream
 from thetamle.daemon.config.schema import Config
@@ -54,8 +58,11 @@ def findings(config: Config, capture: Capture) -> Iterator[Finding]:
         rate_hz = stream.rate_hz if capture.live and not has_stopped else None
         yield from _arrivals(config, topic, stream, rate_hz)
         yield from _channels(config, stream)
-        try:
-            trial = _Trial(config, stream)
+        tracks = _tracks(config, [each.frame for each in stream.kept])
+        yield tracks
+        try:  # the rest of the report is of use even if the frames cannot be tracked
+            off = TrackSettings()
+            trial = _Trial(replace(config, tracks=off) if tracks.is_problem else config, stream)
         except (SettingError, WindowLimitError) as error:
             yield from _samples(capture.ledger.latest_incidents)
             yield Finding("Processing", str(error), is_problem=True)
@@ -74,6 +81,7 @@ def findings(config: Config, capture: Capture) -> Iterator[Finding]:
 def findings_of_the_settings(config: Config) -> Iterator[Finding]:
     """The findings that need no data."""
     yield from _installation(config)
+    yield _tracks(config, frames=[])
     if channels := config.live_channels():
         detector, secondary = config.detector.build(config.build_sectors()), config.window.secondary
         method = method_of(detector, Passes(1), every_statistic=False)
@@ -92,6 +100,43 @@ def _samples(incidents: Mapping[str, str]) -> Iterator[Finding]:
 def _installation(config: Config) -> Iterator[Finding]:
     yield Finding("Array", config.installation.description)
     yield Finding("Calibration", config.installation.correction or "none")
+
+
+def _tracks(config: Config, frames: Sequence[Frame]) -> Finding:
+    settings = config.tracks
+    if not settings.enabled:
+        return Finding("Tracks", "off; tracks.enabled turns them on")
+    try:
+        if frames:
+            Tracker().require_servable(frames, config.frontend.known_period_s)
+    except SettingError as error:
+        return Finding("Tracks", str(error), is_problem=True)
+    unit = "m" if config.front_end.scales.has_range else "cells"
+    objects = (
+        f"objects of {settings.object_m:g} {unit}, at up to {settings.max_speed_mps:g} {unit}/s"
+    )
+    return Finding("Tracks", f"{objects}; {_describe_timing(config, frames)}")
+
+
+def _describe_timing(config: Config, frames: Sequence[Frame]) -> str:
+    """Where the tracker takes its time from. Without frames, the input's kind must tell."""
+    period_s, is_set = config.frontend.known_period_s, config.frontend.frame_period_s
+    by_period = f"a frame every {period_s or 0:g} s, from "
+    by_period += "frontend.frame_period_s" if is_set else "the profile"
+    if not frames and config.input.kind != "zmq":
+        return "timed by each frame's arrival"
+    if not frames:
+        otherwise = by_period if period_s else "frontend.frame_period_s must be set"
+        return f"timed by each frame's time_ns; without that, {otherwise}"
+    if frames[0].time_ns is None:
+        return by_period
+    times = [(each.seq, each.time_ns) for each in frames if each.time_ns is not None]
+    periods_s = [
+        (later_ns - time_ns) / 1e9 / max(later_seq - seq, 1)
+        for (seq, time_ns), (later_seq, later_ns) in itertools.pairwise(times)
+    ]
+    pace = f"a frame every {statistics.median(periods_s):.3g} s, " if periods_s else ""
+    return f"{pace}from the frames' own times"
 
 
 def _sensitivity(verdict: Verdict) -> Iterator[Finding]:

@@ -11,8 +11,14 @@ import sys
 import numpy as np
 import pytest
 
-from support import oracle
-from support.clouds import RosNode, assert_holds, assert_shows_the_stock_boards_target, stock_board
+from support import haunted, oracle
+from support.clouds import (
+    RosNode,
+    assert_holds,
+    assert_holds_tracks,
+    assert_shows_the_stock_boards_target,
+    stock_board,
+)
 from support.processes import Command, overriding, thetamle, wait_for
 from support.stalled import StalledDaemon
 from support.wire import Peer
@@ -124,6 +130,18 @@ def test_reliable_and_best_effort_nodes_get_the_reports_targets(start_daemon, li
         assert len(stamped(node, 5).points) == 0
     daemon.process.terminate()
     assert daemon.wait() == 0
+
+
+def test_node_gets_the_tracks_without_their_ghosts(start_daemon, listen, cleanup):
+    node = listen("/thetamle/tracks")
+    daemon = start_daemon("ros.enabled=true", "tracks.enabled=true", *haunted.SETTINGS)
+    assert f"point clouds go to {TOPIC} and /thetamle/tracks in" in daemon.log
+    radar = cleanup(Radar(daemon))
+    radar.until_heard(node, time_ns=1, topic="before")
+    for seq, frame in enumerate(haunted.frames()):
+        report = radar.show(frame, time_ns=10**18 + seq * 10**8)
+    assert [each.get("ghost_of") for each in report["tracks"]] == [None, 1]
+    assert_holds_tracks(stamped(node, report["time_ns"]), report["tracks"])
 
 
 def test_each_stream_has_its_names_in_the_chosen_domain(start_daemon, listen, cleanup):

@@ -11,7 +11,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from support.clouds import clouds_in
 from thetamle.core.checks import SettingError
-from thetamle.core.messages import Report, Target
+from thetamle.core.messages import Report, Target, Track
 from thetamle.daemon.config.ros import RosSettings
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.outputs.clouds import MAX_TOPICS, filed_clouds
@@ -23,8 +23,12 @@ def target(**keys):
     return Target(**usual | {"angle_deg": 30.0, "snr_db": 12.0} | keys)
 
 
-def report(*targets, time_ns=1):
-    return Report(seq=0, time_ns=time_ns, tested=1, detections=[], targets=list(targets))
+def track(number, **keys):
+    return Track(number, 5, 0, fine_cell=1, power_db=20, sector="main", angle_deg=30, **keys)
+
+
+def report(*targets, time_ns=1, **keys):
+    return Report(seq=0, time_ns=time_ns, tested=1, detections=[], targets=list(targets), **keys)
 
 
 @pytest.fixture
@@ -66,6 +70,29 @@ def test_bytes_are_those_of_another_serialiser_whatever_the_padding(length):
     message = store.deserialize_cdr(ours, TYPE_NAME)
     assert (message.header.frame_id, message.fields[4].name) == ("f" * length, "v" * length)
     assert bytes(store.serialize_cdr(message, TYPE_NAME)) == ours
+
+
+def test_tracks_are_on_the_axes_of_ros_with_exact_numbers_and_no_ghosts(filed):
+    motion = {"velocity_mps": 3, "vx_mps": 5, "vy_mps": 6, "vz_mps": 7}
+    tracks = [
+        track(2**24 + 1, x_m=1, y_m=4, z_m=2, **motion),
+        track(7, x_m=2, y_m=8, ghost_of=1),
+        track(8, range_m=2, z_m=1, velocity_mps=1, vz_mps=-1),  # an upright line
+    ]
+    of_targets, cloud = filed({"a": [report(tracks=tracks, time_ns=None)]})
+    assert (cloud.topic, cloud.stamp_ns) == ("/thetamle/tracks", of_targets.stamp_ns)
+    assert cloud.points["id"].tolist() == [2**24 + 1, 8]
+    expected = [(4, -1, 2, 20, 3, 6, -5, 7), (math.sqrt(3), 0, 1, 20, 1, math.nan, math.nan, -1)]
+    np.testing.assert_allclose([each[:-1] for each in cloud.points.tolist()], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("topic", "beside"),
+    [("/{stream}/points", "/a/tracks"), ("/{stream}", "/a/tracks"), ("/tracks", "/tracks/tracks")],
+)
+def test_tracks_have_a_topic_and_field_names_of_their_own(filed, topic, beside):
+    _, cloud = filed({"a": [report(tracks=[])]}, topic=topic, velocity_field="vx")
+    assert (cloud.topic, cloud.points.dtype.names[4:6]) == (beside, ("velocity", "vx"))
 
 
 def test_file_defines_the_type_as_ros_does(filed, tmp_path):
