@@ -30,7 +30,7 @@ _ANGLES, _ELEVATIONS = 121, 5
 _MOST_MARKS, _MOST_TIME_ROWS = 10_000, 1024
 _DYNAMIC_RANGE_DB = 70
 _RANGE_MARGIN = 1.25  # the maps end a little beyond the sectors
-_DOT_COLOUR = "#8064d8"  # dull beside the paths, and seen on both black and white
+_DOT_COLOUR = "#9a80f0"  # dull beside the paths, and seen on both black and white
 
 
 class PlottedFrame(NamedTuple):
@@ -245,7 +245,7 @@ class Picture:
             dots = xs[::-1], ys[::-1], (widths[::-1] / 2) ** 2, self._target_times[::-1]
             return axes.scatter(*dots, linewidths=0, **colours)
         if self._history.frames > 1:
-            return axes.scatter(xs, ys, (widths / 2) ** 2, _DOT_COLOUR, linewidths=0, alpha=0.5)
+            return axes.scatter(xs, ys, (widths / 2) ** 2, _DOT_COLOUR, linewidths=0, alpha=0.8)
         return axes.scatter(
             xs, ys, widths**2, facecolors="none", edgecolors="white", linewidths=0.8
         )

@@ -163,7 +163,8 @@ def titles(figure):
 
 def test_plots_show_the_plan_and_for_several_frames_range_against_time(profile):
     frames = np.array([radars.as_frame(radars.fmcw(seed)) for seed in range(3)])
-    scans = list(Radar.from_profile(profile).read(frames))
+    untracked = {"tracks": {"enabled": False}}
+    scans = list(Radar.from_profile(profile, settings=untracked).read(frames))
     assert titles(scans[0].plot()) == ["Range-Doppler", "Range-angle", "Plan view"]
     panels = {axes.get_title(): axes for axes in library.plot(iter(scans)).axes}
     (dots,) = panels["Plan view"].collections
@@ -292,6 +293,7 @@ def test_python_tutorial(tmp_path, monkeypatch):
         exec(last, names)
     assert f"# {names['advice'][0].message}" in last
     assert len(names["torsos"]) == 80
+    assert (names["people"].groupby("id").size() > 30).sum() == 2
     assert names["reflector"].targets["range_m"] == pytest.approx([1.5], abs=0.05)
     (own,) = names["own"].targets
     assert (own["range_m"], own["angle_deg"]) == pytest.approx((6, 20), abs=0.5)
