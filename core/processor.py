@@ -27,6 +27,7 @@ from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import batches
 from thetamle.core.reports.tables import NO_TARGETS, FrameTables, tabulate
+from thetamle.core.reports.tally import Tally, alarms_by_band
 from thetamle.core.result import Findings
 from thetamle.core.tracks.tracker import Observed, Tracked, Tracker, TrackSettings
 from thetamle.core.windows.history import MemoryBudget
@@ -88,6 +89,15 @@ class Processed:
     def report(self) -> Report:
         """The first frame's."""
         return self.reports[0]
+
+    @cached_property
+    def tally(self) -> Tally:
+        result, in_range = self.result, self.in_range
+        tested = result.valid.reshape(len(result.valid), -1, len(self.ranges))
+        tests = int(np.count_nonzero(tested if in_range is None else tested & in_range[:, None]))
+        if not result.uses_power:
+            return Tally(len(result.whiteners), tests)
+        return Tally(alarms_by_band(self.tables, self.detector.pfa, tested.shape[1]), tests)
 
 
 class Processor:

@@ -9,7 +9,6 @@ import numpy as np
 
 from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_inputs
 from thetamle.core.kernels.echoes import place_peaks
-from thetamle.core.messages import Target
 
 _LEAST_P_VALUE = 1e-30
 # The offsets, (2, 9), of a cell and its eight neighbours.
@@ -52,13 +51,8 @@ class Echoes(NamedTuple):
         return Echoes._make(each[rows] for each in self)
 
 
-def by_merit(target: Target) -> tuple[float, float]:
-    """A key that sorts targets by p-value, and those under the least p-value by their power."""
-    return max(target.p_value or 0, _LEAST_P_VALUE), -(target.power_db or 0)
-
-
 def in_order_of_merit(targets: Array) -> Indices:
-    """The rows of a table of targets, in the order of `by_merit`."""
+    """The rows of a table of targets by p-value, and those under the least p-value by power."""
     p_values = np.fmax(targets["p_value"], _LEAST_P_VALUE)
     return np.lexsort([-np.nan_to_num(targets["power_db"]), p_values])
 

@@ -10,6 +10,7 @@ from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
 from thetamle.core.geometry.outline import Outline, parameters_at
 from thetamle.core.messages import Report, Target
 from thetamle.core.processor import Processed
+from thetamle.core.reports.tables import FrameTables
 
 _ANGLES, _CELLS_BESIDE = 721, 24
 _BESIDE_THE_PEAK_DEG = np.geomspace(1e-4, 0.2, 12)  # next to a null, a peak is this narrow
@@ -73,6 +74,7 @@ class Evidence(NamedTuple):
 class FrameEvidence(NamedTuple):
     """The data that explain a frame's targets, kept without the frame itself."""
 
+    tables: list[FrameTables]
     reports: list[Report]
     sectors: dict[str, AnySector]
     manifolds: dict[str, Manifold]
@@ -93,7 +95,7 @@ class FrameEvidence(NamedTuple):
         frame = processed.reports, processed.detector.sectors, processed.manifolds, processed.ranges
         cuts = cube[np.unravel_index(hits, shape)[1:]]
         measures = result.steering_parameters[AMBIGUITY].take(hits), result.margin_db.take(hits)
-        return cls(*frame, power_db, shape, hits, *measures, result.whiteners, cuts)
+        return cls(processed.tables, *frame, power_db, shape, hits, *measures, result.whiteners, cuts)
 
     def evidence(self, target: Target) -> Evidence:
         """The result holds copies, so that it keeps none of the frame's arrays alive."""

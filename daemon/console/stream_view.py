@@ -1,6 +1,5 @@
 """One stream while a page watches it. Results accumulate cheaply, and each tick draws them."""
 
-import heapq
 import itertools
 import math
 import threading
@@ -13,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.processor import Processed
-from thetamle.core.reports.targets import by_merit
+from thetamle.core.reports.tables import NO_TARGETS
+from thetamle.core.reports.tally import Tally
+from thetamle.core.reports.targets import in_order_of_merit
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console.explanations import Evidence, FrameEvidence
 from thetamle.daemon.console.layers import LAYERS, Block, Layer
 from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.console.status import RECENT_S, describe
-from thetamle.daemon.monitoring.alarm_rate import Tally
 
 _EARLIEST_TICK = 0.75  # as a share of the pace, so that more browsers do not cause more pictures
 _WATCHED_FOR_S = 2.0
@@ -94,7 +94,6 @@ class StreamView:
         highest = latest = result.statistic.reshape(len(result.statistic), -1, len(ranges))
         key = *latest.shape, ranges.tobytes() if len(processed.reports) > 1 else ranges[0]
         finds = [FrameEvidence.of(processed)] if len(result.whiteners) else []
-        tally = Tally.of(processed)
         is_full = processed.method.settings.every_statistic
         with self._piling:
             run = epoch, latest.shape[1]
@@ -109,7 +108,7 @@ class StreamView:
             pile.finds += finds
             pile.last = processed
             pile.frames += len(processed.reports)
-            pile.tally = pile.tally.plus(tally)
+            pile.tally = pile.tally.plus(processed.tally)
             pile.latencies_s.append(latency_s)
 
     def annotate(self, truth: Sequence[Mark], baseline: Sequence[Mark]) -> None:
@@ -216,23 +215,25 @@ class StreamView:
         return picture
 
     def _keep(self, finds: list[FrameEvidence]) -> tuple[list[dict[str, Any]], int]:
-        """The targets for the page, and how many weaker ones the latest frame had."""
+        """The targets for the page, best first, and how many weaker ones the latest frame had."""
         latest = {id(block.processed.reports) for block in self._blocks}
-        shown, left_out = [], 0
-        for is_latest, most in (False, _MOST_EARLIER_TARGETS), (True, _MOST_LATEST_TARGETS):
-            found = [
-                (target, report.seq, each)
-                for each in finds
-                if (id(each.reports) in latest) == is_latest
-                for report in each.reports
-                for target in report.targets
-            ]
-            left_out = max(len(found) - most, 0)
-            for target, seq, each in heapq.nsmallest(most, found, lambda one: by_merit(one[0])):
+        found = [
+            (target, report.seq, each)
+            for each in finds
+            for report in each.reports
+            for target in report.targets
+        ]
+        tables = [frame.targets for each in finds for frame in each.tables if len(frame.targets)]
+        shown, room = [], {True: _MOST_LATEST_TARGETS, False: _MOST_EARLIER_TARGETS}
+        for row in in_order_of_merit(np.concatenate(tables or [NO_TARGETS])).tolist():
+            target, seq, each = found[row]
+            is_latest = id(each.reports) in latest
+            room[is_latest] -= 1
+            if room[is_latest] >= 0:
                 number = next(_numbers)
                 self._evidence[number] = each.evidence(target)
                 shown.append({"number": number, "seq": seq, "target": target, "latest": is_latest})
         excess = max(len(self._evidence) - _TARGETS_KEPT, 0)
         for number in list(itertools.islice(self._evidence, excess)):
             del self._evidence[number]
-        return shown, left_out
+        return shown, max(-room[True], 0)

@@ -1,21 +1,14 @@
 """The gauges of the observed false-alarm rate, and of what the streams have learned."""
 
 import math
-import statistics
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
 
-import numpy as np
-
-from thetamle.core.arrays import Floats
 from thetamle.core.processor import Processed
-from thetamle.core.reports.tables import NO_TARGETS
+from thetamle.core.reports.tally import Tally
 from thetamle.daemon.monitoring.metrics import Metrics
 
 _ALARMS_REMEMBERED = 400  # so that the gauge scatters by under 5% about the set rate
-_FAINT_SHARE = 0.8  # the share of the false alarms that count as faint
-_BANDS = 8
 
 
 class AlarmGauges:
@@ -35,7 +28,7 @@ class AlarmGauges:
         self._metrics.pfa.set(pfa)
 
     def observe(self, topic: str, processed: Processed) -> None:
-        newest, clutter = Tally.of(processed), processed.clutter
+        newest, clutter = processed.tally, processed.clutter
         if not newest.tests:
             return
         self._tally = tally = self._tally.plus(newest, math.exp(-newest.tests / self._memory_tests))
@@ -57,41 +50,3 @@ class AlarmGauges:
     def _show_lowest(self) -> None:
         lowest = min(self._effective.values(), default=self._secondary)
         self._metrics.effective_secondary.set(lowest)
-
-
-class Tally(NamedTuple):
-    """The counts from which the observed false-alarm rate is computed."""
-
-    alarms: Floats | float = 0.0  # one count, or an estimate of it from each Doppler band
-    tests: float = 0.0
-
-    @classmethod
-    def of(cls, processed: Processed) -> "Tally":
-        result, in_range = processed.result, processed.in_range
-        tested = result.valid.reshape(len(result.valid), -1, len(processed.ranges))
-        tests = int(np.count_nonzero(tested if in_range is None else tested & in_range[:, None]))
-        if not result.uses_power:
-            return cls(len(result.whiteners), tests)
-        return cls(_alarms_by_band(processed, doppler_bins=tested.shape[1]), tests)
-
-    def plus(self, newer: "Tally", kept: float = 1) -> "Tally":
-        return Tally(kept * self.alarms + newer.alarms, kept * self.tests + newer.tests)
-
-    @property
-    def rate(self) -> float:
-        return float(statistics.median(np.ravel(self.alarms).tolist())) / self.tests
-
-
-def _alarms_by_band(processed: Processed, doppler_bins: int) -> Floats:
-    """Estimate the frame's false alarms from each Doppler band, for a method that uses power.
-
-    Echoes and their flanks far outnumber the false alarms. But false alarms have uniform
-    p-values, so most barely pass, and they come at every speed. So count only faint targets.
-    """
-    least = (1 - _FAINT_SHARE) * processed.detector.pfa
-    tables = [each.targets for each in processed.tables if len(each.targets)] or [NO_TARGETS]
-    faint = np.concatenate([each["doppler"][each["p_value"] > least] for each in tables])
-    bands = _BANDS if doppler_bins >= _BANDS else 1
-    band_of = np.arange(doppler_bins) * bands // doppler_bins
-    shares = _FAINT_SHARE * np.bincount(band_of) / doppler_bins
-    return np.bincount(band_of[faint], minlength=bands) / shares

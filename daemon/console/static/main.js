@@ -5,7 +5,7 @@ import { filtered, isStill } from "./filters.js";
 import { showHealth } from "./health.js";
 import { WATERFALL_S, showMap } from "./map.js";
 import { showCondition, showNotices } from "./notices.js";
-import { byId, byMerit, element } from "./page.js";
+import { byId, element } from "./page.js";
 import { showPlan } from "./plan.js";
 import { showSide } from "./side.js";
 import { forgetRows, showTable } from "./table.js";
@@ -59,7 +59,7 @@ function take(answer) {
   state = answer;
   stream = streamNamed() ?? (answer.streams.includes(answer.stream) ? answer.stream : null);
   if (fresh.length && answer.now_s >= chooseAgain_s) {
-    const best = filtered(answer.view, fresh).at(-1).targets.sort(byMerit);
+    const best = filtered(answer.view, fresh).at(-1).targets; // the most certain comes first
     const mover = best.find(({ target }) => !isStill(target)) ?? best[0];
     if (mover) choose(mover.number, answer.now_s + SHOW_EACH_S);
   }

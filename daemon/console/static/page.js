@@ -53,11 +53,6 @@ export const degrees = (angle) => `${signed(angle, 1)}°`;
 // In FFT order the upper half of the bins are the negative ones.
 export const signedBin = (bin, { bins }) => bin - bins * (bin >= Math.ceil(bins / 2) - 0.5);
 
-// The lowest p-values come first. Those under 1e-30 count as equal, and go by power.
-const pValue = ({ target }) => Math.max(target.p_value, 1e-30);
-export const byMerit = (a, b) =>
-  pValue(a) - pValue(b) || (b.target.power_db ?? 0) - (a.target.power_db ?? 0);
-
 export const powerOf = (target) => target.power_db ?? target.snr_db;
 
 // The range axis of a view, in the best unit that is known.

@@ -1,6 +1,6 @@
 // The latest targets. The rows freeze while they have the pointer or the keyboard's focus.
 
-import { byId, byMerit, dopplerAxis, element, plain, powerOf, rangeAxis, signed } from "./page.js";
+import { byId, dopplerAxis, element, plain, powerOf, rangeAxis, signed } from "./page.js";
 
 const MOST_ROWS = 40;
 const SPARED_FIRST = ["Statistic", "Frame", "Elevation (°)"]; // where there is no room for all
@@ -47,7 +47,7 @@ export function showTable(view, ticks, chosen) {
       .filter((tick) => tick.targets.length)
       .slice(-MOST_ROWS)
       .flatMap((tick) => tick.targets.map((sighting) => ({ ...sighting, tick: tick.number })))
-      .sort((a, b) => b.tick - a.tick || b.seq - a.seq || byMerit(a, b))
+      .sort((a, b) => b.tick - a.tick || b.seq - a.seq) // the daemon has put them in order of merit
       .slice(0, MOST_ROWS)
       .map(({ number, seq, target }) => {
         const cells = columns.map(([, text]) => element("td", {}, text({ seq, ...target })));
