@@ -95,7 +95,9 @@ class FrameEvidence(NamedTuple):
         frame = processed.reports, processed.detector.sectors, processed.manifolds, processed.ranges
         cuts = cube[np.unravel_index(hits, shape)[1:]]
         measures = result.steering_parameters[AMBIGUITY].take(hits), result.margin_db.take(hits)
-        return cls(processed.tables, *frame, power_db, shape, hits, *measures, result.whiteners, cuts)
+        return cls(
+            processed.tables, *frame, power_db, shape, hits, *measures, result.whiteners, cuts
+        )
 
     def evidence(self, target: Target) -> Evidence:
         """The result holds copies, so that it keeps none of the frame's arrays alive."""

@@ -19,7 +19,7 @@ RECENT_S = 5.0
 
 _PACE_S, _PACE_WHEN_BEHIND_S = 0.2, 0.6
 _BEHIND_FRAMES = 0.25  # the detector is behind if more frames than this wait, on average
-_BUSY_STAGES = ("frontend", "detect", "report", "publish")
+_BUSY_STAGES = ("frontend", "detect", "report", "track", "publish")
 
 
 def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
@@ -39,6 +39,8 @@ def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
         "has_azimuth": not all(manifold.is_upright for manifold in manifolds),
         "has_elevation": any(manifold.measures_elevation for manifold in manifolds),
         "pfa": last.detector.pfa if isinstance(last.detector.threshold, str) else None,
+        "tracks": last.reports[-1].tracks,
+        "max_speed_mps": config.tracks.max_speed_mps,
         "channels": _channels(last, config.front_end.channels),
         "notices": _notices(last),
     }

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thetamle.core.arrays import Array
 from thetamle.core.processor import Processed
 from thetamle.core.reports.tables import NO_TARGETS
 from thetamle.core.reports.tally import Tally
@@ -26,6 +27,8 @@ _WATCHED_FOR_S = 2.0
 _TICKS_KEPT = 50
 _MOST_LATEST_TARGETS, _MOST_EARLIER_TARGETS = 200, 40  # per tick
 _TARGETS_KEPT = 4000
+_MOST_TRACKED_FRAMES, _MOST_TRAIL_POINTS = 128, 400  # per tick
+_TRAIL_KEYS = ["id", "age_frames", "fine_cell", "azimuth_deg", "elevation_deg"]
 
 _numbers = itertools.count(1)  # one sequence numbers both ticks and targets
 
@@ -42,6 +45,7 @@ class _Pile:  # the results that have accumulated since the last tick
     blocks: dict[object, Block] = field(default_factory=dict)
     in_full: set[int] = field(default_factory=set)  # the first cells of blocks with every statistic
     finds: list[FrameEvidence] = field(default_factory=list)
+    tracks: deque[Array] = field(default_factory=lambda: deque(maxlen=_MOST_TRACKED_FRAMES))
     last: Processed | None = None
     frames: int = 0
     tally: Tally = field(default_factory=Tally)
@@ -88,7 +92,8 @@ class StreamView:
     def add(self, processed: Processed, latency_s: float, epoch: int) -> None:
         """This runs on the detect thread, so it does only what cannot be put off."""
         if not self.is_watched:
-            self._pile = _Pile()
+            if self._pile.last:
+                self._pile = _Pile()
             return
         result, ranges = processed.result, processed.ranges
         highest = latest = result.statistic.reshape(len(result.statistic), -1, len(ranges))
@@ -106,6 +111,8 @@ class StreamView:
                 pile.in_full.add(int(ranges[0]))
             pile.blocks[key] = Block(processed, highest, latest)
             pile.finds += finds
+            if processed.tracked:
+                pile.tracks.append(processed.tracked.tracks)
             pile.last = processed
             pile.frames += len(processed.reports)
             pile.tally = pile.tally.plus(processed.tally)
@@ -186,6 +193,7 @@ class StreamView:
             "watched_since_s": self._watched_since_s,
             "targets": targets,
             "left_out": left_out,
+            "trail_points": _trail_points([*pile.tracks]),
             "truth": pile.truth,
             "baseline": pile.baseline,
             "rows": {},  # its row of the waterfall, in each layer that is drawn
@@ -237,3 +245,10 @@ class StreamView:
         for number in list(itertools.islice(self._evidence, excess)):
             del self._evidence[number]
         return shown, max(-room[True], 0)
+
+
+def _trail_points(frames: list[Array]) -> list[tuple[float, ...]]:
+    """Where the tracks were, oldest first. With many, only evenly spaced frames up to the last."""
+    stride = 1 + sum(map(len, frames)) // _MOST_TRAIL_POINTS
+    kept = reversed(frames[::-stride])
+    return [point for tracks in kept for point in tracks[_TRAIL_KEYS].tolist()]

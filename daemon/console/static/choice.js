@@ -26,7 +26,7 @@ export function listenForChoices(choose, letGo) {
   addEventListener("pointerup", ({ x, y }) => {
     if (!press || Math.hypot(x - press.x, y - press.y) >= LEAST_DRAG_PX) return;
     if (press.mark) choose(Number(press.mark.dataset.number));
-    else if (!press.on.closest("header, #options, #why-panel, .scrolling")) letGo();
+    else if (!press.on.closest("header, #options, #why-panel, #tracks li, .scrolling")) letGo();
   });
   addEventListener("keydown", ({ key, target }) => {
     if (key === "Enter" && target.dataset.number) choose(Number(target.dataset.number));

@@ -10,6 +10,8 @@ import { showPlan } from "./plan.js";
 import { showSide } from "./side.js";
 import { forgetRows, showTable } from "./table.js";
 import { Targets } from "./targets.js";
+import { letGoOfTrack, showTrackList } from "./track-list.js";
+import { Tracks } from "./tracks.js";
 import { showWhy } from "./why.js";
 import { forgetZooms } from "./zoom.js";
 
@@ -42,6 +44,7 @@ function forget() {
   [state, ticks] = [null, []];
   forgetZooms();
   forgetRows();
+  showTrackList(null, []);
   letGo();
 }
 
@@ -85,8 +88,10 @@ function draw() {
   const view = { ...state.view, ...state.view.layers?.[byId("layer").value] };
   const passed = filtered(view, ticks);
   const targets = new Targets(view, passed, state.now_s, chosen);
-  showPlan(view, targets);
-  showSide(view, targets);
+  const tracks = new Tracks(view, ticks);
+  showTrackList(view, tracks.shown);
+  showPlan(view, targets, tracks);
+  showSide(view, targets, tracks);
   showMap(view, ticks, state.now_s, targets, isLost);
   showTable(view, passed, chosen);
 }
@@ -147,7 +152,11 @@ byId("stream").addEventListener("change", (event) => {
 });
 byId("filters").addEventListener("change", draw);
 byId("layer").addEventListener("change", draw);
-listenForChoices(choose, () => letGo());
+byId("tracks").addEventListener("change", draw);
+listenForChoices(choose, () => {
+  letGoOfTrack();
+  letGo();
+});
 
 forget();
 poll();

@@ -1,17 +1,12 @@
 // Whether the page is live, and the warnings. Those that ended or were put away stay in a list.
 
-import { byId, element } from "./page.js";
+import { byId, element, say } from "./page.js";
 
 const lines = new Map(); // one for each current warning, by its key; hidden if it was put away
 
 function ago(age_s) {
   if (age_s < 60) return "Under a minute";
   return age_s < 7200 ? `${Math.floor(age_s / 60)} min` : `${Math.floor(age_s / 3600)} h`;
-}
-
-// Unchanged words stay, or a screen reader would reread them and a selection would be lost.
-function say(node, words) {
-  if (node.textContent !== words) node.textContent = words;
 }
 
 function newLine() {

@@ -16,6 +16,11 @@ export function element(tag, attributes = {}, ...content) {
   return made;
 }
 
+// Unchanged words stay, or a screen reader would reread them and a selection would be lost.
+export function say(node, words) {
+  if (node.textContent !== words) node.textContent = words;
+}
+
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 export const middle = ({ low, high }) => (low + high) / 2;

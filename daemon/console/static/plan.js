@@ -6,7 +6,11 @@ import { byId, clamp, label, path, polar, rangeAxis, signed } from "./page.js";
 const LABEL_PX = 42;
 
 // From the bottom up. Each gives SVG elements, and `place` turns a target's position into pixels.
-const LAYERS = [backdrop, () => shown.targets.marks(place)];
+const LAYERS = [
+  backdrop,
+  () => shown.targets.marks(place),
+  () => shown.tracks.marks(([x, y]) => chart.at(x, y), chart.plot.over),
+];
 
 let shown = null;
 
@@ -70,7 +74,7 @@ function backdrop() {
   ];
 }
 
-export function showPlan(view, targets) {
+export function showPlan(view, targets, tracks) {
   byId("plan-panel").classList.toggle("upright", !view.has_azimuth);
   if (!view.has_azimuth) return;
   const { sectors } = view;
@@ -80,7 +84,7 @@ export function showPlan(view, targets) {
   const right = 10 * Math.ceil(Math.max(...edges) / 10 - 1e-6);
   const [near, far] = [Math.max(range.low, 0), range.high];
   document.querySelector("main").classList.toggle("wide", right - left > 100);
-  shown = { sectors, range, targets, near, far, left, right };
+  shown = { sectors, range, targets, tracks, near, far, left, right };
 
   const corners = [-180, -90, 0, 90, 180]
     .map((angle) => clamp(angle, left, right))

@@ -9,23 +9,26 @@ const SURE = 1e-8; // the view grows only for p-values under this, and so not fo
 let shown = null;
 
 const chart = new Chart("side", [{}], {
-  marks: () => (shown ? [horizon(), ...shown.targets.marks(place)] : []),
+  marks: () => (shown ? [horizon(), ...shown.targets.marks(place), ...trackMarks()] : []),
   toScale: true,
   onZoom: () => chart.show(...chart.shown),
 });
 
 const horizon = () => path(`M${chart.at(0, 0)} L${chart.at(shown.range.high, 0)}`, "nominal");
 
+const trackMarks = () =>
+  shown.tracks.marks(([x, y, z]) => chart.at(Math.hypot(x, y), z), chart.plot.over);
+
 function place(cell, _, elevation) {
   const [height, ground] = polar(shown.range.of(cell), elevation);
   return chart.at(ground, height);
 }
 
-export function showSide(view, targets) {
+export function showSide(view, targets, tracks) {
   document.querySelector("main").classList.toggle("with-side", view.has_elevation);
   if (!view.has_elevation) return;
   const range = rangeAxis(view);
-  shown = { range, targets };
+  shown = { range, targets, tracks };
   const heightOf = ({ target }) =>
     Math.abs(polar(range.of(target.fine_cell), target.elevation_deg ?? 0)[0]);
   const sure = [...targets.latest, ...targets.trails].filter(({ target }) => target.p_value < SURE);

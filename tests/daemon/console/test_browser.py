@@ -46,6 +46,8 @@ def test_demo_target_arrives_is_explained_and_the_front_end_stops(page, start):
     assert math.degrees(math.atan2(across, ahead)) == pytest.approx(row["Angle (°)"], abs=0.1)
     assert math.hypot(across, ahead) / length * 512 == pytest.approx(truth.cell, abs=2)
     expect(page.locator("#side")).to_be_hidden()
+    expect(page.locator("#count")).to_be_hidden()
+    expect(page.get_by_label("Show ghosts")).to_be_hidden()
 
     page.get_by_role("button", name="Resume").click()
     expect(page.get_by_role("status")).to_contain_text("The front end has stopped")

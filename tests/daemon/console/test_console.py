@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from support import oracle, scenes
+from support.movers import Scene, path
 from support.processes import get
 from thetamle.core import Sector, tyler
 from thetamle.core.geometry.outline import spans_deg
@@ -348,3 +349,35 @@ def test_warning_keeps_its_key_while_its_figures_change():
         watcher.ledger.miss("a", cells, f"gap {seq}")
         said.append(watcher.ask()["notices"])
     assert [said[0][key] != said[1][key] for key in said[0]] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "ages"),
+    [
+        ("_MOST_TRAIL_POINTS", 400, range(10, 30)),
+        ("_MOST_TRAIL_POINTS", 6, [13, 17, 21, 25, 29]),
+        ("_MOST_TRACKED_FRAMES", 3, [27, 28, 29]),
+    ],
+)
+def test_trail_has_the_frames_between_two_questions_up_to_a_limit(monkeypatch, limit, value, ages):
+    monkeypatch.setattr(stream_view, limit, value)
+    scales = "frontend.range_step_m=0.25", "frontend.velocity_step_mps=0.25"
+    watcher, scene = Watcher("tracks.enabled=true", *scales), Scene(30)
+    places = scene.add(path((30, (0.3, 1)), start=(1.5, 4)), 25)
+    for seq, cube in enumerate(scene.frames):
+        watcher.feed(Frame(seq, cube, time_ns=seq * 10**8))
+        if seq in (9, 29):
+            view = watcher.ask()["view"]
+    ids, found_ages, cells, _, _ = zip(*view["ticks"][-1]["trail_points"], strict=True)
+    assert (set(ids), found_ages) == ({1}, tuple(ages))
+    assert cells == pytest.approx(np.linalg.norm(places[ages], axis=1) / 0.25, abs=0.5)
+    assert [each["fine_cell"] for each in view["tracks"]] == [cells[-1]]
+
+
+def test_load_includes_the_time_of_the_tracker(monkeypatch):
+    now_s = [time.monotonic()]
+    monkeypatch.setattr(time, "monotonic", lambda: now_s[0])
+    watcher = Watcher()
+    watcher.ledger.metrics.stage_seconds["track"].observe(0.25)
+    now_s[0] += 1
+    assert watcher.ask()["load"] == pytest.approx(0.25)
