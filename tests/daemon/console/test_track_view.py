@@ -86,7 +86,9 @@ class Site:
 
 
 def await_answer(page):
-    page.wait_for_event("request", lambda request: "console/state" in request.url).response()
+    page.title()  # a round trip, which clears the events that have queued
+    poll = page.wait_for_event("request", lambda request: "console/state" in request.url)
+    assert poll.response().ok
 
 
 @pytest.fixture
