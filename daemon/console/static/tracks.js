@@ -8,9 +8,11 @@ const TRAIL_S = 6;
 const FEWEST_TRAIL_TICKS = 10; // so that a slow stream has trails too
 const STILL_SHARE = 0.1; // of tracks.max_speed_mps; the heading of a slower track is mostly noise
 const HEADING_FRAMES = 10; // without a range scale, the heading is the way made in this many
-const RING_PX = 13;
-const ARROW_PX = 20;
-const LETTER_PX = 8;
+const [RING_PX, GHOST_PX] = [12, 8]; // from the middle to the edge
+const ARROW_PX = 18;
+const LETTER_PX = 9;
+const SQUARE_PX = 6;
+const SIDES = [[0, -1], [1, 0], [-1, 0], [0, 1]];
 
 const minus = (a, b) => a.map((each, n) => each - b[n]);
 
@@ -50,23 +52,36 @@ function headingOf(view, track, trail) {
 }
 
 // It starts at the ring, and is shorter if the track moves out of the view's plane.
-function arrow([x, y], [across, down]) {
+function arrow({ at, way: [across, down], radius }) {
   const [share, turn] = [Math.hypot(across, down), (Math.atan2(down, across) * 180) / Math.PI];
   if (share < 0.3) return "";
-  const transform = `translate(${x} ${y}) rotate(${turn})`;
-  return path(`M${RING_PX},0 h${share * ARROW_PX} m-6,-5 l6,5 l-6,5`, "heading", { transform });
+  const transform = `translate(${at}) rotate(${turn})`;
+  return path(`M${radius},0 h${share * ARROW_PX} m-6,-5 l6,5 l-6,5`, "heading", { transform });
 }
 
-// It keeps clear of the arrow and the trail, and stays within the view while the ring does.
-function nameOf({ id, ghost_of }, [x, y], [across, down], width) {
-  const name = ghost_of ? `${id}, ghost of ${ghost_of}` : `${id}`;
-  const half = (LETTER_PX * name.length) / 2;
-  const within = (each) => (x > 0 && x < width ? clamp(each, half, width - half) : each);
-  const beside = x + (RING_PX + 5 + half) * (x < width / 2 ? -1 : 1);
-  if (Math.abs(down) > Math.abs(across) && within(beside) === beside) {
-    return label([beside, y], name);
-  }
-  return label([within(x), y + (RING_PX + 10) * (down < -0.6 ? 1 : -1)], name);
+// The squares of a coarse grid that a box covers, from its middle and half its width and height.
+function squaresUnder(middle, halves) {
+  const [columns, rows] = middle.map((each, n) => {
+    const [first, end] = [-1, 1].map((sign) => Math.round((each + sign * halves[n]) / SQUARE_PX));
+    return Array.from({ length: end - first }, (_, step) => first + step);
+  });
+  return columns.flatMap((column) => rows.map((row) => column * 1e4 + row));
+}
+
+// The name goes on the side of the ring where it covers the fewest of the squares that are `taken`.
+function nameOf({ track, at: [x, y], way: [across, down], radius }, taken, width) {
+  const name = track.ghost_of ? `${track.id} of ${track.ghost_of}` : `${track.id}`;
+  const halves = [(LETTER_PX * name.length) / 2 + 2, LETTER_PX];
+  const within = (each) => (x > 0 && x < width ? clamp(each, halves[0], width - halves[0]) : each);
+  const [best] = SIDES.map(([right, below]) => {
+    const middle = [within(x + right * (radius + halves[0] + 1)), y + below * (radius + LETTER_PX)];
+    const squares = squaresUnder(middle, halves);
+    const alongTheTrail = Math.abs(right * across + below * down);
+    const covered = squares.filter((each) => taken.has(each)).length;
+    return { middle, squares, cost: covered + alongTheTrail };
+  }).sort((a, b) => a.cost - b.cost);
+  for (const square of best.squares) taken.add(square);
+  return label(best.middle, name);
 }
 
 export class Tracks {
@@ -94,20 +109,33 @@ export class Tracks {
   marks(pixelOf, frame) {
     const [width, highlighted] = [frame.clientWidth, highlightedTrack()];
     const pixelsPerUnit = Math.hypot(...minus(pixelOf([0, 1, 0]), pixelOf([0, 0, 0])));
-    return this.shown.map(({ track, trail, heading, kind }) => {
-      const point = trail.at(-1);
-      const [x, y] = pixelOf(point);
-      const onward = point.map((each, n) => each + (heading?.[n] ?? 0) / pixelsPerUnit);
-      const way = minus(pixelOf(onward), [x, y]);
-      const [size, rx] = [2 * RING_PX, track.ghost_of ? 0 : RING_PX];
+    const placed = this.shown.map((each) => {
+      const point = each.trail.at(-1);
+      const onward = point.map((part, n) => part + (each.heading?.[n] ?? 0) / pixelsPerUnit);
+      const [at, radius] = [pixelOf(point), each.track.ghost_of ? GHOST_PX : RING_PX];
+      return { ...each, at, radius, way: minus(pixelOf(onward), at) };
+    });
+    const taken = new Set(
+      placed.flatMap(({ at, way, radius }) => [
+        ...squaresUnder(at, [radius, radius]),
+        ...squaresUnder(at.map((part, n) => part + way[n] * (radius + ARROW_PX / 2)), [8, 8]),
+      ]),
+    );
+    // The first have the choice of places for their names, and are drawn on top.
+    const rank = ({ track }) => (track.id === highlighted ? 0 : track.ghost_of ? 2 : 1);
+    placed.sort((a, b) => rank(a) - rank(b));
+    const marks = placed.map((each) => {
+      const { track, trail, kind, at, radius } = each;
+      const [x, y, size] = [at[0] - radius, at[1] - radius, 2 * radius];
       return element(
         "svg:g",
         { class: `${kind} ${track.id === highlighted ? "highlighted" : ""}` },
         path(`M${trail.map(pixelOf).join(" L")}`, "history"),
-        element("svg:rect", { x: x - RING_PX, y: y - RING_PX, width: size, height: size, rx }),
-        arrow([x, y], way),
-        nameOf(track, [x, y], way, width),
+        element("svg:rect", { x, y, width: size, height: size, rx: track.ghost_of ? 0 : radius }),
+        arrow(each),
+        nameOf(each, taken, width),
       );
     });
+    return marks.reverse();
   }
 }

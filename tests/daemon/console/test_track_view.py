@@ -115,7 +115,7 @@ def test_count_numbers_trails_headings_ghosts_and_coasting(page, start_site):
 
     expect(page.locator("#count")).to_have_text("2 objects")
     expect(page.locator("#ghosts-note")).to_have_text("1 hidden")
-    (first, turner), (second, nearer) = drawn(page).items()
+    (first, turner), (second, nearer) = sorted(drawn(page).items())
     for track, places, heading_deg in (turner, TURNING, -41), (nearer, NEARING[10:], 135):
         assert track["centre"] == pytest.approx(places[-1, :2], abs=0.2)
         assert farthest_m(track["trail"], places) < 0.3
@@ -131,7 +131,7 @@ def test_count_numbers_trails_headings_ghosts_and_coasting(page, start_site):
     page.get_by_label("Show ghosts").check()
     expect(page.locator("#plan .track")).to_have_count(3)
     ((name, ghost),) = (each for each in drawn(page).items() if not each[1]["is_round"])
-    assert name.endswith(f", ghost of {first}")
+    assert name.endswith(f" of {first}")
     assert ghost["centre"] == pytest.approx(2 * TURNING[-1, :2], abs=0.5)
     expect(page.get_by_role("radio", name=f"ghost of {first}")).to_have_count(1)
     expect(page.locator("#count")).to_have_text("2 objects")
