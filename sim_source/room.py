@@ -82,7 +82,7 @@ class _Walker(NamedTuple):
         yield f"{self.name} right leg", np.append(centre - swing, -0.6), 0.01
 
 
-# The first stands from 4.6 s to 8.6 s, and the second from 14.5 s to 19 s. They cross at 11.5 s.
+# The first stands from 4.6 s to 8.6 s, and the second from 14.5 s to 19 s. They cross at 11.4 s.
 _WALKERS = (
     _Walker(
         "first",

@@ -38,6 +38,7 @@ def demo_mmwave(
     silence = {key: value for key, value in tables.get("input", {}).items() if key == "silence_s"}
     tables = {name: table for name, table in tables.items() if name not in _UNUSED_SECTIONS}
     tables.setdefault("frontend", {}).setdefault("mmwave_cfg", str(example_file("room.cfg")))
+    tables.setdefault("tracks", {}).setdefault("enabled", True)
     tables["output"] = {"endpoint": f"tcp://{ANY_PORT}"}
     tables["http"] = tables.get("http", {}) | {"listen": ANY_PORT}
     given, free = config_of(tables | {"input": silence}), f"udp://{ANY_PORT}"
