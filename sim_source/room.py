@@ -22,7 +22,7 @@ _PASSBAND = 0.9  # as a share of the sample rate
 _HALF_WIDTH_M, _DEPTH_M, _WALL_POINTS, _WALL_M2 = 2.5, 7.0, 90, 1.0
 _WALL_REFLECTION = -0.4  # of the amplitude: concrete's, with a relative permittivity of 5.3
 _STEP_S = 1e-4
-_BREATH_HZ, _BREATH_M = 0.25, 0.003
+_TORSO_M2, _BREATH_HZ, _BREATH_M = 0.6, 0.25, 0.003
 _STRIDE_HZ, _SWING_M_PER_MPS = 0.9, 0.14
 _GAIN_ERROR_DB, _PHASE_ERROR_DEG, _SQUINT_DEG = 0.7, 10.0, 3.0
 
@@ -77,7 +77,7 @@ class _Walker(NamedTuple):
         velocity_mps = half_way * np.sin(leg_rad) * np.pi / leg_s
         swing = _SWING_M_PER_MPS * velocity_mps * np.sin(2 * np.pi * _STRIDE_HZ * time_s)
         breath = np.array([0, _BREATH_M * np.sin(2 * np.pi * _BREATH_HZ * time_s)])
-        yield f"{self.name} torso", np.append(centre + breath, 0.2), 0.6
+        yield f"{self.name} torso", np.append(centre + breath, 0.2), _TORSO_M2
         yield f"{self.name} left leg", np.append(centre + swing, -0.6), 0.01
         yield f"{self.name} right leg", np.append(centre - swing, -0.6), 0.01
 
@@ -96,14 +96,18 @@ _WALKERS = (
 
 
 class Room:
-    def __init__(self, radar: Radar, seed: int) -> None:
+    def __init__(
+        self, radar: Radar, seed: int, people_db: float = 0.0, is_calibrated: bool = False
+    ) -> None:
+        """`people_db` is added to the people's cross-sections, so minus infinity removes them."""
         self._radar, self._rng = radar, np.random.default_rng(seed)
+        self._people_gain = 10 ** (people_db / 10)
         # As on a real board, the channels are not quite matched until they are calibrated.
         errors = self._rng.standard_normal((2, len(radar.signs)))
         squint_rad = 2 * np.pi * np.sin(np.radians(_SQUINT_DEG)) * radar.positions_wavelengths[:, 0]
         phases_rad = np.radians(_PHASE_ERROR_DEG) * errors[0] - squint_rad
         amplitudes = radar.signs * 10 ** (_GAIN_ERROR_DB * errors[1] / 20)
-        self._gains = amplitudes * np.exp(1j * phases_rad)
+        self._gains = radar.signs if is_calibrated else amplitudes * np.exp(1j * phases_rad)
         places = np.vstack([self._walls(), (0, REFLECTOR_M, 0), (0, _LEAKAGE_M, 0)])
         sections_m2 = np.append(self._rng.exponential(_WALL_M2, _WALL_POINTS), (30, 0))
         codes = _CODES_AT_A_METRE * np.sqrt(sections_m2) * _one_way_gains(places) ** 2
@@ -115,6 +119,7 @@ class Room:
         time_s = seq * self._radar.period_s
         people, names, places, sections_m2 = _movers(time_s)
         velocities_mps = (_movers(time_s + _STEP_S)[2] - places) / _STEP_S
+        sections_m2 = sections_m2 * self._people_gain
         samples = self._still + self._moving_echoes(places, velocities_mps, sections_m2)
         noise = self._rng.normal(0, _NOISE_CODES / np.sqrt(2), (*samples.shape, 2))
         samples += noise.view(complex)[..., 0]
@@ -147,7 +152,7 @@ class Room:
         out, back = [0, 0, 1, 1], [0, 1, 0, 1]
         codes = _CODES_AT_A_METRE * np.sqrt(sections_m2) * gains[out] * gains[back]
         mean_rates_mps = (rates_mps[out] + rates_mps[back]) / 2
-        heard_from, lit_at = np.vstack(ends[back]), np.vstack(ends[out])
+        heard_from, lit_at = ends[back].reshape(-1, 3), ends[out].reshape(-1, 3)
         return self._echoes(heard_from, mean_rates_mps.ravel(), codes.ravel(), lit_at)
 
     def _echoes(
@@ -175,6 +180,12 @@ class Room:
         tones = (codes * (ranges_m < self._reach_m))[:, None] * np.exp(2j * np.pi * beats)
         echoes: Complexes = tones.T @ np.exp(2j * np.pi * cycles).transpose(1, 0, 2) * self._gains
         return echoes
+
+
+def torso_snr_db(radar: Radar, range_m: float) -> float:
+    """A torso's SNR straight ahead, on one channel, if a frame's samples add up without loss."""
+    power = _TORSO_M2 * (_CODES_AT_A_METRE / range_m**2 / _NOISE_CODES) ** 2
+    return float(10 * np.log10(power * radar.loops * radar.samples))
 
 
 def _movers(time_s: float) -> tuple[tuple[int, ...], tuple[str, ...], Floats, Floats]:

@@ -1,6 +1,7 @@
 """`thetamle evaluate`."""
 
 import dataclasses
+import importlib.util
 import logging
 import math
 from collections import defaultdict
@@ -19,6 +20,7 @@ from thetamle.daemon.cli import options
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.cli.progress import progress_bar
+from thetamle.daemon.cli.room import room_as_init_sets_it
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config, DetectorSettings
 from thetamle.daemon.processing.cluster import open_cluster
@@ -33,9 +35,13 @@ _log = logging.getLogger(__name__)
 _STUDY_HELP = (
     "paper: the paper's five figures. false-alarms: the rate in hard clutter, at several sizes. "
     "rivals: both methods beside CFAR and the adaptive matched filter. "
+    "tracks: the tracker beside CFAR and Stone Soup's nearest-neighbour tracker. "
     "With no study: the false-alarm rate and the SNR needed, for your configuration and scene."
 )
-_TRIALS_HELP = "Trials for each point of a detection curve, or each entry of false-alarms."
+_TRIALS_HELP = (
+    "Trials for each point of a detection curve, or each entry of false-alarms. "
+    "For tracks, the frames of each stream."
+)
 _PFA_HELP = "The rate for rivals (1e-4), or for false-alarms (1e-3 and 1e-4; may be repeated)."
 _CHANNELS_HELP = f"Array elements, N. The default is the configuration's, or {Scene.channels}."
 _COUNT_HELP = "Also count the false alarms in this many plain simulated cells."
@@ -47,10 +53,16 @@ class Study(StrEnum):
     PAPER = "paper"
     FALSE_ALARMS = "false-alarms"
     RIVALS = "rivals"
+    TRACKS = "tracks"
 
 
-_COMMON_OPTIONS = {"study", "out", "seed", "trials", "config", "overrides"}
-_OPTIONS_OF = {Study.PAPER: set(), Study.FALSE_ALARMS: {"pfa"}, Study.RIVALS: {"pfa"}}
+_COMMON_OPTIONS = {"study", "out", "seed", "trials"}
+_OPTIONS_OF = {
+    Study.PAPER: {"config", "overrides"},
+    Study.FALSE_ALARMS: {"config", "overrides", "pfa"},
+    Study.RIVALS: {"config", "overrides", "pfa"},
+    Study.TRACKS: set(),
+}
 
 
 def evaluate(
@@ -76,6 +88,9 @@ def evaluate(
     settings = load_config(config, overrides or ())
     if study in (Study.PAPER, Study.RIVALS):
         _require_default_settings(settings, study)
+    if study is Study.TRACKS:
+        rule = "needs Stone Soup, which is not installed: run pip install '.[stonesoup]'"
+        require(bool(importlib.util.find_spec("stonesoup")), "the study tracks", None, rule)
     if study is Study.RIVALS and pfa:
         rule = f"must be one rate, from {rivals.LEAST_PFA:g} up, since the alarms are counted"
         require(len(pfa) == 1 and pfa[0] >= rivals.LEAST_PFA, "--pfa", pfa, rule)
@@ -101,11 +116,16 @@ def evaluate(
 
     with _writing_to(out):
         out.mkdir(parents=True, exist_ok=True)
-    with _running(seed, settings) as runner:
+    with _running(seed, settings, with_tracks=study is Study.TRACKS) as runner:
         if study is Study.PAPER:
             tables = paper.reproduce(runner, trials or paper.TRIALS)
         elif study is Study.RIVALS:
             tables = rivals.compare(runner, pfa[0] if pfa else rivals.PFA, trials or rivals.TRIALS)
+        elif study is Study.TRACKS:
+            from thetamle.sim_source.evaluation import tracks  # which imports Stone Soup
+
+            scenes = tracks.scenes(*room_as_init_sets_it())
+            tables = tracks.compare(runner, scenes, trials or tracks.FRAMES)
         elif study is Study.FALSE_ALARMS:
             measure = hard_clutter.tabulate if tested.method == "theta-mle" else hard_clutter.count
             cases = [*hard_clutter.cases(settings.row_sector("this study"))]
@@ -171,8 +191,8 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
 
 
 @contextmanager
-def _running(seed: int, settings: Config) -> Iterator[Runner]:
-    load_kernels(with_tracks=False)
+def _running(seed: int, settings: Config, with_tracks: bool) -> Iterator[Runner]:
+    load_kernels(with_tracks=with_tracks)
     with open_cluster(settings.cluster) as cluster, progress_bar() as advance:
         threads = settings.detector.threads or usable_cores()
         yield Runner(seed, threads, advance, elsewhere=cluster.run if cluster else None)

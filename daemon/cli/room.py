@@ -13,10 +13,13 @@ import numpy as np
 from thetamle.core.arrays import Complexes
 from thetamle.core.checks import SettingError, require
 from thetamle.core.frontend.scales import LIGHT_MPS
+from thetamle.core.processor import ChainSettings
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.reading import creating, require_creatable
+from thetamle.daemon.config.loading import config_of
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.config.writing import example_file
+from thetamle.daemon.starter import Draft
 from thetamle.daemon.ti.boards import BOARDS, board_name
 from thetamle.daemon.ti.mock.firmware import MockFault
 from thetamle.daemon.ti.mock.radar import MockRadar
@@ -88,6 +91,14 @@ def write_capture(path: Path, settings: Config, frames: int | None, seed: int, f
         f"Two people walk, and a reflector stands {REFLECTOR_M:g} m straight ahead.\n"
         f"Next: {shlex.join(next_command)}"
     )
+
+
+def room_as_init_sets_it() -> tuple[Radar, ChainSettings]:
+    """The radar of the default capture, and the chain that `thetamle init` gives it."""
+    path, draft = example_file(_DEFAULT_PROFILE), Draft({"array": {"board": _DEFAULT_BOARD}})
+    draft.learn_from(path)
+    chain = config_of(draft.completed()).chain_settings()
+    return radar_of(read_profile(path), _DEFAULT_BOARD), chain
 
 
 class BoardInRoom:

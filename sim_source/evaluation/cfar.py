@@ -1,46 +1,53 @@
-"""Conventional detectors. Each maps cells under test (cells, N) and training cells (cells, K, N)
-to statistics (cells,)."""
+"""Conventional detectors. Each maps cells under test (cells, N), training cells (cells, K, N) and
+a fan of steering vectors (beams, N) to statistics (cells, beams). A cell's is its highest."""
 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
 
 from thetamle.core.arrays import Array, Complexes
 
-_BEAMS_PER_CHANNEL = 4
 _RANK_SHARE = 0.75  # the usual choice for an ordered-statistic CFAR
 
-
-def summed_cfar(cuts: Complexes, secondary: Complexes) -> Array:
-    """The usual mmWave chain: ordered-statistic CFAR on the channels' summed power."""
-    return _over_rank(np.vecdot(cuts, cuts).real, np.vecdot(secondary, secondary).real)
+Statistic = Callable[[Complexes, Complexes, Complexes], Array]
 
 
-def beam_cfar(cuts: Complexes, secondary: Complexes) -> Array:
-    """The same CFAR in each beam of a fan. The statistic is the highest of them."""
-    best: Array = _over_rank(_beams(cuts), _beams(secondary).swapaxes(1, 2)).max(axis=1)
-    return best
+def summed_cfar(cuts: Complexes, secondary: Complexes, fan: Complexes) -> Array:
+    """The usual mmWave chain: ordered-statistic CFAR on the channels' summed power.
+
+    The beams only give the angle.
+    """
+    ratios = _over_rank(np.vecdot(cuts, cuts).real, np.vecdot(secondary, secondary).real)
+    beams = beam_powers(cuts, fan)
+    by_beam: Array = ratios[:, None] * (beams == beams.max(axis=1, keepdims=True))
+    return by_beam
 
 
-def adaptive_matched_filter(cuts: Complexes, secondary: Complexes) -> Array:
-    """|pᴴS⁻¹z|² / pᴴS⁻¹p in the best beam, where S is the sample covariance."""
+def beam_cfar(cuts: Complexes, secondary: Complexes, fan: Complexes) -> Array:
+    """The same CFAR in each beam."""
+    return _over_rank(beam_powers(cuts, fan), beam_powers(secondary, fan).swapaxes(1, 2))
+
+
+def adaptive_matched_filter(cuts: Complexes, secondary: Complexes, fan: Complexes) -> Array:
+    """|pᴴS⁻¹z|² / pᴴS⁻¹p, where S is the sample covariance."""
     rows = secondary.astype(complex)
     whiteners = np.linalg.inv(np.linalg.cholesky(rows.swapaxes(1, 2) @ rows.conj()))
     filtered = (whiteners.conj().swapaxes(1, 2) @ (whiteners @ cuts[..., None]))[..., 0]
-    best: Array = (_beams(filtered) / _beams(whiteners.conj()).sum(axis=1)).max(axis=1)
-    return best
+    by_beam: Array = beam_powers(filtered, fan) / beam_powers(whiteners.conj(), fan).sum(axis=1)
+    return by_beam
 
 
-RIVALS: dict[str, Callable[[Complexes, Complexes], Array]] = {
+RIVALS: dict[str, Statistic] = {
     "summed CFAR": summed_cfar,
     "beam CFAR": beam_cfar,
     "AMF": adaptive_matched_filter,
 }
 
 
-def _beams(snapshots: Array) -> Array:
-    powers: Array = np.abs(scipy.fft.fft(snapshots, _BEAMS_PER_CHANNEL * snapshots.shape[-1])) ** 2
+def beam_powers(snapshots: Array, fan: Complexes) -> Array:
+    """(..., N) to (..., beams)."""
+    beams = snapshots.reshape(-1, fan.shape[1]) @ fan.conj().T.astype(snapshots.dtype)
+    powers: Array = np.abs(beams.reshape(*snapshots.shape[:-1], -1)) ** 2
     return powers
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, gammaincinv
+from scipy.special import betaincinv, gammaincinv, stdtrit
 
 from thetamle.core.arrays import Floats
 
@@ -26,6 +26,14 @@ def proportion(hits: int, trials: int) -> Estimate:
     low = betaincinv(hits, trials - hits + 1, _TAIL) if hits else 0.0
     high = betaincinv(hits + 1, trials - hits, 1 - _TAIL) if hits < trials else 1.0
     return Estimate(hits / trials, float(low), float(high))
+
+
+def mean_of_blocks(values: Floats, blocks: int) -> Estimate:
+    """The mean of a correlated series, with Student's interval from the means of its blocks."""
+    means = [each.mean() for each in np.array_split(values, blocks)]
+    margin = stdtrit(blocks - 1, 1 - _TAIL) * np.std(means, ddof=1) / math.sqrt(blocks)
+    mean = float(values.mean())
+    return Estimate(mean, max(mean - float(margin), 0.0), mean + float(margin))
 
 
 def weighted_rate(weights_of_hits: Floats, trials: int) -> Estimate:

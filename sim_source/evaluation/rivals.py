@@ -5,7 +5,6 @@ the background, which no real radar knows.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +15,7 @@ from thetamle.core.arrays import Array, Booleans, Complexes
 from thetamle.core.geometry.sector import FULL_CIRCLE, steering
 from thetamle.core.windows.secondary import Secondary
 from thetamle.sim_source.evaluation import whole_frames as frames
-from thetamle.sim_source.evaluation.cfar import RIVALS
+from thetamle.sim_source.evaluation.cfar import RIVALS, Statistic
 from thetamle.sim_source.evaluation.intervals import crossing
 from thetamle.sim_source.evaluation.runner import Runner
 from thetamle.sim_source.evaluation.tables import Plot, Table
@@ -30,9 +29,8 @@ _PD = 0.8
 _SNRS_DB = np.array([*range(-12, 18), 18, 20, 22, 24, 27, 30], float)
 _WINDOW, _CHANNELS = Window(), Scene.channels
 _NOISE = Scene(FULL_CIRCLE, clutter=Clutter("none", rho=0.0), noise_db=-math.inf)
+_FAN = steering(np.linspace(0, math.tau, 4 * _CHANNELS, endpoint=False), _CHANNELS)
 _LONG_CELLS, _MISMATCH_DEG, _SHORE_CELL = 8, 20, 100
-
-Statistic = Callable[[Complexes, Complexes], Array]
 
 
 def _shore(rng: np.random.Generator) -> Complexes:
@@ -112,7 +110,8 @@ def _rivals_at(
 ) -> dict[str, Decide]:
     def one_frame(rng: np.random.Generator, _: int) -> Array:
         cuts, windows = _with_windows(draw(rng), frames.every_cell())
-        return np.array([statistic(cuts, windows) for statistic in RIVALS.values()], np.float32)
+        by_beam = (statistic(cuts, windows, _FAN) for statistic in RIVALS.values())
+        return np.array([each.max(axis=1) for each in by_beam], np.float32)
 
     statistics = np.hstack(runner.run(label, -(-cells // frames.CELLS), 1, one_frame))
     levels = np.quantile(statistics, 1 - pfa, axis=1).tolist()
@@ -128,7 +127,8 @@ def _with_windows(frame: Complexes, places: Places) -> tuple[Complexes, Complexe
 
 
 def _over(statistic: Statistic, level: float, frame: Complexes, places: Places) -> Booleans:
-    return statistic(*_with_windows(frame, places)) > level
+    detected: Booleans = statistic(*_with_windows(frame, places), _FAN).max(axis=1) > level
+    return detected
 
 
 def _theta_mle(detector: Detector, frame: Complexes, places: Places) -> Booleans:

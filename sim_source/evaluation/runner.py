@@ -44,6 +44,11 @@ class Runner:
         self._runs_done += 1
         return outcomes
 
+    def announce(self, label: str) -> None:
+        """Count a run that the caller is about to do in its own thread."""
+        self.on_progress(label, self._runs_done / self.runs_expected)
+        self._runs_done += 1
+
 
 def _run_batch(
     work: Callable[[np.random.Generator, int], Outcome],

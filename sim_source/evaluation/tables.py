@@ -36,7 +36,8 @@ class Table:
 
     def series_of(self, keys: Keys) -> str:
         return ", ".join(
-            keys[key] if key == "detector" else f"{key} = {keys[key]}" for key in self.series
+            keys[key] if key in ("detector", "tracker") else f"{key} = {keys[key]}"
+            for key in self.series
         )
 
     def write_csv(self, folder: Path) -> Path:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from support.processes import thetamle
-from thetamle.sim_source import room
 from thetamle.sim_source.room import LAP_S, Radar, Room
 
 WAVELENGTH_M, PERIOD_S, LOOP_S = 0.004, 0.1, 2e-4
@@ -47,11 +46,10 @@ def test_people_stop_and_cross_and_their_velocities_are_those_of_their_paths():
     assert apart[125, 0] > 1
 
 
-def test_echo_is_the_sum_over_four_paths_between_each_pair_of_antennas(monkeypatch):
-    for error in "_GAIN_ERROR_DB", "_PHASE_ERROR_DEG", "_SQUINT_DEG":
-        monkeypatch.setattr(room, error, 0.0)
+def test_echo_is_the_sum_over_four_paths_between_each_pair_of_antennas():
     place, velocity = np.array([0.9, 4.0, 0.2]), np.array([0.7, -0.9, 0.0])
-    echo = Room(RADAR, 0)._moving_echoes(place[None], velocity[None], np.ones(1))  # noqa: SLF001
+    room = Room(RADAR, 0, is_calibrated=True)
+    echo = room._moving_echoes(place[None], velocity[None], np.ones(1))  # noqa: SLF001
 
     def ways(antenna, time_s):
         """Length and amplitude, straight and by the point of the wall that makes it shortest."""

@@ -88,6 +88,7 @@ def test_ctrl_c_ends_a_study(start, tmp_path):
         ("papre", "'papre' is not one of 'paper', 'false-alarms'"),
         ("paper --rho 0.4", "--rho: has no effect on the study paper"),
         ("paper --set detector.pfa=0.1", "--set: has no effect"),
+        ("tracks --set tracks.pfa=0.1", "--set: has no effect on the study tracks"),
         ("--pfa 0.1", "--pfa: use --set detector.pfa"),
         ("false-alarms --pfa 2", "pfa = 2.0: must be from"),
         ("false-alarms --set detector.threshold=0.8", "must be a rule here"),
