@@ -7,6 +7,7 @@ from thetamle.core.arrays import Array
 from thetamle.core.kernels.jit import kernel, subkernel
 from thetamle.core.kernels.track_filters import (
     FADE_DB,
+    IMPURITY_SPREAD,
     SMOOTHING,
     VALUE,
     Model,
@@ -14,6 +15,9 @@ from thetamle.core.kernels.track_filters import (
     correct_doppler,
     correct_place,
     expected_doppler,
+    gap_m,
+    is_hidden,
+    is_in_notch,
     metres_per_unit,
     note_power,
     note_seen,
@@ -40,12 +44,29 @@ def _student(offset: float, variance: float) -> float:
 def _misfit(track: Any, plot: Any, model: Model) -> float:
     doppler, variance = expected_doppler(track, model)
     misfit = _student(wrapped(plot.doppler - doppler, float(model.bins)), variance) / 2
+    misfit += max(plot.impurity - track.impurity, 0.0) ** 2 / (2 * IMPURITY_SPREAD**2)
     for axis in range(model.axes):
         least = plot.variances[axis] + body_variance(track, axis, model)
         variance = track.covariance[axis, VALUE, VALUE] + least
         misfit += _student(offset_from(track, axis, plot.place[axis], model), variance)
         misfit += math.log(variance / least) / 2
     return misfit
+
+
+@subkernel
+def _may_own(track: Any, plot: Any, model: Model) -> bool:
+    """A ghost must not take over an object that passes it, and a passing ghost or limb must not
+    lead away an object that the notch hides."""
+    stronger_db = plot.level_db - track.level_db
+    if track.ghost_of or (track.is_in_doubt and not track.id):
+        return bool(stronger_db < 2 * FADE_DB)
+    if not is_hidden(track, model):
+        return True
+    if plot.impurity - track.impurity > 1.5 * IMPURITY_SPREAD:
+        return False
+    is_near = gap_m(track, plot.place, plot.variances, 0.0, model) < model.object_m
+    is_body = stronger_db > -2 * FADE_DB or is_in_notch(plot.doppler, model)
+    return bool(stronger_db > -FADE_DB or (is_near and is_body))
 
 
 @kernel
@@ -65,11 +86,7 @@ def price(tracks: Array, plots: Array, model: Model, costs: Array) -> None:
             track = tracks[column]
             if is_taken and not track.is_confirmed:
                 break
-            # A ghost must not take over an object that passes it.
-            is_suspect = track.ghost_of > 0 or (track.is_in_doubt and not track.id)
-            if is_suspect and plot.level_db - track.level_db > 2 * FADE_DB:
-                continue
-            if reaches(track, plot.place, plot.variances, model):
+            if _may_own(track, plot, model) and reaches(track, plot.place, plot.variances, model):
                 costs[row, column] = cost = min(_misfit(track, plot, model), MISS_COST / 2)
                 least = min(least, cost + max(plot.level_db - track.level_db, 0.0) / FADE_DB)
                 is_taken |= track.is_confirmed and track.missed_frames <= 2
@@ -103,7 +120,8 @@ def absorb(tracks: Array, plots: Array, parts: Array, cells: int, model: Model) 
         track.has_target, track.sector = True, assigned.sector
         _update(track, plots, parts[start:end, 1], model)
         resolve_fold(track, model)
-        note_power(track, assigned.level_db, assigned.power_db)
+        note_power(track, assigned.level_db, assigned.power_db, model)
+        track.impurity += SMOOTHING * (assigned.impurity - track.impurity)
         note_seen(track)
         start = end
 

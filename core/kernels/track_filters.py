@@ -17,6 +17,7 @@ AXES = 4
 VALUE, RATE, OFFSET = range(3)
 SMOOTHING = 0.1  # the weight of one frame in a running mean
 FADE_DB = 6.0  # an echo's usual change from frame to frame
+IMPURITY_SPREAD = 0.15  # from frame to frame; two equal waves in one cell give 0.5
 STRONG_DB = 12.0  # an echo with this power is a target in nearly every frame
 
 PLOT = np.dtype(
@@ -26,6 +27,7 @@ PLOT = np.dtype(
         ("doppler", float),  # in signed bins
         ("level_db", float),  # in the input's own units, so that plots can be compared
         ("power_db", float),  # over the local background
+        ("impurity", float),  # the share of its power that is neither noise nor one plane wave
         ("p_value", float),
         ("sector", np.int64),
         ("is_target", bool),  # and not a cue
@@ -41,6 +43,7 @@ TRACK = np.dtype(
         ("last_place", float, AXES),  # where it was last seen
         ("level_db", float),
         ("power_db", float),
+        ("impurity", float),
         ("evidence", float),  # log odds against clutter; once confirmed, since it was last seen
         ("steadiness", float),  # the running share of frames with a target that fitted well
         ("deficit_db", float),  # how much weaker it is than a track that could cause it
@@ -52,6 +55,7 @@ TRACK = np.dtype(
         *((key, np.int64) for key in ("id", "ghost_of", "sector", "age_frames", "missed_frames")),
         *((key, bool) for key in ("is_confirmed", "has_target", "has_ended")),
         ("source_id", np.int64),  # the track whose multipath fitted it best in the last frame
+        ("is_independent", bool),  # there was a time when no other track could have caused it
         ("is_covered", bool),  # another track's echo may hide its own
         ("is_in_doubt", bool),  # another track's stray echoes may be all that there is of it
     ],
@@ -60,6 +64,7 @@ TRACK = np.dtype(
 
 _BODY_SHARE = 1 / 8  # of an object's size: the least standard deviation of its echo's place
 _MOST_COSINE = 1.15  # noise may take an estimate past 1
+_NOTCH_BINS = 1.5  # removing the mean weakens echoes within this many bins of zero Doppler
 _SWAY_SHARE = 1 / 20  # of the top speed: the standard deviation of its echo's Doppler
 
 
@@ -142,16 +147,25 @@ def range_gates(tracks: Array, model: Model) -> tuple[Array, Array]:
 
 
 @subkernel
-def reaches(track: Any, place: Array, variances: Array, model: Model) -> bool:
-    """Whether a place may lie on a track's object, allowing two standard errors on each axis."""
+def gap_m(track: Any, place: Array, variances: Array, own_share: float, model: Model) -> float:
+    """How far a place is from a track, less two standard errors on each axis.
+
+    The errors are the place's `variances`, and `own_share` of the track's.
+    """
     squares = 0.0
     for axis in range(model.axes):
-        doubt = 2 * math.sqrt(track.covariance[axis, VALUE, VALUE] + variances[axis])
+        doubt = 2 * math.sqrt(own_share * track.covariance[axis, VALUE, VALUE] + variances[axis])
         beyond = max(abs(offset_from(track, axis, place[axis], model)) - doubt, 0.0)
         squares += (beyond * metres_per_unit(track, axis, model)) ** 2
         if squares > model.object_m**2:
-            return False
-    return True
+            break
+    return math.sqrt(squares)
+
+
+@subkernel
+def reaches(track: Any, place: Array, variances: Array, model: Model) -> bool:
+    """Whether a place may lie on a track's object."""
+    return gap_m(track, place, variances, 1.0, model) <= model.object_m
 
 
 @subkernel
@@ -266,7 +280,21 @@ def untie(track: Any, model: Model) -> None:
 
 
 @subkernel
-def note_power(track: Any, level_db: float, power_db: float) -> None:
+def is_in_notch(doppler: float, model: Model) -> bool:
+    return model.is_notched and abs(wrapped(doppler, float(model.bins))) < _NOTCH_BINS
+
+
+@subkernel
+def is_hidden(track: Any, model: Model) -> bool:
+    """Whether the notch weakens a known object's echo."""
+    return bool(track.id and is_in_notch(expected_doppler(track, model)[0], model))
+
+
+@subkernel
+def note_power(track: Any, level_db: float, power_db: float, model: Model) -> None:
+    """An object that the notch weakens has not become smaller, so it keeps the power it had."""
+    if level_db < track.level_db and is_hidden(track, model):
+        return
     weight = max(2 * SMOOTHING, 1 / (1 + track.age_frames))
     track.level_db += weight * (level_db - track.level_db)
     track.power_db += weight * (power_db - track.power_db)

@@ -7,7 +7,15 @@ import numpy as np
 
 from thetamle.core.arrays import Array
 from thetamle.core.kernels.jit import kernel, subkernel
-from thetamle.core.kernels.track_filters import FADE_DB, RATE, STRONG_DB, VALUE, Model, lever_m
+from thetamle.core.kernels.track_filters import (
+    FADE_DB,
+    IMPURITY_SPREAD,
+    RATE,
+    STRONG_DB,
+    VALUE,
+    Model,
+    lever_m,
+)
 
 _BOUNCE_DB = 4.0  # the least that a bounce loses, beyond the spreading over its longer path
 _SPURIOUS_DB = 20.0  # a real radar makes some artefacts that are this much weaker than their cause
@@ -27,7 +35,7 @@ def name_tracks(
     Returns the last number that has been given.
     """
     motions, ranges_db = np.empty((len(tracks), 2, 3)), np.empty(len(tracks))
-    source_levels_db = np.empty(len(tracks))
+    source_levels_db, image = np.empty(len(tracks)), np.empty((2, 3))
     for row in range(len(tracks)):
         track = tracks[row]
         _set_motion(track, model, motions[row])
@@ -40,6 +48,8 @@ def name_tracks(
         for other in range(len(tracks)):
             weaker_db = source_levels_db[other] - track.level_db
             farther_db = ranges_db[row] - ranges_db[other]
+            if farther_db > 0 and _is_mixed(track, tracks[other]):  # two paths add their powers
+                weaker_db += FADE_DB
             # What is nearer than a source is not its multipath, and so gets more credit.
             deficit_db = weaker_db - (farther_db if farther_db > 0 else FADE_DB)
             if weaker_db < FADE_DB or (farther_db > _FARTHEST_DB and deficit_db < _SPURIOUS_DB):
@@ -48,9 +58,11 @@ def name_tracks(
             is_spurious |= deficit_db > _SPURIOUS_DB
             source = tracks[other]
             is_real = source.id > 0 and not source.ghost_of
-            if is_real and track.is_confirmed and farther_db > 0 and deficit_db > _BOUNCE_DB:
+            # An object that has moved by itself may lose as much as the radar equation says.
+            least_db = _BOUNCE_DB + (farther_db if track.is_independent else 0.0)
+            if is_real and track.is_confirmed and farther_db > 0 and deficit_db > least_db:
                 is_faint = deficit_db > 3 * _BOUNCE_DB
-                fit = _fit(source, track, motions[other], motions[row], is_faint, model)
+                fit = _fit(source, track, motions[other], motions[row], image, is_faint, model)
                 fit -= 0.0 if track.source_id in (0, source.id) else _SURE_ODDS
                 if fit > best:
                     best, source_id = fit, source.id
@@ -63,6 +75,12 @@ def name_tracks(
             if is_clear and not track.id:
                 last_id = track.id = last_id + 1
     return last_id
+
+
+@subkernel
+def _is_mixed(track: Any, source: Any) -> bool:
+    """Out by a wall and straight back is as long as the reverse. Their sum is no plane wave."""
+    return bool(track.impurity - source.impurity > IMPURITY_SPREAD)
 
 
 @subkernel
@@ -86,6 +104,7 @@ def _judge(track: Any, fit: float, source_id: int, elapsed_s: float, model: Mode
         track.ghost_of = source_id
     elif odds < -_SURE_ODDS and (is_steady or not track.is_in_doubt):
         track.ghost_of = 0
+    track.is_independent |= odds == -_MOST_ODDS and track.deficit_db < _BOUNCE_DB
     if track.ghost_of or track.deficit_db < _BOUNCE_DB:
         return True
     if is_steady:
@@ -120,7 +139,9 @@ def _odds(squared_offset: float, variance: float, chance_spread: float) -> float
 
 
 @subkernel
-def _fit(source: Any, track: Any, its: Array, ours: Array, is_faint: bool, model: Model) -> float:
+def _fit(
+    source: Any, track: Any, its: Array, ours: Array, image: Array, is_faint: bool, model: Model
+) -> float:
     """The log odds that a track is a source's ghost, by the path that fits it best."""
     source_m, source_mps = lever_m(source, model), source.mean[0, RATE]
     range_m, rate_mps = lever_m(track, model), track.mean[0, RATE]
@@ -142,20 +163,45 @@ def _fit(source: Any, track: Any, its: Array, ours: Array, is_faint: bool, model
         follows = _odds((rate_mps - source_mps) ** 2, radial + speed_mps**2 / 9, speed_mps)
         best = max(best, in_line + follows)
 
-    # Back by a wall: the image's velocity is the source's, mirrored in the plane between them.
-    along = _dot(its[1], ours[0])
-    sideways = _dot(its[1], ours[1]) - rate_mps * along  # our velocity across, times the source's
-    our_across = _dot(ours[1], ours[1]) - rate_mps**2
-    for legs in (1.0, 2.0):  # the way out is by the wall too, or it is straight
+    # Both such paths in one cell: the direction means nothing, but half the rate is the source's.
+    if _is_mixed(track, source):
+        beyond_mps = max(abs(rate_mps - source_mps / 2) - speed_mps / 2, 0.0)
+        best = max(best, _SURE_ODDS + _odds(beyond_mps**2, radial + across, speed_mps))
+
+    # By a wall both ways, on the way back alone, or both of those where the array cannot part them.
+    for legs, turns in ((1.0, 1.0), (2.0, 1.0), (2.0, 2.0)):
         image_m = source_m + legs * (range_m - source_m)
         image_mps = source_mps + legs * (rate_mps - source_mps)
-        squared_gap = image_m**2 + source_m**2 - 2 * image_m * source_m * cosine
-        turn = 2 * (image_m * along - source_m * source_mps) / max(squared_gap, model.object_m**2)
-        mirrored_mps = along - turn * (image_m - source_m * cosine)
-        fit = _odds((image_mps - mirrored_mps) ** 2, legs**2 * radial + across / 2, speed_mps)
-        scale = image_m / range_m
-        product = sideways + turn * source_m * (_dot(its[0], ours[1]) - rate_mps * cosine)
-        misfit = speed_mps**2 - mirrored_mps**2 - 2 * scale * product + scale**2 * our_across
-        variance = across + _CALM_SHARE * track.covariance[1, RATE, RATE] * image_m**2
-        best = max(best, fit + _odds(max(misfit, 0.0), variance, speed_mps))
+        for n in range(3):
+            image[0, n] = its[0, n] + turns * (ours[0, n] - its[0, n])
+        length = math.sqrt(_dot(image[0], image[0]))
+        for n in range(3):
+            its_turning = (its[1, n] - source_mps * its[0, n]) / source_m
+            our_turning = (ours[1, n] - rate_mps * ours[0, n]) / range_m
+            image[0, n] /= length
+            image[1, n] = image_m * (its_turning + turns * (our_turning - its_turning))
+        our_across = _CALM_SHARE * track.covariance[1, RATE, RATE] * (turns * image_m) ** 2
+        along, sideways = _mirror_misfits(its, source_m, image, image_m, image_mps, model)
+        fit = _odds(along, legs**2 * radial + across / 2, speed_mps)
+        best = max(best, fit + _odds(sideways, across + our_across, speed_mps))
     return best
+
+
+@subkernel
+def _mirror_misfits(
+    its: Array, source_m: float, image: Array, image_m: float, image_mps: float, model: Model
+) -> tuple[float, float]:
+    """An image's velocity is its source's, mirrored in the plane between them.
+
+    image: its direction, and its velocity across that. Returns the squared errors along and across.
+    """
+    squared_gap = image_m**2 + source_m**2 - 2 * image_m * source_m * _dot(its[0], image[0])
+    closing = image_m * _dot(its[1], image[0]) - source_m * _dot(its[1], its[0])
+    turn = 2 * closing / max(squared_gap, (model.object_m / 4) ** 2)
+    along = squares = 0.0
+    for n in range(3):
+        mirrored = its[1, n] - turn * (image_m * image[0, n] - source_m * its[0, n])
+        error = image[1, n] + image_mps * image[0, n] - mirrored
+        along += error * image[0, n]
+        squares += error**2
+    return along**2, max(squares - along**2, 0.0)

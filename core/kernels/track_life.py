@@ -17,10 +17,9 @@ from thetamle.core.kernels.track_filters import (
     Model,
     body_variance,
     cross_speed_mps,
+    gap_m,
     metres_per_unit,
-    note_power,
     note_seen,
-    offset_from,
     range_gates,
     reaches,
     sway_variance,
@@ -49,11 +48,13 @@ def review(tracks: Array, elapsed_s: float, least_evidence: float, model: Model)
                 continue
             other = tracks[other_row]
             is_present = other.is_confirmed and other.unseen_s < model.manoeuvre_s / 4
+            is_present |= other.standstill_s > 0
             if is_present and other_row != row and other.level_db > track.level_db - FADE_DB:
                 place = track.mean[:, VALUE]
                 if reaches(other, place, _EXACT, model):
                     is_covered |= track.id > 0 or other_row < row
-                    is_duplicate |= other_row < row and _coincide(other, place, model)
+                    coincide = gap_m(other, place, _EXACT, 0.0, model) < model.object_m / 2
+                    is_duplicate |= other_row < row and coincide
         track.duplicate_s = track.duplicate_s + elapsed_s if is_duplicate else 0.0
         track.is_covered = is_covered
         track.has_ended |= (is_covered and not track.id) or _is_lost(track, model)
@@ -65,15 +66,6 @@ def review(tracks: Array, elapsed_s: float, least_evidence: float, model: Model)
             note_seen(track)
         confirmed += track.is_confirmed
     return dropped
-
-
-@subkernel
-def _coincide(track: Any, place: Array, model: Model) -> bool:
-    squares = 0.0
-    for axis in range(model.axes):
-        offset = offset_from(track, axis, place[axis], model)
-        squares += (offset * metres_per_unit(track, axis, model)) ** 2
-    return squares < (model.object_m / 2) ** 2
 
 
 @subkernel
@@ -90,12 +82,16 @@ def _is_lost(track: Any, model: Model) -> bool:
     unseen, is_real = track.unseen_s / model.manoeuvre_s, track.id > 0 and not track.ghost_of
     if is_real and track.is_covered:
         return bool(unseen > 3)
-    was_plain = track.power_db > STRONG_DB and track.age_s - track.unseen_s > model.manoeuvre_s / 2
+    proof_s = model.manoeuvre_s / 2 * max(track.deficit_db / FADE_DB, 1.0)  # that it is no ghost
+    was_plain = track.power_db > STRONG_DB and track.age_s - track.unseen_s > proof_s
     pace = math.hypot(track.mean[0, RATE], cross_speed_mps(track, model)) / model.top_speed_mps
     if model.is_notched and is_real and was_plain and unseen > min(0.25 + 2 * pace, 1.0):
         # The faster it was, the likelier that it has left, and the less long it is waited for.
         track.standstill_s = model.manoeuvre_s * _LONGEST_STANDSTILL * math.exp(-6 * pace)
         _place_at_rest(track, track.last_place, _EXACT, model)
+        for axis in range(1, model.axes):  # the notch also hides a step to the side
+            step = model.object_m / 2 / metres_per_unit(track, axis, model)
+            track.covariance[axis, VALUE, VALUE] += step**2
         return False
     return bool(unseen > 1)
 
@@ -149,7 +145,7 @@ def _start(track: Any, plot: Any, model: Model) -> None:
     else:
         mean[OFFSET], p[OFFSET, OFFSET] = plot.doppler, sway_variance(model)
     track.sector, track.has_target = plot.sector, plot.is_target
-    note_power(track, plot.level_db, plot.power_db)
+    track.level_db, track.power_db, track.impurity = plot.level_db, plot.power_db, plot.impurity
     note_seen(track)
 
 

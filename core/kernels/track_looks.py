@@ -185,7 +185,7 @@ def _follow(
     for value in snapshot:
         power += np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
     over_background = math.exp(frame.log_ratios[at]) / frame.live_channels
-    note_power(track, 10 * math.log10(power), 10 * math.log10(over_background))
+    note_power(track, 10 * math.log10(power), 10 * math.log10(over_background), model)
 
 
 @subkernel

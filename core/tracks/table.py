@@ -31,6 +31,11 @@ def tabulate_tracks(
     elif scales.velocity_step_mps:
         table["velocity_mps"] = scales.velocity_mps(means[:, 0, OFFSET])
 
+    # Within its own error of endfire, a direction's slightest change would be a great speed.
+    errors = np.sqrt(tracks["covariance"][:, 1, VALUE, VALUE]).clip(max=0.5)
+    lengths = np.linalg.norm(means[:, 1:, VALUE], axis=1)
+    means[:, 1:] *= ((1 - errors) / np.maximum(lengths, 1 - errors))[:, None, None]
+
     sectors = np.minimum(tracks["sector"], len(manifolds) - 1)  # a reload may have removed some
     for index, (name, manifold) in enumerate(manifolds.items()):
         rows = np.flatnonzero(sectors == index)

@@ -20,7 +20,7 @@ from thetamle.core.kernels import (
     track_looks,
 )
 from thetamle.core.kernels.track_association import MISS_COST
-from thetamle.core.kernels.track_filters import TRACK, VALUE, Model
+from thetamle.core.kernels.track_filters import FADE_DB, TRACK, VALUE, Model
 from thetamle.core.messages import Frame
 from thetamle.core.result import Evidence
 from thetamle.core.tracks.clock import FrameClock
@@ -133,7 +133,8 @@ class Tracker:
     def _has_strays(self, tracks: Array, targets: Array, cells: int) -> bool:
         """Whether this scene's objects often give more sure targets than one each."""
         sure = np.count_nonzero(targets["p_value"] * cells < _SURE_CHANCE)
-        held = np.count_nonzero(tracks["has_target"] & (tracks["ghost_of"] == 0))
+        is_object = np.where(tracks["id"], tracks["ghost_of"] == 0, tracks["deficit_db"] < FADE_DB)
+        held = np.count_nonzero(tracks["has_target"] & is_object)
         self._stray_share += ((sure > held) - self._stray_share) / _STRAY_MEMORY_FRAMES
         return bool(self._stray_share > _MOST_STRAY_SHARE)
 
