@@ -186,7 +186,7 @@ class Processor:
 
             # 5. Follow objects from frame to frame.
             if self._tracker:
-                _track(self._tracker, processed, beside() if beside else None, settings)
+                _track(self._tracker, processed, beside, settings)
             return processed
 
         return finish
@@ -271,14 +271,17 @@ class Processor:
 
 
 def _track(
-    tracker: Tracker, processed: Processed, beside: Findings | None, settings: ChainSettings
+    tracker: Tracker,
+    processed: Processed,
+    beside: Callable[[], Findings] | None,
+    settings: ChainSettings,
 ) -> None:
-    """Add the tracks to a frame. `beside` is the joint method's result, if it ran as a second."""
+    """Add the tracks to a frame. `beside` gives the joint method's result, if it runs as a second."""
     began_s, joint, targets = time.perf_counter(), processed.result, processed.tables[0].targets
     frame, cube = processed.transformed.cells, as_cube(processed.snapshots)
     manifolds, scales, axis = processed.manifolds, processed.scales, settings.front_end.doppler_axis
     if beside:
-        joint = beside if processed.in_range is None else beside.confined_to(processed.in_range)
+        joint = beside() if processed.in_range is None else beside().confined_to(processed.in_range)
         targets = NO_TARGETS
         if joint.detected.any():
             _, targets = tabulate(cube, frame.first_cell, joint, manifolds, scales, axis)

@@ -40,7 +40,7 @@ def name_tracks(
         track = tracks[row]
         _set_motion(track, model, motions[row])
         ranges_db[row] = 20 * math.log10(lever_m(track, model))
-        is_plain = track.is_confirmed and track.power_db > STRONG_DB / 2
+        is_plain = (track.is_confirmed or track.has_target) and track.power_db > STRONG_DB / 2
         source_levels_db[row] = track.level_db if is_plain else -math.inf
     for row in range(len(tracks)):
         track, best, source_id, is_spurious = tracks[row], -_MOST_ODDS, 0, False
