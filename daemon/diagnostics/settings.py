@@ -24,6 +24,7 @@ _ABSURD_PFA = 0.2
 
 _SECTOR_GRID = np.linspace(-0.93, 0.93, 9)  # avoids the edges, where most sectors are ambiguous
 _DIRECTION_TOLERANCE = 0.03  # as a distance between unit vectors
+_WIDEST_SPAN_RAD = math.tau / math.sin(math.radians(80))  # antennas hardly see beyond that angle
 _STEPS_PER_BEAM, _GRATING_LOBE = 32, 0.98
 
 
@@ -71,7 +72,7 @@ def _row_warnings(
         if abs(centre) + half_width > 90:
             yield f"a row cannot tell front from back, so [{key}] is cut off at ±90°"
         low, high = max(centre - half_width, -90), min(centre + half_width, 90)
-        if phase_of_angle(high, spacing) - phase_of_angle(low, spacing) > 2 * math.pi + 1e-9:
+        if phase_of_angle(high, spacing) - phase_of_angle(low, spacing) > _WIDEST_SPAN_RAD:
             limit_deg = math.degrees(math.asin(min(1 / (2 * spacing), 1)))
             yield (
                 f"with array.spacing_wavelengths = {spacing:g}, several angles in [{key}] give the "

@@ -6,6 +6,9 @@ import scipy.io
 
 import thetamle
 from support.movers import Scene, ids_of, ids_on, objects, path
+from thetamle.daemon.cli.room import BoardInRoom
+from thetamle.daemon.config.writing import example_file
+from thetamle.daemon.ti.profile import read_profile
 
 WALK = path((30, (0.5, 1)), (30, (-0.6, 0.7)), start=(-0.5, 3))
 IMAGE = WALK * [-1, 1, 1] + [7, 0, 0]  # in a wall at x = 3.5 m
@@ -85,3 +88,24 @@ def test_real_people_are_counted(name, direction, recordings):
     tracks = objects([scan.tracks for scan in scans])
     assert np.mean([len(each) == people for each in tracks[50:]]) >= 0.9
     assert len(ids_of(tracks)) <= people + 1
+    assert max(np.hypot(each["vx_mps"], each["vy_mps"]).max(initial=0) for each in tracks) < 5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("wall_reflection", [-0.4, 0.0])
+@pytest.mark.filterwarnings("ignore::thetamle.RadarWarning")
+def test_the_rooms_people_keep_their_numbers_for_a_whole_lap(wall_reflection, monkeypatch):
+    """They stop, walk across the beam in the notch, and pass each other and each other's ghosts."""
+    monkeypatch.setattr("thetamle.sim_source.room._WALL_REFLECTION", wall_reflection)
+    profile = example_file("room.cfg")
+    room = BoardInRoom(read_profile(profile), "xwr1843", seed=1)
+    radar = thetamle.Radar.from_profile(profile, board="xwr1843")
+    tracks, places = [], []
+    for samples, truths in map(room.frame, range(250)):
+        tracks += objects([radar.process(samples.astype(np.complex64)).tracks])
+        places.append([(t.x_m, t.y_m, t.z_m) for t in truths if "torso" in t.name])
+    assert len(ids_of(tracks)) == 2
+    for person in np.swapaxes(places, 0, 1):
+        numbers = ids_on(tracks, person, within_m=0.8)[10:]
+        assert np.mean(numbers == numbers[0]) > 0.95
+        assert numbers[-1] == numbers[0] > 0
