@@ -27,7 +27,8 @@ from thetamle.sim_source.simulator import publish
 
 _UNUSED_SECTIONS = ("input", "control", "output", "ros", "frontend", "file", "security", "cluster")
 _HOLD_HELP = "After the last frame, keep the daemon and its console up until Ctrl-C."
-_MMWAVE_HELP = "Instead, start a mock TI board over its serial port, and see people walk in a room."
+_MMWAVE_HELP = "Instead, start a mock TI board over its serial port, and track people in a room."
+_GHOSTS_HELP = "With --mmwave, also list the tracks of echoes that bounced off the wall."
 _RATE_HZ = 10.0
 
 
@@ -39,12 +40,14 @@ def demo(
     overrides: Overrides = None,
     hold: Annotated[bool, typer.Option("--hold", help=_HOLD_HELP)] = False,
     mmwave: Annotated[bool, typer.Option("--mmwave", help=_MMWAVE_HELP)] = False,
+    ghosts: Annotated[bool, typer.Option("--ghosts", help=_GHOSTS_HELP)] = False,
 ) -> None:
     """See the detector find targets that the classic one, MLE-NMF, misses."""
     if mmwave:
         require(rate_hz == _RATE_HZ, "--rate", None, "cannot go with --mmwave: the profile sets it")
-        demo_mmwave(frames, seed, config, overrides or [], hold)
+        demo_mmwave(frames, seed, config, overrides or [], hold, ghosts)
         return
+    require(not ghosts, "--ghosts", None, "needs --mmwave")
     tables = given_settings(config, overrides or ())
     given, listen = config_of(tables), tables.get("http", {}).get("listen")
     warn_of_unused(overrides or [], _UNUSED_SECTIONS)

@@ -9,10 +9,11 @@ from threading import Event
 
 import typer
 
+from thetamle.core.checks import require
 from thetamle.daemon.cli import signals
 from thetamle.daemon.cli.demo.service import PATIENCE_S, hold_open, open_service, warn_of_unused
 from thetamle.daemon.cli.kernels import load_kernels
-from thetamle.daemon.cli.printing import Printer
+from thetamle.daemon.cli.printing import Printer, TrackTally
 from thetamle.daemon.cli.room import mock_in_room
 from thetamle.daemon.cli.run import start_radar
 from thetamle.daemon.cli.watch_view import LiveTable, terminal
@@ -30,7 +31,12 @@ _POLL_S = 0.1
 
 
 def demo_mmwave(
-    frames: int | None, seed: int, config: Path | None, overrides: list[str], hold: bool
+    frames: int | None,
+    seed: int,
+    config: Path | None,
+    overrides: list[str],
+    hold: bool,
+    ghosts: bool,
 ) -> None:
     tables = given_settings(config or example_file("mock.toml"), overrides)
     listen = tables.get("http", {}).get("listen")
@@ -42,6 +48,8 @@ def demo_mmwave(
     tables["output"] = {"endpoint": f"tcp://{ANY_PORT}"}
     tables["http"] = tables.get("http", {}) | {"listen": ANY_PORT}
     given, free = config_of(tables | {"input": silence}), f"udp://{ANY_PORT}"
+    require(given.tracks.enabled or not ghosts, "--ghosts", None, "needs tracks.enabled = true")
+    tally = TrackTally(ghosts) if given.tracks.enabled else None
 
     with ExitStack() as stack:
         mock = stack.enter_context(mock_in_room(given, free, seed))
@@ -64,7 +72,7 @@ def demo_mmwave(
         signals.on_stop(service.stopping.set)
         start_radar(service.input, service.stopping)
         stop = signals.stop_event()  # end the table first, or log lines would break into it
-        _show(reader, service, frames or math.inf, stop)
+        _show(reader, service, frames or math.inf, stop, tally)
         signals.on_stop(service.stopping.set)
         if hold and not stop.is_set():
             hold_open(service)
@@ -73,18 +81,22 @@ def demo_mmwave(
         raise typer.Exit(1)
 
 
-def _show(reader: Subscriber, service: Service, frames: float, stop: Event) -> None:
-    caption = f"Two people walk in a room. Watch them at {service.url}/"
+def _show(
+    reader: Subscriber, service: Service, frames: float, stop: Event, tally: TrackTally | None
+) -> None:
+    caption = f"Two people walk, stop and cross. Watch them at {service.url}/"
     with ExitStack() as stack:
         if screen := terminal():
-            show = stack.enter_context(LiveTable(screen, of_targets=True, caption=caption)).add
+            show = stack.enter_context(LiveTable(screen, not tally, caption, tally)).add
         else:
             print(caption, flush=True)
-            show = Printer(as_json=False, as_csv=False, of_targets=True).print
+            show = Printer(as_json=False, as_csv=False, of_targets=not tally, tracks=tally).print
         while frames and not (stop.is_set() or service.stopping.is_set()):
             try:
                 topic, report = reader.receive(_POLL_S)
             except TimeoutError:
                 continue
+            if tally:
+                tally.add(report, topic)
             show(report, topic)
             frames -= 1

@@ -188,12 +188,26 @@ def test_simulate_refuses_a_mock_that_cannot_be(arguments, complaint, tmp_path):
 
 
 def test_demo_goes_from_the_dialogue_to_two_people_walking():
-    done = thetamle("demo", "--mmwave", "--frames", 10, check=True)
+    done = thetamle("demo", "--mmwave", "--frames", 15, check=True)
     dialogue = ["flushCfg → Done", "sensorStart →", "the radar is running", "sensorStop → Done"]
     places = [done.stderr.index(each) for each in dialogue]
     assert places == sorted(places)
+    rows = [row for row in demo_rows(done) if float(row["power_db"]) > 20]
+    courses = {(r["id"], float(r["angle_deg"]) > 0, float(r["velocity_mps"]) > 0) for r in rows}
+    # One goes away on the right and one nears on the left, each under one number.
+    assert sorted(course[1:] for course in courses) == [(False, False), (True, True)]
+
+
+def demo_rows(done):
     _, heading, *lines = done.stdout.splitlines()
-    rows = [dict(zip(heading.split(), line.split(), strict=True)) for line in lines]
-    strong = [row for row in rows if float(row["power_db"]) > 20]
-    courses = {(float(row["angle_deg"]) > 0, float(row["velocity_mps"]) > 0) for row in strong}
-    assert courses == {(True, True), (False, False)}  # away on the right, and nearer on the left
+    return [dict(zip(heading.split(), line.split(), strict=True)) for line in lines]
+
+
+@pytest.mark.slow
+def test_demo_lists_ghosts_or_targets_on_request():
+    demo, no_tracks = ("demo", "--mmwave", "--frames=15"), "--set=tracks.enabled=false"
+    rows = demo_rows(thetamle(*demo, "--ghosts", check=True))
+    assert any(row["ghost_of"] != "-" and float(row["x_m"]) > 2.5 for row in rows)
+    assert "p_value" in demo_rows(thetamle(*demo, no_tracks, check=True))[0]
+    assert "needs tracks.enabled" in thetamle(*demo, no_tracks, "--ghosts").stderr
+    assert "needs --mmwave" in thetamle("demo", "--ghosts").stderr
