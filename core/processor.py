@@ -276,7 +276,7 @@ def _track(
     beside: Callable[[], Findings] | None,
     settings: ChainSettings,
 ) -> None:
-    """Add the tracks to a frame. `beside` gives the joint method's result, if it runs as a second."""
+    """Add the tracks to a frame. `beside` finishes the joint method, if that runs as a second."""
     began_s, joint, targets = time.perf_counter(), processed.result, processed.tables[0].targets
     frame, cube = processed.transformed.cells, as_cube(processed.snapshots)
     manifolds, scales, axis = processed.manifolds, processed.scales, settings.front_end.doppler_axis
