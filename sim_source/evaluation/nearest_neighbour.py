@@ -22,7 +22,8 @@ from stonesoup.updater.kalman import KalmanUpdater
 from thetamle.core.arrays import Floats, as_cube
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.geometry.directions import unit_vectors
-from thetamle.core.processor import Processed
+from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.processor import Transformed
 from thetamle.core.windows.secondary import Secondary, Window
 from thetamle.sim_source.evaluation.cfar import RIVALS, beam_powers
 
@@ -50,10 +51,11 @@ class Tuning(NamedTuple):
         return f"{threshold}, {self.hits} hits, {self.coast_frames} misses"
 
 
-def plots_of(frame: Processed, kinds: Sequence[str], object_m: float) -> dict[str, Floats]:
+def plots_of(
+    frame: Transformed, manifold: Manifold, kinds: Sequence[str], object_m: float
+) -> dict[str, Floats]:
     """Each CFAR's clusters, before any threshold: rows of statistic, m, m/s and degrees."""
-    cube, (manifold,) = as_cube(frame.snapshots), frame.manifolds.values()
-    sines = np.linspace(-1, 1, _BEAMS)
+    cube, sines = as_cube(frame.cells.snapshots), np.linspace(-1, 1, _BEAMS)
     parameters = manifold.parameters_toward(unit_vectors(np.arcsin(sines), 0))
     is_inside = ~manifold.outside(parameters)
     fan, angles_deg = manifold.steering(parameters[is_inside]), np.degrees(np.arcsin(sines))

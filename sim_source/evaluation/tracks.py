@@ -25,7 +25,7 @@ from thetamle.sim_source.evaluation import nearest_neighbour as rival
 from thetamle.sim_source.evaluation.intervals import Estimate, crossing, mean_of_blocks, proportion
 from thetamle.sim_source.evaluation.nearest_neighbour import Motion, Tuning
 from thetamle.sim_source.evaluation.runner import Runner
-from thetamle.sim_source.evaluation.tables import Plot, Table
+from thetamle.sim_source.evaluation.tables import Plot, Table, add_curve
 from thetamle.sim_source.room import Radar, Room, torso_snr_db
 from thetamle.sim_source.scene import Clutter, Mover, Scene
 from thetamle.sim_source.simulator import simulate
@@ -36,7 +36,7 @@ _PFA, _HELD = 1e-2, 0.8
 _PERIOD_S, _LIFE_FRAMES, _SETTLING_FRAMES = 0.1, 60, 15
 _EMPTY_STREAM_LENGTHS, _BLOCKS, _MOST_HITS = 4, 4, 12
 _ROOM_REFERENCE_M = 4.0
-_OURS, _SENSITIVE, _ACCURATE = "thetamle", "GNN for SNR", "GNN for GOSPA"
+_OURS, _RIVAL = "thetamle", "CFAR and GNN"
 
 Frames = Iterator[tuple[Complexes, Floats | None]]
 """Each frame's samples and, if it is scored, the true ranges and azimuths, (movers, 2)."""
@@ -50,28 +50,44 @@ class TrackScene:
     gate: tuple[float, float]  # the errors, in metres and in degrees, at which a mover is lost
     motion: Motion
     snrs_db: Sequence[float]  # the last is that of strong movers
-    tuning_db: float  # a little less than the rival needs
-    false_plots: Sequence[float] = (1, 4, 12)  # in a frame: the rates that the rival may choose
+    weak_db: float  # the one of those that is about what the rival needs
+    false_plots: Sequence[float] = (1, 4, 10)  # in a frame: the rates that the rival may choose
     kinds: Sequence[str] = ("summed CFAR", "beam CFAR")  # in white noise, the AMF can only lose
 
 
 class _Stream:
-    """One stream's frames, reduced to our tracks and the CFARs' plots."""
+    """One stream's frames, reduced to the CFARs' plots and, unless it is for tuning, our tracks.
 
-    def __init__(self, scene: TrackScene, seeds: list[int], snr_db: float, length: int) -> None:
+    Every SNR has the same movers and the same clutter, but those for tuning are others.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        scene: TrackScene,
+        snr_db: float,
+        length: int,
+        for_tuning: bool = False,
+    ) -> None:
+        movers = f"{snr_db:g} dB" if snr_db > -math.inf else "no movers"
+        runner.announce(f"{scene.name}: {'tuning' if for_tuning else 'scoring'}, {movers}")
         chain = replace(scene.chain, tracks=replace(scene.chain.tracks, pfa=_PFA))
         processor, self._scene = Processor(chain, Passes(1), MemoryBudget(2**30)), scene
         self._truths, self._ours = [], []
         self.plots: dict[str, list[Floats]] = {kind: [] for kind in scene.kinds}
-        frames = islice(scene.draw(np.random.default_rng(seeds), snr_db), length)
-        for seq, (samples, truth) in enumerate(frames):
-            frame = processor.process(Frame(seq, samples.astype(np.complex64)))
-            assert frame.tracked
-            real = frame.tracked.tracks[frame.tracked.tracks["ghost_of"] == 0]
-            azimuth = "angle_deg" if np.isnan(real["azimuth_deg"]).any() else "azimuth_deg"
-            self._ours.append(np.column_stack([real["id"], real["range_m"], real[azimuth]]))
+        frames = scene.draw(np.random.default_rng([runner.seed, for_tuning]), snr_db)
+        for seq, (samples, truth) in enumerate(islice(frames, length)):
+            frame = Frame(seq, samples.astype(np.complex64))
+            if seq == 0 or not for_tuning:  # the rival needs the manifold too
+                processed = processor.process(frame)
+                (manifold,) = processed.manifolds.values()
+                assert processed.tracked
+                real = processed.tracked.tracks[processed.tracked.tracks["ghost_of"] == 0]
+                azimuth = "azimuth_deg" if manifold.measures_elevation else "angle_deg"
+                self._ours.append(np.column_stack([real["id"], real["range_m"], real[azimuth]]))
             self._truths.append(truth)
-            for kind, plots in rival.plots_of(frame, scene.kinds, chain.tracks.object_m).items():
+            given = processor.transform(frame), manifold, scene.kinds, chain.tracks.object_m
+            for kind, plots in rival.plots_of(*given).items():
                 self.plots[kind].append(plots)
 
     def tracks(self, tuning: Tuning | None) -> list[Floats]:
@@ -111,16 +127,16 @@ def scenes(radar: Radar, room_chain: ChainSettings) -> list[TrackScene]:
         ChainSettings(front_end, detector, Window(), tracks=tracks, frame_period_s=_PERIOD_S),
         gate=(2.5, 6.0),
         motion=Motion(errors=(0.3, None, 2.5), speeds=(1.5, 0.5), diffusions=(0.1, 0.1)),
-        snrs_db=(-8, -6, -4, -2, 0, 20),
-        tuning_db=-3,
+        snrs_db=(-7, -5, -3, -1, 20),
+        weak_db=-3,
     )
     clutter = replace(
         noise,
         name="spiky clutter",
         draw=partial(_movers, spiky),
-        snrs_db=(*range(-21, 1, 3), 20),
-        tuning_db=-6,
-        false_plots=(2, 6, 15),
+        snrs_db=(-19, -15, -11, -7, -3, 1, 5, 20),
+        weak_db=-3,
+        false_plots=(3, 10),
         kinds=("beam CFAR", "AMF"),
     )
     room = TrackScene(
@@ -130,7 +146,7 @@ def scenes(radar: Radar, room_chain: ChainSettings) -> list[TrackScene]:
         gate=(0.5, 10.0),
         motion=Motion(errors=(0.05, 0.15, 3.0), speeds=(1.0, 10.0), diffusions=(0.5, 100.0)),
         snrs_db=(8, 12, 16, 20, 26, round(torso_snr_db(radar, _ROOM_REFERENCE_M))),
-        tuning_db=12,
+        weak_db=12,
         false_plots=(0.1, 0.5, 2),
     )
     return [noise, clutter, room]
@@ -140,9 +156,9 @@ def _movers(background: Scene, rng: np.random.Generator, snr_db: float) -> Frame
     """Four movers at a time, each of which keeps its azimuth and its speed for all its life."""
     while True:
         seed, movers = int(rng.integers(2**63)), []
-        for cell in range(16, background.cells, 32) if snr_db > -math.inf else ():
-            angle_deg, speed = rng.uniform(-50, 50), rng.uniform(-0.25, 0.25)
-            movers.append(Mover(cell, snr_db, angle_deg=angle_deg, speed=speed))
+        for index in range(4 if snr_db > -math.inf else 0):  # one in each quarter of ±50°
+            angle_deg, speed = 25 * (index - 2 + rng.random()), rng.uniform(-0.25, 0.25)
+            movers.append(Mover(16 + 32 * index, snr_db, angle_deg=angle_deg, speed=speed))
         scene = replace(background, targets=tuple(movers))
         for age in range(_LIFE_FRAMES):
             truth = np.array([(each.cell + each.speed * age, each.angle_deg) for each in movers])
@@ -172,41 +188,42 @@ def compare(runner: Runner, scenes: Sequence[TrackScene], length: int = FRAMES) 
     tables, empty_length = [needed, gospas, false], _EMPTY_STREAM_LENGTHS * length
     runner.runs_expected = sum(4 + len(scene.snrs_db) for scene in scenes)
     for scene in scenes:
-        trackers = {_OURS: None} | _tuned(runner, scene, length)
-        empty = _stream(runner, scene, "scoring", -math.inf, empty_length)
-        streams = [_stream(runner, scene, "scoring", db, length) for db in scene.snrs_db]
-        plot = Plot("snr_db", "SNR (dB)", "Share of frames")
+        sensitive, accurate = _tuned(runner, scene, length)
+        empty = _Stream(runner, scene, -math.inf, empty_length)
+        uses = {_OURS: None, "SNR": sensitive} | {
+            f"GOSPA at {db} dB": t for db, t in accurate.items()
+        }
+        for use, tuning in uses.items():
+            begun = len(np.unique(np.vstack(empty.tracks(tuning))[:, 0]))
+            tracker = f"for {use}: {tuning}" if tuning else use
+            false.add(proportion(begun, empty_length), scene=scene.name, tracker=tracker)
+
+        streams = {snr_db: _Stream(runner, scene, snr_db, length) for snr_db in scene.snrs_db}
+        for snr_db, best in accurate.items():
+            for tracker, tuning in (_OURS, None), (_RIVAL, best):
+                gospa = streams[snr_db].scores(tuning)[1]
+                gospas.add(gospa, scene=scene.name, snr_db=snr_db, tracker=tracker)
+
+        plot, snrs_db = Plot("snr_db", "SNR (dB)", "Share of frames"), np.array(scene.snrs_db)
         name, title = f"tracks-{scene.name.replace(' ', '-')}", f"Movers held: {scene.name}"
         tables.append(curves := Table(name, title, "held", ("tracker",), plot))
-        for tracker, tuning in trackers.items():
-            keys = {"scene": scene.name, "tracker": tracker}
-            begun = len(np.unique(np.vstack(empty.tracks(tuning))[:, 0]))
-            false.add(proportion(begun, empty_length), **keys, setting=str(tuning or "tracks.pfa"))
-            held, gospa = zip(*(each.scores(tuning) for each in streams), strict=True)
-            for snr_db, its_held, its_gospa in zip(scene.snrs_db, held, gospa, strict=True):
-                curves.add(its_held, tracker=tracker, snr_db=snr_db)
-                gospas.add(its_gospa, **keys, snr_db=snr_db)
-            if tracker != _ACCURATE:
-                # Stronger movers bring ghosts, so a curve can fall again.
-                from_here_on = [Estimate(*each) for each in np.minimum.accumulate(held[::-1])[::-1]]
-                needed.add(crossing(np.array(scene.snrs_db), from_here_on, _HELD), **keys)
+        for tracker, tuning in (_OURS, None), (_RIVAL, sensitive):
+            held = [each.scores(tuning)[0] for each in streams.values()]
+            add_curve(curves, snrs_db, held, tracker=tracker)
+            # Stronger movers bring ghosts, so a curve can fall again.
+            from_here_on = [Estimate(*each) for each in np.minimum.accumulate(held[::-1])[::-1]]
+            needed.add(crossing(snrs_db, from_here_on, _HELD), scene=scene.name, tracker=tracker)
     return tables
 
 
-def _stream(runner: Runner, scene: TrackScene, purpose: str, snr_db: float, length: int) -> _Stream:
-    """Every SNR has the same movers and the same clutter, which differ by purpose."""
-    movers = f"{snr_db:g} dB" if snr_db > -math.inf else "no movers"
-    runner.announce(f"{scene.name}: {purpose}, {movers}")
-    return _Stream(scene, [runner.seed, *purpose.encode()], snr_db, length)
-
-
-def _tuned(runner: Runner, scene: TrackScene, length: int) -> dict[str, Tuning]:
-    stream = partial(_stream, runner, scene, "tuning")
+def _tuned(runner: Runner, scene: TrackScene, length: int) -> tuple[Tuning, dict[float, Tuning]]:
+    """The rival's best tuning for holding weak movers, and for GOSPA at two SNRs."""
+    stream = partial(_Stream, runner, scene, for_tuning=True)
     allowed = [*_tunings(scene, stream(-math.inf, _EMPTY_STREAM_LENGTHS * length))]
-    weak, strong = stream(scene.tuning_db, length), stream(scene.snrs_db[-1], length)
-    return {
-        _SENSITIVE: _best(allowed, lambda each: -weak.scores(each)[0].value),
-        _ACCURATE: _best(allowed, lambda each: strong.scores(each)[1].value),
+    weak, strong = (cache(stream(db, length).scores) for db in (scene.weak_db, scene.snrs_db[-1]))
+    return _best(allowed, lambda each: -weak(each)[0].value), {
+        scene.weak_db: _best(allowed, lambda each: weak(each)[1].value),
+        scene.snrs_db[-1]: _best(allowed, lambda each: strong(each)[1].value),
     }
 
 
@@ -224,8 +241,7 @@ def _tunings(scene: TrackScene, empty: _Stream) -> Iterator[Tuning]:
 
 
 def _best(allowed: list[Tuning], loss: Callable[[Tuning], float]) -> Tuning:
-    """The best of these, and then of the changes to it that can only lower the false tracks."""
-    loss = cache(loss)
+    """The best of these, and then of the changes to it that begin no more tracks."""
     best = min(allowed, key=loss)
     best = min((best._replace(threshold=best.threshold * x) for x in (1, 2, 4, 16)), key=loss)
     best = min((best._replace(hits=best.hits + more) for more in (0, 3)), key=loss)

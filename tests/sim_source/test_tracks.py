@@ -49,7 +49,7 @@ def test_rival_confirms_after_its_hits_and_ends_after_its_misses():
 @pytest.mark.slow
 def test_cfars_find_the_rooms_people_at_their_ranges_speeds_and_angles(scenes):
     room = scenes["room"]
-    stream = tracks._Stream(room, [0], 20, 11)  # noqa: SLF001
+    stream = tracks._Stream(Runner(), room, 20, 11)  # noqa: SLF001
     _, parts = tracks.Room(room_as_init_sets_it()[0], 0).frame(10)
     torsos = [(p.range_m, p.velocity_mps, p.azimuth_deg) for p in parts if "torso" in p.name]
     for plots in stream.plots.values():
@@ -61,13 +61,13 @@ def test_cfars_find_the_rooms_people_at_their_ranges_speeds_and_angles(scenes):
 
 @pytest.mark.slow
 def test_small_study_tunes_the_rival_and_scores_both(scenes):
-    small = {"snrs_db": (-14, 6), "tuning_db": 0, "false_plots": (0.5,), "kinds": ("beam CFAR",)}
+    small = {"snrs_db": (-14, 2, 8), "weak_db": 2, "false_plots": (0.5,), "kinds": ("beam CFAR",)}
     scene = dataclasses.replace(scenes["noise"], **small)
     needed, gospas, false, curves = tracks.compare(Runner(), [scene], length=30)
-    assert [keys["tracker"] for keys, _ in needed.entries] == ["thetamle", "GNN for SNR"]
+    assert [keys["tracker"] for keys, _ in needed.entries] == ["thetamle", "CFAR and GNN"]
     assert all(math.isfinite(snr.value) for _, snr in needed.entries)
-    assert [round(held.value) for _, held in curves.entries] == [0, 1] * 3
-    assert [gospa.value < 1 for _, gospa in gospas.entries] == [False, True] * 3
+    assert [round(held.value) for _, held in curves.entries] == [0, 1, 1] * 2
+    assert [0 < gospa.value < 1 for _, gospa in gospas.entries] == [True] * 4
     assert all(rate.low <= 0.01 for _, rate in false.entries)
 
 
