@@ -213,6 +213,7 @@ def compare(runner: Runner, scenes: Sequence[TrackScene], length: int = FRAMES) 
             # Stronger movers bring ghosts, so a curve can fall again.
             from_here_on = [Estimate(*each) for each in np.minimum.accumulate(held[::-1])[::-1]]
             needed.add(crossing(snrs_db, from_here_on, _HELD), scene=scene.name, tracker=tracker)
+    runner.announce("")  # which completes the last run
     return tables
 
 
