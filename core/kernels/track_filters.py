@@ -78,6 +78,7 @@ class Model(NamedTuple):
     ambiguities: int  # how many spans of the Doppler axis the array can tell apart
     bins_per_mps: float  # 0 if the Doppler axis has no scale
     cosine_period: float  # after which a row's first direction cosine aliases
+    beam_cosine: float  # the width of a beam in that cosine
     object_m: float
     top_speed_mps: float
     top_speed_bins: float

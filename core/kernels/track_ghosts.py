@@ -14,6 +14,7 @@ from thetamle.core.kernels.track_filters import (
     STRONG_DB,
     VALUE,
     Model,
+    cross_speed_mps,
     lever_m,
 )
 
@@ -50,6 +51,8 @@ def name_tracks(
             farther_db = ranges_db[row] - ranges_db[other]
             if farther_db > 0 and _is_mixed(track, tracks[other]):  # two paths add their powers
                 weaker_db += FADE_DB
+            elif track.is_covered and 0 < track.ghost_of == tracks[other].id:
+                weaker_db += FADE_DB / 2  # close to the wall, they add in one beam too
             # What is nearer than a source is not its multipath, and so gets more credit.
             deficit_db = weaker_db - (farther_db if farther_db > 0 else FADE_DB)
             if weaker_db < FADE_DB or (farther_db > _FARTHEST_DB and deficit_db < _SPURIOUS_DB):
@@ -170,6 +173,8 @@ def _fit(
 
     # By a wall both ways, on the way back alone, or both of those where the array cannot part them.
     for legs, turns in ((1.0, 1.0), (2.0, 1.0), (2.0, 2.0)):
+        if turns > 1 and apart > model.beam_cosine**2:
+            continue
         image_m = source_m + legs * (range_m - source_m)
         image_mps = source_mps + legs * (rate_mps - source_mps)
         for n in range(3):
@@ -184,7 +189,10 @@ def _fit(
         along, sideways = _mirror_misfits(its, source_m, image, image_m, image_mps, model)
         fit = _odds(along, legs**2 * radial + across / 2, speed_mps)
         best = max(best, fit + _odds(sideways, across + our_across, speed_mps))
-    return best
+    # Most things are still, so that is far likelier by chance than any other velocity.
+    our_speed_mps = math.hypot(rate_mps, cross_speed_mps(track, model))
+    is_still = not model.is_notched and our_speed_mps < speed_mps / 10
+    return best - 2 * _SURE_ODDS if is_still else best
 
 
 @subkernel

@@ -30,8 +30,8 @@ class Cosines:
         spreads = np.maximum(phases[live].var(axis=0), 1e-3)
         self.steering = Steering(*as_inputs(phases, elements[:, AMBIGUITY], spreads))
         self._of_parameters = np.linalg.pinv(phases[:, : self.count]) @ elements[:, :AMBIGUITY]
-        beams_per_cosine = np.linalg.norm(manifold.in_beams(self.axes[0] @ unit_parameters))
-        self.period = manifold.period_beams / float(beams_per_cosine)
+        self.beam = 1 / float(np.linalg.norm(manifold.in_beams(self.axes[0] @ unit_parameters)))
+        self.period = manifold.period_beams * self.beam
 
     def of_parameters(self, parameters: Floats) -> Floats:
         cosines: Floats = parameters[:, :AMBIGUITY] @ self._of_parameters.T

@@ -20,7 +20,7 @@ from thetamle.core.kernels import (
     track_looks,
 )
 from thetamle.core.kernels.track_association import MISS_COST
-from thetamle.core.kernels.track_filters import FADE_DB, TRACK, VALUE, Model
+from thetamle.core.kernels.track_filters import FADE_DB, SMOOTHING, TRACK, VALUE, Model
 from thetamle.core.messages import Frame
 from thetamle.core.result import Evidence
 from thetamle.core.tracks.clock import FrameClock
@@ -133,7 +133,9 @@ class Tracker:
     def _has_strays(self, tracks: Array, targets: Array, cells: int) -> bool:
         """Whether this scene's objects often give more sure targets than one each."""
         sure = np.count_nonzero(targets["p_value"] * cells < _SURE_CHANCE)
-        is_object = np.where(tracks["id"], tracks["ghost_of"] == 0, tracks["deficit_db"] < FADE_DB)
+        is_steady = tracks["steadiness"] > 0.75 * (1 - (1 - SMOOTHING) ** tracks["age_frames"])
+        may_be_object = is_steady | (tracks["deficit_db"] < FADE_DB)
+        is_object = np.where(tracks["id"], tracks["ghost_of"] == 0, may_be_object)
         held = np.count_nonzero(tracks["has_target"] & is_object)
         self._stray_share += ((sure > held) - self._stray_share) / _STRAY_MEMORY_FRAMES
         return bool(self._stray_share > _MOST_STRAY_SHARE)
@@ -178,6 +180,7 @@ def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: flo
         ambiguities=next(iter(seen.manifolds.values())).aperture.doppler_ambiguities,
         bins_per_mps=bins_per_mps,
         cosine_period=axes.period,
+        beam_cosine=axes.beam,
         object_m=float(max(settings.object_m, step_m)),
         top_speed_mps=float(settings.max_speed_mps),
         top_speed_bins=abs(settings.max_speed_mps * bins_per_mps) or bins / 4,
