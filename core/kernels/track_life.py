@@ -83,7 +83,7 @@ def _is_lost(track: Any, model: Model) -> bool:
     if is_real and track.is_covered:
         return bool(unseen > 3)
     proof_s = model.manoeuvre_s / 2 * max(track.deficit_db / FADE_DB, 1.0)  # that it is no ghost
-    was_plain = track.power_db > STRONG_DB and track.age_s - track.unseen_s > proof_s
+    was_plain = track.power_db > STRONG_DB / 2 and track.age_s - track.unseen_s > proof_s
     pace = math.hypot(track.mean[0, RATE], cross_speed_mps(track, model)) / model.top_speed_mps
     if model.is_notched and is_real and was_plain and unseen > min(0.25 + 2 * pace, 1.0):
         # The faster it was, the likelier that it has left, and the less long it is waited for.

@@ -89,13 +89,16 @@ def _fill_gate(track: Any, frame: WhitenedFrame, model: Model, places: Array) ->
     across = min(_REACH_SIGMAS * math.sqrt(doppler_variance), _MOST_REACH, (model.bins - 1) / 2)
     first, last = max(round(cell - along), 0), min(round(cell + along), frame.cube.shape[1] - 1)
     exponent, likeliest, count = _POWER_EXPONENT / frame.spikiness**2, -math.inf, 0
+    marginal = math.log(frame.live_channels * 10 ** (STRONG_DB / 20))
     for signed in range(round(doppler - across), round(doppler + across) + 1):
         row, row_misfit = signed % model.bins, (signed - doppler) ** 2 / doppler_variance
         for column in range(first, last + 1):
             misfit = row_misfit + (column - cell) ** 2 / cell_variance
             log_weight = exponent * frame.log_ratios[row, column] - misfit / 2
-            # A detection that was not given to a confirmed track belongs to another object.
-            is_free = not (track.is_confirmed and frame.detected[row, column])
+            # A detection that the track was not given belongs to another object, unless both are
+            # so weak that their directions are in doubt.
+            is_marginal = not track.is_confirmed and frame.log_ratios[row, column] < marginal
+            is_free = is_marginal or not frame.detected[row, column]
             if is_free and likeliest + _LEAST_LOG_WEIGHT < log_weight < math.inf:
                 place = places[count]
                 place.doppler, place.cell, place.weight = signed, column, log_weight
