@@ -12,16 +12,7 @@ from thetamle.daemon.advice import Log
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics import file_axes
-from thetamle.daemon.files import (
-    arrays,
-    captures,
-    hdf5,
-    matlab,
-    numpy_files,
-    pcap,
-    recording,
-    sigmf_files,
-)
+from thetamle.daemon.files import arrays, captures, hdf5, numpy_files, pcap, recording, sigmf_files
 from thetamle.daemon.files.variables import Variable
 from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.monitoring.losses import Ledger
@@ -125,6 +116,8 @@ def variables_in(path: Path, settings: FileSettings, opened: ExitStack) -> list[
         case "npz":
             return numpy_files.npz_variables(path, opened)
         case "mat":
+            from thetamle.daemon.files import matlab  # it loads h5py and scipy.io, which are slow
+
             return matlab.variables(path, opened)
         case "h5":
             return hdf5.variables(path, opened)

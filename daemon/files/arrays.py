@@ -80,9 +80,8 @@ def read(variables: Sequence[Variable], config: Config, topic: str) -> Iterator[
             event = "the echoes are far sharper in the other order of lengths"
             yield Entry(Incident("axis_order", event, cure, topic), 0)
         if seq == 0 and file_axes.only_happens_to_fit(variable, config):
-            event = (
-                f"as it is read, it has {samples.shape[-1]} channels and {samples.shape[-2]} cells"
-            )
+            cells, channels = samples.shape[-2:]
+            event = f"as it is read, it has {channels} channels and {cells} cells"
             cure = f"the axes are probably in another order. {file_axes.in_words(variable, config)}"
             yield Entry(Incident("axis_order", event, cure, topic), 0)
         yield Entry(Received(topic, Frame(seq, samples)), (seq + 1) / count)

@@ -7,7 +7,7 @@ from typing import Any
 
 from thetamle.core.arrays import Array
 from thetamle.daemon.files.unpacking import BLOCK_BYTES, reading_with_a_library
-from thetamle.daemon.files.variables import Listing, Variable, holds_complex
+from thetamle.daemon.files.variables import NUMBER_KINDS, Listing, Variable, holds_complex
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 
@@ -33,7 +33,7 @@ def variables(path: Path, opened: ExitStack) -> list[Variable]:
 def variable_of(name: str, dataset: Any) -> Variable:
     is_complex = holds_complex(dtype := dataset.dtype)
     part = dtype[0] if dtype.names and is_complex else dtype
-    numeric = part.kind in "cfiu" and is_self_contained(dataset)
+    numeric = part.kind in NUMBER_KINDS and is_self_contained(dataset)
     opener = partial(_Dataset, dataset) if numeric else None
     return Variable(name, dataset.shape or (), dtype.name, opener, is_complex)
 

@@ -37,18 +37,14 @@ def headerless_variables(path: Path, settings: FileSettings) -> list[Variable]:
 def npz_variables(path: Path, opened: ExitStack) -> list[Variable]:
     with reading_with_a_library("a .npz file"):
         archive = opened.enter_context(zipfile.ZipFile(path))
-        members = [name for name in archive.namelist() if name.endswith(".npy")]
-        headers = [read_header(opened.enter_context(archive.open(name))) for name in members]
-    return [
-        Variable(
-            name.removesuffix(".npy"),
-            shape,
-            dtype.name,
-            partial(_unpacked, archive, name) if dtype.kind in NUMBER_KINDS else None,
-            dtype.kind == "c",
-        )
-        for name, (shape, _, dtype) in zip(members, headers, strict=True)
-    ]
+        return [_variable(archive, name) for name in archive.namelist() if name.endswith(".npy")]
+
+
+def _variable(archive: zipfile.ZipFile, name: str) -> Variable:
+    with archive.open(name) as member:
+        shape, _, dtype = read_header(member)
+    opener = partial(_unpacked, archive, name) if dtype.kind in NUMBER_KINDS else None
+    return Variable(name.removesuffix(".npy"), shape, dtype.name, opener, dtype.kind == "c")
 
 
 def _unpacked(archive: zipfile.ZipFile, name: str) -> Array:

@@ -19,10 +19,7 @@ MAGICS = *_BIG_ENDIAN, *(each[::-1] for each in _BIG_ENDIAN), _SECTION
 _KIND = "a pcap or pcapng file"
 _MAX_RECORD_BYTES, _MAX_PACKET_BYTES = 2**24, 2**17
 _INTERFACE_BLOCK, _RESOLUTION_OPTION, _OFFSET_OPTION = 1, 9, 14
-_PACKET_BLOCKS = {
-    6: "IIII4x",
-    2: "H2xIII4x",
-}  # the interface, the time in two parts, and the length
+_PACKET_BLOCKS = {6: "IIII4x", 2: "H2xIII4x"}  # the interface, the time in two parts, the length
 _UDP_HEADER_BYTES = 8
 _LATEST_NS = 2**63 - 1
 

@@ -23,8 +23,7 @@ class Member(NamedTuple):
     def text(self) -> bytes:
         if self.size_bytes > _MAX_METADATA_BYTES:
             raise ValueError(f"its metadata have {self.size_bytes} bytes")
-        with self.open() as file:
-            return file.read()
+        return self.loaded().getvalue()
 
     def loaded(self) -> io.BytesIO:
         with self.open() as file:
@@ -45,7 +44,8 @@ def beside(path: Path) -> Callable[[str], Member]:
 
 class Archive:
     def __init__(self, path: Path, opened: ExitStack) -> None:
-        self.members = (_in_zip if _is_zip(path) else _in_tar)(path, opened)
+        members_in = _in_zip if path.suffix.lower() == ".zip" else _in_tar
+        self.members = members_in(path, opened)
 
     def find(self, name: str) -> Member:
         """Find a member in any folder, since a collection does not name its recordings' folders."""
@@ -66,10 +66,6 @@ class Archive:
 def _same(name: str, other: str) -> bool:
     (stem, _, ending), (other_stem, _, other_ending) = name.rpartition("."), other.rpartition(".")
     return (stem, ending.lower()) == (other_stem, other_ending.lower())
-
-
-def _is_zip(path: Path) -> bool:
-    return path.suffix.lower() == ".zip"
 
 
 def _in_zip(path: Path, opened: ExitStack) -> dict[str, Member]:

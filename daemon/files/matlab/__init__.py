@@ -8,7 +8,9 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
+import scipy.io
 
 from thetamle.core.arrays import Array
 from thetamle.daemon.files.matlab import version_5, version_73
@@ -20,9 +22,6 @@ _LAST_INDEX = re.compile(r"(?<=[({])\d+(?=[)}][^({]*$)")
 
 
 def variables(path: Path, opened: ExitStack) -> list[Variable]:
-    import h5py  # this and scipy.io are slow to import, and the daemon needs neither
-    import scipy.io
-
     found = Listing(path)
     with reading_with_a_library(KIND):
         if h5py.is_hdf5(path):
@@ -47,8 +46,6 @@ class _MeteredFile(io.FileIO):
 
 
 def _find_in_version_4(file: _MeteredFile, found: Listing) -> None:
-    import scipy.io
-
     listed, arrays = scipy.io.whosmat(file), scipy.io.loadmat(file)
     for name, shape, matlab_class in listed:
         if matlab_class == "double":  # only the array itself tells whether it is complex

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import h5py
+
 from thetamle.daemon.files import hdf5
 from thetamle.daemon.files.matlab import names
 from thetamle.daemon.files.variables import Listing, Variable
@@ -18,15 +20,11 @@ def find(file: Any, found: Listing) -> None:
 
 
 def _members(group: Any) -> Iterator[tuple[str, Any]]:
-    import h5py
-
     links = ((name, group.get(name, getlink=True)) for name in group)
     return ((name, group[name]) for name, link in links if isinstance(link, h5py.HardLink))
 
 
 def _walk(found: Listing, name: str, item: Any, holders: tuple[Any, ...]) -> None:
-    import h5py
-
     if item in holders:
         raise ValueError(f"{name} holds itself")
     inner: Iterator[tuple[str, Any]] = iter(())
@@ -53,8 +51,6 @@ def _fields(found: Listing, name: str, group: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _is_a_list(item: Any) -> bool:
-    import h5py
-
     if not (isinstance(item, h5py.Dataset) and hdf5.is_self_contained(item)):
         return False
     holds_references = h5py.check_ref_dtype(item.dtype) is h5py.Reference
@@ -72,6 +68,5 @@ def _array(name: str, dataset: Any) -> Variable:
     matlab_class = attributes.get("MATLAB_class", stored.type_name)
     type_name = matlab_class.decode() if isinstance(matlab_class, bytes) else str(matlab_class)
     numeric = type_name not in ("char", "logical") and "MATLAB_empty" not in attributes
-    return replace(
-        stored, type_name=type_name[:40], open=stored.open if numeric else None
-    ).transposed
+    opener = stored.open if numeric else None
+    return replace(stored, type_name=type_name[:40], open=opener).transposed
