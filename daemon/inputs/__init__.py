@@ -55,7 +55,7 @@ def _open_card(config: Config) -> Source:
     except BaseException:
         stream.close()
         raise
-    return ControlledSource(stream, radar, script, link.stream_name, link.silence_s)
+    return ControlledSource(stream, radar, link.stream_name, link.silence_s)
 
 
 def listen(source: Source, seconds: float, stop: threading.Event) -> Iterator[Event]:

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from thetamle.daemon.ti.control.radar import Radar
-from thetamle.daemon.ti.control.script import Script
 from thetamle.daemon.ti.control.steps import MOCK_CURE, CancelledError, ControlError, polls
 from thetamle.daemon.ti.dca1000 import Dca1000Source
 from thetamle.daemon.transport.events import Discarded, Event, Incident, Lost, Relief
@@ -49,12 +48,10 @@ class BackOff:
 class ControlledSource:
     """A source that reads nothing until `start`. Any thread may call `start` and `stop`."""
 
-    def __init__(
-        self, stream: Dca1000Source, radar: Radar, script: Script, topic: str, silence_s: float
-    ) -> None:
+    def __init__(self, stream: Dca1000Source, radar: Radar, topic: str, silence_s: float) -> None:
         self.endpoint = stream.endpoint
-        self._stream, self._radar, self._script, self._topic = stream, radar, script, topic
-        self._silence_s = max(silence_s, _SILENT_FRAMES * script.profile.period_s)
+        self._stream, self._radar, self._topic = stream, radar, topic
+        self._silence_s = max(silence_s, _SILENT_FRAMES * radar.script.profile.period_s)
         self._cancel, self._has_started = threading.Event(), threading.Event()
         self._talking, self._back_off = threading.Lock(), BackOff()
         self._pending: list[Event] = []
@@ -66,7 +63,7 @@ class ControlledSource:
     def start(self, cancel: threading.Event) -> None:
         """Start the radar, or raise ControlError. A setup that has never worked is not retried."""
         self._cancel = cancel
-        for change in self._script.changes:
+        for change in self._radar.script.changes:
             _log.info("%s", change)
         with suppress(CancelledError):
             self._start()

@@ -10,7 +10,7 @@ from thetamle.core.arrays import Complexes
 from thetamle.core.messages import encode_frame
 from thetamle.daemon.config.schema import SAMPLE, Config, Input
 from thetamle.daemon.inputs.gnuradio_tags import header_without_tags
-from thetamle.daemon.ti.simulated_card import SimulatedCard
+from thetamle.daemon.ti.simulated_card import PacketStream
 from thetamle.daemon.transport.curve import Keys
 from thetamle.daemon.transport.events import Received
 from thetamle.daemon.transport.sockets import Outlet
@@ -32,7 +32,7 @@ class Sender(Protocol):
 def open_sender(config: Config, stop: threading.Event, keys: Keys | None = None) -> Sender:
     match config.input.kind:
         case "dca1000":
-            return _CardSender(config.input.endpoint, config.card_layout())
+            return _CardSender(config)
         case "gnuradio":
             return _GnuRadioSender(config.input, stop)
         case _:
@@ -74,9 +74,15 @@ class _GnuRadioSender(_WireSender):
         return header + np.ascontiguousarray(samples, SAMPLE).tobytes()
 
 
-class _CardSender(SimulatedCard):
+class _CardSender(PacketStream):
+    def __init__(self, config: Config) -> None:
+        self._layout = config.card_layout()
+        super().__init__(config.input.endpoint)
+
     def send(self, received: Received) -> bool:
-        self.send_frame(received.frame.seq, _bare_samples(received))
+        raw = self._layout.encode(_bare_samples(received))
+        self.seek(received.frame.seq * len(raw))
+        self.feed(raw)
         return True
 
 

@@ -25,7 +25,7 @@ class AntennaLines:
     flips: tuple[float, ...] = ()
     gains: tuple[complex, ...] = ()  # only measured gains; gains that are all ±1 go into `flips`
     range_bias_m: float = 0.0
-    # These hold the errors in the lines, which matter only if no setting reindices those lines.
+    # These hold the errors in the lines, which matter only if no setting replaces those lines.
     unreadable_layout: str | None = None
     unreadable_gains: str | None = None
 

@@ -21,7 +21,7 @@ from thetamle.daemon.transport.addresses import (
 )
 from thetamle.daemon.transport.datagrams import receiver_of
 from thetamle.daemon.transport.events import Connection, Discarded, Event
-from thetamle.daemon.transport.topics import TopicOwners, TopicTable
+from thetamle.daemon.transport.topics import TopicOwners
 
 _log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class Dca1000Source:
         self._new_assembler = functools.partial(Assembler, layout, topic, live=True)
         self._assembler, self.heard_s = self._new_assembler(), time.monotonic()
         self._owners = owners
-        self._senders: TopicTable[Connection] = TopicTable(_KNOWN_SENDERS)
+        self._connection_of = functools.lru_cache(_KNOWN_SENDERS)(lambda sender: Connection())
         self._socket = bound_socket(endpoint)
         self._socket.setblocking(False)
         self._receive, self._was_drained = receiver_of(self._socket), False
@@ -81,7 +81,7 @@ class Dca1000Source:
             packets = [packet_in(each) for each in sent if len(each) > HEADER_BYTES]
             if short := len(sent) - len(packets):
                 yield Discarded(short, "malformed", "a datagram is too short to hold samples")
-            if packets and self._admits(sender):
+            if packets and self._owners.admits("", self._connection_of(sender)):
                 yield from self._assembler.add_all(packets)
             elif packets:
                 yield Discarded(len(packets), "shared_topic", _TWO_CARDS)
@@ -94,11 +94,6 @@ class Dca1000Source:
         """Expect a new capture, from byte 0. Returns how many stale packets were dropped."""
         self._assembler, self.heard_s = self._new_assembler(), time.monotonic()
         return sum(map(len, itertools.islice(iter(self._receive, []), _MAX_STALE_BATCHES)))
-
-    def _admits(self, address: object) -> bool:
-        if (sender := self._senders.get(str(address))) is None:
-            self._senders.put(str(address), sender := Connection())
-        return self._owners.admits("", sender)
 
     def finish(self) -> Iterable[Event]:
         return self._assembler.finish()

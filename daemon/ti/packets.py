@@ -92,10 +92,6 @@ class Assembler:
         self._openings: OrderedDict[int, int] = OrderedDict()  # a hash of each frame's first piece
         self._paused = False  # whether the stream has not gone on since a silence
 
-    @property
-    def packets_held(self) -> int:
-        return sum(len(frame.pieces) for frame in self._open.values())
-
     def add(self, packet: Packet) -> Iterator[Event]:
         strays = self._strays
         if self._belongs(packet):

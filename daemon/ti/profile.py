@@ -151,10 +151,8 @@ def profile_in(
     sweep = _sweep_of(radar, ramp, sampling_us=1e6 * layout.samples / rate_hz)
     carrier_hz, slope_hz_per_s = sweep.carrier_hz, 1e12 * sweep.slope_mhz_per_us
     loop_s, duty = _loop_time(frame, sweep, layout.slots)
-    lines, channels = (
-        radar.antenna_lines or Commands(path, ()),
-        _channels(transmitters, receiver_mask),
-    )
+    lines = radar.antenna_lines or Commands(path, ())
+    channels = _channels(transmitters, receiver_mask)
     return Profile(
         path=path,
         layout=layout,

@@ -1,11 +1,9 @@
-"""Sending frames over loopback UDP, in the packets that a DCA1000 would send."""
+"""Sending samples over loopback UDP, in the packets that a DCA1000 would send."""
 
 import socket
 import time
 
-from thetamle.core.arrays import Complexes
 from thetamle.core.checks import require
-from thetamle.daemon.ti.adc_layout import Layout
 from thetamle.daemon.ti.dca1000 import datagram, udp_address
 from thetamle.daemon.ti.packets import PAYLOAD_BYTES
 from thetamle.daemon.transport.addresses import family_of, is_loopback
@@ -32,6 +30,12 @@ class PacketStream:
         self._unsent += raw
         self._send(len(self._unsent) - len(self._unsent) % PAYLOAD_BYTES)
 
+    def seek(self, offset: int) -> None:
+        """Go on from this byte of the capture. If that is a jump, first send what is held."""
+        if offset != self._offset + len(self._unsent):
+            self.flush()
+            self.restart(offset)
+
     def flush(self) -> None:
         self._send(len(self._unsent))
 
@@ -51,17 +55,3 @@ class PacketStream:
     def close(self) -> None:
         self.flush()
         self._socket.close()
-
-
-class SimulatedCard(PacketStream):
-    def __init__(self, endpoint: str, layout: Layout) -> None:
-        super().__init__(endpoint)
-        self._layout = layout
-
-    def send_frame(self, seq: int, samples: Complexes) -> None:
-        """Send (loops, samples, N) at the byte offset that frame `seq` has in a capture."""
-        raw = self._layout.encode(samples)
-        if (start := seq * len(raw)) != self._offset + len(self._unsent):
-            self.flush()
-            self.restart(start)
-        self.feed(raw)

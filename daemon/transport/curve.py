@@ -4,6 +4,7 @@ import os
 import re
 import struct
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -101,9 +102,7 @@ def _read_key(path: Path, kind: str) -> bytes:
         suffix = SECRET_SUFFIX if kind == "secret" else PUBLIC_SUFFIX
         advice = f"it must have one, as a {suffix} file from `thetamle keygen` does"
         raise ConfigError(f"{path} has {len(keys)} {kind}-key lines: {advice}")
-    try:
+    with suppress(KeyError, ValueError, struct.error):
         if len(z85.decode(keys[0])) == 32:
             return keys[0]
-    except (KeyError, ValueError, struct.error):
-        pass
     raise ConfigError(f"{path}: its {kind}-key is damaged; it must be 40 Z85 characters")

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -86,9 +86,7 @@ class _End:
         # Options are set here only: changing a queue limit later can crash libzmq's own thread.
         for option, value in self._options.items():
             self._socket.set(option, value)
-        self._unsecure: Callable[[], None] = (
-            self._keys.secure(self._socket) if self._keys else lambda: None
-        )
+        self._unsecure = self._keys.secure(self._socket) if self._keys else lambda: None
         self._connections = Connections(self._socket, lambda *why: self.on_ended(*why))
         try:
             (self._socket.bind if self._binds else self._socket.connect)(self.endpoint)

@@ -23,7 +23,7 @@ from thetamle.core.checks import SettingError
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import InputFileError, pcap, read_file, recording
-from thetamle.daemon.inputs.gnuradio_frames import Framer
+from thetamle.daemon.inputs.gnuradio import Framer
 from thetamle.daemon.inputs.wire import decode_message
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti import capture_files
@@ -80,7 +80,7 @@ def packets(data):
         first = offset << shift % 33
         payload = bytes(place % 251 for place in range(first, first + length))
         events += assembler.add(Packet(first, payload)) if length else assembler.pause()
-        assert assembler.packets_held < 2**15
+        assert sum(len(each.pieces) for each in assembler._open.values()) < 2**15  # noqa: SLF001
     events += assembler.finish()
     for frame in (event.frame for event in events if isinstance(event, Received)):
         places = range(frame.seq * LAYOUT.frame_bytes, (frame.seq + 1) * LAYOUT.frame_bytes)

@@ -22,7 +22,7 @@ class Radar:
     """A board and its card. Creating it opens the ports but sends nothing. Raises ControlError."""
 
     def __init__(self, serial: str, card: str, script: Script, board_name: str | None) -> None:
-        self._script, self._board_name = script, board_name
+        self.script, self._board_name = script, board_name
         self._may_run, self._platform, self._silicon = False, "", ""
         self.is_mock = is_local(card)
         with ExitStack() as opened:
@@ -32,7 +32,7 @@ class Radar:
 
     def prepare(self, cancel: Event) -> None:
         """Do everything but start, since a started card soon times out if the board is silent."""
-        script, version = self._script, self.card.find(cancel)
+        script, version = self.script, self.card.find(cancel)
         self.card.reset(cancel)
         self._may_run = False
         if cancel.wait(_RESET_S):

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from support import EXAMPLES, radars
 from support.processes import PATIENCE_S, free_endpoint
 from thetamle.daemon.client import Subscriber
-from thetamle.daemon.inputs.gnuradio_frames import Framer
+from thetamle.daemon.inputs.gnuradio import Framer
 from thetamle.daemon.transport.events import Discarded, Lost, Received
 
 SHAPE = (5, 2)

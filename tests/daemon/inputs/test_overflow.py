@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import oracle
 from support.processes import PATIENCE_S, free_endpoint, wait_for
 from thetamle.daemon.client import Subscriber
-from thetamle.daemon.inputs.gnuradio_frames import Framer
+from thetamle.daemon.inputs.gnuradio import Framer
 from thetamle.daemon.transport.events import Incident, Lost, Received
 
 SHAPE, RATE_HZ, EPOCH_S = (2, 5, 2), 250e6, 1_800_000_000
