@@ -106,7 +106,7 @@ class Detector:
 
     def _detect(self, snapshots: Complexes, training: Secondary | Neighbours) -> Result:
         cells = Cells(snapshots, training, Aperture(snapshots.shape[-1]))
-        return method_of(self, self._passes).detect(cells)
+        return method_of(self, self._passes).begin(cells, None)()
 
 
 class Stream:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, in_double
-from thetamle.core.covariance.power import log_powers_with_windows
 from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimator, diagnose, usable
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
@@ -32,12 +31,6 @@ class Refined(NamedTuple):
     skipped: Skips
     whiteners: Complexes
     solves: SolveCounts
-
-    def tested_of(self, block: Selection) -> tuple[Indices, Complexes]:
-        """The block's cells that were not skipped, and their whiteners, (cells, N, N)."""
-        cells = np.arange(block.start, block.stop) if isinstance(block, slice) else block
-        fit = self.skipped == TESTED
-        return cells[fit], self.whiteners[fit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +84,6 @@ class Job:
             if with_lengths:
                 measures[LENGTH, index] = manifold.lengths(whiteners, SCREEN.dtype)
         return Screened(measures, sound, estimates.left_out, starts)
-
-    def log_powers(self, whiteners: Complexes) -> Floats:
-        """Log whitened powers, (cells, 1 + K): the cell under test, then its training cells."""
-        cuts = self.cuts.take(self.aperture.live, axis=1)
-        return log_powers_with_windows(cuts, self.secondary, self.aperture.on_live(whiteners))
 
     def refine(self, engine: str) -> Refined:
         """Estimate and search in float64. Only this pass may mark a cell as skipped."""

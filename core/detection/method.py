@@ -7,7 +7,6 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from thetamle.core.arrays import Complexes
 from thetamle.core.covariance.tyler import Estimator
-from thetamle.core.detection.jobs import Job
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import AnySector, manifold_of
@@ -102,13 +101,11 @@ class Method(ABC, Generic[State]):
         """Make the state for a new stream, or for one whose channels or sectors have changed."""
 
     @abstractmethod
-    def detect(self, cells: Cells, state: State | None = None) -> Findings:
-        """Test the cells, and update a stream's `state`. Without one, use these cells alone."""
-
     def begin(self, cells: Cells, state: State | None) -> Callable[[], Findings]:
-        """`detect` in two steps. The second does not use `state`, so a next frame may begin."""
-        found = self.detect(cells, state)
-        return lambda: found
+        """Start to test the cells, and update a stream's `state`. Without one, use them alone.
+
+        The function that is returned finishes. It does not use `state`, so a next frame may begin.
+        """
 
     @abstractmethod
     def sensitivity(self, training: Training) -> Sensitivity:
@@ -120,12 +117,6 @@ class Method(ABC, Generic[State]):
     def widest(self, aperture: Aperture) -> Extent:
         extents = (manifold.white for manifold in self.manifolds(aperture))
         return max(extents, key=lambda extent: extent.beams)
-
-    def job(self, cells: Cells, secondary: Secondary) -> Job:
-        """Make a job of the cells. `secondary` must hold the live channels only."""
-        cuts = cells.aperture.silenced(cells.snapshots).reshape(-1, cells.aperture.channels)
-        estimator = self.settings.estimator
-        return Job(cuts, secondary, cells.starts, cells.aperture, estimator, self.sectors)
 
     def shape_of(self, cells: Cells) -> list[int]:
         sector_axis = [len(self.sectors)] if self.settings.named else []

@@ -1,13 +1,10 @@
 """Running a job's passes in blocks, on threads or on a cluster."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Selection
-from thetamle.core.detection.jobs import Job, Refined, Screened
-from thetamle.core.detection.sieve import SectorThreshold, Sifted, sift
 from thetamle.core.detection.workers import AnyJob, Outcome, Threads, Workers, block_size, blocks_of
 from thetamle.core.kernels.tyler import UNIT_CELLS
 
@@ -25,56 +22,30 @@ class Passes:
         self,
         work: Callable[[AnyJob], Outcome],
         job: AnyJob,
-        cells: Booleans,
+        wanted: Booleans,
         channels: int,
         engine: str = "direct",
     ) -> Iterator[tuple[Selection, Outcome]]:
-        """Do `work` on these cells of the job, and give each block with its outcome."""
-        if engine == "sdp":
-            return self._in_blocks(self._workers, work, job, cells, _SDP_BLOCK_CELLS)
-        workers = self._workers_for(cells)
-        size = block_size(int(np.count_nonzero(cells)), channels, workers.count)
-        return self._in_blocks(workers, work, job, cells, size)
+        """Do `work` on the wanted cells of the job, and give each block with its outcome.
 
-    def screen(
-        self, job: Job, cells: Booleans, with_lengths: bool
-    ) -> Iterator[tuple[Selection, Screened]]:
-        work = partial(Job.screen, with_lengths=with_lengths)
-        return self.run(work, job, cells, job.aperture.channels)
-
-    def sift(
-        self, job: Job, cells: Booleans, sector_thresholds: Sequence[SectorThreshold]
-    ) -> Iterator[tuple[Selection, Sifted]]:
-        size = block_size(int(np.count_nonzero(cells)), job.aperture.channels, self._workers.count)
-        work = partial(sift, sector_thresholds=sector_thresholds)
-        return self._in_blocks(self._workers, work, job, cells, size)
-
-    def refine(
-        self, job: Job, cells: Booleans, engine: str = "direct"
-    ) -> Iterator[tuple[Selection, Refined]]:
-        work = partial(Job.refine, engine=engine)
-        return self.run(work, job, cells, job.aperture.channels, engine)
-
-    def _workers_for(self, cells: Booleans) -> Workers:
-        """A small part of a frame is not worth a trip to another machine."""
-        is_small = np.count_nonzero(cells) <= min(_FEW_CELLS, len(cells) - 1)
-        # Reading a cluster's count raises if it has no workers, even for a small part.
-        return self._threads if self._workers.count and is_small else self._workers
-
-    def _in_blocks(
-        self,
-        workers: Workers,
-        work: Callable[[AnyJob], Outcome],
-        job: AnyJob,
-        wanted: Booleans,
-        size: int,
-    ) -> Iterator[tuple[Selection, Outcome]]:
-        """A cluster starts on the blocks at once. Threads wait until the outcomes are read."""
+        A cluster starts on the blocks at once. Threads wait until the outcomes are read.
+        """
         cells = np.flatnonzero(wanted)
+        if engine == "sdp":
+            workers, size = self._workers, _SDP_BLOCK_CELLS
+        else:
+            workers = self._workers_for(len(cells), len(wanted))
+            size = block_size(len(cells), channels, workers.count)
         if not len(cells):
             return iter(())
         outcomes = workers.map(work, job, cells, size)
         return self._counted(zip(blocks_of(cells, size), outcomes, strict=True))
+
+    def _workers_for(self, cells: int, frame_cells: int) -> Workers:
+        """A small part of a frame is not worth a trip to another machine."""
+        is_small = cells <= _FEW_CELLS and cells < frame_cells
+        # Reading a cluster's count raises if it has no workers, even for a small part.
+        return self._threads if self._workers.count and is_small else self._workers
 
     def _counted(self, outcomes: Iterator[Outcome]) -> Iterator[Outcome]:
         for each in outcomes:

@@ -13,7 +13,7 @@ from thetamle.core.geometry.channel_faults import ChannelFault, ChannelWatch
 from thetamle.core.geometry.construction import require_channels
 from thetamle.core.result import Findings
 from thetamle.core.windows.history import CellQueues, FrameHistory, MemoryBudget, require_room
-from thetamle.core.windows.secondary import Neighbours, Secondary, Window, require_enough_secondary
+from thetamle.core.windows.secondary import Neighbours, Window, require_enough_secondary
 
 
 class ClutterSummary(NamedTuple):
@@ -110,9 +110,10 @@ class StreamState:
         self._adopt(cuts, queues, history)
         self._check_channels(arrivals if arrivals.size else cuts, queues)
         if arrivals.shape[-2] >= self._window.secondary:
-            return self._detect(cuts, windows)  # the windows are all new, so start cold
+            # The windows are all new, so start cold.
+            return self._method.begin(Cells(cuts, windows, self.aperture), self.learned)
         with queues.starts(self.aperture.size) as starts:
-            return self._detect(cuts, windows, starts)
+            return self._method.begin(Cells(cuts, windows, self.aperture, starts), self.learned)
 
     def _feed_frame(
         self, frame: Complexes, first_cell: int, room_bytes: int
@@ -172,11 +173,6 @@ class StreamState:
     def _use_aperture(self, aperture: Aperture) -> None:
         self.learned = self._method.new_state(aperture, self._window.secondary, self.learned)
         self.aperture, self._queues.estimates[:] = aperture, 0
-
-    def _detect(
-        self, cuts: Complexes, training: Secondary, starts: Complexes | None = None
-    ) -> Callable[[], Findings]:
-        return self._method.begin(Cells(cuts, training, self.aperture, starts), self.learned)
 
 
 def _layout_of(cuts: Complexes) -> tuple[int, int]:

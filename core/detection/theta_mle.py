@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Selection
-from thetamle.core.covariance.power import in_decibels, over_window
+from thetamle.core.covariance.power import in_decibels, log_powers_with_windows, over_window
 from thetamle.core.detection.decisions import Decisions
 from thetamle.core.detection.jobs import SCREEN_MARGIN, Job, Refined
 from thetamle.core.detection.method import Cells, Method, Training
-from thetamle.core.detection.sieve import SectorThreshold, Sifted, can_be_rough
+from thetamle.core.detection.sieve import SectorThreshold, Sifted, can_be_rough, sift
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.manifold import Manifold
-from thetamle.core.result import Findings
+from thetamle.core.result import TESTED, Findings
 from thetamle.core.thresholds.effective_k import EffectiveK, remaining_sample_count
 from thetamle.core.thresholds.rules import RULES_BY_LENGTH, MatchedThresholds, Thresholds
 from thetamle.core.thresholds.sensitivity import Sensitivity, of_statistic
@@ -31,15 +32,14 @@ class ThetaMle(Method[EffectiveK]):
         law, guess = self.settings.estimator.law, before.effective_secondary if before else None
         return EffectiveK(law, aperture.size, secondary, white_extents, guess, self._learning)
 
-    def detect(self, cells: Cells, state: EffectiveK | None = None) -> Findings:
-        return self.begin(cells, state)()
-
     def begin(self, cells: Cells, state: EffectiveK | None) -> Callable[[], Findings]:
         training, aperture = cells.training, cells.aperture
         secondary = training.secondary() if isinstance(training, Neighbours) else training
-        count = secondary.count
-        self.settings.estimator.law(aperture.size, count)  # refuses a known M of another size
-        job = self.job(cells, secondary.on_channels(aperture.live))
+        count, estimator = secondary.count, self.settings.estimator
+        estimator.law(aperture.size, count)  # refuses a known M of another size
+        cuts = aperture.silenced(cells.snapshots).reshape(-1, aperture.channels)
+        secondary = secondary.on_channels(aperture.live)
+        job = Job(cuts, secondary, cells.starts, aperture, estimator, self.sectors)
         found = Decisions(job)
         state = state or (self.new_state(aperture, count, None) if self._learning else None)
         sifts = self._sifts(job)
@@ -92,10 +92,17 @@ class ThetaMle(Method[EffectiveK]):
             state.add(found.statistic[:, some], found.length[:, some], left_out, int(whole))
 
     def _measure(self, found: Decisions, job: Job, cells: Booleans, lengths: bool) -> None:
-        for block, screened in self.passes.screen(job, cells, lengths):
+        screen = partial(Job.screen, with_lengths=lengths)
+        for block, screened in self.passes.run(screen, job, cells, job.aperture.channels):
             found.take_screened(block, screened)
-        for block, refined in self.passes.refine(job, cells & found.unreliable):
+        for block, refined in self._refine(job, cells & found.unreliable, "direct"):
             found.take_refined(block, refined)
+
+    def _refine(
+        self, job: Job, cells: Booleans, engine: str
+    ) -> Iterator[tuple[Selection, Refined]]:
+        refine = partial(Job.refine, engine=engine)
+        return self.passes.run(refine, job, cells, job.aperture.channels, engine)
 
     def _sift(
         self, found: Decisions, job: Job, sampled: Booleans, rules: Sequence[MatchedThresholds]
@@ -108,7 +115,8 @@ class ThetaMle(Method[EffectiveK]):
             if searcher_of(manifold).is_expensive:
                 least = np.fmin.reduce(lengths, initial=manifold.white.length) / 2
             sector_thresholds.append(SectorThreshold(rule.for_left_out(0), least))
-        return self.passes.sift(job, found.tested, sector_thresholds)
+        work = partial(sift, sector_thresholds=sector_thresholds)
+        return self.passes.run(work, job, found.tested, job.aperture.channels)
 
     def _decide_close_cells(
         self, found: Decisions, job: Job, rules: Sequence[MatchedThresholds]
@@ -117,7 +125,7 @@ class ThetaMle(Method[EffectiveK]):
             thresholds[:] = rule.at(lengths, found.left_out)
         close = (found.statistic > found.threshold - SCREEN_MARGIN).any(axis=0)
         deciding = found.tested & (close | self.settings.solves_every_cell)
-        for block, refined in self.passes.refine(job, deciding, self.settings.solver):
+        for block, refined in self._refine(job, deciding, self.settings.solver):
             _decide(found, job, block, refined, rules)
 
     @property
@@ -143,8 +151,10 @@ def _decide(
     rules: Sequence[MatchedThresholds],
 ) -> None:
     found.take_refined(block, refined)
-    cells, whiteners = refined.tested_of(block)
-    left_out, channels = found.left_out[cells], job.aperture.size
+    cells = np.arange(block.start, block.stop) if isinstance(block, slice) else block
+    is_tested = refined.skipped == TESTED
+    cells, whiteners = cells[is_tested], refined.whiteners[is_tested]
+    left_out, aperture = found.left_out[cells], job.aperture
     for sector, rule in enumerate(rules):
         statistic, length = found.statistic[sector, cells], found.length[sector, cells]
         found.threshold[sector, cells] = threshold = rule.at(length, left_out)
@@ -155,6 +165,7 @@ def _decide(
         found.declare(sector, cells[over], whiteners[over], p_values)
         if job.estimator.adapts:  # a known covariance gives no background level
             hits = job.take(cells[over])
-            powers = hits.log_powers(whiteners[over])
-            ratios = over_window(powers[:, 0], powers[:, 1:], channels)
-            found.power_db[sector, cells[over]] = in_decibels(ratios, channels)
+            cuts, live = hits.cuts.take(aperture.live, axis=1), aperture.on_live(whiteners[over])
+            powers = log_powers_with_windows(cuts, hits.secondary, live)
+            ratios = over_window(powers[:, 0], powers[:, 1:], aperture.size)
+            found.power_db[sector, cells[over]] = in_decibels(ratios, aperture.size)

@@ -21,18 +21,12 @@ class _Arcs(NamedTuple):
     binomials: Floats
 
 
-def maximise(whiteners: Complexes, cuts: Complexes, sector: Sector) -> tuple[Floats, Floats]:
-    """Each cell's statistic and its phase. whiteners: (cells, N, N), cuts: (cells, N)."""
-    floors, aperture = np.zeros(len(cuts)), Aperture(cuts.shape[-1])
-    (statistics,), (phases,) = in_each_ambiguity(whiteners, cuts, sector, floors, aperture)
-    return statistics, phases
-
-
-def in_each_ambiguity(
+def maximise(
     whiteners: Complexes, cuts: Complexes, sector: Sector, floors: Floats, aperture: Aperture
 ) -> tuple[Floats, Floats]:
-    """The statistics and phases of `maximise` in each Doppler ambiguity, (ambiguities, cells).
+    """Each cell's statistic and its phase in each Doppler ambiguity, (ambiguities, cells).
 
+    whiteners: (cells, N, N). cuts: (cells, N).
     A statistic is 0 unless it exceeds the cell's floor and those of its earlier ambiguities.
     """
     found = np.empty((3, aperture.doppler_ambiguities, len(cuts)))

@@ -1,10 +1,8 @@
 """The search of a manifold: each cell's largest Λ, and the steering parameters that give it."""
 
 import math
-from abc import ABC, abstractmethod
 from collections import Counter
 from functools import cached_property, lru_cache
-from typing import ClassVar
 
 import numpy as np
 
@@ -21,21 +19,20 @@ NO_SDP = "serves only a row whose elements lie on a uniform grid of at most 32 p
 _PRIOR_ODDS_ON_UNALIASED = 30.0  # a wrong ambiguity puts the speed out by a whole span
 
 
-class Searcher(ABC):
+class Searcher:
     """Searches one manifold with the engine that suits its array. `searcher_of` makes one.
 
     In every method, whiteners are (cells, N, N), the cells under test are (cells, N), and floors
     are (cells,). A floor is the Λ below which the caller has no use for a cell's exact value.
     """
 
-    is_expensive: ClassVar[bool]
-    """Whether a search costs far more than a covariance estimate, so that floors save time."""
-
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
         self._row: LinearManifold | None = None  # if its elements lie on a uniform grid
         if isinstance(manifold, LinearManifold) and manifold.is_on_a_grid:
             self._row = manifold
+        self.is_expensive = not (self._row and self._row.is_uniform)
+        """Whether a search costs far more than a covariance estimate, so that floors save time."""
 
     @property
     def has_sdp(self) -> bool:
@@ -72,11 +69,14 @@ class Searcher(ABC):
 
     def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
         """False where a quick bound proves Λ to be under its floor. One whitener may serve all."""
-        return np.ones(len(cuts), bool)
+        return self._bound.may_reach(whiteners, cuts, floors)
 
-    @abstractmethod
-    def _directly(self, whiteners: Complexes, cuts: Complexes, floors: Floats, out: Floats) -> None:
-        """Fill `out`, (ambiguities, 5, cells), with Λ and the direction in each ambiguity."""
+    @cached_property
+    def _bound(self) -> LagBound:
+        manifold = self.manifold
+        scale, box = manifold.sweep
+        ambiguities = manifold.aperture.doppler_ambiguities
+        return LagBound(manifold.elements_in(1, scale), box, ambiguities, manifold.hole)
 
     def _search(
         self,
@@ -94,48 +94,19 @@ class Searcher(ABC):
                 rotation = aperture.ambiguity_rotations**ambiguity
                 rotated = whiteners * np.outer(rotation.conj(), rotation), cuts * rotation.conj()
                 rows[:2] = sdp.maximise(*rotated, self._row.sector, solves, places)
-        else:
-            self._directly(whiteners, cuts, floors, found)
+        elif self._row and self._row.is_uniform:
+            # Λ is a ratio of trigonometric polynomials, which the direct engine maximises at once.
+            setting = self._row.sector, floors, aperture
+            found[:, 0], found[:, 1] = direct.maximise(whiteners, cuts, *setting)
+        else:  # branch and bound over boxes of directions, which serves any array
+            for rows, surface in zip(found, self.manifold.surfaces, strict=True):
+                rows[0], azimuths, elevations = surface.maximise(whiteners, cuts, floors)
+                rows[1 : 1 + AMBIGUITY] = self.manifold.directions_at(azimuths, elevations)
+                floors = np.fmax(floors, rows[0])  # a later ambiguity matters only if it is better
         return _best_ambiguity(found, aperture.size)
 
 
-class _UniformRowSearcher(Searcher):
-    """Λ is a ratio of trigonometric polynomials here, which the direct engine maximises at once."""
-
-    is_expensive = False
-
-    def _directly(self, whiteners: Complexes, cuts: Complexes, floors: Floats, out: Floats) -> None:
-        assert self._row
-        setting = self._row.sector, floors, self._row.aperture
-        out[:, 0], out[:, 1] = direct.in_each_ambiguity(whiteners, cuts, *setting)
-
-
-class _SurfaceSearcher(Searcher):
-    """Branch and bound over boxes of directions, which serves any array."""
-
-    is_expensive = True
-
-    def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
-        return self._bound.may_reach(whiteners, cuts, floors)
-
-    @cached_property
-    def _bound(self) -> LagBound:
-        manifold = self.manifold
-        scale, box = manifold.sweep
-        ambiguities = manifold.aperture.doppler_ambiguities
-        return LagBound(manifold.elements_in(1, scale), box, ambiguities, manifold.hole)
-
-    def _directly(self, whiteners: Complexes, cuts: Complexes, floors: Floats, out: Floats) -> None:
-        for rows, surface in zip(out, self.manifold.surfaces, strict=True):
-            rows[0], azimuths, elevations = surface.maximise(whiteners, cuts, floors)
-            rows[1 : 1 + AMBIGUITY] = self.manifold.directions_at(azimuths, elevations)
-            floors = np.fmax(floors, rows[0])  # a later ambiguity matters only if it is better
-
-
-@lru_cache(maxsize=512)
-def searcher_of(manifold: Manifold) -> Searcher:
-    is_uniform_row = isinstance(manifold, LinearManifold) and manifold.is_uniform
-    return _UniformRowSearcher(manifold) if is_uniform_row else _SurfaceSearcher(manifold)
+searcher_of = lru_cache(maxsize=512)(Searcher)
 
 
 def filters_and_gains(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -21,14 +21,6 @@ WINDOWS: dict[str, Callable[[int], Floats]] = {
 }
 
 _SAMPLED_ROWS, _TONE_NEIGHBOURS, _TONE_OVER_FLOOR = 16, 25, 100.0
-
-
-class Transform(Protocol):
-    @property
-    def doppler(self) -> "Doppler": ...
-
-    def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
-        """Transform `samples`, which hold the channels `taken` out of the input's `available`."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +103,10 @@ class Pulsed:
         spectra *= response.astype(spectra.dtype)[:, None]
         profiles: Complexes = scipy.fft.ifft(spectra, axis=1, overwrite_x=True)
         return profiles[:, : count - length + 1]
+
+
+Transform = RangeProfiles | Fmcw | Pulsed
+"""Each applies to samples that hold the channels `taken` out of the input's `available`."""
 
 
 def linear_chirp(bandwidth_hz: float, pulse_s: float, sample_rate_hz: float) -> Complexes:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Floats, whitened
+from thetamle.core.arrays import Booleans, Complexes, Floats
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import Box, Y
 from thetamle.core.geometry.surface import Surface
@@ -161,10 +161,6 @@ class Manifold(ABC):
         """The steering vectors, (..., N), of steering parameters, (..., 4)."""
         vectors: Complexes = np.exp(1j * (parameters @ self.elements.T))
         return vectors
-
-    def whitened_steering(self, whiteners: Complexes, parameters: Floats) -> Complexes:
-        """W p for each cell. whiteners: (cells, N, N), parameters: (cells, 4)."""
-        return whitened(whiteners, self.steering(parameters))
 
     def moved(self, parameters: Floats, steps: Floats) -> Floats:
         """The steering parameters after these steps, each of which is a sum of `tangents`."""

@@ -11,8 +11,6 @@ from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_inputs
 from thetamle.core.kernels.echoes import place_peaks
 
 _LEAST_P_VALUE = 1e-30
-# The offsets, (2, 9), of a cell and its eight neighbours.
-AROUND = np.array(list(itertools.product((-1, 0, 1), repeat=2))).T
 
 
 class Hits(NamedTuple):

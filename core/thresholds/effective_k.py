@@ -70,6 +70,8 @@ class EffectiveK:
         self._cells = self._cells_since_fit = self._left_out = 0.0
         self._effective = float(max(first_guess or secondary, channels + 1))
         self._excess: float | None = None  # `_excess_of` the latest fit, computed on demand
+        self.gauges: dict[str, float] = {}
+        self.history_bytes = 0
 
     def sample(self, cells: int) -> Booleans | None:
         """Which cells of a frame to learn from. None means all, as when few have been seen."""
@@ -115,14 +117,6 @@ class EffectiveK:
         if self._excess is None:
             self._excess = self._excess_of(self._effective)
         return self._excess > _CLEAR_EXCESS
-
-    @property
-    def gauges(self) -> dict[str, float]:
-        return {}
-
-    @property
-    def history_bytes(self) -> int:
-        return 0
 
     def _refit_if_stale(self) -> None:
         if self._cells < MIN_CELLS or self._cells_since_fit < self._stale_share * self._cells:

@@ -13,8 +13,8 @@ from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.messages import Frame
 from thetamle.core.processor import Processed
-from thetamle.core.reports.targets import AROUND
 from thetamle.daemon.config.schema import Config
+from thetamle.daemon.diagnostics.plain_echoes import local_maxima
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.ti.boards import BOARDS
 
@@ -138,13 +138,12 @@ def _strong_echoes(cube: Complexes) -> StrongEchoes:
     with np.errstate(all="ignore"):
         power = np.nan_to_num(np.vecdot(cube, cube).real, posinf=0)
         sample = np.sort(power.flat[:: 1 + power.size // _SAMPLED_CELLS | 1])
-        inner = power[:, _END_CELLS:-_END_CELLS]
+        strongest = power[:, _END_CELLS:-_END_CELLS].max(initial=0)
         floor = _OVER_BACKGROUND * sample[int(_BACKGROUND_QUANTILE * len(sample))]
-        bins, cells = np.nonzero(inner > max(floor, _OF_THE_STRONGEST * inner.max(initial=0)))
-    cells += _END_CELLS
-    around = power[(bins[:, None] + AROUND[0]) % len(cube), cells[:, None] + AROUND[1]]
-    peaks = np.flatnonzero(around.max(axis=1, initial=0) == power[bins, cells])
-    peaks = peaks[np.argsort(-power[bins, cells][peaks])[:_MOST_ECHOES]]
+        is_strong = power > max(floor, _OF_THE_STRONGEST * strongest)
+    is_strong[:, :_END_CELLS] = is_strong[:, -_END_CELLS:] = False
+    bins, cells = local_maxima(power, is_strong)
+    peaks = np.argsort(-power[bins, cells])[:_MOST_ECHOES]
     return StrongEchoes(bins[peaks], cells[peaks], _unit_patterns(cube[bins[peaks], cells[peaks]]))
 
 

@@ -21,7 +21,7 @@ CURE = 'detector.method = "joint" also uses power, and finds such echoes'
 
 _FIRST_FRAMES, _THEN_EVERY = 12, 64
 _JUDGED_FRAMES, _FEWEST_MISSED, _MOST_MISSED_SHARE = 12, 3, 0.1
-_TARGET_REACH_CELLS = 2.0  # a main lobe: two echoes that are closer may be one target
+_TARGET_REACH = 2.0, 2.0  # a main lobe in bins and cells: closer echoes may be one target
 
 
 class MissedEchoes:
@@ -36,7 +36,9 @@ class MissedEchoes:
         echoes = plain_echoes(cube, valid & ~detected)
         if not len(echoes.cells):
             return
-        echoes = echoes.take(~are_near(echoes, np.argwhere(detected), len(cube), 1))
+        bins, cells = np.nonzero(detected)
+        is_found = are_near(echoes, bins, cells, len(cube), (1, 1)).any(axis=1)
+        echoes = echoes.take(np.flatnonzero(~is_found))
         missed = int(np.count_nonzero(_are_searched(echoes, processed)))
         self._ledger.metrics.echoes_missed.inc(missed)
         if missed and not self.count:
@@ -78,9 +80,9 @@ class LastingEchoWatch:
         lasting = lasting.take(_are_searched(lasting, processed) & _stand_out(lasting, cube))
         if len(lasting.cells) or not self._frames_left:
             targets = processed.tables[0].targets
-            places = np.column_stack([targets["fine_doppler"], targets["fine_cell"] - first_cell])
-            found = are_near(lasting, places, len(cube), _TARGET_REACH_CELLS)
-            self._judge(len(found), int(np.count_nonzero(~found)))
+            places = targets["fine_doppler"], targets["fine_cell"] - first_cell
+            found = are_near(lasting, *places, len(cube), _TARGET_REACH).any(axis=1)
+            self._judge(len(lasting.cells), int(np.count_nonzero(~found)))
 
     def _judge(self, newly_seen: int, newly_missed: int) -> None:
         self._ledger.metrics.lasting_echoes.inc(newly_seen)

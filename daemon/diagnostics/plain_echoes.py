@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, unit_scaled
-from thetamle.core.reports.targets import AROUND
+from thetamle.core.arrays import Array, Booleans, Complexes, Indices, Selection, unit_scaled
 
 OVER_NEIGHBOURS_DB = 15
 LASTING_FRAMES = 4
@@ -19,6 +18,7 @@ _MOST_CELLS_PER_FRAME = 3  # how far in range an echo may move
 _CHANCE_OF_A_REPEAT = 0.02  # that a clutter spike in the same place repeats its direction
 _SAMPLED_CELLS, _DIAGONAL_LOADING = 509, 1e-6
 _MOST_PEAKS = 512
+_AROUND = np.mgrid[-1:2, -1:2].reshape(2, 9)  # the offsets of a cell and its eight neighbours
 
 
 class PlainEchoes(NamedTuple):
@@ -29,7 +29,7 @@ class PlainEchoes(NamedTuple):
     snapshots: Complexes  # (echoes, N)
     run_lengths: Indices  # the consecutive frames, up to this one, in which it kept its direction
 
-    def take(self, rows: Booleans | slice) -> "PlainEchoes":
+    def take(self, rows: Booleans | Selection) -> "PlainEchoes":
         return PlainEchoes._make(each[rows] for each in self)
 
 
@@ -47,14 +47,19 @@ def plain_echoes(cube: Complexes, wanted: Booleans) -> PlainEchoes:
         likely = wanted & (power > factor * floors[:, floors.shape[1] // 8, None])
         likely[:, :_END_CELLS] = likely[:, -_END_CELLS:] = False
         if ranges >= _FEWEST_RANGE_CELLS and likely.any():
-            bins, cells = np.nonzero(likely)
-            around = (bins[:, None] + AROUND[0]) % len(cube), cells[:, None] + AROUND[1]
-            is_peak = power[around].max(axis=1) == power[bins, cells]
-            bins, cells = bins[is_peak], cells[is_peak]
+            bins, cells = local_maxima(power, likely)
             near = np.sort(power[bins[:, None], _training_cells(cells, ranges)], axis=1)
             is_plain = power[bins, cells] > factor * near[:, 3 * near.shape[1] // 4]
             bins, cells = bins[is_plain], cells[is_plain]
     return PlainEchoes(bins, cells, cube[bins, cells], np.ones(len(bins), np.int64))
+
+
+def local_maxima(power: Array, wanted: Booleans) -> tuple[Indices, Indices]:
+    """The bins and cells of the wanted local maxima. No wanted cell may be at an end in range."""
+    bins, cells = np.nonzero(wanted)
+    around = power[(bins[:, None] + _AROUND[0]) % len(power), cells[:, None] + _AROUND[1]]
+    is_peak = around.max(axis=1) == power[bins, cells]
+    return bins[is_peak], cells[is_peak]
 
 
 def track_plain_echoes(
@@ -72,27 +77,15 @@ def track_plain_echoes(
     ours, theirs = (_unit(unit_scaled(each.snapshots) @ whitener.T) for each in (now, previous))
     least_coherence = 1 - _CHANCE_OF_A_REPEAT ** (1 / (cube.shape[2] - 1))
     repeats = np.abs(ours @ theirs.conj().T) ** 2 > least_coherence
-    repeats &= _are_within(now, previous.bins, previous.cells, len(cube), 1, _MOST_CELLS_PER_FRAME)
+    repeats &= are_near(now, previous.bins, previous.cells, len(cube), (1, _MOST_CELLS_PER_FRAME))
     return now._replace(run_lengths=1 + (repeats * previous.run_lengths).max(axis=1))
 
 
 def are_near(
-    echoes: PlainEchoes, places: Floats | Indices, doppler_bins: int, reach: float
+    echoes: PlainEchoes, bins: Array, cells: Array, doppler_bins: int, reach: tuple[float, float]
 ) -> Booleans:
-    """Whether each echo is within `reach` of any of `places`: (n, 2), as Doppler bin and cell."""
-    within = _are_within(echoes, places[:, 0], places[:, 1], doppler_bins, reach, reach)
-    return np.asarray(within.any(axis=1))
-
-
-def _are_within(
-    echoes: PlainEchoes,
-    bins: Floats | Indices,
-    cells: Floats | Indices,
-    doppler_bins: int,
-    reach_bins: float,
-    reach_cells: float,
-) -> Booleans:
-    """Returns (echoes, places). The Doppler axis wraps around."""
+    """Whether each echo is within reach of each place, (echoes, places). Doppler wraps around."""
+    reach_bins, reach_cells = reach
     doppler_offsets = (echoes.bins[:, None] - bins + reach_bins) % doppler_bins
     range_offsets = np.abs(echoes.cells[:, None] - cells)
     within: Booleans = (doppler_offsets <= 2 * reach_bins) & (range_offsets <= reach_cells)

@@ -6,7 +6,6 @@ import random
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,15 +34,10 @@ class Sample(NamedTuple):
 class Auditor:
     """Checks one detection whenever it is idle, then rests long enough to keep to `cpu_share`."""
 
-    def __init__(
-        self,
-        cpu_share: float,
-        ledger: Ledger,
-        cpu_clock: Callable[[], float] = time.thread_time,
-    ) -> None:
+    def __init__(self, cpu_share: float, ledger: Ledger) -> None:
         self._cpu_share, self._ledger = cpu_share, ledger
         self._samples: queue.SimpleQueue[Sample] = queue.SimpleQueue()
-        self._cpu_clock, self._idle = cpu_clock, True
+        self._idle = True
 
     @property
     def waiting(self) -> int:
@@ -71,12 +65,12 @@ class Auditor:
                 sample = self._samples.get(timeout=_POLL_S)
             except queue.Empty:
                 continue
-            started_s = self._cpu_clock()
+            started_s = time.thread_time()
             try:
                 self._check(sample)
             except (MemoryError, ImportError) as error:  # the solver is loaded on first use
                 self._ledger.no_verdict(sample.topic, repr(error))
-            stop.wait((self._cpu_clock() - started_s) * (1 / self._cpu_share - 1))
+            stop.wait((time.thread_time() - started_s) * (1 / self._cpu_share - 1))
             self._idle = True
 
     def _check(self, sample: Sample) -> None:

@@ -84,7 +84,15 @@ class WatchQueue:
     def drain(self) -> None:
         """Observe the frames that are waiting. Call it from one thread at a time."""
         for _ in range(len(self._waiting)):
-            self._observe_oldest()
+            observe, processed = self._waiting[0]
+            try:
+                observe(processed)
+            except MemoryError:
+                self._skipped.inc(len(processed.tables))
+            with self._changed:
+                self._waiting.popleft()
+                self._done += 1
+                self._changed.notify_all()
 
     def catch_up(self) -> None:
         """Wait briefly for the queued frames, so that a metrics scrape covers all answered ones."""
@@ -92,14 +100,3 @@ class WatchQueue:
             due = self._done + len(self._waiting)
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._done >= due, _SCRAPE_PATIENCE_S)
-
-    def _observe_oldest(self) -> None:
-        observe, processed = self._waiting[0]
-        try:
-            observe(processed)
-        except MemoryError:
-            self._skipped.inc(len(processed.tables))
-        with self._changed:
-            self._waiting.popleft()
-            self._done += 1
-            self._changed.notify_all()

@@ -14,7 +14,6 @@ from thetamle.core.thresholds.law import Law
 from thetamle.core.thresholds.rules import Thresholds
 from thetamle.sim_source.evaluation import whole_frames as frames
 from thetamle.sim_source.evaluation.background import Background
-from thetamle.sim_source.evaluation.intervals import Estimate
 from thetamle.sim_source.evaluation.measures import Experiment, given_window
 from thetamle.sim_source.evaluation.runner import Runner
 from thetamle.sim_source.evaluation.tables import (
@@ -62,8 +61,9 @@ def assess(
             rates.add(counted, sector=name, method="plain count")
         else:
             threshold, rate = _expected(detector, scene, window.secondary)
-            sampled = _false_alarm_rate(runner, experiment, detector, rate, trials)
-            rates.add(sampled, sector=name, method="importance sampling")
+            count = trials * _FALSE_ALARM_TRIALS_PER_TRIAL
+            (sampled,) = experiment.false_alarms(runner, [given_window(detector)], rate, count)
+            rates.add(sampled.alarm_rate(), sector=name, method="importance sampling")
             if counted_cells:
                 counted = experiment.counted_alarms(runner, detector, window, counted_cells)
                 rates.add(counted, sector=name, method="plain count")
@@ -90,13 +90,6 @@ def assess(
 
 def _echoes(vector: Complexes, _: object, places: frames.Places) -> Complexes:
     return frames.point_echoes(vector, places)
-
-
-def _false_alarm_rate(
-    runner: Runner, experiment: Experiment, detector: Detector, expected: float, trials: int
-) -> Estimate:
-    testers, trials = [given_window(detector)], trials * _FALSE_ALARM_TRIALS_PER_TRIAL
-    return experiment.false_alarms(runner, testers, expected, trials)[0].alarm_rate()
 
 
 def _targets(sector: AnySector) -> list[Mover]:

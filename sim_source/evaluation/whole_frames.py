@@ -5,7 +5,6 @@ Importance sampling would bias what it learns, so its false alarms are simply co
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -47,11 +46,8 @@ def point_echoes(vectors: Complexes, places: Places) -> Complexes:
 
 
 def scanning(detector: Detector, window: Window) -> Decide:
-    return partial(_scan, detector, replace(window, frames=1))
-
-
-def _scan(detector: Detector, window: Window, frame: Complexes, places: Places) -> Booleans:
-    return Stream(detector, window).feed(frame).detected[places]
+    window = replace(window, frames=1)
+    return lambda frame, places: Stream(detector, window).feed(frame).detected[places]
 
 
 def every_cell() -> Places:

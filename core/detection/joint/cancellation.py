@@ -69,7 +69,7 @@ def _with_null(
     manifold: Manifold, whiteners: Complexes, parameters: Floats, depths: Floats
 ) -> Complexes:
     """The whiteners, as if the training data had held a strong interferer from each direction."""
-    aperture, toward = manifold.aperture, manifold.whitened_steering(whiteners, parameters)
+    aperture, toward = manifold.aperture, whitened(whiteners, manifold.steering(parameters))
     toward *= (np.sqrt(1 - np.sqrt(depths)) / np.linalg.norm(toward, axis=1))[:, None]
     full = whiteners - toward[:, :, None] * (toward.conj()[:, None] @ whiteners)
     # The engines need a lower triangle, which QR gives with the columns reversed.

@@ -33,7 +33,6 @@ from thetamle.core.engines.search import searcher_of
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, fit_two_waves
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.geometry.construction import manifold_of
-from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.kernels.peaks import peaks_above
 from thetamle.core.result import TESTED, SolveCounts
 
@@ -75,7 +74,7 @@ def decide(
 ) -> Decided:
     manifold = manifold_of(sector_search.sector, sector_search.aperture)
     rule = ThresholdRule.of(frame.background, frame.powers, manifold, settings.pfa)
-    cells, is_strong, floors = _choose_candidates(frame, rule, manifold, settings.every_statistic)
+    cells, is_strong, floors = _choose_candidates(frame, rule, settings.every_statistic)
     searched = sector_search.search(cells, floors)
     strong = cells[is_strong], searched.statistics[is_strong]
     rule = rule.aligned(model, sector, *strong, frame.weight)
@@ -91,9 +90,9 @@ def decide(
     table = Candidates.of(cells, searched, thresholds)
     if frame.log_powers is not None:
         table = _with_peaks_of_skirts(table, frame, frame.log_powers, sector_search, rule)
-        _reject_ridges(table, frame, rule, manifold)
-        _admit_plain_peaks(table, frame, rule, manifold)
-    whiteners = _cancel_sidelobes(table, frame, rule, manifold, settings.solver, searched.solves)
+        _reject_ridges(table, frame, rule)
+        _admit_plain_peaks(table, frame, rule)
+    whiteners = _cancel_sidelobes(table, frame, rule, settings.solver, searched.solves)
 
     rows = table.detected_rows
     cells, statistics, shares = table.cells[rows], table.statistics[rows], table.power_shares[rows]
@@ -111,7 +110,7 @@ def decide(
 
 
 def _choose_candidates(
-    frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold, every_cell: bool
+    frame: PreparedFrame, rule: ThresholdRule, every_cell: bool
 ) -> tuple[Indices, Booleans, Array]:
     """Return the cells to search, which of them to learn from, and a floor for each one's Λ.
 
@@ -119,22 +118,21 @@ def _choose_candidates(
     thresholds.
     """
     tested = frame.background.skipped == TESTED
+    is_expensive = searcher_of(rule.manifold).is_expensive
     in_full, strong = np.full(len(tested), every_cell), np.flatnonzero(frame.strong & tested)
-    if searcher_of(manifold).is_expensive:
+    if is_expensive:
         strong = strong[:: 1 + len(strong) // _AMPLE_STRONG_CELLS]
     in_full[strong] = in_full[frame.plain.cells] = True
     cells = np.flatnonzero((in_full | rule.can_pass()) & tested)
     is_strong = np.zeros(len(cells), bool)
     is_strong[cells.searchsorted(strong)] = True
     floors = np.zeros(len(cells))
-    if searcher_of(manifold).is_expensive:
+    if is_expensive:
         floors = np.where(in_full[cells], 0, rule.needed(cells) - SCREEN_MARGIN)
     return cells, is_strong, floors
 
 
-def _reject_ridges(
-    table: Candidates, frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold
-) -> None:
+def _reject_ridges(table: Candidates, frame: PreparedFrame, rule: ThresholdRule) -> None:
     """Reject a clutter ridge that leaks past a local window's null. With a two-sided window the
     leak is not a plane wave, but with a one-sided window it can be."""
     covariances, rows = frame.background.covariances, table.detected_rows
@@ -144,8 +142,8 @@ def _reject_ridges(
         return
     cells = table.cells[rows]
     is_plane = rule.are_plane_waves(cells, table.statistics[rows])
-    own = unit_scaled(frame.snapshots[cells])
-    beams = np.where(is_plane[:, None], manifold.steering(table.steering_parameters[rows]), own)
+    waves = rule.manifold.steering(table.steering_parameters[rows])
+    beams = np.where(is_plane[:, None], waves, unit_scaled(frame.snapshots[cells]))
     nearby = with_neighbours(frame.cube, cells)
     on_ridge = are_on_a_ridge(nearby, beams, rule.pfa)
     on_ridge &= ~is_plane | (origins == Origin.ONE_SIDED_WINDOW)
@@ -154,11 +152,9 @@ def _reject_ridges(
     table.reject(rows[on_ridge], Status.RIDGE)
 
 
-def _admit_plain_peaks(
-    table: Candidates, frame: PreparedFrame, rule: ThresholdRule, manifold: Manifold
-) -> None:
+def _admit_plain_peaks(table: Candidates, frame: PreparedFrame, rule: ThresholdRule) -> None:
     """Detect plain peaks by tests that, unlike T, do not need an echo to be one plane wave."""
-    plain, background = frame.plain, frame.background
+    plain, background, manifold = frame.plain, frame.background, rule.manifold
     if not len(plain.cells):
         return
     for texture, power in frame.powers.items():
@@ -215,15 +211,10 @@ def _with_peaks_of_skirts(
 
 
 def _cancel_sidelobes(
-    table: Candidates,
-    frame: PreparedFrame,
-    rule: ThresholdRule,
-    manifold: Manifold,
-    engine: str,
-    solves: SolveCounts,
+    table: Candidates, frame: PreparedFrame, rule: ThresholdRule, engine: str, solves: SolveCounts
 ) -> Complexes:
     """Null echoes from outside the sector, and test again. Return the detections' whiteners."""
-    rows = table.detected_rows
+    rows, manifold = table.detected_rows, rule.manifold
     cells = table.cells[rows]
     whiteners, cuts = frame.background.covariances.of(cells), in_double(frame.snapshots[cells])
     power_db = in_decibels(frame.background.log_ratios[cells].astype(float), manifold.aperture.size)

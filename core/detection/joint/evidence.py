@@ -10,7 +10,6 @@ from thetamle.core.detection.joint.candidates import Status
 from thetamle.core.detection.joint.decision import Decided, PreparedFrame
 from thetamle.core.detection.joint.search import SectorSearch
 from thetamle.core.engines.search import searcher_of
-from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.result import TESTED, Cues, Evidence
 
 # These bound the time that a frame's weak evidence costs, in each sector.
@@ -42,7 +41,7 @@ def evidence_of(
 def _cues(log_ratios: Array, decided: Decided, search: SectorSearch, sector: int) -> Cues:
     """The best of the candidates that failed, and of the strongest cells that were no candidate."""
     table, powers = decided.candidates, log_ratios.copy()
-    is_expensive = searcher_of(manifold_of(search.sector, search.aperture)).is_expensive
+    is_expensive = searcher_of(decided.rule.manifold).is_expensive
     powers[table.cells] = -np.inf
     others = _largest(powers, _SEARCHED_CELLS_IF_EXPENSIVE if is_expensive else _SEARCHED_CELLS)
     others = others[powers[others] > -np.inf]

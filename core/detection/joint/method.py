@@ -1,5 +1,6 @@
 """The joint method, stage by stage. docs/joint.md gives the formula of each."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from thetamle.core.arrays import Complexes, as_cube
 from thetamle.core.checks import require
 from thetamle.core.constants import JOINT
+from thetamle.core.covariance.power import in_decibels
 from thetamle.core.covariance.tyler import Tyler
+from thetamle.core.detection.decisions import CellResults, snr_db
 from thetamle.core.detection.joint import background as backgrounds
 from thetamle.core.detection.joint.censoring import echo_cells
 from thetamle.core.detection.joint.clutter_model import ClutterModel, RunningMean, Texture
 from thetamle.core.detection.joint.covariances import Origin, TrainingSets
-from thetamle.core.detection.joint.decision import PreparedFrame, decide
+from thetamle.core.detection.joint.decision import Decided, PreparedFrame, decide
 from thetamle.core.detection.joint.evidence import evidence_of
-from thetamle.core.detection.joint.findings import findings_of
 from thetamle.core.detection.joint.lasting import PeakHistory, PlainPeaks
 from thetamle.core.detection.joint.local_windows import sized
 from thetamle.core.detection.joint.search import SectorSearch
@@ -23,7 +25,7 @@ from thetamle.core.detection.joint.thresholds import strong_clutter
 from thetamle.core.detection.method import Cells, Method, Settings, Training
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.result import TESTED, Findings
+from thetamle.core.result import TESTED, Findings, Skip
 from thetamle.core.thresholds.rules import RULES_BY_LENGTH
 from thetamle.core.thresholds.sensitivity import Sensitivity
 from thetamle.core.windows.secondary import Neighbours, Secondary
@@ -81,7 +83,7 @@ class Joint(Method[Memory]):
         white, pfa = self.widest(aperture), self.settings.pfa
         return sensitivity(aperture.size, white, pfa, count, training.spikiness)
 
-    def detect(self, cells: Cells, state: Memory | None = None) -> Findings:
+    def begin(self, cells: Cells, state: Memory | None) -> Callable[[], Findings]:
         training, aperture = cells.training, cells.aperture
         count = training.window.secondary if isinstance(training, Neighbours) else training.count
         memory = state or self.new_state(aperture, count, None)
@@ -96,13 +98,11 @@ class Joint(Method[Memory]):
             for index, sector_search in enumerate(searches)
         ]
         memory.gauges = _gauges(frame)
-        found = findings_of(
-            frame, decided, self.sectors, aperture, self.shape_of(cells), memory.effective_secondary
-        )
-        if not self.settings.gives_evidence:
-            return found
-        evidence = evidence_of(frame, decided, searches, memory.peaks.lingering.value)
-        return replace(found, evidence=evidence)
+        found = self._findings(cells, frame, decided, memory)
+        if self.settings.gives_evidence:
+            evidence = evidence_of(frame, decided, searches, memory.peaks.lingering.value)
+            found = replace(found, evidence=evidence)
+        return lambda: found
 
     def _prepare(self, cells: Cells, memory: Memory) -> PreparedFrame:
         """Run the stages that all sectors have in common."""
@@ -158,6 +158,37 @@ class Joint(Method[Memory]):
         strong, plain = np.zeros(len(cuts), bool), PlainPeaks.none()
         return PreparedFrame(
             cube, len(cube), background, powers, strong, weight, plain, partial_windows=partial
+        )
+
+    def _findings(
+        self, cells: Cells, frame: PreparedFrame, decided: Sequence[Decided], memory: Memory
+    ) -> Findings:
+        """Turn each sector's table of candidates into a result with an entry for every cell."""
+        found = CellResults(self.sectors, cells.aperture, frame.background.skipped)
+        found.threshold[:] = 1
+        found.power_db[:] = in_decibels(frame.background.log_ratios, cells.aperture.size)
+        for sector, (table, whiteners, solves, _) in enumerate(decided):
+            found.statistic[sector, table.cells] = table.statistics
+            found.threshold[sector, table.cells] = table.thresholds
+            found.steering_parameters[sector, table.cells] = table.steering_parameters
+            rows = table.detected_rows
+            hits = sector, table.cells[rows]
+            found.detected[hits] = True
+            found.p_value[hits], found.margin_db[hits] = (
+                table.p_values[rows],
+                table.margins_db[rows],
+            )
+            found.power_db[hits] += 10 * np.log10(table.power_shares[rows])
+            statistics, parameters = table.statistics[rows], table.steering_parameters[rows]
+            found.snr_db[hits] = snr_db(found.manifolds[sector], whiteners, statistics, parameters)
+            found.solves.update(solves)
+            failed = table.cells[np.isnan(table.statistics)]
+            found.skipped[failed] = Skip.SDP_FAILED if solves else Skip.SINGULAR
+
+        whiteners = np.concatenate([each.whiteners for each in decided])
+        shape, effective = self.shape_of(cells), memory.effective_secondary
+        return found.as_findings(
+            shape, whiteners, effective, frame.partial_windows, uses_power=True
         )
 
 

@@ -1,7 +1,7 @@
 """The test T > t, put as the Λ that each cell needs at its own power."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -32,10 +32,10 @@ class ThresholdRule:
     """The thresholds of one sector in one frame. `cells` are always flat indices."""
 
     background: Background
+    manifold: Manifold
     pfa: float
     known: Law  # the law of Λ under a known covariance
     lengths: Floats  # (groups,): the whitened sector length under each covariance
-    whole_length: float  # the length of the whole manifold, in white noise
     laws: dict[int, JointLaw]  # for each texture in the frame
     log_nus: Floats  # (textures,)
     alignments: Floats  # (kinds,): by how much strong clutter's log odds of Λ exceed the law's
@@ -52,8 +52,7 @@ class ThresholdRule:
         for texture, power in powers.items():
             laws[texture] = law_for(power.tail, known, pfa, usual_length)
             log_nus[texture] = math.log(laws[texture].nu) + power.log_scale
-        whole_length = manifold.whole.white.length
-        return cls(background, pfa, known, lengths, whole_length, laws, log_nus, np.zeros(KINDS))
+        return cls(background, manifold, pfa, known, lengths, laws, log_nus, np.zeros(KINDS))
 
     def can_pass(self) -> Booleans:
         """The cells that are strong enough to be detected at some Λ, since T ≤ r / (r + ν)."""
@@ -130,7 +129,7 @@ class ThresholdRule:
         others = self.known.channels - 1
         explained = with_odds_times(explained, self._losses(cells)).clip(0, 1 - 1e-6)
         fixed = (1 - explained) ** others
-        searches = self.known.white_rate(explained, self.whole_length) / fixed
+        searches = self.known.white_rate(explained, self.manifold.whole.white.length) / fixed
         chances: Floats = np.fmin(others * fixed / (1 - explained) * searches**2 / 2, 1)
         return chances
 
@@ -187,7 +186,7 @@ def strong_clutter(
     return strong & clutter
 
 
-def _mean_length(lengths: Sequence[float] | Floats, background: Background) -> float:
+def _mean_length(lengths: Floats, background: Background) -> float:
     """The mean sector length over a sample of the cells."""
     group = background.covariances.group
     some = np.take(lengths, group[:: 1 + len(group) // 61])

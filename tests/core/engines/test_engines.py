@@ -7,6 +7,7 @@ from support import oracle, zoomed_reference
 from thetamle.core import Detector, Sector, Skip, tyler
 from thetamle.core.engines import direct, sdp
 from thetamle.core.engines.program import Point, Program
+from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.reference import Reference
 
 PAPER = Sector(np.pi / 3, np.pi / 6)
@@ -16,6 +17,12 @@ ENGINES = ("direct", "sdp")
 def exact(sector, engine):
     """Every cell is over this threshold, so every cell is confirmed in float64."""
     return Detector(sector, engine=engine, threshold=1e-9)
+
+
+def maximise_directly(whiteners, cuts, sector):
+    floors, aperture = np.zeros(len(cuts)), Aperture(cuts.shape[-1])
+    (statistics,), (phases,) = direct.maximise(whiteners, cuts, sector, floors, aperture)
+    return statistics, phases
 
 
 def assert_engines_give(expected, cuts, secondary, sector):
@@ -117,7 +124,7 @@ def test_degenerate_cells(cut, cold, monkeypatch):
     cell, sector = (np.eye(8, dtype=complex)[None], cut.astype(complex)[None]), Sector(0.0, 1.0)
     expected = oracle.peak(np.eye(8), cut, sector)
     for (statistic,), (phase,) in (
-        direct.maximise(*cell, sector),
+        maximise_directly(*cell, sector),
         sdp.maximise(*cell, sector, Counter()),
     ):
         assert statistic == pytest.approx(expected, abs=1e-6)
@@ -222,7 +229,7 @@ def test_search_gives_up_on_a_null_that_rounding_has_swamped():
     windows = np.array([oracle.clutter(rng, (64,), 32, **scene) for scene in scenes])
     whiteners = np.tril(np.linalg.inv(np.linalg.qr(windows, mode="r").swapaxes(1, 2)))
     cuts = oracle.gaussian(rng, (16, 32))
-    statistics, _ = direct.maximise(whiteners, cuts, sector)
+    statistics, _ = maximise_directly(whiteners, cuts, sector)
     assert np.isnan(statistics[:15]).any()
     assert statistics[15] == pytest.approx(oracle.peak(whiteners[15], cuts[15], sector), abs=1e-6)
     assert list(Detector(sector).test(cuts, windows).skipped) == [Skip.SINGULAR] * 15 + [0]

@@ -122,7 +122,7 @@ def test_log_is_rate_limited_and_the_count_is_not(caplog):
 
 
 @pytest.mark.parametrize(("error", "disagreements"), [(0, 0), (1e-5, 1), (-1e-5, 1)])
-def test_audit_notices_a_wrong_statistic_and_keeps_to_its_budget(error, disagreements):
+def test_audit_notices_a_wrong_statistic_and_keeps_to_its_budget(error, disagreements, monkeypatch):
     class Stop(threading.Event):
         def wait(self, timeout):
             rests_s.append(timeout)
@@ -132,7 +132,8 @@ def test_audit_notices_a_wrong_statistic_and_keeps_to_its_budget(error, disagree
     sectors = {"empty": SectorSettings(-1, 0.1), "occupied": SectorSettings()}
     processed = Pipeline(Config(sectors=sectors), Ledger()).process("a", frame)
     processed.result.statistic[1, 9] += error
-    auditor = Auditor(0.02, ledger, cpu_clock=iter([5.0, 5.5]).__next__)
+    monkeypatch.setattr("time.thread_time", iter([5.0, 5.5]).__next__)
+    auditor = Auditor(0.02, ledger)
     for _ in range(3):
         auditor.offer("a", processed)
     auditor.run(Stop())
