@@ -55,8 +55,7 @@ def log_noise_quantile(channels: int, share: float) -> float:
 
 def log_self_whitening(channels: int, secondary: Array | float) -> Floats:
     """The change in a snapshot's log power when it is one of the K that trained the estimate."""
-    loss: Floats = np.log1p(-channels / (np.maximum(secondary, channels) + 1.0))
-    return loss
+    return np.log1p(-channels / (np.maximum(secondary, channels) + 1.0))
 
 
 def quantiles(values: Array, *shares: float, fewest: int = 1) -> Array:

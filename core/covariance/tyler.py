@@ -107,8 +107,7 @@ class Tyler:
 def usable(snapshots: Complexes) -> Booleans:
     """Which snapshots, (..., N), are finite and not zero to within float64's range."""
     largest = np.maximum(np.abs(snapshots.real), np.abs(snapshots.imag)).max(axis=-1)
-    usable: Booleans = np.where(np.isfinite(largest), largest, 0) > LEAST_AMPLITUDE
-    return usable
+    return np.where(np.isfinite(largest), largest, 0) > LEAST_AMPLITUDE
 
 
 def diagnose(secondary: Secondary, estimates: Estimates) -> Skips:

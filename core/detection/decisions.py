@@ -166,5 +166,4 @@ def snr_db(
     """|α|² over the clutter power that is left beside the target: (N−1)·Λ/(1−Λ) / (pᴴM⁻¹p)."""
     _, gain = filters_and_gains(manifold, whiteners, parameters)
     residual = np.maximum(1 - statistic, np.finfo(float).eps)
-    decibels: Floats = 10 * np.log10((manifold.aperture.size - 1) * statistic / residual / gain)
-    return decibels
+    return 10 * np.log10((manifold.aperture.size - 1) * statistic / residual / gain)

@@ -86,8 +86,7 @@ def _are_unsteady(job: Job, estimates: Estimates) -> Booleans:
         steady = estimates.errors < _JUMP
     else:
         steady = (estimates.errors < _JUMP_IN_TIME) & (job.starts[:, 0, 0] != 0)
-    unsteady: Booleans = ~(steady & estimates.well_conditioned)
-    return unsteady
+    return ~(steady & estimates.well_conditioned)
 
 
 def _lowered(thresholds: Floats, odds_margin: Floats) -> Floats:

@@ -42,8 +42,7 @@ def resolve_speeds(
 def theta_mle_leads(statistics: Floats, power_db: Floats) -> Floats:
     """The lead in Λ that an aliased speed needs. It grows with the misfit beyond the noise."""
     noise = _NOISE_MARGIN * 10 ** (-power_db / 10)
-    leads: Floats = _LEAD * (1 - statistics - noise)
-    return leads
+    return _LEAD * (1 - statistics - noise)
 
 
 def joint_leads(

@@ -54,8 +54,7 @@ def without_bursts(samples: Complexes, bursts: Booleans) -> Complexes:
 def _excess(moving: Complexes, least: float) -> Floats:
     power = _power(moving)
     usual = np.median(power, axis=0)
-    excess: Floats = power / np.maximum(usual, max(float(np.median(usual)), least, 1e-30))
-    return excess
+    return power / np.maximum(usual, max(float(np.median(usual)), least, 1e-30))
 
 
 def _power(values: Complexes) -> Floats:

@@ -141,8 +141,7 @@ def _tapered(name: str, cube: Complexes, axis: int, in_place: bool = False) -> C
     rows = np.ascontiguousarray(cube).reshape(len(cube), -1).view(cube.real.dtype)
     weights = _window(name, cube.shape[axis], 2 * cube.shape[2] if axis else 1, rows.dtype)
     rows = np.multiply(rows, weights if axis else weights[:, None], out=rows if in_place else None)
-    tapered: Complexes = rows.view(cube.dtype).reshape(cube.shape)
-    return tapered
+    return rows.view(cube.dtype).reshape(cube.shape)
 
 
 @lru_cache(maxsize=8)
@@ -153,5 +152,4 @@ def _window(name: str, length: int, repeats: int, dtype: Any) -> Array:
 @lru_cache(maxsize=4)
 def _tdm_compensation(delays_in_loops: tuple[float, ...], bins: int, dtype: Any) -> Complexes:
     cycles = np.outer(scipy.fft.fftfreq(bins), delays_in_loops)
-    factors: Complexes = np.exp(-2j * np.pi * cycles).astype(dtype)[:, None]
-    return factors
+    return np.exp(-2j * np.pi * cycles).astype(dtype)[:, None]

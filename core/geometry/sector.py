@@ -67,8 +67,7 @@ def require_spacing(spacing_wavelengths: float) -> None:
 
 def steering(phase_rad: ArrayLike, channels: int) -> Complexes:
     """p(φ) = [1, e^{jφ}, …, e^{j(N−1)φ}], with the channels on a new last axis."""
-    vectors: Complexes = np.exp(1j * np.multiply.outer(phase_rad, np.arange(channels)))
-    return vectors
+    return np.exp(1j * np.multiply.outer(phase_rad, np.arange(channels)))
 
 
 def phase_of_angle(angle_deg: float, spacing_wavelengths: float) -> float:

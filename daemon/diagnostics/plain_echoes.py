@@ -88,16 +88,14 @@ def are_near(
     reach_bins, reach_cells = reach
     doppler_offsets = (echoes.bins[:, None] - bins + reach_bins) % doppler_bins
     range_offsets = np.abs(echoes.cells[:, None] - cells)
-    within: Booleans = (doppler_offsets <= 2 * reach_bins) & (range_offsets <= reach_cells)
-    return within
+    return (doppler_offsets <= 2 * reach_bins) & (range_offsets <= reach_cells)
 
 
 def _whitener(snapshots: Complexes) -> Complexes:
     """Whitens by a sample of the cells, or all spikes of correlated clutter would look alike."""
     sample = _unit(unit_scaled(snapshots[:: 1 + len(snapshots) // _SAMPLED_CELLS]))
     scatter = sample.T @ sample.conj() / len(sample) + _DIAGONAL_LOADING * np.eye(sample.shape[1])
-    whitener: Complexes = np.linalg.inv(np.linalg.cholesky(scatter))
-    return whitener
+    return np.linalg.inv(np.linalg.cholesky(scatter))
 
 
 def _unit(vectors: Complexes) -> Complexes:

@@ -84,8 +84,7 @@ class AlarmSampler:
 
 def _tilted_density(tails: Floats, depth: float) -> Floats:
     """The density of U^depth."""
-    densities: Floats = tails ** (1 / depth - 1) / depth
-    return densities
+    return tails ** (1 / depth - 1) / depth
 
 
 def _along_curve(background: Background, sector: Sector, spacing_rad: float) -> Complexes:

@@ -66,8 +66,7 @@ def _fill_a_neighbour(
     groups = covariances.group[peaks]
     coherences = coherences_under(covariances.whiteners, groups, cube[rows, columns], beside)
     alike = coherences > coherence_at_chance(math.sqrt(JOINT.significance) / 2, channels)
-    either: Booleans = alike[:, 0] | alike[:, 1]
-    return either
+    return alike[:, 0] | alike[:, 1]
 
 
 def _are_plane_waves(

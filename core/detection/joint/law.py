@@ -80,8 +80,7 @@ def known_law(channels: int, width: float = 0.0) -> Law:
 def power_chances(tail: Tail, channels: int, log_ratios: Floats) -> Floats:
     """The probability that clutter with this tail exceeds each log r."""
     by_ratio = _log_survival(tail.rounded(0.01), channels)
-    chances: Floats = np.exp(np.interp(log_ratios, _LOG_RATIOS, by_ratio))
-    return chances
+    return np.exp(np.interp(log_ratios, _LOG_RATIOS, by_ratio))
 
 
 def log_odds_at_rate(rate: float, known: Law, lengths: Floats | float) -> Floats:
@@ -114,8 +113,7 @@ def _loss_table(channels: int, bits: int) -> Floats:
 def log_alarm_bias(channels: int, sample_count: Floats) -> Floats:
     """An alarm is likeliest where the estimate lacks power, and there r reads high by this much."""
     usual_statistic = 12 / (channels + 11)
-    bias: Floats = -np.log1p(-usual_statistic * channels / np.maximum(sample_count, channels + 2))
-    return bias
+    return -np.log1p(-usual_statistic * channels / np.maximum(sample_count, channels + 2))
 
 
 @lru_cache(maxsize=4096)

@@ -130,8 +130,7 @@ class ThresholdRule:
         explained = with_odds_times(explained, self._losses(cells)).clip(0, 1 - 1e-6)
         fixed = (1 - explained) ** others
         searches = self.known.white_rate(explained, self.manifold.whole.white.length) / fixed
-        chances: Floats = np.fmin(others * fixed / (1 - explained) * searches**2 / 2, 1)
-        return chances
+        return np.fmin(others * fixed / (1 - explained) * searches**2 / 2, 1)
 
     def _by_texture(
         self, method: Callable[..., Floats], cells: Indices, *columns: Floats
