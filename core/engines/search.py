@@ -20,7 +20,7 @@ _PRIOR_ODDS_ON_UNALIASED = 30.0  # a wrong ambiguity puts the speed out by a who
 
 
 class Searcher:
-    """Searches one manifold with the engine that suits its array. `searcher_of` makes one.
+    """Searches one manifold with the engine that suits its array. Get it by `searcher_of`.
 
     In every method, whiteners are (cells, N, N), the cells under test are (cells, N), and floors
     are (cells,). A floor is the Λ below which the caller has no use for a cell's exact value.
