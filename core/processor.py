@@ -291,7 +291,7 @@ def _track(
         first_cell=frame.first_cell,
         targets=targets,
         evidence=joint.evidence,
-        detected=joint.detected.reshape(-1, *cube.shape[:2]).any(axis=0),
+        detected=np.logical_or.reduce(joint.detected.reshape(-1, *cube.shape[:2])),
         manifolds=manifolds,
         range_limits_m=settings.range_limits_m,
         scales=scales,
