@@ -292,7 +292,7 @@ def test_python_tutorial(tmp_path, monkeypatch):
         warnings.simplefilter("always")
         exec(last, names)
     assert f"# {names['advice'][0].message}" in last
-    assert len(names["torsos"]) == 80
+    assert len(names["strongest"]) == 80
     assert (names["people"].groupby("id").size() > 30).sum() == 2
     assert names["reflector"].targets["range_m"] == pytest.approx([1.5], abs=0.05)
     (own,) = names["own"].targets
