@@ -44,11 +44,8 @@ class Scan:
 
     def __init__(self, topic: str, processed: Processed, config: Config) -> None:
         tables = processed.tables[0]
-        self.targets, self.detections, self.tested = (
-            tables.targets,
-            tables.detections,
-            tables.tested,
-        )
+        self.targets, self.detections = tables.targets, tables.detections
+        self.tested = tables.tested
         self.tracks = NO_TRACKS if tables.tracks is None else tables.tracks
         self.seq, self.time_ns, self.topic = tables.seq, tables.time_ns, topic
         self._frame = PlottedFrame.of(topic, processed, config)
@@ -90,7 +87,7 @@ class Scan:
         )
         if untested := bins * cells - self.tested:
             heading += f"; {untested} cell(s) were not tested"
-        if self._frame.tracks is not None:
+        if self._frame.tables.tracks is not None:
             ghosts = np.count_nonzero(self.tracks["ghost_of"])
             heading += f"; {len(self.tracks) - ghosts} track(s)"
             heading += f" and {ghosts} ghost(s)" if ghosts else ""

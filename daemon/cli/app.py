@@ -72,8 +72,7 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(2) from None
         except MemoryError as error:
             detail = f" ({error})" if str(error) else ""
-            text = f"there is not enough memory{detail}; use smaller frames"
-            logs.report_error(MemoryError(text))
+            logs.report_error(f"there is not enough memory{detail}; use smaller frames")
             raise typer.Exit(1) from None
         except OSError as error:
             logs.report_error(error)

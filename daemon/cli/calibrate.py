@@ -22,13 +22,7 @@ from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.sector import require_angle
 from thetamle.core.processor import Processor
 from thetamle.core.windows.history import MemoryBudget
-from thetamle.daemon.cli import options
-from thetamle.daemon.cli.reading import (
-    arrivals_of,
-    creating,
-    require_creatable,
-    settings_for_a_file,
-)
+from thetamle.daemon.cli import options, reading
 from thetamle.daemon.config.calibration import FORMAT_VERSION, Calibration
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.samples import SampleWatch
@@ -61,9 +55,9 @@ def calibrate(
     """Derive each channel's gain from a recording of one strong reflector."""
     require_angle("--elevation-deg", elevation_deg)
     require(cell is None or range_m is None, "--cell", cell, "cannot go with --range-m")
-    require_creatable(out, force)
+    reading.require_creatable(out, force)
     uncalibrated = [*(overrides or ()), 'frontend.calibration=""']  # its file may not exist yet
-    settings = settings_for_a_file(file, config, uncalibrated, variable, reshape, axes)
+    settings = reading.settings_for_a_file(file, config, uncalibrated, variable, reshape, axes)
     bare = dataclasses.replace(settings.frontend, gain_db=None, phase_deg=None, remove_static=None)
     front_end = dataclasses.replace(settings, frontend=bare).front_end
     front_end = dataclasses.replace(front_end, gains=None)
@@ -111,7 +105,7 @@ def calibrate(
         f"bin {doppler}, cell {echo.cell}{distance}, {echo.prominence_db:.0f} dB over the "
         "median."
     )
-    with creating(out, force) as written:
+    with reading.creating(out, force) as written:
         written.write(found.as_toml(summary).encode())
     print(f"{found.as_toml(summary)}\nWrote {out}; name it in frontend.calibration.")
 
@@ -142,7 +136,7 @@ def _cubes(
     chain = dataclasses.replace(settings.chain_settings(), front_end=front_end)
     processor = Processor(chain, Passes(1), MemoryBudget(0))
     watch = SampleWatch(settings, ledger, file.name)
-    for arrival in arrivals_of(file, settings, ledger):
+    for arrival in reading.arrivals_of(file, settings, ledger):
         settings.installation.require_channels(arrival.frame.snapshots.shape[-1])
         transformed = processor.transform(arrival.frame)
         watch.observe(transformed)

@@ -12,15 +12,9 @@ import typer
 
 from thetamle.core.checks import require
 from thetamle.core.messages import Report
-from thetamle.daemon.cli import options, signals
+from thetamle.daemon.cli import options, reading, signals
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.printing import Printer, TrackTally, discard_output, tracks_to_list
-from thetamle.daemon.cli.reading import (
-    arrivals_of,
-    creating,
-    require_creatable,
-    settings_for_a_file,
-)
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.settings import warn_of_doubts
 from thetamle.daemon.files import blaming, require_tested_cells
@@ -58,7 +52,7 @@ def detect(
     """Run the daemon's pipeline on a file."""
     if listed := tracks_to_list(targets, tracks, ghosts):
         overrides = [*(overrides or ()), "tracks.enabled=true"]
-    settings = settings_for_a_file(file, config, overrides, variable, reshape, axes)
+    settings = reading.settings_for_a_file(file, config, overrides, variable, reshape, axes)
     ledger = Ledger()
     warn_of_doubts(settings)
     if settings.installation.geometry or settings.frontend.profile:
@@ -69,12 +63,12 @@ def detect(
     if plot:
         rule = f"must end in {' or '.join(FORMATS)}"
         require(plot.suffix.lower() in FORMATS, "--plot", str(plot), rule)
-        require_creatable(plot, overwrite=True)
+        reading.require_creatable(plot, overwrite=True)
     bag = _Bag(mcap, file, settings, ledger) if mcap else None
     printer, tally = Printer(as_json, as_csv, targets, listed), listed or TrackTally()
     with (
         open_cluster(settings.cluster, ledger) as cluster,
-        closing(arrivals_of(file, settings, ledger)) as arrivals,
+        closing(reading.arrivals_of(file, settings, ledger)) as arrivals,
         ExitStack() as opened,
     ):
         if bag:
@@ -103,7 +97,7 @@ def detect(
     if bag:
         print(f"{mcap}: {bag.clouds.summary}", file=sys.stderr)
     if plot and picture:
-        with creating(plot, overwrite=True) as written:
+        with reading.creating(plot, overwrite=True) as written:
             picture.save(written, plot.suffix.lower())
 
 
@@ -125,7 +119,7 @@ class _Bag:
 
     def __init__(self, mcap: Path, file: Path, settings: Config, ledger: Ledger) -> None:
         require_range_scale(settings, "--mcap")
-        require_creatable(mcap, overwrite=True)
+        reading.require_creatable(mcap, overwrite=True)
         with blaming(file):
             self._start_ns = file.stat().st_mtime_ns
         is_input = mcap.exists() and mcap.samefile(file)

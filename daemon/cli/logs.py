@@ -48,7 +48,7 @@ def start(form: str = "text") -> None:
     logging.captureWarnings(form == "json")
 
 
-def report_error(error: Exception) -> None:
+def report_error(error: Exception | str) -> None:
     """Write the last line of a command that fails."""
     if isinstance(_handler.formatter, _Json):
         _log.error("%s", error)

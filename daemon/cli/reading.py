@@ -37,7 +37,7 @@ def settings_for_a_file(
     axes: str | None,
 ) -> Config:
     """The configuration, with the options in place of [file] keys, and what the file adds."""
-    given = given_settings(config, overrides or ())
+    given = given_settings(config, overrides)
     options = file_options(variable, reshape, axes)
     build(FileSettings, given.get("file", {}), "file.")
     described = build(FileSettings, given.get("file", {}) | options, "--")

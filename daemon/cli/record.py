@@ -32,7 +32,7 @@ def record(
 ) -> None:
     """Save the frames of a live input as they come, before any front-end processing."""
     stderr_queue.install()
-    settings, ledger, stop = load_config(config, overrides or ()), Ledger(), signals.stop_event()
+    settings, ledger, stop = load_config(config, overrides), Ledger(), signals.stop_event()
     require_creatable(file, force)
     raw, saved = settings.front_end.transform is not None, 0
     with closing(open_source(settings)) as source:

@@ -3,7 +3,6 @@
 import logging
 import os
 import threading
-from collections.abc import Callable
 
 from thetamle.core.checks import SettingError
 from thetamle.core.engines.search import NO_SDP, searcher_of
@@ -33,7 +32,7 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     """Run the daemon until SIGINT or SIGTERM. SIGHUP reloads the sectors and detector.pfa."""
     hangup = signals.hangup_event()
     stderr_queue.install()
-    settings = load_config(config, overrides or ())
+    settings = load_config(config, overrides)
     logs.start(settings.log.format)
     # The compiler cannot be interrupted, and until it is done there is nothing to finish.
     signals.on_stop(lambda: signals.exit_at_once(0))
@@ -49,11 +48,14 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
         signals.on_stop(service.stopping.set)
         start_radar(service.input, service.stopping)
         if not service.stopping.is_set():
-            _report_ready(service)
+            text = "ready: frames from %s, detections to %s, metrics at %s/metrics"
+            _log.info(text, service.input.endpoint, service.output.endpoint, service.url)
+            _log.info("the console is at %s/", service.url)
+            posix.notify_systemd("READY=1")
         while not service.stopping.wait(_POLL_S):
             if hangup.is_set():
                 hangup.clear()
-                _reload(service, settings, lambda: load_config(config, overrides or ()))
+                _reload(service, settings, config, overrides)
         posix.notify_systemd("STOPPING=1")
         if service.failed:
             signals.exit_soon(1)  # even if a hung thread holds a lock
@@ -63,13 +65,6 @@ def run(config: ConfigFile = None, overrides: Overrides = None) -> None:
     if service.failed:
         stderr_queue.drain()
         os._exit(1)  # an orderly exit would wait for the detector's pool
-
-
-def _report_ready(service: Service) -> None:
-    addresses = service.input.endpoint, service.output.endpoint, service.url
-    _log.info("ready: frames from %s, detections to %s, metrics at %s/metrics", *addresses)
-    _log.info("the console is at %s/", service.url)
-    posix.notify_systemd("READY=1")
 
 
 def _report_environment(ledger: Ledger) -> None:
@@ -88,9 +83,9 @@ def _report_audit(settings: Config) -> None:
         _log.info("there is no SDP audit, which %s", NO_SDP)
 
 
-def _reload(service: Service, running: Config, load: Callable[[], Config]) -> None:
+def _reload(service: Service, running: Config, config: ConfigFile, overrides: Overrides) -> None:
     try:
-        settings, ignored = retuned(running, load())
+        settings, ignored = retuned(running, load_config(config, overrides))
     except Exception as error:  # a bad file must never end a daemon that is running well
         service.ledger.metrics.reloads["refused"].inc()
         cause = error if isinstance(error, ConfigError | SettingError) else repr(error)

@@ -9,16 +9,6 @@ import typer
 from thetamle.core.checks import SettingError, require
 from thetamle.core.geometry.positions import Region
 from thetamle.daemon.cli import options, signals
-from thetamle.daemon.cli.options import (
-    ConfigFile,
-    DaemonKey,
-    Force,
-    Frames,
-    Key,
-    Overrides,
-    Rate,
-    Seed,
-)
 from thetamle.daemon.cli.room import serve_mock, write_capture
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
@@ -51,12 +41,12 @@ _TARGET_HELP = (
 
 def simulate(
     context: typer.Context,
-    config: ConfigFile = None,
-    overrides: Overrides = None,
+    config: options.ConfigFile = None,
+    overrides: options.Overrides = None,
     topic: Annotated[str, typer.Option(help="The stream's name.")] = "sim",
-    rate_hz: Rate = 10.0,
-    frames: Frames = None,
-    seed: Seed = 0,
+    rate_hz: options.Rate = 10.0,
+    frames: options.Frames = None,
+    seed: options.Seed = 0,
     channels: Annotated[
         int, typer.Option(help="Array elements, N, unless [array] gives them.")
     ] = Scene.channels,
@@ -72,15 +62,15 @@ def simulate(
     noise_db: options.NoiseDb = Scene.noise_db,
     interferer: options.Interferers = None,
     target: Annotated[list[str] | None, typer.Option(help=_TARGET_HELP)] = None,
-    key: Key = None,
-    daemon_key: DaemonKey = None,
+    key: options.Key = None,
+    daemon_key: options.DaemonKey = None,
     capture: Annotated[Path | None, typer.Option(metavar="FILE.bin", help=_CAPTURE_HELP)] = None,
-    force: Force = False,
+    force: options.Force = False,
     mmwave: Annotated[bool, typer.Option("--mmwave", help=_MMWAVE_HELP)] = False,
     fault: Annotated[MockFault | None, typer.Option(help="How that mock misbehaves.")] = None,
 ) -> None:
     """Publish a simulated array's frames to a daemon, or stand in for an mmWave radar."""
-    settings = load_config(config, overrides or ())
+    settings = load_config(config, overrides)
     typed = _typed_options(context)
     if capture:
         _refuse_others(typed, _CAPTURE_OPTIONS, "--capture")

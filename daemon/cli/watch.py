@@ -43,7 +43,7 @@ def watch(
     daemon_key: options.DaemonKey = None,
 ) -> None:
     """Print a daemon's detections, from its output.endpoint: on a terminal, as a live table."""
-    settings = load_config(config, overrides or ())
+    settings = load_config(config, overrides)
     output, clouds = settings.output, None
     tally = tracks_to_list(targets, tracks, ghosts)
     if mcap:

@@ -1,5 +1,6 @@
 """A configuration from an optional TOML file and `--set` overrides."""
 
+import os
 import re
 import typing
 from collections.abc import Iterable
@@ -27,7 +28,7 @@ _NAMED = "sectors."
 _SEVERAL = "for several sectors, give each a [sectors.NAME] table"
 
 
-def load_config(path: Path | None = None, overrides: Iterable[str] = ()) -> Config:
+def load_config(path: Path | None = None, overrides: Iterable[str] | None = None) -> Config:
     """Read the file and apply the overrides. Raises ConfigError or SettingError."""
     return config_of(given_settings(path, overrides))
 
@@ -43,15 +44,22 @@ def config_of(given: Tables) -> Config:
     )
 
 
-def given_settings(path: Path | None, overrides: Iterable[str]) -> Tables:
+def given_settings(path: Path | None, overrides: Iterable[str] | None) -> Tables:
     """The settings of a file and of `--set`, without the defaults."""
     tables = tables_of(read_toml(path), path.parent) if path else {}
-    return overridden(tables, tables_of(_parse_overrides(overrides)))
+    return overridden(tables, tables_of(_parse_overrides(overrides or ())))
 
 
 def tables_of(document: dict[str, Any], folder: Path | None = None) -> Tables:
-    """A parsed configuration, whose relative paths start from `folder`."""
-    return _with_resolved_paths(_as_tables(document), folder)
+    """A parsed configuration, whose relative paths start from `folder`, with `~` expanded."""
+    tables = _as_tables(document)
+    for section, keys in PATH_KEYS.items():
+        for key in tables.get(section, {}).keys() & keys:
+            tables[section][key] = _resolved(folder, tables[section][key])
+    for link in tables.get("input", {}), tables.get("output", {}):
+        if str(link.get("endpoint")).startswith("ipc://~"):
+            link["endpoint"] = f"ipc://{_resolved(None, link['endpoint'].removeprefix('ipc://'))}"
+    return tables
 
 
 def overridden(original: Tables, overrides: Tables) -> Tables:
@@ -78,31 +86,14 @@ def _named_sector(section: str, values: dict[str, Any]) -> SectorSettings:
     return settings
 
 
-def _with_resolved_paths(tables: Tables, folder: Path | None) -> Tables:
-    """Make relative paths start from `folder`, and expand `~` to the home folder."""
-    for section, keys in PATH_KEYS.items():
-        for key in tables.get(section, {}).keys() & keys:
-            tables[section][key] = _resolved(folder, tables[section][key])
-    for link in tables.get("input", {}), tables.get("output", {}):
-        if str(link.get("endpoint")).startswith("ipc://~"):
-            link["endpoint"] = f"ipc://{_resolved(None, link['endpoint'].removeprefix('ipc://'))}"
-    return tables
-
-
 def _resolved(folder: Path | None, value: object) -> object:
     if isinstance(value, list):
         return [_resolved(folder, each) for each in value]
     if not (isinstance(value, str) and value):
         return value
-    expanded = _HOME.sub(_home_folder, value)
+    # Unlike pathlib, this leaves the ~ of an unknown user as it is.
+    expanded = _HOME.sub(lambda tilde: os.path.expanduser(tilde[0]), value)  # noqa: PTH111
     return str(folder / expanded) if folder else expanded
-
-
-def _home_folder(tilde: re.Match[str]) -> str:
-    try:
-        return str(Path(tilde[0]).expanduser())
-    except RuntimeError:  # there is no such user
-        return tilde[0]
 
 
 def _parse_overrides(overrides: Iterable[str]) -> Tables:

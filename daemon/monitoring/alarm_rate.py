@@ -15,9 +15,11 @@ class AlarmGauges:
     """Keeps the gauges current. One thread calls `observe`, and another may call `expect`."""
 
     def __init__(self, metrics: Metrics, secondary: int) -> None:
-        self._metrics, self._secondary = metrics, secondary
+        self._metrics = metrics
         self._effective: dict[str, float] = {}
-        metrics.effective_secondary.set(secondary)
+        metrics.effective_secondary.set_function(
+            lambda: min([*self._effective.values()], default=secondary)
+        )
         self._gauges: dict[str, Mapping[str, float]] = {}
         for name, gauge in metrics.clutter.items():
             gauge.set_function(partial(self._highest, name))
@@ -33,20 +35,13 @@ class AlarmGauges:
             return
         self._tally = tally = self._tally.plus(newest, math.exp(-newest.tests / self._memory_tests))
         self._metrics.alarm_rate.set(tally.rate)
-        if clutter.effective_secondary != self._effective.get(topic):
-            self._effective[topic] = clutter.effective_secondary
-            self._show_lowest()
+        self._effective[topic] = clutter.effective_secondary
         if clutter.gauges:
             self._gauges[topic] = clutter.gauges
 
     def forget(self, topic: str) -> None:
         self._effective.pop(topic, None)
         self._gauges.pop(topic, None)
-        self._show_lowest()
 
     def _highest(self, name: str) -> float:
         return max((each[name] for each in [*self._gauges.values()]), default=0)
-
-    def _show_lowest(self) -> None:
-        lowest = min(self._effective.values(), default=self._secondary)
-        self._metrics.effective_secondary.set(lowest)

@@ -2,8 +2,7 @@
 
 import itertools
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 from prometheus_client.metrics_core import HistogramMetricFamily, Metric
@@ -65,7 +64,7 @@ _BOUNDS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.
 LOG_LINES_LOST = Counter("thetamle_log_lines_lost_total", "Log lines not written", registry=None)
 
 
-class Metrics:
+class Metrics(Collector):
     """One daemon's registry. Every labelled series exists from the start, at 0."""
 
     def __init__(self) -> None:
@@ -148,10 +147,19 @@ class Metrics:
         self.queue_bytes = self._gauge("queue_bytes", "Input waiting")
         self.frame_latency_seconds = Timings()
         self.stage_seconds = {stage: Timings() for stage in STAGES}
-        latencies = {(): self.frame_latency_seconds}
-        self._histogram("frame_latency", "From receipt to publication", [], latencies)
-        stages = {(stage,): timings for stage, timings in self.stage_seconds.items()}
-        self._histogram("stage", "Time that a frame spends in each stage", ["stage"], stages)
+        self.registry.register(self)
+
+    def collect(self) -> Iterator[Metric]:
+        """The histograms, which the registry asks for at each scrape."""
+        name, meaning = "thetamle_frame_latency_seconds", "From receipt to publication"
+        latency = self.frame_latency_seconds
+        yield HistogramMetricFamily(name, meaning, latency.buckets(), latency.total_s)
+
+        name, meaning = "thetamle_stage_seconds", "Time that a frame spends in each stage"
+        stages = HistogramMetricFamily(name, meaning, labels=["stage"])
+        for stage, timings in self.stage_seconds.items():
+            stages.add_metric([stage], timings.buckets(), timings.total_s)
+        yield stages
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"thetamle_{name}_total", meaning, labels, registry=self.registry)
@@ -162,11 +170,6 @@ class Metrics:
     def _by_reason(self, name: str, meaning: str, reasons: Iterable[str]) -> dict[str, Counter]:
         counter = self._counter(name, meaning, "reason")
         return {reason: counter.labels(reason) for reason in reasons}
-
-    def _histogram(
-        self, name: str, meaning: str, labels: list[str], series: Mapping[Any, "Timings"]
-    ) -> None:
-        self.registry.register(TimingsFamily(f"thetamle_{name}_seconds", meaning, labels, series))
 
     def value(self, name: str, **labels: str) -> float:
         return self.registry.get_sample_value(f"thetamle_{name}", labels) or 0.0
@@ -197,16 +200,3 @@ class Timings:
     def buckets(self) -> list[tuple[str, float]]:
         bounds = [*map(floatToGoString, _BOUNDS_S), "+Inf"]
         return list(zip(bounds, itertools.accumulate(self._counts[:]), strict=True))
-
-
-class TimingsFamily(Collector):
-    def __init__(
-        self, name: str, meaning: str, labels: list[str], series: Mapping[tuple[str, ...], Timings]
-    ) -> None:
-        self._name, self._meaning, self._labels, self._series = name, meaning, labels, series
-
-    def collect(self) -> Iterator[Metric]:
-        family = HistogramMetricFamily(self._name, self._meaning, labels=self._labels)
-        for values, timings in self._series.items():
-            family.add_metric(values, timings.buckets(), timings.total_s)
-        yield family

@@ -3,11 +3,14 @@
 import logging
 import math
 import os
+import socket
+import stat
 import threading
 import time
-from collections.abc import Iterable
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from cyclonedds.core import DDSException
@@ -21,7 +24,6 @@ from cyclonedds.topic import Topic
 from thetamle.daemon import posix
 from thetamle.daemon.config.ros import RosSettings
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.outputs.loopback import kept_to_loopback
 from thetamle.daemon.outputs.point_cloud import CloudError
 from thetamle.daemon.transport.addresses import EndpointError, is_loopback
 
@@ -29,6 +31,7 @@ _log = logging.getLogger(__name__)
 
 _KEPT_CLOUDS = 16  # the history from which a reliable reader recovers what it missed
 _LOOK_FOR_READERS_S = 0.1
+_ANY = "0.0.0.0"
 
 # Cyclone cannot read the type information of Fast DDS, vendor 1.15, and would never match it.
 _CONFIGURATION = """
@@ -106,7 +109,7 @@ class DdsPublisher:
         self._channels: dict[str, _Channel] = {}
         try:
             with (
-                kept_to_loopback("DDS") if local else nullcontext(),
+                _kept_to_loopback() if local else nullcontext(),
                 posix.c_stderr_diverted() as lines,  # Cyclone logs from within our writes
             ):
                 threading.Thread(target=_relay, args=[lines, ledger], daemon=True).start()
@@ -164,3 +167,30 @@ class DdsPublisher:
         described = Topic(self._participant, f"rt{topic}", PointCloud2)
         self._channels[topic] = _Channel(DataWriter(self._participant, described, qos))
         return self._channels[topic]
+
+
+@contextmanager
+def _kept_to_loopback() -> Iterator[None]:
+    """Confine the block's UDP sockets, which Cyclone can only bind to every interface, or warn."""
+    before = {each.getsockname() for each in _exposed_sockets()}
+    yield
+    closed = []
+    for each in _exposed_sockets():
+        if each.getsockname() not in before:
+            # A socket cannot be bound twice. But connecting it gives it the local address that
+            # reaches its peer, and on Linux port 0 stands for all of the peer's ports.
+            closed.append(each.connect_ex(("127.0.0.1", 0)) == 0 and each.getsockname()[0] != _ANY)
+    if not (closed and all(closed)):
+        _log.warning("DDS sends only on loopback, but may listen beyond it: use a firewall")
+
+
+def _exposed_sockets() -> Iterator[socket.socket]:
+    """This process's UDP sockets on 0.0.0.0, each valid until the next. It needs /dev/fd."""
+    for path in list(Path("/dev/fd").glob("*")):
+        number = int(path.name)
+        with suppress(OSError):  # it has been closed meanwhile
+            if stat.S_ISSOCK(os.fstat(number).st_mode):
+                with socket.socket(fileno=os.dup(number)) as each:
+                    is_udp = (each.family, each.type) == (socket.AF_INET, socket.SOCK_DGRAM)
+                    if is_udp and each.getsockname()[0] == _ANY:
+                        yield each

@@ -12,7 +12,7 @@ from thetamle.core.geometry.construction import AnySector
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.geometry.outline import Outline, parameters_at
 from thetamle.core.processor import Processed
-from thetamle.core.reports.tables import NO_TARGETS
+from thetamle.core.reports.tables import NO_TARGETS, FrameTables
 from thetamle.core.reports.targets import in_order_of_merit
 from thetamle.daemon.advice import Log
 from thetamle.daemon.config.schema import Config
@@ -37,14 +37,11 @@ class PlottedFrame(NamedTuple):
     """What a picture needs of one frame."""
 
     topic: str
-    seq: int
-    time_ns: int | None
+    tables: FrameTables
     period_s: float | None
     cube: Complexes  # (Doppler bins, range cells, N)
     ranges: Indices
     scales: Scales
-    targets: Array
-    tracks: Array | None  # unless tracks are on
     sectors: dict[str, AnySector]
     manifolds: dict[str, Manifold]
     farthest_m: float  # of the sectors; infinite unless each has a limit
@@ -52,17 +49,14 @@ class PlottedFrame(NamedTuple):
 
     @classmethod
     def of(cls, topic: str, processed: Processed, config: Config) -> Self:
-        tables, sectors = processed.tables[0], config.sectors_by_key().values()
+        sectors = config.sectors_by_key().values()
         return cls(
             topic=topic,
-            seq=tables.seq,
-            time_ns=tables.time_ns,
+            tables=processed.tables[0],
             period_s=config.frontend.known_period_s,
             cube=as_cube(processed.snapshots),
             ranges=processed.ranges,
             scales=processed.scales,
-            targets=tables.targets,
-            tracks=tables.tracks,
             sectors=processed.detector.sectors,
             manifolds=processed.manifolds,
             farthest_m=max(each.range_m[1] if each.range_m else math.inf for each in sectors),
@@ -71,7 +65,7 @@ class PlottedFrame(NamedTuple):
 
     @property
     def is_timed(self) -> bool:
-        return bool(self.period_s) or self.time_ns is not None
+        return bool(self.period_s) or self.tables.time_ns is not None
 
     @property
     def layout(self) -> tuple[object, ...]:
@@ -105,19 +99,19 @@ class Picture:
         if frame.layout != self._first.layout:
             self._left_out += 1
             return
-        cube = np.where(np.isfinite(frame.cube), frame.cube, 0)
+        tables, cube = frame.tables, np.where(np.isfinite(frame.cube), frame.cube, 0)
         power = (np.abs(cube).astype(float) ** 2).mean(axis=-1)
         self._by_doppler = np.maximum(self._by_doppler, power)
         for row in cube:
             in_beams = np.abs(row @ self._beams).max(axis=0).T ** 2
             self._by_angle = np.maximum(self._by_angle, in_beams)
-        time = self._timeline.advance(frame.seq, frame.time_ns) / 1e9
+        time = self._timeline.advance(tables.seq, tables.time_ns) / 1e9
         self._history.add(time, power.max(axis=0))
-        if frame.tracks is not None:
-            self._tracks.add(time, frame.tracks)
-        self._targets = np.concatenate([self._targets, frame.targets])
-        self._target_times = np.append(self._target_times, [time] * len(frame.targets))
-        self._targets_seen += len(frame.targets)
+        if tables.tracks is not None:
+            self._tracks.add(time, tables.tracks)
+        self._targets = np.concatenate([self._targets, tables.targets])
+        self._target_times = np.append(self._target_times, [time] * len(tables.targets))
+        self._targets_seen += len(tables.targets)
         if len(self._targets) > 2 * _MOST_MARKS:
             self._keep_the_best()
 
@@ -156,7 +150,7 @@ class Picture:
             by_time = ", and their colour shows the time" if self._is_coloured_by_time else ""
             key = f"Larger dots have {merit}{by_time}."
         title = f"{frames} frame(s), with {self._targets_seen} target(s) in all{shown}. {key}"
-        figure.suptitle(title if first.tracks is None else f"{title}\n{self._paths.caption}")
+        figure.suptitle(title if first.tables.tracks is None else f"{title}\n{self._paths.caption}")
         return figure
 
     def _range_doppler(self, axes: Any) -> None:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
 import numpy as np
@@ -20,9 +20,7 @@ from thetamle.core.arrays import Indices
 from thetamle.core.detection.workers import AnyJob, ClusterError, Outcome, Threads, blocks_of
 from thetamle.daemon.config.operation import ClusterSettings
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.processing.dask_workers import Admissions, build, on_this_build
-
-Item = TypeVar("Item")
+from thetamle.daemon.processing.dask_workers import Admissions, Item, build, on_this_build
 
 _MOST_BLOCKS_IN_A_TASK = 32
 _RECOUNT_S, _POLL_S = 1.0, 0.1

@@ -57,7 +57,10 @@ class Admissions:
             elif isinstance(error, OSError):  # the worker has gone, or will be checked again
                 del self._trials[worker]
             else:
-                self._refuse(worker, error)
+                detail = " ".join(str(error).split())
+                cause = f"{worker} needs thetamle version {build()}: {detail:.200}"
+                self.refusals[worker] = cause
+                self._ledger.incident("foreign_worker", "a worker is given no work", cause)
         return len(self.admitted) + len(self.refusals) < len(workers)
 
     def recheck_all(self) -> None:
@@ -69,11 +72,6 @@ class Admissions:
             await self._client.run(_prepare, build(), workers=[worker])
 
         return asyncio.run_coroutine_threadsafe(ask(), self._client.loop.asyncio_loop)
-
-    def _refuse(self, worker: str, error: BaseException) -> None:
-        detail = " ".join(str(error).split())
-        self.refusals[worker] = cause = f"{worker} needs thetamle version {build()}: {detail:.200}"
-        self._ledger.incident("foreign_worker", "a worker is given no work", cause)
 
 
 async def _prepare(wanted: str) -> None:

@@ -61,7 +61,10 @@ class WebServer:
         console: Routes,
         before_scrape: Callable[[], None],
     ) -> None:
-        listen, self._hosts, self._ledger = settings.listen, AllowedHosts(settings), ledger
+        listen, self._ledger = settings.listen, ledger
+        names = "localhost", socket.gethostname(), listen, *settings.allowed_hosts
+        self._hosts = set(filter(None, map(host_of, names)))
+        self._allows_any_host = "*" in settings.allowed_hosts
         listener = _listener(listen)
         self.url = f"http://{listen.rpartition(':')[0]}:{listener.getsockname()[1]}"
         self._metrics = make_wsgi_app(ledger.metrics.registry)
@@ -95,7 +98,7 @@ class WebServer:
             complaint = self._checks[path]()
             status = "503 Service Unavailable" if complaint else "200 OK"
             reply = Reply(status, f"{complaint or 'ok'}\n".encode())
-        elif (host := environ.get("HTTP_HOST")) not in self._hosts:
+        elif not self._allows(host := environ.get("HTTP_HOST")):
             cause = f"it asks for the host {host!r:.80}, which is not in http.allowed_hosts"
             self._ledger.incident("foreign_host", "refused a request for the console", cause)
             reply = _FOREIGN_HOST
@@ -103,6 +106,16 @@ class WebServer:
             reply = self._console.answer(path, environ.get("QUERY_STRING", "")) or _NOT_FOUND
         start(reply.status, [("Content-Type", reply.content_type), *_HEADERS])
         return [] if method == "HEAD" else [reply.body]
+
+    def _allows(self, header: str | None) -> bool:
+        """Browsers always send the header, and DNS rebinding cannot take over a numeric address."""
+        if header is None or self._allows_any_host or (host := host_of(header)) in self._hosts:
+            return True
+        try:
+            ipaddress.ip_address(host or "")
+        except ValueError:
+            return False
+        return True
 
 
 def _listener(listen: str) -> socket.socket:
@@ -117,20 +130,3 @@ def _listener(listen: str) -> socket.socket:
     host, port = listener.getsockname()[:2]
     warn_if_exposed(f"http://{host}:{port}", "read the metrics and the console")
     return listener
-
-
-class AllowedHosts:
-    def __init__(self, settings: Http) -> None:
-        names = "localhost", socket.gethostname(), settings.listen, *settings.allowed_hosts
-        self._names = set(filter(None, map(host_of, names)))
-        self._any = "*" in settings.allowed_hosts
-
-    def __contains__(self, header: str | None) -> bool:
-        """Browsers always send the header, and DNS rebinding cannot take over a numeric address."""
-        if header is None or self._any or (host := host_of(header)) in self._names:
-            return True
-        try:
-            ipaddress.ip_address(host or "")
-        except ValueError:
-            return False
-        return True

@@ -47,7 +47,7 @@ class ReportPublisher:
             processed, processed_s = due.finish(), time.monotonic()
             payloads = list(map(encode_report, processed.reports))
         if payloads:
-            self._publish(due.batch, processed, payloads, due.began_s, processed_s)
+            self._publish(due, processed, payloads, processed_s)
 
     @contextmanager
     def _dropping_on_failure(self, batch: list[Arrival]) -> Iterator[None]:
@@ -63,27 +63,19 @@ class ReportPublisher:
             else:
                 self._ledger.drop("limit", topic, f"{error} of limits.window_bytes")
         except MemoryError as error:
-            self._drop_for_memory(batch, str(error))
+            detail = f" ({error})" if str(error) else ""
+            for _ in batch:
+                self._ledger.drop("limit", topic, f"there is not enough memory for it{detail}")
+            # The stream's windows may be half updated.
+            self._pipeline.start_afresh(topic, "memory", "memory ran out")
         except ClusterError as error:
             for _ in batch:
                 self._ledger.drop("cluster", topic, str(error))
 
-    def _drop_for_memory(self, batch: list[Arrival], detail: str) -> None:
-        """Drop the batch and reset its stream, whose windows may be half updated."""
-        topic, cause = batch[0].topic, "there is not enough memory for it"
-        for _ in batch:
-            self._ledger.drop("limit", topic, f"{cause} ({detail})" if detail else cause)
-        self._pipeline.start_afresh(topic, "memory", "memory ran out")
-
     def _publish(
-        self,
-        batch: list[Arrival],
-        processed: Processed,
-        payloads: list[bytes],
-        started_s: float,
-        processed_s: float,
+        self, due: InFlight, processed: Processed, payloads: list[bytes], processed_s: float
     ) -> None:
-        topic, metrics = batch[0].topic, self._ledger.metrics
+        batch, topic, metrics = due.batch, due.batch[0].topic, self._ledger.metrics
         # Count before sending, so that a reader who has a report finds it in the metrics.
         metrics.frames_processed.inc(len(batch))
         self._output.send_all(topic, payloads)
@@ -93,7 +85,7 @@ class ReportPublisher:
         metrics.stage_seconds["publish"].observe(sent_s - processed_s, len(batch))
         waits, latencies = metrics.stage_seconds["queue"], metrics.frame_latency_seconds
         for arrival in batch:
-            waits.observe(started_s - arrival.received_s)
+            waits.observe(due.began_s - arrival.received_s)
             latencies.observe(sent_s - arrival.received_s)
         self._console.offer(topic, processed, sent_s - batch[0].received_s, batch[0].epoch)
         if self._auditor:

@@ -19,7 +19,6 @@ from thetamle.daemon.diagnostics.watchers import WatchQueue
 from thetamle.daemon.inputs import open_source
 from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.monitoring.silence import Silence
 from thetamle.daemon.outputs.clouds import live_clouds
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.daemon.processing.pipeline import Pipeline
@@ -67,7 +66,7 @@ class Service:
         self._started = False
         self._receive_loops = self._detect_loops = 0
         self._open_ports(config)
-        self._silence = Silence(self.input.endpoint, link.silence_s, self.ledger)
+        self._silence = _Silence(self.input.endpoint, link.silence_s, self.ledger)
 
     @property
     def failed(self) -> bool:
@@ -201,3 +200,32 @@ class Service:
                 self.output.tend()
         for due in self.pipeline.due(draining=True):
             publisher.finish(due)
+
+
+class _Silence:
+    """Warns when no frame has come for `limit_s`, counted at first from the daemon's start."""
+
+    def __init__(self, endpoint: str, limit_s: float, ledger: Ledger) -> None:
+        self._endpoint, self._limit_s, self._ledger = endpoint, limit_s, ledger
+        self._reported = False
+        self.last_frame_s = time.monotonic()
+        ledger.metrics.data_age_seconds.set_function(lambda: self.age_s)
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self.last_frame_s
+
+    @property
+    def too_long(self) -> bool:
+        return self.age_s > self._limit_s
+
+    def report_change(self) -> None:
+        if self.too_long == self._reported:
+            return
+        self._reported = not self._reported
+        if self._reported:
+            cause = f"no frame from {self._endpoint} for {self._limit_s:g} s; is the front end up?"
+            self._ledger.incident("silence", "the input is silent", cause)
+        else:
+            cause = f"frames come from {self._endpoint}"
+            self._ledger.relief("silence", "the input is back", cause)

@@ -4,36 +4,26 @@ import logging
 import pickle
 import subprocess
 import sys
-from typing import Self
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from thetamle.daemon import posix
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.runtime import interpreter
 from thetamle.daemon.runtime.service import Service
 
 
-class Child:
-    def __init__(self, settings: Config, endpoint: str) -> None:
-        command = [sys.executable, "-P", "-m", __name__]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        assert self._process.stdin
-        assert self._process.stdout
-        self._process.stdin.write(pickle.dumps(settings.on_free_ports(endpoint)))
-        self._process.stdin.flush()
-        self.output = self._process.stdout.readline().decode().strip()
-        if not self.output:
-            self.__exit__()
+@contextmanager
+def child_daemon(settings: Config, endpoint: str) -> Iterator[tuple[str, int]]:
+    """Yields the output endpoint and the process id of a daemon that reads from `endpoint`."""
+    command = [sys.executable, "-P", "-m", __name__]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdin
+        assert process.stdout
+        process.stdin.write(pickle.dumps(settings.on_free_ports(endpoint)))
+        process.stdin.flush()
+        if not (output := process.stdout.readline().decode().strip()):
             raise ChildProcessError("the daemon under test did not start")
-
-    @property
-    def peak_bytes(self) -> int | None:
-        return posix.peak_memory_bytes(self._process.pid)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._process.communicate()
+        yield output, process.pid
 
 
 def _serve() -> None:

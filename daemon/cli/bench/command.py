@@ -19,10 +19,9 @@ from thetamle.core.messages import Frame
 from thetamle.core.windows.secondary import Secondary
 from thetamle.daemon import posix
 from thetamle.daemon.cli import options
-from thetamle.daemon.cli.bench.child import Child
+from thetamle.daemon.cli.bench.child import child_daemon
 from thetamle.daemon.cli.bench.trials import Trials
 from thetamle.daemon.cli.kernels import load_kernels
-from thetamle.daemon.cli.options import ConfigFile, Overrides
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import ANY_PORT, Config
@@ -50,8 +49,8 @@ _COMPARE_HELP = "Also time batched NumPy, pyRiemann with the paper's program in 
 
 
 def bench(
-    config: ConfigFile = None,
-    overrides: Overrides = None,
+    config: options.ConfigFile = None,
+    overrides: options.Overrides = None,
     cells: Annotated[
         int | None, typer.Option(help=f"Range cells or samples. {_SHAPE_HELP.format(_CELLS)}")
     ] = None,
@@ -64,7 +63,7 @@ def bench(
     compare: Annotated[bool, typer.Option("--compare", help=_COMPARE_HELP)] = False,
 ) -> None:
     """Measure what this machine sustains with this configuration, on simulated clutter."""
-    settings = load_config(config, overrides or ())
+    settings = load_config(config, overrides)
     given = zip((doppler_bins, cells, channels), _shape_of(settings), strict=True)
     bins, cells, channels = (implied if each is None else each for each, implied in given)
     settings.installation.require_channels(channels)
@@ -74,8 +73,9 @@ def bench(
         FULL_CIRCLE, channels=channels, cells=cells, doppler_bins=bins, secondary=secondary
     )
     _require_within_limits(scene, settings)
+    own_threads = f"{settings.detector.threads or usable_cores()} thread(s)"
     with open_cluster(settings.cluster) as cluster:
-        workers = f"{cluster.count} thread(s) of the cluster" if cluster else _own_threads(settings)
+        workers = f"{cluster.count} thread(s) of the cluster" if cluster else own_threads
     # Simulate enough frames that no window holds the same snapshot twice.
     window = settings.window
     filling = math.ceil(window.secondary / secondary) if secondary else window.frames
@@ -106,10 +106,6 @@ def _shape_of(settings: Config) -> tuple[int, ...]:
     return 0, _CELLS, settings.live_channels() or Scene.channels
 
 
-def _own_threads(settings: Config) -> str:
-    return f"{settings.detector.threads or usable_cores()} thread(s)"
-
-
 def _require_within_limits(scene: Scene, settings: Config) -> None:
     sizes = {"cells": math.prod(scene.grid), "message_bytes": scene.frame_bytes + _HEADER_BYTES}
     for key, size in sizes.items():
@@ -132,8 +128,8 @@ def _time_daemon(
 ) -> None:
     with (
         Publisher(f"tcp://{ANY_PORT}", "bench", queue_frames=64) as front_end,
-        Child(settings, front_end.endpoint) as daemon,
-        Subscriber(daemon.output) as reader,
+        child_daemon(settings, front_end.endpoint) as (output, pid),
+        Subscriber(output) as reader,
     ):
         trials = Trials(frames, front_end, reader)
         trials.warm_up(len(frames))
@@ -145,7 +141,7 @@ def _time_daemon(
         median, p90, p99 = 1e3 * np.percentile(latencies_s, [50, 90, 99])
         percentiles = f"median {median:.1f} ms, 90% {p90:.1f} ms, 99% {p99:.1f} ms"
         _say("Latency", f"{percentiles}, of {len(latencies_s)} frames at half that rate")
-        if peak_bytes := daemon.peak_bytes:
+        if peak_bytes := posix.peak_memory_bytes(pid):
             _say("Memory", f"{peak_bytes / 1e6:.0f} MB at its peak")
 
 

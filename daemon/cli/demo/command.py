@@ -48,7 +48,7 @@ def demo(
         demo_mmwave(frames, seed, config, overrides or [], hold, ghosts)
         return
     require(not ghosts, "--ghosts", None, "needs --mmwave")
-    tables = given_settings(config, overrides or ())
+    tables = given_settings(config, overrides)
     given, listen = config_of(tables), tables.get("http", {}).get("listen")
     warn_of_unused(overrides or [], _UNUSED_SECTIONS)
     link, plain = Input(silence_s=given.input.silence_s), FrontEndSettings()
