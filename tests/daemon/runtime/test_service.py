@@ -36,7 +36,7 @@ def test_healthy_at_once_and_ready_after_the_kernels(service):
 
 
 def test_failed_thread_stops_the_daemon_and_shows(service, front_end, monkeypatch, caplog):
-    service.start()
+    service.start()  # first, since its warm-up runs a processor too
     monkeypatch.setattr(Processor, "begin", lambda *_, **__: 1 / 0)
     front_end.send(oracle.frame())
     assert service.stopping.wait(PATIENCE_S)
