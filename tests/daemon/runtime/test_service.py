@@ -53,10 +53,10 @@ def test_every_frame_is_accounted_for_through_overload_and_a_stop(service, front
         service.stopping.wait(PATIENCE_S)
         return begin(*arguments, **options)
 
-    monkeypatch.setattr(Processor, "begin", held_until_the_stop)
     metrics = service.ledger.metrics
     with service:
         service.start()
+        monkeypatch.setattr(Processor, "begin", held_until_the_stop)
         for _ in range(30):
             front_end.send(oracle.frame())
             assert busy.wait(PATIENCE_S)
