@@ -22,6 +22,7 @@ from thetamle.daemon.config.writing import example_file
 from thetamle.daemon.ti.profile import read_profile
 
 ROUNDS, SETTLING, LONG_STREAM = 120, 30, 100_000
+SCALES = {"range_step_m": 0.5, "velocity_step_mps": 0.2}
 rng = np.random.default_rng(0)
 
 
@@ -75,28 +76,35 @@ def crowd(count, frame_count, bins=32, cells=1024):
         yield frame
 
 
-def main():
+def times():
     frames, frontend = mmwave_frames()
     for method in ("joint", "theta-mle"):
         off_s, on_s, count = off_and_on(frames, frontend, method)
         print(f"{method}, a mmWave frame of {1e3 * statistics.median(off_s):.1f} ms:", end=" ")
         print(f"with {count} tracks it takes {spread(list(on_s / off_s))} times as long")
 
-    scales = {"range_step_m": 0.5, "velocity_step_mps": 0.2}
     for objects in (1, 200):
-        off_s, on_s, count = off_and_on(crowd(objects, ROUNDS), scales)
+        off_s, on_s, count = off_and_on(crowd(objects, ROUNDS), SCALES)
         print(f"{count} track(s) add {spread(list(1e3 * (on_s - off_s)))} ms")
 
-    chain, peaks_mb = processor(scales, enabled=True, pfa=0.1), []
+
+def resident_mb():
+    """Not the peak, under which a leak could hide."""
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+
+
+def memory():
+    chain, sizes_mb = processor(SCALES, enabled=True, pfa=0.1), []
     for seq in range(LONG_STREAM):
         frame = noise(1, 64, 4)
         frame[0, seq // 5 % 64] += 10  # one object after another walks through
         tracks = chain.process(Frame(seq, frame)).tables[0].tracks
         if (seq + 1) % (LONG_STREAM // 5) == 0:
-            peaks_mb.append(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.1f}")
-    print(f"peak MB at each fifth of {LONG_STREAM} frames: {', '.join(peaks_mb)};", end=" ")
+            sizes_mb.append(f"{resident_mb():.1f}")
+    print(f"MB at each fifth of {LONG_STREAM} frames: {', '.join(sizes_mb)};", end=" ")
     print(f"the last track is number {tracks['id'].max(initial=0)}")
 
 
 if __name__ == "__main__":
-    main()
+    memory()  # first, or a leak could fill the room that the other frames had left
+    times()
