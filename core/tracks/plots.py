@@ -51,6 +51,13 @@ class Cosines:
 cosines_of = lru_cache(maxsize=256)(Cosines)
 
 
+def impurities(targets: Array) -> Floats:
+    """The share of each target's power that is neither noise nor one plane wave."""
+    noise_shares = 1.5 * 10 ** (-targets["power_db"] / 10)
+    shares: Floats = np.fmax(1 - targets["statistic"] - noise_shares, 0)
+    return shares
+
+
 class Plotter:
     """Makes the plots of one frame. cube: (Doppler bins, range cells, N)."""
 
@@ -68,8 +75,7 @@ class Plotter:
         plots = self._plots(targets["fine_cell"], cosines, np.fmax(snrs, WEAKEST_SNR), snapshots)
         plots["doppler"] = targets["signed_doppler"] if len(self._cube) > 1 else 0
         plots["power_db"], plots["p_value"] = targets["power_db"], targets["p_value"]
-        noise_shares = 1.5 * 10 ** (-targets["power_db"] / 10)
-        plots["impurity"] = np.fmax(1 - targets["statistic"] - noise_shares, 0)
+        plots["impurity"] = impurities(targets)
         plots["is_target"] = True
         for index, name in enumerate(sectors[1:], 1):
             plots["sector"][targets["sector"] == name] = index

@@ -20,11 +20,18 @@ from thetamle.core.kernels import (
     track_looks,
 )
 from thetamle.core.kernels.track_association import MISS_COST
-from thetamle.core.kernels.track_filters import FADE_DB, SMOOTHING, TRACK, VALUE, Model
+from thetamle.core.kernels.track_filters import (
+    FADE_DB,
+    IMPURITY_SPREAD,
+    SMOOTHING,
+    TRACK,
+    VALUE,
+    Model,
+)
 from thetamle.core.messages import Frame
 from thetamle.core.result import Evidence
 from thetamle.core.tracks.clock import FrameClock
-from thetamle.core.tracks.plots import Cosines, Plotter, cosines_of
+from thetamle.core.tracks.plots import Cosines, Plotter, cosines_of, impurities
 from thetamle.core.tracks.table import tabulate_tracks
 
 _MOST_TRACKS = track_life.MOST_CONFIRMED + 256  # with the tentative ones
@@ -191,7 +198,13 @@ def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: flo
 
 def _whitened(seen: Observed) -> track_looks.WhitenedFrame:
     evidence, shape = seen.evidence, seen.detected.shape
-    maps = evidence.groups.reshape(shape), evidence.log_ratios.reshape(shape), seen.detected
+    # A peak that fits no single plane wave may hold a second object, whose track may look there.
+    taken, shared = (
+        seen.detected.copy(),
+        seen.targets[impurities(seen.targets) > 2 * IMPURITY_SPREAD],
+    )
+    taken[shared["doppler"], shared["cell"] - seen.first_cell] = False
+    maps = evidence.groups.reshape(shape), evidence.log_ratios.reshape(shape), taken
     arrays = as_inputs(seen.cube, evidence.whiteners, evidence.odds_factors, *maps)
     live = next(iter(seen.manifolds.values())).aperture.size
     return track_looks.WhitenedFrame(
