@@ -1,5 +1,7 @@
 """Real `thetamle` processes on loopback."""
 
+import contextlib
+import itertools
 import os
 import re
 import shutil
@@ -56,11 +58,19 @@ def wait_for(condition, patience_s=PATIENCE_S):
     return outcome
 
 
+# Each worker has its own ports, below those that the system may give to another test meanwhile.
+_PORTS_EACH, _WORKER = 500, int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 20
+_PORTS = itertools.cycle(20_000 + _WORKER * _PORTS_EACH + n for n in range(_PORTS_EACH))
+
+
 def free_endpoint(scheme="tcp"):
     """For a program that cannot say which port it was given."""
-    with socket.socket(type=socket.SOCK_STREAM if scheme == "tcp" else socket.SOCK_DGRAM) as free:
-        free.bind(("127.0.0.1", 0))
-        return f"{scheme}://127.0.0.1:{free.getsockname()[1]}"
+    kind = socket.SOCK_STREAM if scheme == "tcp" else socket.SOCK_DGRAM
+    for port in itertools.islice(_PORTS, _PORTS_EACH):
+        with socket.socket(type=kind) as free, contextlib.suppress(OSError):
+            free.bind(("127.0.0.1", port))
+            return f"{scheme}://127.0.0.1:{port}"
+    raise OSError("none of this worker's ports is free")
 
 
 def overriding(*settings):
