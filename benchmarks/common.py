@@ -48,6 +48,11 @@ def spread(ratios: list[float]) -> str:
     return f"{median:.2f} ({low:.2f} to {high:.2f})"
 
 
+def megabytes(pid: int, field: str = "VmRSS") -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(re.search(rf"{field}:\s+(\d+)", status)[1]) * 1024 / 1e6
+
+
 class Daemon:
     """`thetamle run`, ready, with its output and its metrics on free ports. Linux only."""
 
@@ -78,8 +83,7 @@ class Daemon:
         return direct.open(self.url + path).read().decode()
 
     def megabytes(self, field: str = "VmRSS") -> float:
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(re.search(rf"{field}:\s+(\d+)", status)[1]) * 1024 / 1e6
+        return megabytes(self.process.pid, field)
 
     def __enter__(self) -> Self:
         return self

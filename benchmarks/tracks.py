@@ -4,14 +4,14 @@ Usage: tracks.py [FRAME.npy], where the file holds one frame of (loops, 8 channe
 two transmitters. Without it, the frames are those of the simulated room.
 """
 
-import resource
+import os
 import statistics
 import sys
 from pathlib import Path
 
 import numpy as np
 
-from common import seconds, spread
+from common import megabytes, seconds, spread
 from thetamle.core.detection.passes import Passes
 from thetamle.core.messages import Frame, encode_report
 from thetamle.core.processor import Processor
@@ -88,19 +88,15 @@ def times():
         print(f"{count} track(s) add {spread(list(1e3 * (on_s - off_s)))} ms")
 
 
-def resident_mb():
-    """Not the peak, under which a leak could hide."""
-    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
-
-
 def memory():
+    """The resident size, and not the peak, under which a leak could hide."""
     chain, sizes_mb = processor(SCALES, enabled=True, pfa=0.1), []
     for seq in range(LONG_STREAM):
         frame = noise(1, 64, 4)
         frame[0, seq // 5 % 64] += 10  # one object after another walks through
         tracks = chain.process(Frame(seq, frame)).tables[0].tracks
         if (seq + 1) % (LONG_STREAM // 5) == 0:
-            sizes_mb.append(f"{resident_mb():.1f}")
+            sizes_mb.append(f"{megabytes(os.getpid()):.1f}")
     print(f"MB at each fifth of {LONG_STREAM} frames: {', '.join(sizes_mb)};", end=" ")
     print(f"the last track is number {tracks['id'].max(initial=0)}")
 

@@ -199,10 +199,8 @@ def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: flo
 def _whitened(seen: Observed) -> track_looks.WhitenedFrame:
     evidence, shape = seen.evidence, seen.detected.shape
     # A peak that fits no single plane wave may hold a second object, whose track may look there.
-    taken, shared = (
-        seen.detected.copy(),
-        seen.targets[impurities(seen.targets) > 2 * IMPURITY_SPREAD],
-    )
+    shared = seen.targets[impurities(seen.targets) > 2 * IMPURITY_SPREAD]
+    taken = seen.detected.copy()
     taken[shared["doppler"], shared["cell"] - seen.first_cell] = False
     maps = evidence.groups.reshape(shape), evidence.log_ratios.reshape(shape), taken
     arrays = as_inputs(seen.cube, evidence.whiteners, evidence.odds_factors, *maps)
