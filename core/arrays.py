@@ -14,8 +14,9 @@ Indices = NDArray[np.int64]
 Selection = Indices | slice
 Arrays = TypeVarTuple("Arrays")
 
-MIN_CHANNELS = 2
-MAX_CHANNELS = 32
+MIN_CHANNELS = 2  # of an array; one channel is served too, by adapting over its pulses
+MAX_CHANNELS = 256
+MAX_DIMENSIONS = 32  # the most that a covariance has; a projection reduces any more to these
 GOLDEN_STEP = 0.6180339887  # its multiples spread evenly, and match no period in a frame
 LEAST_AMPLITUDE = float(np.finfo(float).tiny / np.finfo(float).eps)  # below it, a snapshot is zero
 
@@ -31,9 +32,10 @@ def as_snapshots(values: ArrayLike, name: str, min_axes: int, in_place: bool = T
     if array.ndim < min_axes:
         raise ValueError(f"{name} has shape {array.shape}: needs at least {min_axes} axes")
     if not MIN_CHANNELS <= array.shape[-1] <= MAX_CHANNELS:
+        hint = ". thetamle.Radar takes the pulses of one channel" if array.shape[-1] == 1 else ""
         raise ValueError(
             f"{name} has shape {array.shape}: the last axis is the channels, "
-            f"and must be {MIN_CHANNELS} to {MAX_CHANNELS} long"
+            f"and must be {MIN_CHANNELS} to {MAX_CHANNELS} long{hint}"
         )
     single = np.can_cast(array.dtype, np.complex64)
     return np.require(

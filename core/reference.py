@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
+from thetamle.core.arrays import MAX_DIMENSIONS, MIN_CHANNELS, Complexes
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.geometry.sector import Sector, steering
 
@@ -42,7 +42,7 @@ class Reference:
         rule = "OSQP solves quadratic programs and has no semidefinite cone; use CLARABEL or SCS"
         require(self._solver != "OSQP", "solver", solver, rule)
         require_choice("solver", self._solver, SOLVERS)
-        require_count("channels", channels, MIN_CHANNELS, MAX_CHANNELS)
+        require_count("channels", channels, MIN_CHANNELS, MAX_DIMENSIONS)
         require(sector.beta > 0, "beta", sector.beta, "must be above 0: one angle needs no program")
 
         phases = 2 * np.pi * np.arange(2 * channels - 1) / (2 * channels - 1)

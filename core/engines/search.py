@@ -117,7 +117,7 @@ def filters_and_gains(
     whiteners: (cells, N, N). parameters: (cells, 4), which give the steering vectors p.
     """
     filters, gains = np.empty(whiteners.shape[:2], complex), np.empty(len(parameters))
-    match_filters(*as_inputs(whiteners, manifold.elements, parameters), filters, gains)
+    match_filters(*as_inputs(whiteners, manifold.steering(parameters)), filters, gains)
     return filters, gains
 
 

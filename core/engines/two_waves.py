@@ -68,7 +68,8 @@ def gauss_newton(
     manifold: Manifold, whiteners: Complexes, cuts: Complexes, parameters: Floats
 ) -> tuple[Floats, Floats]:
     """Both waves' and the residual's power shares, (3, cells), and the next step, (cells, 2, 4)."""
-    shares, steps = np.empty((3, len(cuts))), np.zeros(parameters.shape)
     tangents = manifold.tangents(parameters)
-    step_waves(*as_inputs(whiteners, cuts, manifold.elements, parameters, tangents), shares, steps)
-    return shares, steps
+    shares, beams = np.empty((3, len(cuts))), np.empty(tangents.shape[:-1])
+    waves = manifold.steering_and_slopes(parameters, tangents)
+    step_waves(*as_inputs(whiteners, cuts, *waves), shares, beams)
+    return shares, (beams[..., None, :] @ tangents)[..., 0, :]

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from thetamle.core.arrays import MAX_CHANNELS, Complexes, Floats, read_only
+from thetamle.core.arrays import MAX_CHANNELS, MAX_DIMENSIONS, Complexes, Floats, read_only
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import Box, X, Y, angles_of, unit_vectors
 from thetamle.core.geometry.manifold import (
@@ -156,7 +156,7 @@ class LinearManifold(Manifold):
 def _on_a_grid(wavelengths: Floats) -> tuple[Floats, float]:
     """The positions in steps of the coarsest grid that fits them, if any does, and the step."""
     offsets = wavelengths - wavelengths.min()
-    for steps in range(1, MAX_CHANNELS):
+    for steps in range(1, MAX_DIMENSIONS if len(offsets) <= MAX_DIMENSIONS else 4 * MAX_CHANNELS):
         spacing = float(offsets.max()) / steps or _STEP_OFF_GRID_WAVELENGTHS
         places = (offsets / spacing).round()
         if np.abs(places * spacing - offsets).max() < SAME_PLACE_WAVELENGTHS:

@@ -162,6 +162,13 @@ class Manifold(ABC):
         vectors: Complexes = np.exp(1j * (parameters @ self.elements.T))
         return vectors
 
+    def steering_and_slopes(
+        self, parameters: Floats, tangents: Floats
+    ) -> tuple[Complexes, Complexes]:
+        """`steering`, and its change, (..., axes, N), along each of `tangents`, (..., axes, 4)."""
+        vectors = self.steering(parameters)
+        return vectors, 1j * (tangents @ self.elements.T) * vectors[..., None, :]
+
     def moved(self, parameters: Floats, steps: Floats) -> Floats:
         """The steering parameters after these steps, each of which is a sum of `tangents`."""
         return parameters + steps

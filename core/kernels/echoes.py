@@ -10,7 +10,7 @@ import numpy as np
 from thetamle.core.arrays import Array
 from thetamle.core.constants import JOINT
 from thetamle.core.kernels.jit import kernel, subkernel
-from thetamle.core.kernels.vectors import coherence, steer, whiten_into, whiten_to_unit
+from thetamle.core.kernels.vectors import coherence, whiten_into, whiten_to_unit
 
 _MOVES = (0, -1), (0, 1), (-1, 0), (1, 0)  # steps in Doppler bins and in range cells
 _SAME_ECHO, _SIDELOBE_REACH = JOINT.same_echo, JOINT.sidelobe_reach_cells
@@ -21,14 +21,11 @@ _FIRST_SIDELOBE = 4.0  # an unweighted transform's is 4.6 times weaker than its 
 
 
 @kernel
-def match_filters(
-    whiteners: Array, elements: Array, parameters: Array, filters: Array, gains: Array
-) -> None:
+def match_filters(whiteners: Array, steering: Array, filters: Array, gains: Array) -> None:
     """Set `gains` to pᴴM⁻¹p, and `filters` to pᴴM⁻¹ / (pᴴM⁻¹p), which gives an echo's amplitude."""
-    steering, white = np.empty(len(elements), np.complex128), np.empty(len(elements), np.complex128)
-    for hit in range(len(parameters)):
-        steer(elements, parameters[hit], steering)
-        gains[hit] = whiten_into(whiteners[hit], steering, white)
+    white = np.empty(steering.shape[1], np.complex128)
+    for hit in range(len(steering)):
+        gains[hit] = whiten_into(whiteners[hit], steering[hit], white)
         for j in range(len(white)):
             total = 0j
             for i in range(j, len(white)):

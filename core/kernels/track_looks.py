@@ -22,7 +22,13 @@ from thetamle.core.kernels.track_filters import (
     note_power,
     note_seen,
 )
-from thetamle.core.kernels.vectors import add_multiple, inner, whiten_into, whiten_to_unit
+from thetamle.core.kernels.vectors import (
+    add_multiple,
+    inner,
+    multiply_into,
+    whiten_into,
+    whiten_to_unit,
+)
 
 WEAKEST_SNR = 4.0  # after beamforming; a much weaker echo takes hundreds of frames to confirm
 
@@ -34,6 +40,7 @@ _FADE_CHANCE, _STRONG_FADE_CHANCE = 0.1, 0.95  # that a track without a target h
 _LEAST_LOG_WEIGHT = -3.0  # relative to the likeliest cell's
 _PLACE = np.dtype([("doppler", np.int64), ("cell", np.int64), ("weight", float)])
 _MOST_PLACES = int(2 * _MOST_REACH + 2) ** 2
+_PLANE, _WHITE, _CUT, _DIFFERENCE, _SLOPES = range(5)  # the rows of the scratch array of vectors
 
 
 class WhitenedFrame(NamedTuple):
@@ -50,29 +57,31 @@ class WhitenedFrame(NamedTuple):
 
 
 class Steering(NamedTuple):
-    phases: Array  # (N, 3): each channel's phase for a unit of each direction cosine
-    ambiguity_phases: Array  # (N,)
+    phases: Array  # (channels, 3): each channel's phase for a unit of each direction cosine
+    ambiguity_phases: Array  # (channels,)
     spreads: Array  # (3,): the variance of each column of `phases`
+    mixing: Array  # (N, channels): from a wave on the channels to the frame's snapshots
 
 
 @kernel
 def look(tracks: Array, frame: WhitenedFrame, steering: Steering, model: Model) -> None:
     """Add this frame's evidence to each track that has no target, and move it toward its echo."""
     places = np.empty(_MOST_PLACES, _PLACE)
-    vectors = np.empty((5, frame.cube.shape[2]), np.complex128)
+    vectors = np.empty((_SLOPES + 3, frame.cube.shape[2]), np.complex128)
+    waves = np.empty((2, len(steering.phases)), np.complex128)
     for track in tracks:
         if track.has_target or track.is_covered or track.is_in_doubt:
             continue
         gate = places[: _fill_gate(track, frame, model, places)]
         if not len(gate):
             continue
-        _steer(track, steering, model, vectors[0])
+        _steer(track, steering, model, waves, vectors)
         is_strong = track.is_confirmed and track.power_db > STRONG_DB
         fade = _STRONG_FADE_CHANCE if is_strong else _FADE_CHANCE
         present = (1 - fade) * _weigh(track, frame, steering, model, gate, vectors)
         track.evidence += frame.renewal * math.log(fade + present)
         if present > fade and not track.standstill_s:
-            _follow(track, frame, steering, model, gate, vectors, present / (present + fade))
+            _follow(track, frame, model, gate, vectors, present / (present + fade))
         if track.is_confirmed:  # Page's test
             track.evidence = max(track.evidence, 0.0)
             if track.evidence > _SEEN_EVIDENCE:
@@ -114,13 +123,20 @@ def _fill_gate(track: Any, frame: WhitenedFrame, model: Model, places: Array) ->
 
 
 @subkernel
-def _steer(track: Any, steering: Steering, model: Model, plane: Array) -> None:
+def _steer(track: Any, steering: Steering, model: Model, waves: Array, vectors: Array) -> None:
+    """Set the track's steering vector, and its slope along each direction cosine."""
+    plane, slope = waves[0], waves[1]
     ambiguity = math.floor((expected_doppler(track, model)[0] + 0.5) / model.bins + 0.5)
     for n in range(len(plane)):
         phase = ambiguity * steering.ambiguity_phases[n]
         for axis in range(1, model.axes):
             phase += steering.phases[n, axis - 1] * track.mean[axis, VALUE]
         plane[n] = complex(math.cos(phase), math.sin(phase))
+    multiply_into(steering.mixing, plane, vectors[_PLANE])
+    for axis in range(model.axes - 1):
+        for n in range(len(plane)):
+            slope[n] = 1j * steering.phases[n, axis] * plane[n]
+        multiply_into(steering.mixing, slope, vectors[_SLOPES + axis])
 
 
 @subkernel
@@ -132,7 +148,7 @@ def _weigh(
     For a fluctuating echo of SNR s in clutter of unknown power, the ratio is
     (1 − Λ·s / (1 + s))^(−N) / (1 + s).
     """
-    plane, white, cut = vectors[0], vectors[1], vectors[2]
+    plane, white, cut = vectors[_PLANE], vectors[_WHITE], vectors[_CUT]
     loss, group, gain, total = _MISMATCH, -1, 1.0, 0.0
     for axis in range(1, model.axes):
         loss += steering.spreads[axis - 1] * track.covariance[axis, VALUE, VALUE]
@@ -156,13 +172,7 @@ def _weigh(
 
 @subkernel
 def _follow(
-    track: Any,
-    frame: WhitenedFrame,
-    steering: Steering,
-    model: Model,
-    gate: Array,
-    vectors: Array,
-    trust: float,
+    track: Any, frame: WhitenedFrame, model: Model, gate: Array, vectors: Array, trust: float
 ) -> None:
     """Update a track by its gate's posterior. `trust` is the chance that its echo is there."""
     best, total = gate[0], 0.0
@@ -184,7 +194,7 @@ def _follow(
 
     at = best.doppler % model.bins, best.cell
     snapshot, whitener, power = frame.cube[at], frame.whiteners[frame.groups[at]], 0.0
-    _monopulse(track, snapshot, whitener, steering, vectors, trust * best.weight / total, model)
+    _monopulse(track, snapshot, whitener, vectors, trust * best.weight / total, model)
     for value in snapshot:
         power += np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
     over_background = math.exp(frame.log_ratios[at]) / frame.live_channels
@@ -193,26 +203,18 @@ def _follow(
 
 @subkernel
 def _monopulse(
-    track: Any,
-    snapshot: Array,
-    whitener: Array,
-    steering: Steering,
-    vectors: Array,
-    trust: float,
-    model: Model,
+    track: Any, snapshot: Array, whitener: Array, vectors: Array, trust: float, model: Model
 ) -> None:
     """Correct the direction by the ratio of an adaptive difference beam to the sum beam."""
-    plane, white, cut = vectors[0], vectors[1], vectors[2]
-    slope, difference = vectors[3], vectors[4]
+    plane, white, cut = vectors[_PLANE], vectors[_WHITE], vectors[_CUT]
+    difference = vectors[_DIFFERENCE]
     gain = whiten_into(whitener, plane, white)
     whiten_to_unit(whitener, snapshot, cut)
     amplitude = inner(white, cut) / gain
     power = amplitude.real**2 + amplitude.imag**2
     noise = max(1 - power * gain, _MISMATCH) / (len(plane) - 1)
     for axis in range(1, model.axes):
-        for n in range(len(plane)):
-            slope[n] = 1j * steering.phases[n, axis - 1] * plane[n]
-        whiten_into(whitener, slope, difference)
+        whiten_into(whitener, vectors[_SLOPES + axis - 1], difference)
         add_multiple(difference, -inner(white, difference) / gain, white)
         curvature = power * inner(difference, difference).real
         if curvature > 0:

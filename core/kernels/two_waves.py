@@ -6,7 +6,7 @@ import numpy as np
 
 from thetamle.core.arrays import Array
 from thetamle.core.kernels.jit import kernel, subkernel
-from thetamle.core.kernels.vectors import add_multiple, inner, phase_of, steer, whiten_into
+from thetamle.core.kernels.vectors import add_multiple, inner, whiten_into
 
 _LOADING = 1e-12
 _LONGEST_STEP_BEAMS = 0.2
@@ -41,50 +41,35 @@ def _solve(system: Array) -> None:
 
 @kernel
 def step_waves(
-    whiteners: Array,
-    cuts: Array,
-    elements: Array,
-    parameters: Array,
-    tangents: Array,
-    shares: Array,
-    steps: Array,
+    whiteners: Array, cuts: Array, steering: Array, slopes: Array, shares: Array, steps: Array
 ) -> None:
-    """parameters: (cells, 2, 4). tangents: (cells, 2, 1 or 2, 4), each about a beam long.
+    """steering: (cells, 2, N). slopes: (cells, 2, axes, N), its change per beam along each axis.
 
     shares: (3, cells), set to each wave's share of the whitened power, and to the residual's.
-    steps: (cells, 2, 4), zero on entry. It is set to a sum of `tangents` that cuts the residual.
+    steps: (cells, 2, axes), set to the beams to move along each axis to cut the residual.
     """
-    channels, count = cuts.shape[1], tangents.shape[2]
-    vectors = np.empty((6 + 2 * count, channels), np.complex128)
-    steering, pair, residual, slope, moves = (
-        vectors[:2],
-        vectors[2:4],
-        vectors[4],
-        vectors[5],
-        vectors[6:],
-    )
+    channels, count = cuts.shape[1], slopes.shape[2]
+    vectors, scales = np.empty((3 + 2 * count, channels), np.complex128), np.empty(2)
+    pair, residual, moves = vectors[:2], vectors[2], vectors[3:]
     system = np.empty((2 * count, 2 * count + 1))
     for cell in range(len(cuts)):
         whitener = whiteners[cell]
         total = whiten_into(whitener, cuts[cell], residual)
         for wave in range(2):
-            steer(elements, parameters[cell, wave], steering[wave])
-            scale = 1 / math.sqrt(whiten_into(whitener, steering[wave], pair[wave]))
+            scales[wave] = 1 / math.sqrt(whiten_into(whitener, steering[cell, wave], pair[wave]))
             for n in range(channels):
-                steering[wave, n] *= scale
-                pair[wave, n] *= scale
+                pair[wave, n] *= scales[wave]
         amplitudes = _project_out(pair, residual)
         for wave in range(2):
             shares[wave, cell] = abs(amplitudes[wave]) ** 2 / total
         shares[2, cell] = inner(residual, residual).real / total
 
-        # Find what a step along each tangent would add that new amplitudes could not.
+        # Find what a step along each axis would add that new amplitudes could not.
         for move in range(len(moves)):
             wave, axis = divmod(move, count)
+            whiten_into(whitener, slopes[cell, wave, axis], moves[move])
             for n in range(channels):
-                turn = 1j * phase_of(elements[n], tangents[cell, wave, axis])
-                slope[n] = turn * amplitudes[wave] * steering[wave, n]
-            whiten_into(whitener, slope, moves[move])
+                moves[move, n] *= amplitudes[wave] * scales[wave]
             _project_out(pair, moves[move])
         for move in range(len(moves)):
             for other in range(len(moves)):
@@ -94,7 +79,5 @@ def step_waves(
         _solve(system)
         for move in range(len(moves)):
             (wave, axis), beams = divmod(move, count), system[move, len(moves)]
-            if not np.isnan(beams):
-                beams = min(max(beams, -_LONGEST_STEP_BEAMS), _LONGEST_STEP_BEAMS)
-                for part in range(parameters.shape[2]):
-                    steps[cell, wave, part] += beams * tangents[cell, wave, axis, part]
+            beams = 0.0 if np.isnan(beams) else beams
+            steps[cell, wave, axis] = min(max(beams, -_LONGEST_STEP_BEAMS), _LONGEST_STEP_BEAMS)

@@ -63,19 +63,12 @@ def coherence(whitener: Array, direction: Array, other: Array, scratch: Array) -
 
 
 @subkernel
-def phase_of(element: Array, parameters: Array) -> float:
-    phase = 0.0
-    for n in range(len(parameters)):
-        phase += element[n] * parameters[n]
-    return phase
-
-
-@subkernel
-def steer(elements: Array, parameters: Array, steering: Array) -> None:
-    """steering ← exp(j · elements · parameters)."""
-    for n in range(len(elements)):
-        phase = phase_of(elements[n], parameters)
-        steering[n] = complex(math.cos(phase), math.sin(phase))
+def multiply_into(matrix: Array, source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        total = 0j
+        for j in range(len(source)):
+            total += matrix[i, j] * source[j]
+        target[i] = total
 
 
 @subkernel

@@ -28,7 +28,8 @@ class Cosines:
         self.axes = axes[: self.count]
         phases = phases @ axes.T
         spreads = np.maximum(phases[live].var(axis=0), 1e-3)
-        self.steering = Steering(*as_inputs(phases, elements[:, AMBIGUITY], spreads))
+        mixing = np.eye(len(phases), dtype=complex)
+        self.steering = Steering(*as_inputs(phases, elements[:, AMBIGUITY], spreads, mixing))
         self._of_parameters = np.linalg.pinv(phases[:, : self.count]) @ elements[:, :AMBIGUITY]
         self.beam = 1 / float(np.linalg.norm(manifold.in_beams(self.axes[0] @ unit_parameters)))
         self.period = manifold.period_beams * self.beam

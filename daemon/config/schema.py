@@ -188,6 +188,7 @@ class DetectorSettings:
     estimator: str = "tyler"
     method: str = "theta-mle"
     shortcut: bool = True
+    space_time: bool = False
 
     def __post_init__(self) -> None:
         share = self.audit_cpu_share
