@@ -1,6 +1,6 @@
 """The one chain from a stream's samples to its targets and tracks.
 
-    samples ─▶ repair ─▶ front end ─▶ windows ─▶ method ─▶ range limits ─▶ targets ─▶ tracks
+    samples ─▶ repair ─▶ front end ─▶ projection ─▶ method ─▶ range limits ─▶ targets ─▶ tracks
 
 The daemon, the commands and `thetamle.Radar` all run it. It has no configuration file, log or
 metrics: it returns what it did, and others count that and give advice on it.
@@ -9,24 +9,28 @@ metrics: it returns what it did, and others count that and give advice on it.
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube
+from thetamle.core.arrays import Array, Booleans, Complexes, Indices, as_cube
+from thetamle.core.checks import require
+from thetamle.core.detection.array_stream import ArrayStream, Arrived
 from thetamle.core.detection.detector import Detector, method_for_tracks, method_of
 from thetamle.core.detection.method import Method, Training
 from thetamle.core.detection.passes import Passes
-from thetamle.core.detection.stream_state import ClutterSummary, StreamState
-from thetamle.core.frontend import FrontEnd
-from thetamle.core.frontend.scales import Scales
+from thetamle.core.detection.stream_state import ClutterSummary
+from thetamle.core.detection.views import View, merged
+from thetamle.core.frontend import NEEDS_PULSES, FrontEnd
+from thetamle.core.frontend.scales import DopplerAxis, Scales
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.geometry.taps import Taps
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import batches
-from thetamle.core.reports.tables import NO_TARGETS, FrameTables, tabulate
+from thetamle.core.reports.tables import FrameTables, joined, tabulate
 from thetamle.core.reports.tally import Tally, alarms_by_band
 from thetamle.core.result import Findings
 from thetamle.core.tracks.tracker import Observed, Tracked, Tracker, TrackSettings
@@ -45,6 +49,7 @@ class ChainSettings:
     shortcut: bool = True  # whether cells that cannot be detections may go without a statistic
     tracks: TrackSettings = field(default_factory=TrackSettings)
     frame_period_s: float | None = None  # for frames that have no time
+    space_time: bool = False  # whether to adapt over Doppler as well; one channel implies it
 
 
 class Transformed(NamedTuple):
@@ -63,6 +68,7 @@ class Processed:
 
     tables: list[FrameTables]  # the detections and the targets of each frame
     result: Findings  # for each sector and cell
+    views: list[View]  # the same as the method saw it, with each detection's whitener
     transformed: Transformed
     snapshots: Complexes  # the cells, with zeros in the channels that were left out
     ranges: Indices  # the index of each range cell
@@ -135,38 +141,41 @@ class Processor:
         cells, ranges = transformed.cells, batches.ranges_of(frames, transformed.cells)
         transformed_s = time.perf_counter()
 
-        # 2. Move the training windows on, leave out faulty channels, and start the method.
-        method = self._thorough_method if every_statistic else self._method
-        stream.use(method)
+        # 2. Leave out faulty channels, project, move the windows on, and start the method.
+        stream.use(self._thorough_method if every_statistic else self._method)
         schedule = None
         if settings.resolves_doppler_ambiguities:
             schedule = settings.front_end.tdm_schedule(transformed.samples.shape)
         numbering = ranges.tolist() if len(frames) > 1 else None
         given = cells.snapshots, cells.secondary, cells.first_cell, numbering, schedule
-        decide = stream.begin(*given)
+        arrived = Arrived(*given, tapped=_tapped(settings, transformed))
+        decide = stream.begin(arrived)
         if self._beside:
             self._beside.use(self._joint)
-        beside = self._beside.begin(*given) if self._beside else None
-        training = stream.training(given=cells.secondary is not None)
+        beside = self._beside.begin(arrived) if self._beside else None
+        training, method = stream.training(given=cells.secondary is not None), stream.method
         clutter, faults = stream.clutter, self.faults
 
         def finish() -> Processed:
             # 3. Take the method's decision on each cell, within each sector's limits in range.
-            result, decided_s = decide(), time.perf_counter()
-            in_range = _in_range(settings, transformed.scales, ranges)
-            if in_range is not None:
-                result = result.confined_to(in_range)
+            in_range, sectors = (
+                _in_range(settings, transformed.scales, ranges),
+                settings.detector.sectors,
+            )
+            views = _confined(decide(), [*sectors], in_range)
+            result, decided_s = merged(views, [*sectors]), time.perf_counter()
 
             # 4. Group the detections into targets, with ranges, speeds and angles.
             snapshots = training.aperture.silenced(cells.snapshots)
             manifolds = {
                 name: manifold_of(sector, training.aperture, settings.spacing_wavelengths)
-                for name, sector in settings.detector.sectors.items()
+                for name, sector in sectors.items()
             }
-            tables = self._tabulate(frames, snapshots, result, manifolds, transformed.scales)
+            tables = self._tabulate(frames, views, result, transformed.scales)
             processed = Processed(
                 tables=tables,
                 result=result,
+                views=views,
                 transformed=transformed,
                 snapshots=snapshots,
                 ranges=ranges,
@@ -222,11 +231,11 @@ class Processor:
 
     def _start_streams(self) -> None:
         """The tracker needs the joint method, which therefore runs beside any other."""
-        window = self.settings.window
-        self._beside: StreamState | None = None
-        self._stream = StreamState(self._method, window, self._budget)
+        shared = self.settings.window, self._budget, self.settings.spacing_wavelengths
+        self._beside: ArrayStream | None = None
+        self._stream = ArrayStream(self._method, *shared)
         if self._tracker and self._joint is not self._method:
-            self._beside = StreamState(self._joint, window, self._budget)
+            self._beside = ArrayStream(self._joint, *shared)
 
     @property
     def faults(self) -> dict[int, ChannelFault]:
@@ -249,50 +258,67 @@ class Processor:
         return self._stream.size_bytes + (self._beside.size_bytes if self._beside else 0)
 
     def _tabulate(
-        self,
-        frames: Sequence[Frame],
-        snapshots: Complexes,
-        result: Findings,
-        manifolds: Mapping[str, Manifold],
-        scales: Scales,
+        self, frames: Sequence[Frame], views: Sequence[View], result: Findings, scales: Scales
     ) -> list[FrameTables]:
         counts, first_seq = batches.count_tested(result, len(frames)), self._output_seq
         self._output_seq += len(frames)
-        tables = [
-            FrameTables(frame.seq, frame.time_ns, first_seq + index, counts[index])
+        found = _found_in(views, frames, scales, self.settings.front_end.doppler_axis)
+        return [
+            FrameTables(frame.seq, frame.time_ns, first_seq + index, counts[index], *found[index])
             for index, frame in enumerate(frames)
         ]
-        doppler_axis = self.settings.front_end.doppler_axis
+
+
+def _tapped(settings: ChainSettings, frame: Transformed) -> Callable[[Taps], Complexes] | None:
+    """The frame through Doppler taps, if the method is to adapt over those."""
+    is_one_channel = frame.cells.snapshots.shape[-1] == 1
+    if not (settings.space_time or is_one_channel):
+        return None
+    name = "one channel" if is_one_channel else "detector.space_time"
+    require(settings.front_end.transform is not None, name, None, NEEDS_PULSES)
+    pulses = len(frame.cells.snapshots)
+    require(pulses > 1, name, None, f"needs frames of several pulses, and this one has {pulses}")
+    return cache(partial(settings.front_end.tapped, frame.repaired))
+
+
+def _confined(views: list[View], names: Sequence[str], in_range: Booleans | None) -> list[View]:
+    if in_range is None:
+        return views
+    return [view.confined_to(dict(zip(names, in_range, strict=True))) for view in views]
+
+
+def _found_in(
+    views: Sequence[View], frames: Sequence[Frame], scales: Scales, axis: DopplerAxis
+) -> list[tuple[Array, Array]]:
+    """Each frame's detections and targets."""
+    parts: list[list[tuple[Array, Array]]] = [[] for _ in frames]
+    for snapshots, manifolds, result in views:
         for index, cells, its_result in batches.split(result, len(frames)):
             cube, first_cell = as_cube(snapshots)[:, cells], frames[index].first_cell
-            found = tabulate(cube, first_cell, its_result, manifolds, scales, doppler_axis)
-            tables[index] = tables[index]._replace(detections=found[0], targets=found[1])
-        return tables
+            parts[index].append(tabulate(cube, first_cell, its_result, manifolds, scales, axis))
+    manifold, bins = next(iter(views[0].manifolds.values())), len(as_cube(views[0].snapshots))
+    return [joined(each, manifold, bins) for each in parts]
 
 
 def _track(
     tracker: Tracker,
     processed: Processed,
-    beside: Callable[[], Findings] | None,
+    beside: Callable[[], list[View]] | None,
     settings: ChainSettings,
 ) -> None:
     """Add the tracks to a frame. `beside` finishes the joint method, if that runs as a second."""
-    began_s, joint, targets = time.perf_counter(), processed.result, processed.tables[0].targets
-    frame, cube = processed.transformed.cells, as_cube(processed.snapshots)
-    manifolds, scales, axis = processed.manifolds, processed.scales, settings.front_end.doppler_axis
+    began_s, views, targets = time.perf_counter(), processed.views, processed.tables[0].targets
+    frame, scales = processed.transformed.cells, processed.scales
+    axis = settings.front_end.doppler_axis
     if beside:
-        joint = beside() if processed.in_range is None else beside().confined_to(processed.in_range)
-        targets = NO_TARGETS
-        if joint.detected.any():
-            _, targets = tabulate(cube, frame.first_cell, joint, manifolds, scales, axis)
-    assert joint.evidence
+        views = _confined(beside(), [*processed.manifolds], processed.in_range)
+        ((_, targets),) = _found_in(views, [frame], scales, axis)
     observed = Observed(
-        cube=cube,
+        cube=as_cube(processed.snapshots),
         first_cell=frame.first_cell,
         targets=targets,
-        evidence=joint.evidence,
-        detected=np.logical_or.reduce(joint.detected.reshape(-1, *cube.shape[:2])),
-        manifolds=manifolds,
+        views=views,
+        manifolds=processed.manifolds,
         range_limits_m=settings.range_limits_m,
         scales=scales,
         is_notched=axis.is_notched,

@@ -1,7 +1,7 @@
 """What the detector says about each cell."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -113,7 +113,10 @@ class Findings(Result):
 
     def confined_to(self, in_range: Booleans) -> Self:
         """The result with no detection outside `in_range`, which is (sectors, range cells)."""
-        allowed = in_range if self.detected.ndim == 2 else in_range[:, None]
+        return self.keeping(in_range if self.detected.ndim == 2 else in_range[:, None])
+
+    def keeping(self, allowed: Booleans) -> Self:
+        """The result with detections only in the cells that are `allowed`."""
         kept = self.detected & allowed
         return replace(
             self,
@@ -123,3 +126,8 @@ class Findings(Result):
             p_value=np.where(kept, self.p_value, np.nan),
             whiteners=self.whiteners[kept[self.detected]],
         )
+
+
+PER_CELL = [each.name for each in fields(Result) if each.name != "effective_secondary"]
+PER_CELL += ["margin_db", "steering_parameters"]
+"""The arrays of `Findings` whose last axes are the cells'."""

@@ -12,8 +12,10 @@ from thetamle.core.frontend import FrontEnd
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.directions import Box
+from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.geometry.sector import Sector
 from thetamle.core.geometry.surface import Surface
+from thetamle.core.geometry.taps import Taps
 from thetamle.core.messages import Frame
 from thetamle.core.processor import ChainSettings, Processor
 from thetamle.core.tracks.tracker import TrackSettings
@@ -34,6 +36,7 @@ def compile_kernels(with_tracks: bool = True) -> None:
         log_powers(Secondary.given(cube), whiteners)
         _follow_an_echo(cube.copy(), with_tracks)
     fit_two_waves(manifold, whiteners, window[:1], np.zeros((1, 4)))
+    ProjectedManifold.of(manifold, None, Taps(2, 4)).lengths(np.eye(4, dtype=complex)[None])
     Surface(np.eye(2, 4), Box(0, 0, 1, 0)).extent(whiteners)
 
 

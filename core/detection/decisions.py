@@ -11,8 +11,8 @@ from thetamle.core.detection.sieve import Sifted, near_estimate_jumps
 from thetamle.core.detection.speeds import resolve_speeds, theta_mle_leads
 from thetamle.core.engines.search import filters_and_gains
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.construction import AnySector, manifold_of
-from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
+from thetamle.core.geometry.construction import Domain, manifold_of
+from thetamle.core.geometry.manifold import PARAMETER_COUNT, Manifold, ambiguities_of
 from thetamle.core.geometry.sector import Sector
 from thetamle.core.result import TESTED, Findings, Skips, SolveCounts
 
@@ -20,7 +20,7 @@ from thetamle.core.result import TESTED, Findings, Skips, SolveCounts
 class CellResults:
     """The results of one call. Arrays are (sectors, cells), and steering parameters add an axis."""
 
-    def __init__(self, sectors: Sequence[AnySector], aperture: Aperture, skipped: Skips) -> None:
+    def __init__(self, sectors: Sequence[Domain], aperture: Aperture, skipped: Skips) -> None:
         self.manifolds = [manifold_of(sector, aperture) for sector in sectors]
         self._is_uniform_row = isinstance(sectors[0], Sector)
         self._numbers = numbers = np.full((LENGTH + 6, len(sectors), len(skipped)), np.nan)
@@ -149,7 +149,7 @@ class Decisions(CellResults):
         return self.as_findings(shape, whiteners, effective_secondary, partial, uses_power=False)
 
     def _resolve_speeds(self, sectors: Indices, cells: Indices, whiteners: Complexes) -> None:
-        is_aliased = self.steering_parameters[sectors, cells, AMBIGUITY] > 0
+        is_aliased = ambiguities_of(self.steering_parameters[sectors, cells]) > 0
         for sector in np.unique(sectors[is_aliased]).tolist():
             some = is_aliased & (sectors == sector)
             hits, cuts = (sector, cells[some]), self._cuts[cells[some]]

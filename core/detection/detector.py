@@ -5,17 +5,25 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import Complexes, as_cube, as_snapshots, require_secondary_fits
+from thetamle.core.arrays import (
+    MAX_DIMENSIONS,
+    Complexes,
+    as_cube,
+    as_snapshots,
+    require_secondary_fits,
+)
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.covariance.baselines import KnownCovariance, SampleCovariance
 from thetamle.core.covariance.tyler import Estimator, Tyler
+from thetamle.core.detection.array_stream import ArrayStream, Arrived
 from thetamle.core.detection.joint.method import Joint
 from thetamle.core.detection.method import Cells, Method, Settings
 from thetamle.core.detection.passes import Passes
-from thetamle.core.detection.stream_state import StreamState
 from thetamle.core.detection.theta_mle import ThetaMle
+from thetamle.core.detection.views import merged
 from thetamle.core.detection.workers import usable_cores
 from thetamle.core.engines.search import NO_SDP, searcher_of
 from thetamle.core.frontend.transforms import holds_beat_tones
@@ -23,7 +31,7 @@ from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.geometry.construction import AnySector, by_name, manifold_of
 from thetamle.core.geometry.positions import Region
-from thetamle.core.result import Result
+from thetamle.core.result import PER_CELL, Result
 from thetamle.core.thresholds.rules import require_rule
 from thetamle.core.windows.history import MemoryBudget
 from thetamle.core.windows.secondary import Neighbours, Secondary, Window
@@ -88,6 +96,9 @@ class Detector:
             return self._detect(cuts, Secondary.none(cuts[..., 0].size, cuts.shape[-1]))
         windows = as_snapshots(secondary, "secondary", min_axes=2)
         require_secondary_fits(cuts, windows)
+        if cuts.shape[-1] > MAX_DIMENSIONS:
+            result = Stream(self, Window(windows.shape[-2])).feed(cuts[None], windows[None])
+            return _squeezed(result, -cuts.ndim)
         return self._detect(cuts, Secondary.given(windows))
 
     def scan(self, snapshots: ArrayLike, window: Window) -> Result:
@@ -102,9 +113,13 @@ class Detector:
         if not self._has_scanned and holds_beat_tones(as_cube(frame)):
             warnings.warn(_RAW_SAMPLES, stacklevel=2)
         self._has_scanned = True
+        if frame.shape[-1] > MAX_DIMENSIONS:
+            return Stream(self, window).feed(frame)
         return self._detect(frame, Neighbours(frame[None], window))
 
     def _detect(self, snapshots: Complexes, training: Secondary | Neighbours) -> Result:
+        rule = f"can be a known covariance only for up to {MAX_DIMENSIONS} channels"
+        require(snapshots.shape[-1] <= MAX_DIMENSIONS, "estimator", None, rule)
         cells = Cells(snapshots, training, Aperture(snapshots.shape[-1]))
         return method_of(self, self._passes).begin(cells, None)()
 
@@ -113,8 +128,8 @@ class Stream:
     """A detector with the windows of one array. Feed it frames in order, from one thread."""
 
     def __init__(self, detector: Detector, window: Window) -> None:
-        method = method_of(detector, Passes(detector.threads))
-        self._state = StreamState(method, window, MemoryBudget(MAX_WINDOW_BYTES))
+        self._method = method_of(detector, Passes(detector.threads))
+        self._state = ArrayStream(self._method, window, MemoryBudget(MAX_WINDOW_BYTES))
 
     def feed(
         self, snapshots: ArrayLike, secondary: ArrayLike | None = None, first_cell: int = 0
@@ -124,7 +139,17 @@ class Stream:
         `secondary`, (..., cells, k, N), brings k new snapshots for each cell's own window.
         Without it, the windows are taken from this frame and those before it.
         """
-        return self._state.feed(snapshots, secondary, first_cell)
+        cuts = as_snapshots(snapshots, "snapshots", min_axes=2)
+        if secondary is not None:
+            secondary = as_snapshots(secondary, "secondary", min_axes=3, in_place=False)
+            require_secondary_fits(cuts, secondary)
+        views = self._state.begin(Arrived(cuts, secondary, first_cell))()
+        result, settings = merged(views, [*self._method.settings.sectors]), self._method.settings
+        if cuts.shape[-1] <= MAX_DIMENSIONS:
+            return result
+        if not isinstance(self._method.sectors[0], Region):  # its spacing is not known
+            result.azimuth_deg[:] = np.nan
+        return result if settings.named else _squeezed(result, -cuts.ndim)
 
     @property
     def resets(self) -> int:
@@ -135,6 +160,11 @@ class Stream:
     def faults(self) -> dict[int, ChannelFault]:
         """The channels that are left out, and why."""
         return self._state.faults
+
+
+def _squeezed(result: Result, axis: int) -> Result:
+    """The result without an axis that is one long."""
+    return replace(result, **{key: getattr(result, key).squeeze(axis) for key in PER_CELL})
 
 
 def method_for_tracks(detector: Detector, passes: Passes, every_statistic: bool) -> Method[Any]:

@@ -10,7 +10,7 @@ from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection
 from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimator, diagnose, usable
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.construction import AnySector, manifold_of
+from thetamle.core.geometry.construction import Domain, manifold_of
 from thetamle.core.geometry.manifold import PARAMETER_COUNT, Manifold
 from thetamle.core.result import TESTED, Skip, Skips, SolveCounts
 from thetamle.core.windows.secondary import Secondary
@@ -40,7 +40,7 @@ class Job:
     starts: Complexes | None
     aperture: Aperture
     estimator: Estimator
-    sectors: tuple[AnySector, ...]
+    sectors: tuple[Domain, ...]
 
     def __len__(self) -> int:
         return len(self.cuts)

@@ -1,15 +1,17 @@
 """The interface of a detection method. To add one, write a module and list it in `METHODS`."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from thetamle.core.arrays import Complexes
 from thetamle.core.covariance.tyler import Estimator
 from thetamle.core.detection.passes import Passes
+from thetamle.core.detection.projection import Projection
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.construction import AnySector, manifold_of
+from thetamle.core.geometry.construction import Domain, manifold_of
 from thetamle.core.geometry.manifold import Extent, Manifold
 from thetamle.core.result import Findings
 from thetamle.core.thresholds.sensitivity import Sensitivity
@@ -18,7 +20,7 @@ from thetamle.core.windows.secondary import Neighbours, Secondary
 
 @dataclass(frozen=True)
 class Settings:
-    sectors: dict[str, AnySector]
+    sectors: Mapping[str, Domain]
     named: bool  # whether results have an axis of sectors
     pfa: float
     engine: str
@@ -26,6 +28,7 @@ class Settings:
     estimator: Estimator
     every_statistic: bool  # if False, cells that cannot be detections may go without one
     gives_evidence: bool = False  # to a tracker; only the joint method can
+    is_projected: bool = False  # whether the snapshots hold beams or taps, in place of channels
 
     @property
     def solver(self) -> str:
@@ -56,6 +59,12 @@ class Training(NamedTuple):
     effective: int  # the effective sample count of those snapshots
     given: bool = False  # whether each cell brings its own training data
     spikiness: float = 1.0  # the slope of the clutter's tail, if the method has learned it
+    projection: Projection | None = None
+
+    @property
+    def dimensions(self) -> int:
+        """The size of each covariance."""
+        return self.projection.dimensions if self.projection else self.aperture.size
 
 
 class Learned(Protocol):
@@ -108,8 +117,24 @@ class Method(ABC, Generic[State]):
         """
 
     @abstractmethod
+    def _sensitivity(self, training: Training) -> Sensitivity:
+        """As `sensitivity`, but with each dimension taken for one element."""
+
     def sensitivity(self, training: Training) -> Sensitivity:
         """The sensitivity in the sector that has the most independent beams."""
+        if not training.projection:
+            return self._sensitivity(training)
+        size = training.dimensions
+        snr_db, ideal_db, mismatch_rad = self._sensitivity(
+            training._replace(aperture=Aperture(size))
+        )
+        gain_db = 10 * math.log10(training.aperture.size / size)
+        return Sensitivity(snr_db - gain_db, ideal_db - gain_db, mismatch_rad)
+
+    def within(self, manifolds: Mapping[str, Manifold], parts: int) -> Self:
+        """This method for one view of a projection, where `parts` views share a sector's `pfa`."""
+        settings = replace(self.settings, sectors=manifolds, named=True, is_projected=True)
+        return type(self)(replace(settings, pfa=settings.pfa / parts), self.passes)
 
     def manifolds(self, aperture: Aperture) -> list[Manifold]:
         return [manifold_of(sector, aperture) for sector in self.sectors]

@@ -11,7 +11,7 @@ import numpy as np
 from thetamle.core.arrays import Complexes, Floats, in_double
 from thetamle.core.constants import JOINT
 from thetamle.core.engines.search import searcher_of
-from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
+from thetamle.core.geometry.manifold import Manifold, ambiguities_of
 
 _NOISE_MARGIN, _LEAD = 1.3, 2.5
 
@@ -28,7 +28,7 @@ def resolve_speeds(
 
     Each row is a detection. whiteners: (rows, N, N). cuts: (rows, N). parameters: (rows, 4).
     """
-    fast = np.flatnonzero(parameters[:, AMBIGUITY] > 0)
+    fast = np.flatnonzero(ambiguities_of(parameters) > 0)
     if not len(fast):
         return parameters
     searcher = searcher_of(manifold.without_doppler_ambiguities)

@@ -28,7 +28,7 @@ class StreamState:
     """The state of one stream. Feed it frames in order, from one thread."""
 
     def __init__(self, method: Method[Any], window: Window, budget: MemoryBudget) -> None:
-        self._method, self._window, self._budget = method, window, budget
+        self.method, self._window, self._budget = method, window, budget
         self._layout = (0, 0)  # Doppler bins and channels
         self._queues, self._history = CellQueues(1, 0, 0), FrameHistory(window)
         self._watch, self.aperture = ChannelWatch(), Aperture(0)
@@ -37,9 +37,6 @@ class StreamState:
         self.size_bytes = 0
         self.resets = 0
         self.faults: dict[int, ChannelFault] = {}
-
-    def feed(self, snapshots: ArrayLike, secondary: ArrayLike | None, first_cell: int) -> Findings:
-        return self.begin(snapshots, secondary, first_cell)()
 
     def begin(
         self,
@@ -52,13 +49,13 @@ class StreamState:
         """As `Method.begin`. snapshots: (..., cells, N). secondary: (..., cells, k, N). Cells that
         bring `secondary` need not be adjacent, and `ranges` then gives their range indices."""
         cuts = as_snapshots(snapshots, "snapshots", min_axes=2)
-        require_channels(self._method.sectors[0], cuts.shape[-1])
+        require_channels(self.method.sectors[0], cuts.shape[-1])
         self._tdm_schedule = tdm_schedule
-        if secondary is not None or not self._method.sizes_its_windows:
+        if secondary is not None or not self.method.sizes_its_windows:
             require_enough_secondary(self._window.secondary, cuts.shape[-1])
         room_bytes = self._budget.limit_bytes - self._budget.used_bytes + self.size_bytes
-        require_room(self._method.state_bytes, room_bytes)
-        room_bytes -= self._method.state_bytes
+        require_room(self.method.state_bytes, room_bytes)
+        room_bytes -= self.method.state_bytes
         try:
             if secondary is None:
                 return self._feed_frame(cuts, first_cell, room_bytes)
@@ -68,12 +65,12 @@ class StreamState:
             return self._feed_cells(cuts, arrivals, ranges, room_bytes)
         finally:
             learned = self.learned
-            learned_bytes = self._method.state_bytes + learned.history_bytes if learned else 0
+            learned_bytes = self.method.state_bytes + learned.history_bytes if learned else 0
             self._charge(self._window_bytes + learned_bytes)
 
     def use(self, method: Method[Any]) -> None:
         """Continue with other sectors or another `pfa`, and keep the windows."""
-        resectored, self._method = method.sectors != self._method.sectors, method
+        resectored, self.method = method.sectors != self.method.sectors, method
         if resectored and self.learned:
             self.learned = method.new_state(self.aperture, self._window.secondary, self.learned)
 
@@ -111,9 +108,9 @@ class StreamState:
         self._check_channels(arrivals if arrivals.size else cuts, queues)
         if arrivals.shape[-2] >= self._window.secondary:
             # The windows are all new, so start cold.
-            return self._method.begin(Cells(cuts, windows, self.aperture), self.learned)
+            return self.method.begin(Cells(cuts, windows, self.aperture), self.learned)
         with queues.starts(self.aperture.size) as starts:
-            return self._method.begin(Cells(cuts, windows, self.aperture, starts), self.learned)
+            return self.method.begin(Cells(cuts, windows, self.aperture, starts), self.learned)
 
     def _feed_frame(
         self, frame: Complexes, first_cell: int, room_bytes: int
@@ -128,7 +125,7 @@ class StreamState:
         self._check_channels(frame, history if self._window.frames > 1 else None)
         spare_bytes = room_bytes - self._window_bytes
         cells = Cells(frame, windows, self.aperture, None, first_cell, spare_bytes)
-        return self._method.begin(cells, self.learned)
+        return self.method.begin(cells, self.learned)
 
     def _stores_for(self, cuts: Complexes) -> tuple[CellQueues, FrameHistory]:
         """A new shape gets empty stores, which replace the old only if the frame fits in memory."""
@@ -151,7 +148,7 @@ class StreamState:
         self, snapshots: Complexes, store: CellQueues | FrameHistory | None
     ) -> None:
         """Drop a faulty channel at once. Restore it when its bad samples have left `store`."""
-        if not self._method.settings.estimator.adapts:
+        if self.method.settings.is_projected or not self.method.settings.estimator.adapts:
             return
         before = self._watch.faults
         self._watch.observe(snapshots)
@@ -171,7 +168,7 @@ class StreamState:
             self._use_aperture(aperture)
 
     def _use_aperture(self, aperture: Aperture) -> None:
-        self.learned = self._method.new_state(aperture, self._window.secondary, self.learned)
+        self.learned = self.method.new_state(aperture, self._window.secondary, self.learned)
         self.aperture, self._queues.estimates[:] = aperture, 0
 
 

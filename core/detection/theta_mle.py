@@ -62,7 +62,7 @@ class ThetaMle(Method[EffectiveK]):
         findings = finish()  # the next frame would overwrite the windows
         return lambda: findings
 
-    def sensitivity(self, training: Training) -> Sensitivity:
+    def _sensitivity(self, training: Training) -> Sensitivity:
         (aperture, secondary, effective, *_), settings = training, self.settings
         length, width = widest = self.widest(aperture)
         law = settings.estimator.law(aperture.size, effective if self._learning else secondary)

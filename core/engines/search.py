@@ -2,19 +2,21 @@
 
 import math
 from collections import Counter
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Floats, as_inputs
+from thetamle.core.arrays import MAX_DIMENSIONS, Booleans, Complexes, Floats, as_inputs
 from thetamle.core.engines import direct, sdp
+from thetamle.core.engines.projected import ProjectedSearch
 from thetamle.core.engines.pruning import LagBound
 from thetamle.core.geometry.linear import LinearManifold
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
+from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.kernels.echoes import match_filters
 from thetamle.core.result import SolveCounts
 
-NO_SDP = "serves only a row whose elements lie on a uniform grid of at most 32 places"
+NO_SDP = "serves only a row of two or more elements that lie on a uniform grid of at most 32 places"
 
 _PRIOR_ODDS_ON_UNALIASED = 30.0  # a wrong ambiguity puts the speed out by a whole span
 
@@ -30,12 +32,14 @@ class Searcher:
         self.manifold = manifold
         self._row: LinearManifold | None = None  # if its elements lie on a uniform grid
         if isinstance(manifold, LinearManifold) and manifold.is_on_a_grid:
-            self._row = manifold
+            self._row = manifold if 0 < manifold.places.max() < MAX_DIMENSIONS else None
         self.is_expensive = not (self._row and self._row.is_uniform)
         """Whether a search costs far more than a covariance estimate, so that floors save time."""
 
     @property
     def has_sdp(self) -> bool:
+        if isinstance(self.manifold, ProjectedManifold):
+            return searcher_of(self.manifold.space).has_sdp
         return self._row is not None
 
     def maximise(
@@ -52,6 +56,10 @@ class Searcher:
         speed, unless that fits clearly worse.
         """
         floors = np.zeros(len(cuts)) if floors is None else floors
+        if isinstance(self.manifold, ProjectedManifold):
+            on_channels = partial(searcher_of(self.manifold.space).maximise, solves=solves)
+            search = ProjectedSearch(self.manifold, on_channels)
+            return search.maximise(whiteners, cuts, floors, engine)
         if not (self.is_expensive and floors.any()):
             return self._search(whiteners, cuts, floors, engine, solves)
         statistics, parameters = np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
@@ -65,10 +73,14 @@ class Searcher:
         """`maximise` for snapshots, (cells, N), with no clutter to whiten."""
         aperture = self.manifold.aperture
         cuts = np.ascontiguousarray(aperture.silenced(snapshots))
+        if not self.manifold.measures_angle:
+            return np.ones(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
         return self.maximise(aperture.white(len(cuts)), cuts)
 
     def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
         """False where a quick bound proves Λ to be under its floor. One whitener may serve all."""
+        if isinstance(self.manifold, ProjectedManifold):
+            return np.ones(len(cuts), bool)
         return self._bound.may_reach(whiteners, cuts, floors)
 
     @cached_property
@@ -106,7 +118,7 @@ class Searcher:
         return _best_ambiguity(found, aperture.size)
 
 
-searcher_of = lru_cache(maxsize=512)(Searcher)
+searcher_of = lru_cache(maxsize=2048)(Searcher)
 
 
 def filters_and_gains(

@@ -6,7 +6,7 @@ import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, as_inputs, unit_scaled
 from thetamle.core.engines.search import filters_and_gains, searcher_of
-from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
+from thetamle.core.geometry.manifold import Manifold, ambiguities_of
 from thetamle.core.kernels.two_waves import step_waves
 
 FEWEST_CHANNELS = 4  # with fewer, two waves explain any snapshot
@@ -39,7 +39,7 @@ def fit_two_waves(
     """
     cuts, whole = unit_scaled(cuts), manifold.whole
     found = _fit_from(whole, whiteners, cuts, first)
-    aliased = np.flatnonzero(found.steering_parameters[..., AMBIGUITY].any(axis=0))
+    aliased = np.flatnonzero(ambiguities_of(found.steering_parameters).any(axis=0))
     if len(aliased):
         unaliased, cells = whole.without_doppler_ambiguities, (whiteners[aliased], cuts[aliased])
         _, starts = searcher_of(unaliased).maximise(*cells)

@@ -5,14 +5,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from thetamle.core.arrays import MIN_CHANNELS, Booleans, Complexes, as_cube
+from thetamle.core.arrays import Booleans, Complexes, as_cube
 from thetamle.core.checks import require
 from thetamle.core.frontend import bursts
 from thetamle.core.frontend.codes import as_signed, is_real
 from thetamle.core.frontend.scales import DopplerAxis, Scales
 from thetamle.core.frontend.transforms import Fmcw, Transform
 from thetamle.core.geometry.aperture import TdmSchedule
+from thetamle.core.geometry.taps import Taps
 from thetamle.core.messages import Frame
+
+NEEDS_PULSES = (
+    'needs pulses, and the input is taken for cells: set frontend.kind to "doppler", "fmcw" or '
+    '"pulsed", and send frames of (pulses, samples, channels)'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +95,19 @@ class FrontEnd:
             cells = transform.apply(samples, self.taken(shape[-1]), shape[-1])
         return replace(frame, snapshots=cells)
 
+    def tapped(self, frame: Frame, taps: Taps) -> Complexes:
+        """As `process`, with several Doppler filters for each bin: (bins, range cells, taps, N)."""
+        assert self.transform
+        transform = replace(self.transform, doppler=replace(self.transform.doppler, taps=taps))
+        cells = replace(self, transform=transform).process(frame).snapshots
+        return cells.reshape(len(cells), -1, taps.count, cells.shape[2])
+
     def taken(self, available: int) -> tuple[int, ...]:
         """The input's channels that make up the array, in its order."""
         if self.channels is None:
             return tuple(range(available))
         rule = f"must be from 0 to {available - 1}, for the input's {available} channels"
-        fits = max(self.channels) < available and len(self.channels) >= MIN_CHANNELS
+        fits = 0 <= max(self.channels, default=-1) < available
         require(fits, "frontend.channels", list(self.channels), rule)
         return self.channels
 

@@ -1,5 +1,6 @@
 """Raw samples, (pulses, samples, channels), to cells, (Doppler bins, range cells, channels)."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,6 +12,7 @@ import scipy.ndimage
 
 from thetamle.core.arrays import Array, Complexes, Floats
 from thetamle.core.checks import require
+from thetamle.core.geometry.taps import Taps
 
 # Each leaves out its zero end points, so that no sample is wasted.
 WINDOWS: dict[str, Callable[[int], Floats]] = {
@@ -27,6 +29,7 @@ _SAMPLED_ROWS, _TONE_NEIGHBOURS, _TONE_OVER_FLOOR = 16, 25, 100.0
 class Doppler:
     window: str = "hann"
     remove_static: bool = False
+    taps: Taps | None = None  # these replace the window, and each range cell becomes one per tap
 
     def apply(self, profiles: Complexes) -> Complexes:
         """The transform over pulses, in FFT order. It may overwrite `profiles`."""
@@ -37,7 +40,14 @@ class Doppler:
             # zero velocity. The Doppler window's own weights would leave nothing in that bin.
             weights = _window("hann", len(profiles), 1, profiles.real.dtype)[:, None, None] ** 2
             profiles -= (profiles * weights).sum(axis=0) / weights.sum()
-        profiles = _tapered(self.window, profiles, axis=0, in_place=True)
+            if self.taps:
+                profiles += _noise_for_the_notch(profiles, weights / weights.sum())
+        if self.taps:
+            windows = self.taps.windows.astype(profiles.real.dtype)[:, None, :, None]
+            parts = np.ascontiguousarray(profiles).view(windows.dtype)[:, :, None] * windows
+            profiles = parts.view(profiles.dtype).reshape(len(parts), -1, profiles.shape[2])
+        else:
+            profiles = _tapered(self.window, profiles, axis=0, in_place=True)
         cells: Complexes = scipy.fft.fft(profiles, axis=0, overwrite_x=True)
         return cells
 
@@ -134,6 +144,18 @@ def holds_beat_tones(cube: Complexes) -> bool:
             floors = np.maximum(floors, nearby)
         # An offset is a tone at zero frequency, and cells may have one too.
         return bool((power > _TONE_OVER_FLOOR * floors)[3:-2].any())
+
+
+def _noise_for_the_notch(profiles: Complexes, weights: Floats) -> Complexes:
+    """As much noise as the removal of static echoes took, (cells, N), judged at the highest speed.
+
+    Without it the taps near zero speed would be singular, and the filter would trust the notch.
+    """
+    alternating = weights * (-1) ** np.arange(len(weights))[:, None, None]
+    levels = np.nan_to_num(np.abs((profiles * alternating).sum(axis=0)))
+    rng = np.random.default_rng(zlib.crc32(levels.tobytes()))  # the same frame gives the same
+    noise: Complexes = rng.standard_normal((*levels.shape, 2)).view(complex)[..., 0]
+    return noise * float(np.median(levels) / np.sqrt(np.log(4)))
 
 
 def _tapered(name: str, cube: Complexes, axis: int, in_place: bool = False) -> Complexes:

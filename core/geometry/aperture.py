@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.arrays import MAX_DIMENSIONS, Complexes, Floats
 
 
 class TdmSchedule(NamedTuple):
@@ -79,5 +79,7 @@ class Aperture:
         return whole
 
     def white(self, cells: int) -> Complexes:
-        """The whiteners, (cells, N, N), for white noise."""
-        return self.embedded(np.eye(self.size, dtype=complex)[None]).repeat(cells, axis=0)
+        """The whiteners, (cells, N, N), for white noise. A large array's share one matrix."""
+        one = self.embedded(np.eye(self.size, dtype=complex)[None])
+        shared = np.broadcast_to(one, (cells, *one.shape[1:]))
+        return shared if self.channels > MAX_DIMENSIONS else shared.copy()

@@ -9,13 +9,14 @@ import numpy as np
 from thetamle.core.checks import require
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import X
-from thetamle.core.geometry.linear import LinearManifold
+from thetamle.core.geometry.linear import LinearManifold, SingleElement
 from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
 from thetamle.core.geometry.planar import PlanarManifold
 from thetamle.core.geometry.positions import Region, axes_of
 from thetamle.core.geometry.sector import Sector
 
 AnySector = Sector | Region
+Domain = AnySector | Manifold  # under a projection, a method is given the manifold itself
 
 DEFAULT_NAME = "main"
 MAX_SECTORS = 64
@@ -40,20 +41,22 @@ def by_name(sectors: AnySector | Mapping[str, AnySector]) -> dict[str, AnySector
     return dict(sectors)
 
 
-def require_channels(sector: AnySector, channels: int) -> None:
-    if isinstance(sector, Region):
+def require_channels(sector: Domain, channels: int) -> None:
+    if isinstance(sector, Region) and channels > 1:
         rule = f"has {sector.channels} positions, and the data have {channels} channels"
         require(sector.channels == channels, "positions_wavelengths", None, rule)
 
 
 @lru_cache(maxsize=4 * MAX_SECTORS)
-def manifold_of(
-    sector: AnySector, aperture: Aperture, spacing_wavelengths: float = 0.5
-) -> Manifold:
+def manifold_of(sector: Domain, aperture: Aperture, spacing_wavelengths: float = 0.5) -> Manifold:
     """The sector's manifold. The element spacing serves only to turn a row's phases into angles.
 
     Doppler ambiguities are left out if an unaliased echo from another direction looks the same.
     """
+    if isinstance(sector, Manifold):
+        return sector
+    if aperture.channels == 1:
+        return SingleElement.alone()
     require_channels(sector, aperture.channels)
     manifold = _manifold(sector, aperture, spacing_wavelengths)
     return manifold if _resolves_ambiguities(manifold) else manifold.without_doppler_ambiguities

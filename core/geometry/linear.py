@@ -88,6 +88,10 @@ class LinearManifold(Manifold):
     def period_beams(self) -> float:
         return math.tau * self._beams_per_rad
 
+    def part(self, across: float, up: float, width: float, height: float) -> Self:
+        theta, beta = self.sector.theta, self.sector.beta
+        return replace(self, sector=Sector(theta + across * beta, min(width * beta, math.pi)))
+
     def directions_at(self, azimuths: Floats, elevations: Floats) -> Floats:
         phases = (self.sweep[0] * np.sin(azimuths)).clip(*edges(self.sector))
         return np.outer(X, phases)
@@ -153,10 +157,33 @@ class LinearManifold(Manifold):
         return reach_rad, Box((low + high) / 2, 0, (high - low) / 2, 0)
 
 
+class SingleElement(LinearManifold):
+    """One channel, which sees every direction alike."""
+
+    @classmethod
+    def alone(cls) -> Self:
+        return cls(Aperture(1), Sector(0.0, 0.0), np.zeros(1), spacing_wavelengths=0.5)
+
+    @property
+    def measures_angle(self) -> bool:
+        return False
+
+    @cached_property
+    def whole(self) -> Self:
+        return self
+
+    def tangents(self, parameters: Floats) -> Floats:
+        return steering_parameters_of(np.zeros((*parameters.shape[:-1], 0, 1)))
+
+    def bearings(self, parameters: Floats) -> Bearings:
+        return Bearings(*np.full((4, *parameters.shape[:-1]), np.nan))
+
+
 def _on_a_grid(wavelengths: Floats) -> tuple[Floats, float]:
     """The positions in steps of the coarsest grid that fits them, if any does, and the step."""
     offsets = wavelengths - wavelengths.min()
-    for steps in range(1, MAX_DIMENSIONS if len(offsets) <= MAX_DIMENSIONS else 4 * MAX_CHANNELS):
+    most_places = MAX_DIMENSIONS if len(offsets) <= MAX_DIMENSIONS else 4 * MAX_CHANNELS
+    for steps in range(1, most_places):
         spacing = float(offsets.max()) / steps or _STEP_OFF_GRID_WAVELENGTHS
         places = (offsets / spacing).round()
         if np.abs(places * spacing - offsets).max() < SAME_PLACE_WAVELENGTHS:

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Floats
+from thetamle.core.arrays import MAX_DIMENSIONS, Booleans, Complexes, Floats
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import Box, Y
+from thetamle.core.geometry.grid import Grid
 from thetamle.core.geometry.surface import Surface
 
 PARAMETER_COUNT, AMBIGUITY = 4, 3
@@ -103,10 +104,37 @@ class Manifold(ABC):
     def parameters_toward(self, toward: Floats) -> Floats:
         """The steering parameters, (..., 4), of unaliased echoes from unit vectors, (..., 3)."""
 
+    @abstractmethod
+    def part(self, across: float, up: float, width: float, height: float) -> Self:
+        """The manifold over another box, in units that run from −1 to 1 over the sector."""
+
     @cached_property
     def elements(self) -> Floats:
         """Each element's phase for a unit of each steering parameter, (N, 4)."""
         return np.column_stack([self._offsets, self.aperture.ambiguity_phases])
+
+    @property
+    def measures_angle(self) -> bool:
+        return True
+
+    @property
+    def doppler_ambiguities(self) -> int:
+        return self.aperture.doppler_ambiguities
+
+    @property
+    def tap_count(self) -> int:
+        """The Doppler taps of a snapshot. With several, a search also finds `fractions_of`."""
+        return 1
+
+    @property
+    def on_channels(self) -> "Manifold":
+        """The manifold before any projection."""
+        return self
+
+    @cached_property
+    def mixing(self) -> Complexes:
+        """The matrix that turns a wave on the channels into a snapshot, at a bin's centre."""
+        return np.eye(self.aperture.channels, dtype=complex)
 
     @property
     def is_upright(self) -> bool:
@@ -133,17 +161,17 @@ class Manifold(ABC):
 
     @cached_property
     def white(self) -> Extent:
-        length, area = (float(each[0]) for each in self._extent(self.aperture.white(1), np.float64))
+        length, area = (float(each[0]) for each in self.extent(self.aperture.white(1), np.float64))
         return Extent(length, area / length if area else 0.0)
 
     def lengths(self, whiteners: Complexes, dtype: Any = np.float64) -> Floats:
         """Each cell's L: the length at the white sector's width that gives as many false alarms."""
-        length, area = self._extent(whiteners, dtype)
+        length, area = self.extent(whiteners, dtype)
         if not (width := self.white.width):
             return length
         return (length + _LENGTH_PER_AREA * area) / (1 + _LENGTH_PER_AREA * width)
 
-    def _extent(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
+    def extent(self, whiteners: Complexes, dtype: Any) -> Sequence[Floats]:
         """Clutter is slow, so it lies in the first Doppler ambiguity and the others are white."""
         length, area = self.measure(whiteners, dtype)
         if others := self.aperture.doppler_ambiguities - 1:
@@ -152,10 +180,15 @@ class Manifold(ABC):
         return length, area
 
     @cached_property
-    def surfaces(self) -> list[Surface]:
-        scale, box = self.sweep
+    def surfaces(self) -> list[Surface | Grid]:
         ambiguities = range(self.aperture.doppler_ambiguities)
-        return [Surface(self.elements_in(each, scale), box, self.hole) for each in ambiguities]
+        return [self.surface_over(self.sweep[1], each) for each in ambiguities]
+
+    def surface_over(self, box: Box, ambiguity: int = 0) -> Surface | Grid:
+        elements = self.elements_in(ambiguity, self.sweep[0])
+        if len(elements) > MAX_DIMENSIONS:
+            return Grid(elements, box)
+        return Surface(elements, box, self.hole)
 
     def steering(self, parameters: Floats) -> Complexes:
         """The steering vectors, (..., N), of steering parameters, (..., 4)."""
@@ -204,3 +237,13 @@ def steering_parameters_of(directions: Floats) -> Floats:
     parameters = np.zeros((*directions.shape[:-1], PARAMETER_COUNT))
     parameters[..., : directions.shape[-1]] = directions
     return parameters
+
+
+def ambiguities_of(parameters: Floats) -> Floats:
+    """The whole Doppler spans by which each echo is faster than its bin. parameters: (..., 4)."""
+    return np.rint(parameters[..., AMBIGUITY])
+
+
+def fractions_of(parameters: Floats) -> Floats:
+    """δ, each echo's distance from its bin's centre in cycles per pulse. It is 0 without taps."""
+    return parameters[..., AMBIGUITY] - ambiguities_of(parameters)

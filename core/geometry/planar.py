@@ -10,6 +10,7 @@ import numpy as np
 
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.geometry.directions import Box, Y, Z, angles_of, unit_vectors
+from thetamle.core.geometry.grid import Grid
 from thetamle.core.geometry.manifold import (
     AMBIGUITY,
     BEAMS_PER_RAD,
@@ -61,6 +62,12 @@ class PlanarManifold(Manifold):
     @property
     def boresight(self) -> Floats:
         return Y if self.normal is None else self.normal
+
+    def part(self, across: float, up: float, width: float, height: float) -> Self:
+        azimuth, elevation, half_width, half_height = self.box
+        centre = azimuth + across * half_width, elevation + up * half_height
+        halves = min(width * half_width, math.pi), min(height * half_height, _HALF_PI)
+        return replace(self, box=Box(*centre, *halves))
 
     def sample_elevations_deg(self, count: int) -> list[float]:
         elevations = self.box.elevation + self.box.half_height * np.linspace(-1, 1, count)
@@ -156,8 +163,8 @@ class PlanarManifold(Manifold):
         return [Box(*each) for each in self.box.parts(*counts).tolist()]
 
     @cached_property
-    def _parts(self) -> list[Surface]:
-        return [Surface(self.elements_in(0), box) for box in self._part_boxes]
+    def _parts(self) -> list[Surface | Grid]:
+        return [self.surface_over(box) for box in self._part_boxes]
 
     @cached_property
     def _distinct_share(self) -> float:

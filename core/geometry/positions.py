@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Booleans, Floats
+from thetamle.core.arrays import MAX_CHANNELS, MAX_DIMENSIONS, MIN_CHANNELS, Booleans, Floats
 from thetamle.core.checks import SettingError, require
 from thetamle.core.geometry.directions import Box
+from thetamle.core.geometry.grid import GRID_RAD
 from thetamle.core.geometry.sector import require_angle
 from thetamle.core.geometry.surface import tile_counts
 
@@ -17,6 +18,7 @@ SAME_PLACE_WAVELENGTHS = 1e-4  # so that rounded positions still make a line, a 
 
 _WIDEST_WAVELENGTHS = 1000
 _MOST_TILES = 2**19
+_MOST_GRID_VALUES = 2**25  # of a large array's steering vectors, over a half space
 _USUAL_ELEVATION_DEG = 60.0
 _NAME = "positions_wavelengths"
 
@@ -127,4 +129,9 @@ def _checked(given: ArrayLike) -> Floats:
     require(span > SAME_PLACE_WAVELENGTHS, _NAME, None, rule)
     rule = f"they span {span:g} wavelengths: must span at most {_WIDEST_WAVELENGTHS}"
     require(span <= _WIDEST_WAVELENGTHS, _NAME, None, rule)
+    if len(positions) > MAX_DIMENSIONS and len(axes_of(positions)) > 1:
+        offsets, half_space = positions - positions.mean(axis=0), Box(0, 0, *[math.pi / 2] * 2)
+        points = math.prod(tile_counts(math.tau * offsets, half_space, GRID_RAD))
+        rule = f"{len(positions)} elements over {span:g} wavelengths have too many beams to search"
+        require(points * len(positions) <= _MOST_GRID_VALUES, _NAME, None, rule)
     return positions.astype(float)

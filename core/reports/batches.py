@@ -1,16 +1,13 @@
 """Small messages that bring their own training data are tested together, as one frame."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from thetamle.core.arrays import Indices
 from thetamle.core.messages import Frame
-from thetamle.core.result import Findings, Result
-
-_PER_CELL = [each.name for each in fields(Result) if each.name != "effective_secondary"]
-_PER_CELL.append("steering_parameters")
+from thetamle.core.result import PER_CELL, Findings
 
 
 def join(frames: Sequence[Frame]) -> Frame:
@@ -48,5 +45,5 @@ def split(result: Findings, frame_count: int) -> Iterator[tuple[int, slice, Find
     owners = np.nonzero(result.detected)[-1] // width
     for index in np.unique(owners).tolist():
         cells = slice(index * width, (index + 1) * width)
-        arrays = {name: getattr(result, name)[..., cells] for name in _PER_CELL}
+        arrays = {name: getattr(result, name)[..., cells] for name in PER_CELL}
         yield index, cells, replace(result, **arrays, whiteners=result.whiteners[owners == index])

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, Indices, as_inputs
+from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, as_inputs
 from thetamle.core.constants import JOINT
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, LEAST_POWER_RATIO, fit_two_waves
 from thetamle.core.frontend.scales import DopplerAxis
-from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
+from thetamle.core.geometry.manifold import PARAMETER_COUNT, Manifold, ambiguities_of
 from thetamle.core.kernels.echoes import climb, mark_distinct
 from thetamle.core.reports.targets import Echoes, Hits
 
@@ -41,11 +41,19 @@ def find_echoes(
     echoes = Echoes(tops, tops, sizes[tops], hits.steering_parameters[tops], hits.power_db[tops])
     echoes = _with_pairs_split(cube, echoes, hits.take(tops), manifolds)
 
-    distinct, manifold = np.ones(len(echoes.hits), bool), manifolds[0]  # all have the same elements
-    beams = manifold.in_beams(echoes.steering_parameters)
-    places = as_inputs(hits.bins[echoes.hits], hits.cells[echoes.hits], beams)
-    mark_distinct(*places, (len(cube), float(manifold.period_beams)), distinct)
-    return echoes.take(np.flatnonzero(distinct))
+    beams = manifolds[0].in_beams(echoes.steering_parameters)  # all have the same elements
+    places = hits.bins[echoes.hits], hits.cells[echoes.hits], beams
+    return echoes.take(np.flatnonzero(are_distinct(*places, len(cube), manifolds[0])))
+
+
+def are_distinct(
+    bins: Indices, cells: Indices, beams: Floats, bin_count: int, manifold: Manifold
+) -> Booleans:
+    """False for each echo that touches an earlier one within half a beam. beams: (echoes, 3)."""
+    distinct = np.ones(len(cells), bool)
+    periods = bin_count, float(manifold.period_beams)
+    mark_distinct(*as_inputs(bins, cells, beams), periods, distinct)
+    return distinct
 
 
 def _with_pairs_split(
@@ -80,7 +88,7 @@ def _pairs(cube: Complexes, peaks: Hits, manifold: Manifold) -> tuple[Indices, F
     channels, residual = manifold.aperture.size, 1 - peaks.statistics
     noise = 10 ** (-peaks.power_db / 10) / channels  # one channel's, as a share of the cell's power
     # Two unaliased echoes can look much like one aliased echo.
-    aliased = peaks.steering_parameters[:, AMBIGUITY] > 0
+    aliased = ambiguities_of(peaks.steering_parameters) > 0
     least = np.maximum(np.where(aliased, 0, LEAST_POWER_RATIO / 2), JOINT.second_wave_snr * noise)
     rows = np.flatnonzero(residual > least)
     if channels < FEWEST_CHANNELS or not len(rows):

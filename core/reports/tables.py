@@ -1,7 +1,7 @@
 """A frame's detections and targets as tables, and those tables as a message for the wire."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,9 +11,10 @@ from msgspec.structs import force_setattr
 from thetamle.core.arrays import Array, Complexes, Floats, Indices
 from thetamle.core.engines.search import filters_and_gains
 from thetamle.core.frontend.scales import DopplerAxis, Scales, signed_bin
-from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
+from thetamle.core.geometry.directions import unit_vectors
+from thetamle.core.geometry.manifold import PARAMETER_COUNT, Manifold, ambiguities_of, fractions_of
 from thetamle.core.messages import Detection, Report, Target, Track
-from thetamle.core.reports.echoes import find_echoes
+from thetamle.core.reports.echoes import are_distinct, find_echoes
 from thetamle.core.reports.targets import Echoes, Hits, Peaks, measure_peaks, merge
 from thetamle.core.result import Findings
 
@@ -114,6 +115,24 @@ def tabulate(
     return _sorted(detections) if len(manifolds) > 1 else detections, _sorted(targets)
 
 
+def joined(
+    parts: Sequence[tuple[Array, Array]], manifold: Manifold, bins: int
+) -> tuple[Array, Array]:
+    """The detections and targets of several views. An echo on their border gives one target."""
+    if len(parts) < 2:
+        return parts[0] if parts else (NO_DETECTIONS, NO_TARGETS)
+    detections, targets = map(np.concatenate, zip(*parts, strict=True))
+    targets = targets[np.argsort(-np.nan_to_num(targets["snr_db"]), kind="stable")]
+    beams = manifold.in_beams(manifold.parameters_toward(directions_of(targets)))
+    distinct = are_distinct(targets["doppler"], targets["cell"], beams, bins, manifold)
+    return _sorted(detections), _sorted(targets[distinct])
+
+
+def directions_of(table: Array) -> Floats:
+    """The unit vectors, (rows, 3), toward a table's rows. An unknown angle counts as 0."""
+    return unit_vectors(*np.nan_to_num(np.radians([table["azimuth_deg"], table["elevation_deg"]])))
+
+
 def as_rows(kind: type[Row], table: Array) -> list[Row]:
     """A table's rows as wire messages, in which an unknown value is None."""
     if not len(table):
@@ -154,6 +173,8 @@ def _find_echoes(
     manifold = manifolds[-1]  # all have the same elements
     filters, _ = filters_and_gains(manifold, hits.whiteners, hits.steering_parameters)
     peaks = measure_peaks(cube, hits, filters)
+    if manifold.tap_count > 1:  # the search has measured this, and with the clutter nulled
+        peaks.doppler_offsets[:] = fractions_of(hits.steering_parameters) * len(cube)
     if uses_power:
         return find_echoes(cube, hits, filters, peaks.amplitudes, manifolds, doppler_axis), peaks
     beams = manifold.in_beams(hits.steering_parameters)
@@ -177,8 +198,8 @@ def positions(manifold: Manifold, parameters: Floats, range_m: Any) -> Columns:
 
 def _signed_bins(manifold: Manifold, parameters: Floats, bins: Indices, bin_count: int) -> Indices:
     """The slowest speed, in Doppler bins, that lies in each bin and in its Doppler ambiguity."""
-    span = manifold.aperture.doppler_ambiguities * bin_count
-    unaliased = signed_bin(bins, bin_count) + parameters[:, AMBIGUITY].astype(int) * bin_count
+    span = manifold.doppler_ambiguities * bin_count
+    unaliased = signed_bin(bins, bin_count) + ambiguities_of(parameters).astype(int) * bin_count
     signed: Indices = signed_bin(unaliased % span, span)
     return signed
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from thetamle.core.arrays import Array, Complexes, Floats, as_inputs
 from thetamle.core.frontend.scales import signed_bin
-from thetamle.core.geometry.directions import unit_vectors
-from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
+from thetamle.core.geometry.manifold import AMBIGUITY, Manifold, ambiguities_of
 from thetamle.core.kernels.track_filters import PLOT, Model
 from thetamle.core.kernels.track_looks import WEAKEST_SNR, Steering
+from thetamle.core.reports.tables import directions_of
 from thetamle.core.result import Cues
 
 _BEST_SNR = 300.0  # a real array's own errors leave a fortieth of a beam, and a 17th of a cell
@@ -28,10 +28,13 @@ class Cosines:
         self.axes = axes[: self.count]
         phases = phases @ axes.T
         spreads = np.maximum(phases[live].var(axis=0), 1e-3)
-        mixing = np.eye(len(phases), dtype=complex)
-        self.steering = Steering(*as_inputs(phases, elements[:, AMBIGUITY], spreads, mixing))
+        self.steering = Steering(
+            *as_inputs(phases, elements[:, AMBIGUITY], spreads, manifold.mixing)
+        )
         self._of_parameters = np.linalg.pinv(phases[:, : self.count]) @ elements[:, :AMBIGUITY]
-        self.beam = 1 / float(np.linalg.norm(manifold.in_beams(self.axes[0] @ unit_parameters)))
+        self.beam = 1.0  # unused with one channel
+        if self.count:
+            self.beam /= float(np.linalg.norm(manifold.in_beams(axes[0] @ unit_parameters)))
         self.period = manifold.period_beams * self.beam
 
     def of_parameters(self, parameters: Floats) -> Floats:
@@ -69,8 +72,7 @@ class Plotter:
         """One plot for each target, with the strongest first."""
         if not len(targets):
             return np.zeros(0, PLOT)
-        angles = np.radians([targets["azimuth_deg"], targets["elevation_deg"]])
-        cosines = unit_vectors(*np.where(np.isnan(angles), 0, angles)) @ self._cosines.axes.T
+        cosines = directions_of(targets) @ self._cosines.axes.T
         snapshots = self._cube[targets["doppler"], targets["cell"] - self._first_cell]
         snrs = self._cube.shape[2] * 10 ** (np.fmin(targets["snr_db"], targets["power_db"]) / 10)
         plots = self._plots(targets["fine_cell"], cosines, np.fmax(snrs, WEAKEST_SNR), snapshots)
@@ -89,7 +91,7 @@ class Plotter:
         cosines = self._cosines.of_parameters(cues.steering_parameters)
         snrs = np.full(len(cells), 1.5 * WEAKEST_SNR)
         plots = self._plots(cells + self._first_cell, cosines, snrs, self._cube[bins, cells])
-        ambiguities = cues.steering_parameters[:, AMBIGUITY]
+        ambiguities = ambiguities_of(cues.steering_parameters)
         span = self._model.ambiguities * bin_count
         unfolded = (signed_bin(bins, bin_count) + ambiguities * bin_count) % span
         plots["doppler"] = signed_bin(unfolded, span)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from thetamle.core.arrays import Array, Booleans, Complexes, as_inputs
+from thetamle.core.arrays import Array, Complexes, as_cube, as_inputs
 from thetamle.core.checks import require
+from thetamle.core.detection.views import View
 from thetamle.core.frontend.scales import Scales
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.kernels import (
@@ -29,7 +30,7 @@ from thetamle.core.kernels.track_filters import (
     Model,
 )
 from thetamle.core.messages import Frame
-from thetamle.core.result import Evidence
+from thetamle.core.result import Cues
 from thetamle.core.tracks.clock import FrameClock
 from thetamle.core.tracks.plots import Cosines, Plotter, cosines_of, impurities
 from thetamle.core.tracks.table import tabulate_tracks
@@ -61,8 +62,7 @@ class Observed(NamedTuple):
     cube: Complexes  # (Doppler bins, range cells, N)
     first_cell: int
     targets: Array
-    evidence: Evidence
-    detected: Booleans  # (Doppler bins, range cells)
+    views: Sequence[View]  # of the joint method, which gives evidence
     manifolds: Mapping[str, Manifold]  # by sector
     range_limits_m: Mapping[str, tuple[float, ...]]
     scales: Scales
@@ -105,26 +105,26 @@ class Tracker:
         layout = seen.cube.shape[::2], seen.scales, axes.axes.round(6).tobytes()
         if layout != self._layout or not 0 < elapsed_s < 10 * model.manoeuvre_s:
             self._layout, self._tracks = layout, self._tracks[:0]
-        tracks, first_id = self._tracks, self._last_id
+        tracks, first_id, cells = self._tracks, self._last_id, seen.cube[..., 0].size
         plotter = Plotter(seen.cube, seen.first_cell, axes, model)
 
         # 1. Predict, and give each track its targets.
         track_filters.predict(tracks, elapsed_s, frames, model)
         targets = plotter.of_targets(seen.targets, [*seen.manifolds])
-        unclaimed = _associate(tracks, targets, seen.detected.size, model)
+        unclaimed = _associate(tracks, targets, cells, model)
 
         # 2. Each of the other tracks looks for its echo under the threshold.
-        track_looks.look(tracks, _whitened(seen), axes.steering, model)
+        _look(tracks, seen, axes.steering, model)
 
         # 3. Confirm and end tracks, mark the ghosts, and give out numbers.
         least_evidence = -math.log(settings.pfa)
         _end_outside_the_sectors(tracks, seen, least_evidence, model)
         dropped = track_life.review(tracks, elapsed_s, least_evidence, model)
-        has_strays = self._has_strays(tracks, targets, seen.detected.size)
+        has_strays = self._has_strays(tracks, targets, cells)
         self._last_id = track_ghosts.name_tracks(tracks, elapsed_s, has_strays, first_id, model)
 
         # 4. Begin tentative tracks at the targets that are left, and at the cues.
-        cues = plotter.of_cues(seen.evidence.cues)
+        cues = plotter.of_cues(_cues(seen))
         living = np.flatnonzero(~tracks["has_ended"])
         living = living[np.argsort(~tracks["is_confirmed"][living], kind="stable")]
         room = min(len(living) + len(unclaimed) + len(cues), _MOST_TRACKS)
@@ -184,7 +184,7 @@ def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: flo
         range_start_m=float(scales.range_start_m),
         range_step_m=float(step_m),
         bins=bins,
-        ambiguities=next(iter(seen.manifolds.values())).aperture.doppler_ambiguities,
+        ambiguities=next(iter(seen.views[0].manifolds.values())).doppler_ambiguities,
         bins_per_mps=bins_per_mps,
         cosine_period=axes.period,
         beam_cosine=axes.beam,
@@ -196,18 +196,47 @@ def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: flo
     )
 
 
-def _whitened(seen: Observed) -> track_looks.WhitenedFrame:
-    evidence, shape = seen.evidence, seen.detected.shape
+def _look(tracks: Array, seen: Observed, steering: track_looks.Steering, model: Model) -> None:
+    """Each track looks in the view whose beams hold the most of an echo from its direction."""
+    mixings = as_inputs(*(next(iter(view.manifolds.values())).mixing for view in seen.views))
+    owners = np.zeros(len(tracks), int)
+    if len(mixings) > 1:
+        phases = steering.phases[:, : model.axes - 1] @ tracks["mean"][:, 1 : model.axes, VALUE].T
+        owners = np.linalg.norm(np.array(mixings) @ np.exp(1j * phases), axis=1).argmax(axis=0)
+    for index in np.unique(owners).tolist():
+        own = slice(None) if len(mixings) == 1 else owners == index
+        some, frame = tracks[own], _whitened(seen.views[index], seen)
+        track_looks.look(some, frame, steering._replace(mixing=mixings[index]), model)
+        tracks[own] = some
+
+
+def _whitened(view: View, seen: Observed) -> track_looks.WhitenedFrame:
+    evidence, shape = view.result.evidence, seen.cube.shape[:2]
+    assert evidence
     # A peak that fits no single plane wave may hold a second object, whose track may look there.
     shared = seen.targets[impurities(seen.targets) > 2 * IMPURITY_SPREAD]
-    taken = seen.detected.copy()
+    taken = np.logical_or.reduce(view.result.detected.reshape(-1, *shape))
     taken[shared["doppler"], shared["cell"] - seen.first_cell] = False
     maps = evidence.groups.reshape(shape), evidence.log_ratios.reshape(shape), taken
-    arrays = as_inputs(seen.cube, evidence.whiteners, evidence.odds_factors, *maps)
-    live = next(iter(seen.manifolds.values())).aperture.size
+    arrays = as_inputs(as_cube(view.snapshots), evidence.whiteners, evidence.odds_factors, *maps)
+    live = next(iter(view.manifolds.values())).aperture.size
     return track_looks.WhitenedFrame(
         *arrays, seen.first_cell, live, evidence.spikiness, evidence.renewal
     )
+
+
+def _cues(seen: Observed) -> Cues:
+    """The best cues of all views: no more for each sector than one view gives."""
+    parts, names = [], [*seen.manifolds]
+    for view in seen.views:
+        assert view.result.evidence
+        cues, sectors = view.result.evidence.cues, np.array([*map(names.index, view.manifolds)])
+        parts.append(cues._replace(sectors=sectors[cues.sectors]))
+    if len(parts) == 1:
+        return parts[0]
+    cues = Cues._make(map(np.concatenate, zip(*parts, strict=True)))
+    best = cues.p_values.argsort()[: len(names) * max(len(each.cells) for each in parts)]
+    return Cues._make(each[best] for each in cues)
 
 
 def _end_outside_the_sectors(

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from thetamle.core import Detector, Sector, Window
-from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
+from thetamle.core.arrays import MAX_CHANNELS, MAX_DIMENSIONS, MIN_CHANNELS
 from thetamle.core.checks import SettingError, require, require_choice, require_count
 from thetamle.core.detection.detector import METHODS
-from thetamle.core.frontend import FrontEnd
+from thetamle.core.frontend import NEEDS_PULSES, FrontEnd
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import DEFAULT_NAME, AnySector, by_name, manifold_of
 from thetamle.core.geometry.manifold import Manifold
@@ -236,7 +236,13 @@ class Config:
             rule = "needs a range scale: give frontend.range_step_m, or the radar's own settings"
             require(scaled, f"{key}.range_m", list(sector.range_m or ()), rule)
         channels = self.live_channels()
-        if channels and not METHODS[self.detector.method].sizes_its_windows:
+        has_pulses = self.front_end.transform is not None
+        require(
+            has_pulses or not self.detector.space_time, "detector.space_time", None, NEEDS_PULSES
+        )
+        if channels and not (
+            self.projects(channels) or METHODS[self.detector.method].sizes_its_windows
+        ):
             require_enough_secondary(self.window.secondary, channels)
         if self.control.is_on:
             self.control.require_reachable(self.input.kind, self.input.endpoint)
@@ -289,6 +295,10 @@ class Config:
             return len(taken)
         return self.input.shape[-1] if self.input.kind == "gnuradio" and self.input.shape else None
 
+    def projects(self, channels: int) -> bool:
+        """Whether the method sees beams or Doppler taps, which depend on the frame's shape."""
+        return self.detector.space_time or not MIN_CHANNELS <= channels <= MAX_DIMENSIONS
+
     def card_layout(self) -> Layout:
         if self.frontend.profile is None:
             raise ConfigError(
@@ -329,6 +339,7 @@ class Config:
             shortcut=self.detector.shortcut,
             tracks=self.tracks,
             frame_period_s=self.frontend.known_period_s,
+            space_time=self.detector.space_time,
         )
 
     def sectors_by_key(self) -> dict[str, SectorSettings]:

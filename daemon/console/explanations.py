@@ -1,10 +1,12 @@
 """The evidence that the page needs to show why each target was detected."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from thetamle.core.arrays import Array, Complexes, Floats, Indices, as_cube, unit_scaled
+from thetamle.core.detection.views import View
 from thetamle.core.geometry.construction import AnySector
 from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
 from thetamle.core.geometry.outline import Outline, parameters_at
@@ -46,7 +48,7 @@ class Evidence(NamedTuple):
 
     def explain(self) -> dict[str, Any]:
         """The statistic over angle, at the target's elevation and speed, and the power."""
-        nominal_deg, spans_deg = outline = Outline.of(self.sector, self.manifold)
+        nominal_deg, spans_deg = outline = Outline.of(self.sector, self.manifold.on_channels)
         beside, reach = _BESIDE_THE_PEAK_DEG, outline.reach_deg
         near = self.target.angle_deg + np.concatenate([-beside, [0], beside])
         marks = np.append(near, nominal_deg).clip(-reach, reach)
@@ -71,43 +73,63 @@ class Evidence(NamedTuple):
         return statistics
 
 
+class ViewEvidence(NamedTuple):
+    """One view's detections. Each array has a row for each."""
+
+    manifolds: Mapping[str, Manifold]
+    power_db: Array | None  # (sectors, bins, cells), under the joint method
+    shape: tuple[int, ...]  # (sectors, bins, cells)
+    hits: Indices  # each detection's flat index into `shape`
+    statistics: Floats
+    ambiguities: Floats
+    margins_db: Floats
+    whiteners: Complexes  # (detections, N, N)
+    cuts: Complexes  # (detections, N): the cells under test
+
+    @classmethod
+    def of(cls, view: View) -> "ViewEvidence":
+        cube, result = as_cube(view.snapshots), view.result
+        hits, shape = np.flatnonzero(result.detected), (len(result.detected), *cube.shape[:2])
+        power_db = result.power_db.astype(np.float32).reshape(shape) if result.uses_power else None
+        cuts = cube[np.unravel_index(hits, shape)[1:]]
+        ambiguities = result.steering_parameters[AMBIGUITY].take(hits)
+        measures = result.statistic.take(hits), ambiguities, result.margin_db.take(hits)
+        return cls(view.manifolds, power_db, shape, hits, *measures, result.whiteners, cuts)
+
+    def row_of(self, target: Target, place: int) -> int | None:
+        """The row of a target's detection, if this view made it."""
+        if target.sector is None or target.sector not in self.manifolds:
+            return None
+        at = [*self.manifolds].index(target.sector), target.doppler, place
+        is_its = self.hits == np.ravel_multi_index(at, self.shape)
+        rows = np.flatnonzero(is_its & (self.statistics == target.statistic))
+        return int(rows[0]) if len(rows) else None
+
+
 class FrameEvidence(NamedTuple):
     """The data that explain a frame's targets, kept without the frame itself."""
 
     tables: list[FrameTables]
     reports: list[Report]
     sectors: dict[str, AnySector]
-    manifolds: dict[str, Manifold]
     ranges: Indices
-    power_db: Array | None  # (sectors, bins, cells), under the joint method
-    shape: tuple[int, ...]  # (sectors, bins, cells)
-    hits: Indices  # each detection's flat index into `shape`
-    ambiguities: Floats  # (detections,)
-    margins_db: Floats  # (detections,)
-    whiteners: Complexes  # (detections, N, N)
-    cuts: Complexes  # (detections, N): the cells under test
+    views: list[ViewEvidence]
 
     @classmethod
     def of(cls, processed: Processed) -> "FrameEvidence":
-        cube, result = as_cube(processed.snapshots), processed.result
-        hits, shape = np.flatnonzero(result.detected), (len(result.detected), *cube.shape[:2])
-        power_db = result.power_db.astype(np.float32).reshape(shape) if result.uses_power else None
-        frame = processed.reports, processed.detector.sectors, processed.manifolds, processed.ranges
-        cuts = cube[np.unravel_index(hits, shape)[1:]]
-        measures = result.steering_parameters[AMBIGUITY].take(hits), result.margin_db.take(hits)
-        return cls(
-            processed.tables, *frame, power_db, shape, hits, *measures, result.whiteners, cuts
-        )
+        views = [ViewEvidence.of(each) for each in processed.views if len(each.result.whiteners)]
+        frame = processed.reports, processed.detector.sectors, processed.ranges
+        return cls(processed.tables, *frame, views)
 
     def evidence(self, target: Target) -> Evidence:
         """The result holds copies, so that it keeps none of the frame's arrays alive."""
-        name, (_, bins, cells) = target.sector or "", self.shape
-        sector, place = list(self.sectors).index(name), int((self.ranges == target.cell).argmax())
-        row = self.hits.searchsorted((sector * bins + target.doppler) * cells + place)
+        name, place = target.sector or "", int((self.ranges == target.cell).argmax())
+        rows = ((view, view.row_of(target, place)) for view in self.views)
+        view, row = next((view, row) for view, row in rows if row is not None)
         surroundings = None
-        if self.power_db is not None:
+        if view.power_db is not None:
             near = slice(max(place - _CELLS_BESIDE, 0), place + _CELLS_BESIDE + 1)
-            powers_db = self.power_db[sector, target.doppler, near].copy()
-            surroundings = Surroundings(self.ranges[near].copy(), powers_db, self.margins_db[row])
-        cell = self.ambiguities[row], self.whiteners[row].copy(), self.cuts[row].copy()
-        return Evidence(target, self.sectors[name], self.manifolds[name], *cell, surroundings)
+            powers_db = view.power_db[[*view.manifolds].index(name), target.doppler, near].copy()
+            surroundings = Surroundings(self.ranges[near].copy(), powers_db, view.margins_db[row])
+        cell = view.ambiguities[row], view.whiteners[row].copy(), view.cuts[row].copy()
+        return Evidence(target, self.sectors[name], view.manifolds[name], *cell, surroundings)

@@ -45,13 +45,14 @@ class Auditor:
 
     def offer(self, topic: str, processed: Processed) -> None:
         """Queue a random one of the frame's detections. This is the hot path: it never waits."""
-        result, reports = processed.result, processed.reports
-        if not (self._idle and len(result.whiteners)):
+        (snapshots, manifolds, result), reports = processed.views[0], processed.reports
+        projection = processed.training.projection  # the direct engine does not search beams
+        if not (self._idle and len(result.whiteners)) or (projection and projection.has_beams):
             return
         pick = random.randrange(len(result.whiteners))
         place = tuple(np.argwhere(result.detected)[pick])  # the sector, then the cell
-        whitener, cut = result.whiteners[[pick]], processed.snapshots[place[1:]][None].copy()
-        manifold = list(processed.manifolds.values())[place[0]]
+        whitener, cut = result.whiteners[[pick]], snapshots[place[1:]][None].copy()
+        manifold = list(manifolds.values())[place[0]]
         if not searcher_of(manifold).has_sdp:
             return
         self._idle = False

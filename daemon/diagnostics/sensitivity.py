@@ -45,7 +45,7 @@ def judge(method: Method[Any], training: Training) -> Verdict:
     settings, cures = method.settings, []
     if not isinstance(settings.threshold, str):
         cures.append('detector.threshold = "cell"')
-    larger = _sufficient_secondary(training.secondary, training.effective, training.aperture.size)
+    larger = _sufficient_secondary(training.secondary, training.effective, training.dimensions)
     effective = training.effective * larger // training.secondary
     if not method.sensitivity(training._replace(secondary=larger, effective=effective)).is_blind:
         cures.append(f"window.secondary = {larger}")
@@ -94,7 +94,7 @@ class CorrelationWatch:
             f"the {training.secondary} snapshots of a window are correlated, with an effective K "
             f"of about {effective:.0f}, so there are more false alarms than were set"
         )
-        cure = cure_for_correlation(training.secondary, effective, training.aperture.size)
+        cure = cure_for_correlation(training.secondary, effective, training.dimensions)
         self._ledger.advise("correlated", event, cure, topic)
 
 

@@ -80,19 +80,24 @@ class PeakHistory:
         self.size_bytes = 0
 
     def follow(
-        self, cube: Complexes, covariances: Covariances, scale: float, block: tuple[int, int]
+        self,
+        cube: Complexes,
+        taps: int,
+        covariances: Covariances,
+        scale: float,
+        block: tuple[int, int],
     ) -> PlainPeaks:
         """Find the plain peaks, and follow each back in time. Call `learn_lingering` next.
 
         cube: (Doppler bins, range cells, N). `scale` brings its amplitudes near 1. `block` holds
-        the frame's first cell, and the bytes that the history may use.
+        the frame's first cell, and the bytes that the history may use. CFAR sees the first tap.
         """
         first_cell, room_bytes = block
         key, snapshots = (first_cell, cube.shape, cube.dtype), cube.reshape(-1, cube.shape[2])
         plain, faded = 10 ** (JOINT.plain_db / 10), 10 ** (JOINT.plain_db / 20)
         count = min(JOINT.cfar_cells, cube.shape[1] // 2)
-        (cube,) = as_inputs(cube)
-        cells, prominences = prominent_peaks(cube, scale, count, JOINT.cfar_guard_cells, faded)
+        cube, first_tap = as_inputs(cube, cube[..., : cube.shape[2] // taps])
+        cells, prominences = prominent_peaks(first_tap, scale, count, JOINT.cfar_guard_cells, faded)
         sampled = sample_of(len(snapshots), _SAMPLED_CELLS)
         remembered = _PastPeaks(np.ones_like(cells), cells, prominences, snapshots[cells])
 

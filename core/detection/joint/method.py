@@ -78,7 +78,7 @@ class Joint(Method[Memory]):
     def state_bytes(self) -> int:
         return ClutterModel.size_bytes(len(self.sectors))
 
-    def sensitivity(self, training: Training) -> Sensitivity:
+    def _sensitivity(self, training: Training) -> Sensitivity:
         aperture, count = training.aperture, training.effective if training.given else None
         white, pfa = self.widest(aperture), self.settings.pfa
         return sensitivity(aperture.size, white, pfa, count, training.spikiness)
@@ -125,7 +125,9 @@ class Joint(Method[Memory]):
         doppler_bins, cube = len(cube), cube.reshape(*frames.shape[1:3], -1)
         block = cells.first_cell, cells.room_bytes
         pfa, whole = self.settings.pfa, self.manifolds(aperture)[0].whole
-        plain = memory.peaks.follow(cube, background.covariances, maps.scale, block)
+        plain = memory.peaks.follow(
+            cube, whole.tap_count, background.covariances, maps.scale, block
+        )
         is_lasting = plain.p_values(plain.repeat_chances) < pfa
         repeating = plain.cells[is_lasting | (plain.repeat_chances < JOINT.significance)]
         clutter = ~echo_cells(cube, background, maps, repeating, whole)

@@ -11,7 +11,7 @@ from thetamle.core.detection.joint.covariances import Covariances, Origin
 from thetamle.core.detection.passes import Passes
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
-from thetamle.core.geometry.construction import AnySector, manifold_of
+from thetamle.core.geometry.construction import Domain, manifold_of
 from thetamle.core.geometry.manifold import PARAMETER_COUNT
 from thetamle.core.result import SolveCounts
 
@@ -28,7 +28,7 @@ class _Search:
     groups: Indices  # (cells,)
     cuts: Complexes  # (cells, N)
     floors: Floats  # (cells,)
-    sector: AnySector
+    sector: Domain
     aperture: Aperture
     engine: str
 
@@ -56,7 +56,7 @@ class SectorSearch:
     passes: Passes
     covariances: Covariances
     snapshots: Complexes  # (cells, N)
-    sector: AnySector
+    sector: Domain
     aperture: Aperture
 
     def search(self, cells: Indices, floors: Floats, engine: str = "direct") -> Searched:

@@ -14,6 +14,7 @@ from thetamle.core.checks import SettingError
 from thetamle.core.detection.detector import method_of
 from thetamle.core.detection.method import Training
 from thetamle.core.detection.passes import Passes
+from thetamle.core.detection.projection import Projection
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.messages import Frame
 from thetamle.core.processor import Processed
@@ -82,7 +83,7 @@ def findings_of_the_settings(config: Config) -> Iterator[Finding]:
     """The findings that need no data."""
     yield from _installation(config)
     yield _tracks(config, frames=[])
-    if channels := config.live_channels():
+    if (channels := config.live_channels()) and not config.projects(channels):
         detector, secondary = config.detector.build(config.build_sectors()), config.window.secondary
         method = method_of(detector, Passes(1), every_statistic=False)
         shape = config.front_end.raw_shape if config.unfolds_doppler else None
@@ -175,7 +176,7 @@ class _Trial:
     """Runs a stream's captured frames through a pipeline, for a few seconds at most."""
 
     def __init__(self, config: Config, stream: CapturedStream) -> None:
-        self._secondary, self.ledger = config.window.secondary, Ledger()
+        self.ledger = Ledger()
         self._pipeline, self._metrics = Pipeline(config, self.ledger), self.ledger.metrics
         self.times_s: list[float] = []
         self._sectors, self._end_cells = config.sectors_by_key(), (math.inf, -math.inf)
@@ -189,8 +190,14 @@ class _Trial:
             if len(self.times_s) > 2 and sum(self.times_s) > _PROCESSING_S:
                 break
 
+    @property
+    def _secondary(self) -> int:
+        return self._last.training.secondary
+
     def findings(self) -> Iterator[Finding]:
         yield Finding("Cells", _describe_cells(self._last))
+        if projection := self._last.training.projection:
+            yield Finding("Projection", _describe_projection(projection, len(self._last.views)))
         names = "detections", "cells_tested", "cells_skipped"
         found, tested, skipped = map(self._metrics.total, names)
         filling = self._metrics.value("cells_skipped_total", reason="window_filling")
@@ -211,7 +218,7 @@ class _Trial:
             text = f"{effective:.0f} of window.secondary = {self._secondary}"
             too_low = self._pipeline.watchers.correlation.warned
             if too_low:
-                channels = self._last.training.aperture.size
+                channels = self._last.training.dimensions
                 text += f"; {cure_for_correlation(self._secondary, effective, channels)}"
             yield Finding("Effective K", text, too_low)
         if fit := self._pipeline.watchers.array_fit.verdict():
@@ -254,7 +261,16 @@ def _describe_cells(processed: Processed) -> str:
     if bins:
         parts.append(f"{bins[0]} Doppler bins" + (f" of {abs(speed):.4g} m/s" if speed else ""))
     if processed.training.aperture.tdm_schedule:
-        ambiguities = next(iter(processed.manifolds.values())).aperture.doppler_ambiguities
+        ambiguities = next(iter(processed.views[0].manifolds.values())).doppler_ambiguities
         resolved = f" with {ambiguities} Doppler ambiguities resolved"
         parts[-1] += resolved if ambiguities > 1 else " whose ambiguities this array cannot resolve"
-    return ", ".join([*parts, f"{channels} elements"])
+    return ", ".join([*parts, f"{channels} elements" if channels > 1 else "one channel"])
+
+
+def _describe_projection(projection: Projection, views: int) -> str:
+    taps, size, has_beams = projection
+    text = f"{size} beams" if has_beams else f"{size} channel(s)"
+    if taps.count > 1:
+        text = f"{taps.count} Doppler taps of {text}, which make {projection.dimensions} dimensions"
+    sets = f"; {views} set(s) of beams cover the sectors" if has_beams else ""
+    return f"the detector adapts over {text}{sets}"
