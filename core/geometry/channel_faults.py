@@ -6,16 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import GOLDEN_STEP, LEAST_AMPLITUDE, Complexes, Floats, Indices, in_double
+from thetamle.core.arrays import (
+    GOLDEN_STEP,
+    LEAST_AMPLITUDE,
+    MAX_DIMENSIONS,
+    Complexes,
+    Floats,
+    Indices,
+    in_double,
+)
 
 FAULT_KINDS = ("dead", "duplicate")
 
-LEAST_SNAPSHOTS, _MOST_SNAPSHOTS = 48, 128  # for one verdict; the least exceeds every N
+LEAST_SNAPSHOTS, _MOST_SNAPSHOTS = 48, 128  # for one verdict; the least exceeds MAX_DIMENSIONS
 _DEAD_DB = -25.0  # relative to the median channel
 _MOST_NOT_FINITE = 0.25  # of a channel's samples; fewer are left out as bad snapshots
 _SUSPECT_RESIDUAL = 1e-6  # the share of a channel's power that another does not explain
 _CERTAIN_RESIDUAL = 1e-14
 _MOST_RESIDUAL_OVER_FLOOR = 1e-3
+_MOST_RESIDUAL_OVER_NEXT = 1e-2  # it follows from that, since the floor is under every residual
 
 
 class ChannelFault(NamedTuple):
@@ -61,7 +70,7 @@ def find_faults(samples: Complexes) -> dict[int, ChannelFault] | None:
     values = np.where(finite, in_double(samples), 0)
     present = values.any(axis=1)
     count = np.count_nonzero(present)
-    if count <= samples.shape[1]:
+    if count <= min(samples.shape[1], MAX_DIMENSIONS):
         return None
     values = values[present]
     mostly_finite = finite[present].sum(axis=0) >= count * (1 - _MOST_NOT_FINITE)
@@ -104,7 +113,15 @@ def _copies(values: Complexes) -> dict[int, int]:
     order = np.argsort(least)
     for count in range(np.count_nonzero(least < _SUSPECT_RESIDUAL), 0, -1):
         copies, rest = order[:count], order[count:]
-        floor = np.linalg.eigvalsh(correlation[np.ix_(rest, rest)])[0] if len(rest) > 1 else 0
-        if least[copies[-1]] < max(_MOST_RESIDUAL_OVER_FLOOR * floor, _CERTAIN_RESIDUAL):
+        residual = least[copies[-1]]
+        stands_apart = residual < _MOST_RESIDUAL_OVER_NEXT * least[rest[0]]
+        floor = _noise_floor(correlation, rest) if stands_apart else 0
+        if residual < max(_MOST_RESIDUAL_OVER_FLOOR * floor, _CERTAIN_RESIDUAL):
             return {int(copy): int(originals[copy]) for copy in sorted(copies)}
     return {}
+
+
+def _noise_floor(correlation: Complexes, channels: Indices) -> float:
+    """The least eigenvalue of the first of these channels: of no more than the snapshots span."""
+    some = channels[:MAX_DIMENSIONS]
+    return float(np.linalg.eigvalsh(correlation[np.ix_(some, some)])[0]) if len(some) > 1 else 0.0

@@ -5,7 +5,7 @@ import pytest
 
 from support import oracle
 from thetamle.core import Detector, Sector, Skip, Stream, Window
-from thetamle.core.geometry.channel_faults import find_faults
+from thetamle.core.geometry.channel_faults import ChannelWatch, find_faults
 
 PAPER = Sector(np.pi / 3, np.pi / 6)
 EXACT = Detector(PAPER, threshold=1e-9)
@@ -144,7 +144,26 @@ def test_one_channel_is_no_array():
     assert list(stream.faults) == [1]
 
 
-@pytest.mark.parametrize("channels", [2, 3, 8, 32])
+@pytest.mark.parametrize("channels", [33, 128, 256])
+@pytest.mark.parametrize("jammer_db", [0, 70])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_faults_are_found_in_a_large_array(fault, jammer_db, channels):
+    rng, (replacement, left_out) = np.random.default_rng(5), FAULTS[fault]
+    frame = oracle.clutter(rng, (300,), channels, interferers=[(1.0, jammer_db)])
+    frame[:, 3] = replacement(rng, frame)
+    if left_out != {3}:  # as the rounding in a front end leaves it
+        frame[:, 3] += 1e-6 * abs(frame[:, 3]).mean() * oracle.gaussian(rng, (300,))
+    watch = ChannelWatch()
+    watch.observe(frame.astype(np.complex64))
+    assert watch.faults.keys() == left_out
+
+
+def test_one_channel_is_never_at_fault():
+    samples = oracle.gaussian(np.random.default_rng(0), (200, 1))
+    assert (find_faults(samples), find_faults(0 * samples)) == ({}, None)
+
+
+@pytest.mark.parametrize("channels", [2, 3, 8, 32, 47, 256])
 @pytest.mark.parametrize(
     "scene",
     [
@@ -156,7 +175,7 @@ def test_one_channel_is_no_array():
 )
 def test_healthy_channels_are_not_accused(channels, scene):
     rng = np.random.default_rng(9)
-    for _ in range(30):
+    for _ in range(30 if channels < 100 else 5):
         samples = oracle.clutter(rng, (48,), channels, **scene).astype(np.complex64)
         samples[5, 1:] = 1e30
         spoil(rng, samples, 0.1)
