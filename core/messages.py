@@ -9,7 +9,7 @@ import msgpack
 import msgspec
 import numpy as np
 
-from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
+from thetamle.core.arrays import MAX_CHANNELS, Complexes
 
 VERSION = 1
 MAX_TOPIC_BYTES = 1024
@@ -56,21 +56,21 @@ class _Labels(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Detection(_Labels, frozen=True):
-    """A cell whose statistic is over its threshold."""
+    """A cell whose statistic is over its threshold. With one channel it has no phase or angle."""
 
     cell: int
     doppler: int
     statistic: float
     threshold: float
-    phase_rad: float
-    angle_deg: float
-    snr_db: float
+    phase_rad: float | None = None
+    angle_deg: float | None = None
+    snr_db: float = msgspec.field(default_factory=lambda: math.nan)  # so that it is never left out
 
 
 class Target(Detection, frozen=True):
     """One echo, which was detected in `size` adjacent cells."""
 
-    size: int
+    size: int = msgspec.field(default_factory=lambda: 1)  # so that it is never left out
     fine_cell: float | None = None
     fine_doppler: float | None = None
 
@@ -84,7 +84,7 @@ class Track(msgspec.Struct, frozen=True, omit_defaults=True):
     fine_cell: float
     power_db: float
     sector: str
-    angle_deg: float
+    angle_deg: float | None = None
     range_m: float | None = None
     velocity_mps: float | None = None
     azimuth_deg: float | None = None
@@ -153,10 +153,8 @@ def decode_frame(payload: bytes | memoryview) -> Frame:
     if wire.dtype not in _WIRE_DTYPES:
         raise MessageError(f"dtype = {wire.dtype!r:.40}: must be 'complex64' or 'complex128'")
     dtype, shape = _WIRE_DTYPES[wire.dtype], wire.shape
-    if not MIN_CHANNELS <= shape[-1] <= MAX_CHANNELS:
-        raise MessageError(
-            f"shape = {shape}: must end in {MIN_CHANNELS} to {MAX_CHANNELS} channels"
-        )
+    if shape[-1] > MAX_CHANNELS:
+        raise MessageError(f"shape = {shape}: must end in 1 to {MAX_CHANNELS} channels")
     size = math.prod(shape) * dtype.itemsize
     if len(wire.snapshots) != size:
         raise MessageError(

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thetamle.core.arrays import Complexes, as_snapshots, require_secondary_fits
+from thetamle.core.arrays import MAX_CHANNELS, Complexes, require_secondary_fits
 from thetamle.core.checks import require_count
+from thetamle.core.frontend.codes import as_complex
 from thetamle.core.messages import (
     MAX_FIRST_CELL,
     Detection,
@@ -114,7 +115,13 @@ class Publisher(_Client):
 def _as_samples(values: ArrayLike, name: str, min_axes: int) -> Complexes:
     if not np.iscomplexobj(values):
         raise ValueError(f"{name} is real: must be complex, I + jQ")
-    return as_snapshots(values, name, min_axes)
+    samples = as_complex(np.asarray(values))
+    if samples.ndim < min_axes:
+        raise ValueError(f"{name} has shape {samples.shape}: needs at least {min_axes} axes")
+    if not 1 <= samples.shape[-1] <= MAX_CHANNELS:
+        rule = f"the last axis is the channels, and must be 1 to {MAX_CHANNELS} long"
+        raise ValueError(f"{name} has shape {samples.shape}: {rule}")
+    return samples
 
 
 class Subscriber(_Client):

@@ -82,6 +82,8 @@ class TargetReader(DetectionReader):  # type: ignore[misc]
             yield when, detections
 
     def _measurement(self, target: Target) -> StateVector:
+        if target.angle_deg is None:
+            raise ValueError("TargetReader needs a bearing, and one channel measures no angle")
         distance = (target.fine_cell or 0) if target.range_m is None else target.range_m
         bearing = Bearing(math.radians(target.angle_deg))
         elevation_rad = math.radians(target.elevation_deg or 0)

@@ -3,12 +3,15 @@
 import numpy as np
 import scipy.fft
 import scipy.ndimage
+import scipy.special
 
 from thetamle.core.arrays import Booleans, Complexes, Floats
+from thetamle.core.frontend.codes import is_real
 
 LEAST_CHIRPS = 4
 
 _STRONG, _FLANK = 25.0, 4.0  # a burst's power, and that of its flanks, over the usual power
+_CHANCE_IN_NOISE = 1e-10  # that a sample is taken for a burst
 _MARGIN_SAMPLES = 2
 _CHIRPS_FOR_A_MEAN = 16
 _DYNAMIC_RANGE = 1e5  # for samples without noise
@@ -22,14 +25,18 @@ def find_bursts(samples: Complexes, tx_slots: int) -> Booleans:
     Echoes give all chirps about the same envelope. A burst lifts one chirp's, in all receivers.
     """
     by_slot = samples.reshape(*samples.shape[:2], tx_slots, -1)
+    # The noise of one receiver has a longer tail than the sum of several, above all if it is real.
+    degrees_of_freedom = by_slot.shape[-1] * (1 if is_real(samples) else 2)
+    tail, median = scipy.special.chdtri(degrees_of_freedom, [_CHANCE_IN_NOISE, 0.5])
+    strong = max(_STRONG, tail / median)
     static = by_slot.mean(axis=0)
     least = float(_power(static).mean()) / _DYNAMIC_RANGE
-    if len(samples) >= _CHIRPS_FOR_A_MEAN and _excess(by_slot - static, least).max() <= _STRONG:
+    if len(samples) >= _CHIRPS_FOR_A_MEAN and _excess(by_slot - static, least).max() <= strong:
         return np.zeros(by_slot.shape[:3], bool)
     static = np.median(by_slot.real, axis=0) + 1j * np.median(by_slot.imag, axis=0)
     excess = _excess(by_slot - static, least)
     along = np.ones((1, 3, 1), bool)
-    bursts = scipy.ndimage.binary_propagation(excess > _STRONG, along, excess > _FLANK)
+    bursts = scipy.ndimage.binary_propagation(excess > strong, along, excess > _FLANK)
     widened: Booleans = scipy.ndimage.binary_dilation(bursts, along, _MARGIN_SAMPLES)
     return widened
 

@@ -38,3 +38,9 @@ def wrapped_bits(values: Array) -> int | None:
 def as_signed(values: Array, bits: int) -> Array:
     """Read codes, held as floats, as two's complement. Codes that are signed already are kept."""
     return np.where(values >= 2 ** (bits - 1), values - 2**bits, values)
+
+
+def as_complex(values: Array) -> Complexes:
+    """Numbers as native complex64 or complex128 in C order, copied only if need be."""
+    single = np.can_cast(values.dtype, np.complex64)
+    return np.require(values, np.complex64 if single else np.complex128, ["C", "A", "E"])

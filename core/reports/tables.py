@@ -37,6 +37,7 @@ _TRACK = [
     ("sector", "U32"),
 ]
 _POSITIONAL = "cell", "doppler", "statistic", "threshold", "phase_rad", "angle_deg", "snr_db"
+_MAY_BE_UNKNOWN = {*_PLACE, "phase_rad", "vx_mps", "vy_mps", "vz_mps"}
 
 # Each table is a structured array with the keys of the wire format. NaN is an unknown value.
 NO_DETECTIONS, NO_TARGETS = np.empty(0, _DETECTION), np.empty(0, _TARGET)
@@ -138,7 +139,7 @@ def as_rows(kind: type[Row], table: Array) -> list[Row]:
     if not len(table):
         return []
     positional = (*_POSITIONAL, "size") if kind is Target else _POSITIONAL
-    rows = list(map(kind, *(table[key].tolist() for key in positional)))
+    rows = list(map(kind, *(_values_of(table, key) for key in positional)))
     # Setting a column at a time is about twice as fast as passing keywords.
     for key in set(table.dtype.names or ()).difference(positional):
         column, its_rows = table[key], rows
@@ -152,15 +153,17 @@ def as_rows(kind: type[Row], table: Array) -> list[Row]:
 
 
 def _as_tracks(table: Array) -> list[Track]:
-    columns = []
-    for key in Track.__struct_fields__:
-        values = table[key].tolist()
-        if key == "ghost_of":
-            values = [each or None for each in values]
-        elif key != "sector" and math.isnan(sum(values)):
-            values = [None if math.isnan(each) else each for each in values]
-        columns.append(values)
-    return list(map(Track, *columns))
+    return list(map(Track, *(_values_of(table, key) for key in Track.__struct_fields__)))
+
+
+def _values_of(table: Array, key: str) -> list[Any]:
+    """A column for the wire, with None where an optional key is unknown."""
+    values: list[Any] = table[key].tolist()
+    if key == "ghost_of":
+        return [each or None for each in values]
+    if key in _MAY_BE_UNKNOWN and math.isnan(sum(values)):
+        return [None if math.isnan(each) else each for each in values]
+    return values
 
 
 def _find_echoes(

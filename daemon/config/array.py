@@ -95,6 +95,10 @@ class Installation(NamedTuple):
     board: str | None = None  # its name in BOARDS
     elevation_deg: tuple[float, float] | None = None  # for a sector that gives none
 
+    @property
+    def has_one_channel(self) -> bool:
+        return len(self.front_end.channels or ()) == 1
+
     def require_channels(self, available: int) -> None:
         if self.geometry:
             wanted = len(self.geometry.positions_wavelengths)
@@ -138,6 +142,11 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
     installation = Installation(
         front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts), spacing
     )
+
+    if installation.has_one_channel:
+        board = None if layout.flips is None else layout.name
+        description = "one channel, which measures no angle"
+        return installation._replace(description=description, doubts=tuple(doubts), board=board)
 
     rotations = {key: n for key, n in zip(_MOUNTING, array.mounting_deg, strict=True) if n}
     if layout.positions_wavelengths is None:
@@ -183,6 +192,8 @@ def _layout(
         key, positions = "array.positions_wavelengths", np.array(array.positions_wavelengths)
         every_channel = profile.every_channel if profile else None
         return _Layout(key, f"from {key}", taken or every_channel, positions)
+    if profile and len(profile.channels) == 1:
+        taken = taken or profile.every_channel
     if taken or not profile:
         return _Layout("array.spacing_wavelengths", row, taken)
     if lines.unreadable_layout:

@@ -54,8 +54,8 @@ def read_calibration(path: Path) -> Calibration:
 
 
 def require_channels(channels: Sequence[int]) -> None:
-    allowed = len(set(channels)) == len(channels) >= 2 and min(channels) >= 0
-    require(allowed, "channels", list(channels), "must be two or more different numbers, from 0")
+    allowed = len(set(channels)) == len(channels) >= 1 and min(channels) >= 0
+    require(allowed, "channels", list(channels), "must be one or more different numbers, from 0")
 
 
 def require_gains(gain_db: Sequence[float], phase_deg: Sequence[float]) -> None:

@@ -42,8 +42,9 @@ class FileSettings:
             require(allowed and 0 not in sizes, "reshape", list(self.reshape), rule)
         if (names := self.axis_names) is not None:
             rule = (
-                "must name each axis once. Required: channel (or rx, with or without tx), and "
-                "range (or cell, or sample). Optional: frame, doppler (or pulse, or chirp), and iq"
+                "must name each axis once. Required: range (or cell, or sample), and channel (or "
+                "rx, with or without tx), which one channel's pulses may leave out. Optional: "
+                "frame, doppler (or pulse, or chirp), and iq"
             )
             require(_are_valid_axes(names), "axes", [*(self.axes or ())], rule)
 
@@ -57,8 +58,10 @@ class FileSettings:
 
     @property
     def channels(self) -> int | None:
-        """N, if `reshape` gives it."""
+        """N, if `reshape` gives it, or if `axes` has no channels."""
         axes = self.axis_names or USUAL_AXES[-len(self.reshape or ()) :]
+        if not {"channel", "rx"}.intersection(axes):
+            return 1
         named = zip(axes, self.reshape or (), strict=False)
         lengths = [length for axis, length in named if axis in ("channel", "tx", "rx")]
         return math.prod(lengths) if min(lengths, default=0) > 0 else None
@@ -79,4 +82,5 @@ def _are_valid_axes(names: tuple[str, ...]) -> bool:
     antennas = {"channel", "tx", "rx"}.intersection(names)
     split = surplus == Counter(["range"]) and "iq" in names
     has_antennas = antennas in ({"channel"}, {"rx"}, {"tx", "rx"})
-    return "range" in names and has_antennas and (split or not surplus)
+    is_one_channel = not antennas and "doppler" in names
+    return "range" in names and (has_antennas or is_one_channel) and (split or not surplus)

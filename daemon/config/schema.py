@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from thetamle.core import Detector, Sector, Window
-from thetamle.core.arrays import MAX_CHANNELS, MAX_DIMENSIONS, MIN_CHANNELS
+from thetamle.core.arrays import MAX_CHANNELS, MAX_DIMENSIONS
 from thetamle.core.checks import SettingError, require, require_choice, require_count
 from thetamle.core.detection.detector import METHODS
 from thetamle.core.frontend import NEEDS_PULSES, FrontEnd
@@ -16,7 +16,7 @@ from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import DEFAULT_NAME, AnySector, by_name, manifold_of
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.positions import require_elevations
-from thetamle.core.geometry.sector import edges
+from thetamle.core.geometry.sector import FULL_CIRCLE, edges
 from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.core.processor import ChainSettings
 from thetamle.core.tracks.tracker import TrackSettings
@@ -96,10 +96,10 @@ class Input(_Link):
     def _require_framing(self) -> None:
         shape = list(self.shape or ())
         is_shape = len(shape) in (2, 3) and min(shape) > 0
-        allowed = is_shape and MIN_CHANNELS <= shape[-1] <= MAX_CHANNELS
+        allowed = is_shape and shape[-1] <= MAX_CHANNELS
         rule = (
             "must be [pulses, samples, channels] or [cells, channels] for gnuradio, with "
-            f"{MIN_CHANNELS} to {MAX_CHANNELS} channels and at most {_MAX_FRAME_SAMPLES} samples"
+            f"1 to {MAX_CHANNELS} channels and at most {_MAX_FRAME_SAMPLES} samples"
         )
         require(allowed and math.prod(shape) <= _MAX_FRAME_SAMPLES, "shape", shape or None, rule)
         require_count("vlen", self.item_samples, 1, _MAX_FRAME_SAMPLES)
@@ -162,7 +162,9 @@ class SectorSettings:
         Sector(self.theta_rad, self.beta_rad)
 
     def build(self, array: AntennaArray, installation: Installation) -> AnySector:
-        """Build the sector. Without a geometry, the array is a uniform row."""
+        """Without a geometry, the array is a uniform row. One channel has no angles."""
+        if installation.has_one_channel:
+            return FULL_CIRCLE
         centre, half_width, geometry = self.centre_deg, self.half_width_deg, installation.geometry
         if centre is None or half_width is None:
             sector = Sector(self.theta_rad, self.beta_rad)

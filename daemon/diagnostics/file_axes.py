@@ -8,14 +8,20 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Complexes
+from thetamle.core.arrays import Complexes
+from thetamle.daemon.config.files import USUAL_AXES
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.ti.adc_layout import Layout
+
+USUAL_CHANNELS = range(2, 33)  # a longer axis is more likely to be pulses or samples
 
 _FLAT_ARRAY_ADVICE = (
     "It is one row, so give the lengths and names of the axes stored in it, slowest first: "
     '`file.reshape = "FRAMES,CHIRPS,CHANNELS,SAMPLES"` and '
     '`file.axes = "frame,chirp,channel,sample"`'
+)
+_ONE_CHANNEL_ADVICE = (
+    'For the pulses of one channel, name no channel axis, as in `file.axes = "pulse,sample"`'
 )
 _KIND_ADVICE = (
     'Add `frontend.kind = "fmcw"` for raw samples, or `frontend.kind = "doppler"` for range '
@@ -62,14 +68,37 @@ def in_words(variable: StoredArray, config: Config) -> str:
         return f"F{tries[1:]}. Name the axes tx and rx if transmitters take turns"
     if sum(length > 1 for length in variable.shape) == 1:
         pairs = "" if variable.is_complex else ", and a last axis iq if I and Q alternate"
-        return f"{_FLAT_ARRAY_ADVICE}{pairs}. {_KIND_ADVICE}"
-    return "See file.reshape and file.axes"
+        return f"{_FLAT_ARRAY_ADVICE}{pairs}. {_KIND_ADVICE}. {_ONE_CHANNEL_ADVICE}"
+    return f"See file.reshape and file.axes. {_ONE_CHANNEL_ADVICE}"
+
+
+def doubt_of_the_last_axis(shape: tuple[int, ...], config: Config) -> str | None:
+    """Why the last of these unnamed axes is not taken for the channels, if it is not."""
+    *others, last = shape
+    is_raw = config.front_end.transform is not None
+    if last == 1:
+        need = "which needs an axis of pulses, and frontend.kind"
+        return None if is_raw and len(others) > 1 else f"the last axis gives one channel, {need}"
+    has_a_likelier_axis = any(length in USUAL_CHANNELS for length in others)
+    may_be_one_channel = is_raw and len(others) == 1
+    if last in (*USUAL_CHANNELS, config.live_channels()):
+        return None
+    if not (has_a_likelier_axis or may_be_one_channel):
+        return None
+    named = Guess("", USUAL_AXES[-len(shape) :])
+    return (
+        f"the last axis is the channels, and must be {USUAL_CHANNELS[0]} to {USUAL_CHANNELS[-1]} "
+        f"long unless it is named; file.axes names another. For {last} channels, set {named}"
+    )
 
 
 def only_happens_to_fit(variable: StoredArray, config: Config) -> bool:
     """Whether an array that is read with the usual axes has fewer cells than channels."""
     is_described = config.file.axes or config.file.reshape or config.frontend.profile
-    return not is_described and variable.shape[-2] < variable.shape[-1]
+    if is_described:
+        return False
+    cells, channels = variable.shape[-2:]
+    return cells < channels and (channels in USUAL_CHANNELS or channels != config.live_channels())
 
 
 def guesses(variable: StoredArray, config: Config) -> list[Guess]:
@@ -84,7 +113,7 @@ def guesses(variable: StoredArray, config: Config) -> list[Guess]:
 
 
 def _for_a_shape(shape: tuple[int, ...], is_complex: bool, *last: str) -> Iterator[Guess]:
-    candidates = [n for n, length in enumerate(shape) if MIN_CHANNELS <= length <= MAX_CHANNELS]
+    candidates = [n for n, length in enumerate(shape) if length in USUAL_CHANNELS]
     if not (candidates and 2 <= len(shape) <= 5):
         return
     # Of several short axes, the first is more likely to be the frames than the channels.

@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Booleans, Complexes, Indices, Selection, unit_scaled
+from thetamle.core.arrays import (
+    MAX_DIMENSIONS,
+    Array,
+    Booleans,
+    Complexes,
+    Indices,
+    Selection,
+    unit_scaled,
+)
 
 OVER_NEIGHBOURS_DB = 15
 LASTING_FRAMES = 4
@@ -67,15 +75,20 @@ def track_plain_echoes(
 ) -> PlainEchoes:
     """This frame's plain echoes. One that matches a `previous` echo extends that echo's run.
 
-    A match is near, and has the same direction. The axes are as in `plain_echoes`.
+    A match is near, and has the same direction. One channel shows no direction, so it cannot tell
+    an echo from a spike of clutter, and has no matches. The axes are as in `plain_echoes`.
     """
     now = plain_echoes(cube, valid)
     now = now.take(slice(None, None, 1 + len(now.cells) // _MOST_PEAKS))
-    if previous is None or not (len(now.cells) and len(previous.cells)):
+    if previous is None or cube.shape[2] == 1 or not (len(now.cells) and len(previous.cells)):
         return now
-    whitener = _whitener(cube[valid])
-    ours, theirs = (_unit(unit_scaled(each.snapshots) @ whitener.T) for each in (now, previous))
-    least_coherence = 1 - _CHANCE_OF_A_REPEAT ** (1 / (cube.shape[2] - 1))
+    # The sample of cells is too small to whiten a large array, so its strongest channels serve.
+    channels = np.sort(np.abs(now.snapshots).max(axis=0).argsort()[-MAX_DIMENSIONS:])
+    whitener = _whitener(cube[..., channels][valid])
+    ours, theirs = (
+        _unit(unit_scaled(each.snapshots[:, channels]) @ whitener.T) for each in (now, previous)
+    )
+    least_coherence = 1 - _CHANCE_OF_A_REPEAT ** (1 / (len(channels) - 1))
     repeats = np.abs(ours @ theirs.conj().T) ** 2 > least_coherence
     repeats &= are_near(now, previous.bins, previous.cells, len(cube), (1, _MOST_CELLS_PER_FRAME))
     return now._replace(run_lengths=1 + (repeats * previous.run_lengths).max(axis=1))

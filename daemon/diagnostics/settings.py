@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thetamle.core.arrays import MAX_CHANNELS, Floats
+from thetamle.core.arrays import MAX_DIMENSIONS, Floats
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.directions import Box, angles_of
@@ -31,6 +31,13 @@ _STEPS_PER_BEAM, _GRATING_LOBE = 32, 0.98
 def doubts(config: Config) -> Iterator[str]:
     yield from _input_warnings(config)
     yield from config.installation.doubts
+    channels = config.live_channels() or config.file.channels
+    if channels != 1:  # one channel ignores a sector's angles
+        yield from _sector_warnings(config)
+    yield from _threshold_warnings(config.detector, config.live_channels())
+
+
+def _sector_warnings(config: Config) -> Iterator[str]:
     sectors = zip(config.sectors_by_key().items(), config.build_sectors().values(), strict=True)
     for (key, settings), sector in sectors:
         if isinstance(sector, Region):
@@ -38,7 +45,6 @@ def doubts(config: Config) -> Iterator[str]:
                 yield f"[{key}] is ambiguous: {each}"
         else:
             yield from _row_warnings(key, settings, sector, config.installation.spacing_wavelengths)
-    yield from _threshold_warnings(config.detector, config.live_channels() or MAX_CHANNELS)
 
 
 def warn_of_doubts(config: Config) -> None:
@@ -89,10 +95,13 @@ def _row_warnings(
         yield f"with array.spacing_wavelengths = {spacing:g}, no angle gives a phase in [{key}]"
 
 
-def _threshold_warnings(detector: DetectorSettings, channels: int) -> Iterator[str]:
+def _threshold_warnings(detector: DetectorSettings, channels: int | None) -> Iterator[str]:
     if isinstance(threshold := detector.threshold, str):
         return
-    lowest_pfa = (1 - threshold) ** (channels - 1)  # for one angle and a known covariance
+    dimensions = MAX_DIMENSIONS  # the most that there can be, which give the lowest rate
+    if channels and channels > 1 and not detector.space_time:
+        dimensions = min(channels, MAX_DIMENSIONS)
+    lowest_pfa = (1 - threshold) ** (dimensions - 1)  # for one angle and a known covariance
     if lowest_pfa > _ABSURD_PFA:
         yield (
             f"detector.threshold = {threshold:g} is a level of the statistic, which noise often "
@@ -124,7 +133,8 @@ def _linear_ambiguities(manifold: LinearManifold, box: Box, directions: Floats) 
     low, high = box.reach(manifold.axis)
     wavelengths = manifold.places * manifold.spacing_wavelengths
     shifts = np.linspace(0, high - low, 3 + int(_STEPS_PER_BEAM * 2 * np.ptp(wavelengths)))
-    pattern = np.abs(np.exp(1j * math.tau * np.outer(shifts, wavelengths)).mean(axis=1)) ** 2
+    waves = (np.exp(1j * math.tau * shifts * each) for each in wavelengths)
+    pattern = np.abs(sum(waves) / len(wavelengths)) ** 2
     inner = pattern[1:-1]
     peaks = (inner > np.maximum(pattern[:-2], _GRATING_LOBE)) & (inner >= pattern[2:])
     if peaks.any():

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS, Array
+from thetamle.core.arrays import MAX_CHANNELS, Array
 from thetamle.daemon.config.files import AXES, USUAL_AXES, FileSettings
 from thetamle.daemon.files.variables import Variable
 
@@ -33,7 +33,12 @@ class Arrangement:
     @property
     def frame_shape(self) -> tuple[int, ...]:
         """The shape is (pulses, cells, N, 2). The pulse and I/Q axes appear only if named."""
-        return tuple(self.length(*names) for names in _MERGED if set(names) & set(self.axes))
+        present = {*self.axes, "channel"}
+        return tuple(self.length(*names) for names in _MERGED if present.intersection(names))
+
+    @property
+    def channels(self) -> int:
+        return self.length("channel", "tx", "rx")
 
     @property
     def ends_inside_a_frame(self) -> bool:
@@ -91,9 +96,9 @@ def arrange(variable: Variable, settings: FileSettings) -> Arrangement:
         wanted = list(settings.reshape or ())
         raise MisfitError(f"its {variable.size} samples cannot be reshaped to {wanted}")
     arrangement = Arrangement(variable, shape, axes)
-    if not MIN_CHANNELS <= arrangement.length("channel", "tx", "rx") <= MAX_CHANNELS:
+    if arrangement.channels > MAX_CHANNELS:
         which = "the channel axis" if settings.axes else "the last axis is the channels, and"
-        rule = f"must be {MIN_CHANNELS} to {MAX_CHANNELS} long; file.axes names another"
+        rule = f"must be 1 to {MAX_CHANNELS} long; file.axes names another"
         raise MisfitError(f"{described}: {which} {rule}")
     if "iq" in axes and arrangement.length("iq") != 2:
         raise MisfitError(f"{described}: the iq axis must be 2 long")

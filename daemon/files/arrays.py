@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Complexes, as_cube, as_snapshots
-from thetamle.core.frontend.codes import as_signed, wrapped_bits
+from thetamle.core.arrays import Array, Complexes, as_cube
+from thetamle.core.frontend.codes import as_complex, as_signed, wrapped_bits
 from thetamle.core.messages import Frame
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.schema import Config
@@ -37,9 +37,9 @@ class Converter:
         elif self._has_iq_axis:
             parts = values[..., ::-1] if self._q_first else values
         elif values.dtype.kind == "u":
-            return as_snapshots(self._floats(values), "a frame", min_axes=2)
+            return as_complex(self._floats(values))
         else:
-            return as_snapshots(values, "a frame", min_axes=2)
+            return as_complex(values)
         floats = self._floats(parts)
         return floats.view(np.result_type(floats, np.complex64))[..., 0]
 
@@ -96,7 +96,9 @@ def choose(variables: Sequence[Variable], config: Config) -> Variable:
     elif len(variables) == 1:
         return variables[0]
     else:
-        fitting = [each for each in variables if _fits(each, config)]
+        found = [(each, _channels_if_it_fits(each, config)) for each in variables]
+        fitting = [each for each, channels in found if channels in file_axes.USUAL_CHANNELS]
+        fitting = fitting or [each for each, channels in found if channels]
         fitting = [each for each in fitting if each.is_complex] or fitting
         fitting = [each for each in fitting if each.name.isidentifier()] or fitting
         problem = f"has {len(fitting) or 'no'} complex arrays that fit as they are"
@@ -123,11 +125,12 @@ def reading_of(variable: Variable, variables: Sequence[Variable], config: Config
         raise ValueError(complaint) from None
 
 
-def _fits(variable: Variable, config: Config) -> bool:
+def _channels_if_it_fits(variable: Variable, config: Config) -> int | None:
     try:
-        return _reading(variable, config, config.file).arrangement.length("range") > 1
+        arrangement = _reading(variable, config, config.file).arrangement
     except ValueError:
-        return False
+        return None
+    return arrangement.channels if arrangement.length("range") > 1 else None
 
 
 def _reading(variable: Variable, config: Config, settings: FileSettings) -> Reading:
@@ -145,6 +148,10 @@ def _reading(variable: Variable, config: Config, settings: FileSettings) -> Read
     arrangement = arrange(variable, settings)
     if layout:
         _require_profile_shape(arrangement, layout)
+    elif not settings.axes:
+        shape = arrangement.shape[:: -1 if settings.order == "F" else 1]
+        if doubt := file_axes.doubt_of_the_last_axis(shape, config):
+            raise MisfitError(f"has shape {shape}: {doubt}")
     return Reading(arrangement, Converter(has_iq_axis, config.frontend.iq_order == "qi"))
 
 

@@ -10,7 +10,6 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from thetamle.core import Skip
-from thetamle.core.arrays import MAX_CHANNELS
 from thetamle.core.engines.sdp import STARTS, STATUSES
 from thetamle.core.geometry.channel_faults import FAULT_KINDS
 from thetamle.daemon.transport.connections import END_REASONS
@@ -58,6 +57,7 @@ _CLUTTER = {  # what the joint method has learned; each gauge shows the highest 
     "own_window_share": "The share of the cells that could not share a covariance estimate",
 }
 
+_LISTED_CHANNELS = 32  # a higher channel has a series from the time that it is first left out
 _BOUNDS_S = [step / 10**digits for digits in range(4, -1, -1) for step in (1, 2.5, 5)]
 
 # The log belongs to the process, and starts before any registry.
@@ -65,7 +65,7 @@ LOG_LINES_LOST = Counter("thetamle_log_lines_lost_total", "Log lines not written
 
 
 class Metrics(Collector):
-    """One daemon's registry. Every labelled series exists from the start, at 0."""
+    """One daemon's registry. Every labelled series but a high channel's exists from the start."""
 
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
@@ -100,7 +100,7 @@ class Metrics(Collector):
         self.channel_excluded = self._gauge(
             "channel_excluded", "Streams in which this channel is dead or a duplicate", "channel"
         )
-        for channel in range(MAX_CHANNELS):
+        for channel in range(_LISTED_CHANNELS):
             self.channel_excluded.labels(channel)
         ended = self._counter("connections_ended", "Connections that ended", "link", "reason")
         kinds = itertools.product(("input", "output"), END_REASONS)

@@ -110,7 +110,8 @@ def _values(point: Target | Track) -> tuple[float, ...]:
     if right_m is None or forward_m is None:
         if (range_m := point.range_m) is None:
             raise CloudError(f"the daemon has no range scale: {SCALE_CURE}")
-        angle = math.radians(point.angle_deg)  # a vertical linear array measures elevation
+        # A vertical linear array measures elevation. One channel's points are put straight ahead.
+        angle = math.radians(point.angle_deg or 0)
         right_m = range_m * math.sin(angle) if up_m is None else 0.0
         forward_m = range_m * math.cos(angle)
     place = forward_m, -right_m, up_m or 0.0

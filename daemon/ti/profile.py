@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from thetamle.core.arrays import MAX_CHANNELS, MIN_CHANNELS
+from thetamle.core.arrays import MAX_CHANNELS
 from thetamle.core.frontend.scales import LIGHT_MPS, Scales
 from thetamle.daemon.parsing.text import ConfigError, read_lines
 from thetamle.daemon.ti import antenna_lines, dialects
@@ -101,7 +101,7 @@ class Profile:
             is_unnamed = self.is_four_lane_board and not self.platform
             has_three = is_unnamed or re.search("14|18|22|68", self.platform)
             row = [1, 3] if 3 in used or has_three else [1, 2]
-        if not (known and used.issuperset(row) and len(row) * receivers >= MIN_CHANNELS):
+        if not (known and used.issuperset(row)):
             raise ConfigError(
                 f"{self.path}: no uniform row is known for TX {sorted(used)} and RX mask "
                 f"{self.receiver_mask} on {self.platform or 'this board'}; name it in "
@@ -138,11 +138,10 @@ def profile_in(
         is_complex=adc_format != REAL,
         q_first=link.q_first if iq_order is None else iq_order == "qi",
     )
-    channels_fit = MIN_CHANNELS <= layout.shape[-1] <= MAX_CHANNELS
-    if not channels_fit or layout.frame_bytes > _MAX_FRAME_BYTES:
+    if layout.shape[-1] > MAX_CHANNELS or layout.frame_bytes > _MAX_FRAME_BYTES:
         raise frame.loops.error(
-            f"makes frames of {list(layout.shape)}: they must have {MIN_CHANNELS} to "
-            f"{MAX_CHANNELS} channels, and at most {_MAX_FRAME_BYTES} bytes"
+            f"makes frames of {list(layout.shape)}: they must have 1 to {MAX_CHANNELS} channels, "
+            f"and at most {_MAX_FRAME_BYTES} bytes"
         )
     if frame.samples:
         frame.samples.whole("number of samples", range(layout.samples, layout.samples + 1))

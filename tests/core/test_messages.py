@@ -65,7 +65,7 @@ def test_frame_is_written_as_specified():
         (message(CUTS, dtype="float32"), "dtype = 'float32': must be 'complex64' or 'complex128'"),
         (message(CUTS, shape=[24]), "`shape`"),
         (message(CUTS, shape=[0, 4]), r"`shape\[0\]`"),
-        (message(CUTS, shape=[24, 1]), "must end in 2 to 32 channels"),
+        (message(CUTS, shape=[1, 257]), "must end in 1 to 256 channels"),
         (message(CUTS, shape=[2**62, 2**62, 4]), "snapshots has 192 bytes"),
         (message(CUTS, b"12345"), "secondary has 5 bytes: must be a multiple of 192"),
         (message(CUTS, "text"), "`secondary`"),

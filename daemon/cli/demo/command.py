@@ -83,7 +83,7 @@ def demo(
             service.console.annotate(
                 "demo",
                 [Mark(each.cell, each.angle_deg) for each in truths],
-                [Mark(each.cell, each.angle_deg) for each in classic.targets],
+                [Mark(each.cell, each.angle_deg or 0) for each in classic.targets],
             )
         showing.close()
         if hold:

@@ -129,7 +129,7 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("frontend.kind=pulsed", "needs frontend.waveform, or bandwidth_hz"),
         ("frontend.remove_static=true", 'has no effect with kind = "none"'),
         ("frontend.range_step_m=0", "frontend.range_step_m = 0.0: must be above 0"),
-        ("frontend.channels=[0,0]", "frontend.channels = [0, 0]: must be two or more different"),
+        ("frontend.channels=[0,0]", "frontend.channels = [0, 0]: must be one or more different"),
         ("frontend.gain_db=[nan,0]", "frontend.gain_db = [nan, 0.0]: must be within"),
         ("frontend.mmwave_cfg=absent.cfg", "absent.cfg: No such file"),
         ("input.bind=yes", "input.bind = 'yes': must be true or false"),

@@ -32,7 +32,7 @@ def peak_bytes(daemon, field="VmHWM"):
         ("message_bytes=100000", (2000, 8), None, "limit", "and limits.message_bytes = 100000"),
         ("cells=1000", (4, 251, 8), None, "limit", "1004 cells, and limits.cells = 1000"),
         ("window_bytes=1000000", (1000, 8), b"", "limit", "1000000 of limits.window_bytes"),
-        ("cells=1000", (64, 33), None, "malformed", "must end in 2 to 32 channels"),
+        ("cells=1000", (64, 257), None, "malformed", "must end in 1 to 256 channels"),
     ],
 )
 def test_frame_past_a_limit_costs_only_itself(

@@ -279,15 +279,15 @@ def test_array_that_the_file_cannot_tell_is_asked_for(saved, text, message):
 
 
 def test_real_profiles_load_or_are_refused_for_a_named_cause(recordings):
-    causes = "number of subframes", "2 is continuous", "must have 2 to 32 channels", "'4a'", "-1 as"
+    causes = "number of subframes", "2 is continuous", "'4a'", "-1 as"
     loaded, refused = [], []
     for path in sorted((recordings / "profiles").glob("[0-9s]*")):
         try:
             loaded.append(load_config(None, [f"frontend.mmwave_cfg={path}"]).frontend.profile.path)
         except ConfigError as error:
             refused.append(next((each for each in causes if each in str(error)), str(error)))
-    assert [refused.count(each) for each in causes] == [5, 1, 7, 1, 1]
-    assert [path.suffix == ".cfg" for path in loaded] == [True] * 174 + [False] * 5
+    assert [refused.count(each) for each in causes] == [5, 1, 1, 1]
+    assert [path.suffix == ".cfg" for path in loaded] == [True] * 181 + [False] * 5
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ def test_file_reads_the_same_however_it_was_saved(load, content):
         ("chirpCfg 1 1 0 0 0 0 0 5", "transmitters must take turns"),
         ("chirpCfg 1 1 1 0 0 0 0 4", "a frame must keep to one"),
         ("chirpCfg 1 1 0 1e6 0 0 0 4", "the four offsets must be 0"),
-        ("chirpCfg 0 20 0 0 0 0 0 1\nframeCfg 0 20 32 0 100 1 0", "must have 2 to 32 channels"),
+        ("chirpCfg 0 64 0 0 0 0 0 1\nframeCfg 0 64 32 0 100 1 0", "must have 1 to 256 channels"),
         ("frameCfg 0 1 32 0 0 1 0", "as its period"),
         ("bpmCfg -1 1 0 1", "binary phase modulation"),
         ("profileCfg 0 77 30 7 62 0 0 0 1 128 2500 0 0 30", "as its slope"),
