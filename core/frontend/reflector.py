@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from thetamle.core.arrays import Complexes, Floats, Indices
+from thetamle.core.arrays import MAX_DIMENSIONS, Complexes, Floats, Indices
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.geometry.manifold import Manifold
@@ -44,54 +44,61 @@ class Reflector:
 
     def __init__(self, power: Floats, echo: Echo, manifold: Manifold) -> None:
         """power: (Doppler bins, range cells), summed over the channels and the frames."""
-        self._power, self._echo, self._others = power, echo, _other_peaks(power, echo)
+        self._power, self.echo, self._others = power, echo, _other_peaks(power, echo)
         self._manifold = manifold.without_doppler_ambiguities.whole
         self._around = slice(max(echo.cell - _AROUND_CELLS, 0), echo.cell + _AROUND_CELLS + 1)
-        # These are Σ z zᴴ for the echo's cell, for it with its neighbours, and for each other echo.
-        self._own = self._nearby = self._of_others = np.zeros((), complex)
-        self.frames = 0
+        # These are Σ z zᴴ for the echo's cell, and for it with its neighbours.
+        self._own = self._nearby = np.zeros((), complex)
+        # Such a matrix for each other echo would be too large, so their snapshots are kept.
+        self._of_others = np.zeros((self._others.shape[1], 0, manifold.aperture.channels), complex)
 
     def add(self, cube: Complexes) -> None:
-        row = cube[self._echo.doppler]
-        self._own = self._own + _scatters(row[self._echo.cell])
-        self._nearby = self._nearby + _scatters(row[self._around]).sum(axis=0)
-        self._of_others = self._of_others + _scatters(cube[*self._others])
-        self.frames += 1
+        row = cube[self.echo.doppler]
+        self._own = self._own + _scatter(row[self.echo.cell, None])
+        self._nearby = self._nearby + _scatter(row[self._around])
+        self._of_others = np.hstack([self._of_others, cube[*self._others, None]])
+        if self._of_others.shape[1] > 2 * MAX_DIMENSIONS:
+            self._of_others = _principal(self._of_others)[:, :MAX_DIMENSIONS]
+
+    @property
+    def pattern(self) -> Complexes:
+        """The echo's dominant pattern across the channels, (N,): the principal eigenvector."""
+        vectors: Complexes = np.linalg.eigh(self._own)[1]
+        return vectors[:, -1]
+
+    @property
+    def unsteadiness(self) -> str | None:
+        """The complaint, if the echo's pattern changes from frame to frame."""
+        powers = np.linalg.eigvalsh(self._own)
+        if (share := powers[-1] / powers.sum()) >= _LEAST_COHERENCE:
+            return None
+        return (
+            f"only {share:.0%} of it keeps one pattern across the channels from frame to "
+            "frame, so it moves, or the channels are not coherent"
+        )
 
     def gains(self, parameters: Floats) -> Complexes:
-        """The gains, (N,), that turn the echo into the steering vector of these parameters, (4,).
-
-        Their geometric mean is 1, and the first is real.
-        """
-        pattern = _pattern(self._own)
-        sizes = np.abs(pattern)
-        if sizes.min() <= 10 ** (_DEAD_DB / 20) * np.median(sizes):
-            weakest = sizes.argmin()
-            raise ValueError(f"element {weakest} of the array hardly sees the echo: is it dead?")
-        gains: Complexes = self._manifold.steering(parameters) / pattern
-        gains *= np.exp(np.log(sizes).mean() - 1j * np.angle(gains[0]))
-        return gains
+        """The gains, (N,), that turn the echo into the steering vector of these parameters."""
+        require_live(np.abs(self.pattern))
+        return normalised(self._manifold.steering(parameters) / self.pattern)
 
     def doubts(self, parameters: Floats) -> Iterator[str]:
         """The reasons, if any, to doubt that the echo is from one steady point reflector."""
-        (doppler, cell, _), powers = self._echo, np.linalg.eigvalsh(self._own)
+        doppler, cell, _ = self.echo
         if doppler:
             yield f"it moves, in Doppler bin {signed_bin(doppler, len(self._power)):+.0f}"
         near = self._power[doppler, self._around]
         peak = self._around.start + int(near.argmax())
         if peak != cell:
             yield f"it lies on the flank of a stronger echo, in cell {peak}"
-        noise = len(near) * np.median(self._power) * (1 - 1 / len(powers))
+        noise = len(near) * np.median(self._power) * (1 - 1 / len(self._own))
         nearby = np.linalg.eigvalsh(self._nearby)
-        if (share := powers[-1] / powers.sum()) < _LEAST_COHERENCE:
-            yield (
-                f"only {share:.0%} of it keeps one pattern across the channels from frame to "
-                "frame, so it moves, or the channels are not coherent"
-            )
+        if self.unsteadiness:
+            yield self.unsteadiness
         elif (share := nearby[-1] / max(nearby.sum() - noise, nearby[-1])) < _LEAST_COHERENCE:
             yield f"only {share:.0%} of the power within {_AROUND_CELLS} cells has one direction"
-        if len(self._of_others) and (own := _pattern(self._own)).all():
-            others = _pattern(self._of_others)
+        if len(self._of_others) and (own := self.pattern).all():
+            others = _principal(self._of_others)[:, 0]
             gains = self._manifold.steering(parameters) / own
             search = searcher_of(self._manifold).in_white_noise
             before, after = search(others)[0].mean(), search(others * gains)[0].mean()
@@ -101,9 +108,21 @@ class Reflector:
 
     def other_wave(self, parameters: Floats) -> Floats | None:
         """The echo's steering parameters, if it is already a plane wave from outside this beam."""
-        (fit,), (seen,) = searcher_of(self._manifold).in_white_noise(_pattern(self._own)[None])
+        (fit,), (seen,) = searcher_of(self._manifold).in_white_noise(self.pattern[None])
         elsewhere = self._manifold.beams_apart(seen, parameters) > 0.5
         return seen if len(self._own) > 3 and fit > _PLANE_WAVE_FIT and elsewhere else None
+
+
+def require_live(sizes: Floats) -> None:
+    """sizes: the amplitude, (N,), with which each element sees an echo."""
+    if sizes.min() <= 10 ** (_DEAD_DB / 20) * np.median(sizes):
+        raise ValueError(f"element {sizes.argmin()} of the array hardly sees the echo: is it dead?")
+
+
+def normalised(gains: Complexes) -> Complexes:
+    """Scale gains, (N,), so that their geometric mean is 1 and the first is real."""
+    scaled: Complexes = gains / np.exp(np.log(np.abs(gains)).mean() + 1j * np.angle(gains[0]))
+    return scaled
 
 
 def _other_peaks(power: Floats, echo: Echo) -> Indices:
@@ -114,11 +133,13 @@ def _other_peaks(power: Floats, echo: Echo) -> Indices:
     return np.argwhere(peaks)[np.argsort(-power[peaks])[:_MOST_OTHER_ECHOES]].T
 
 
-def _scatters(snapshots: Complexes) -> Complexes:
-    return snapshots[..., :, None] * snapshots[..., None, :].conj()
+def _scatter(snapshots: Complexes) -> Complexes:
+    """Σ z zᴴ over snapshots, (count, N)."""
+    return snapshots.T @ snapshots.conj()
 
 
-def _pattern(scatters: Complexes) -> Complexes:
-    """The dominant pattern across the channels, which is the principal eigenvector."""
-    vectors: Complexes = np.linalg.eigh(scatters)[1]
-    return vectors[..., -1]
+def _principal(snapshots: Complexes) -> Complexes:
+    """Orthogonal snapshots, strongest first, with the same Σ z zᴴ as these, (..., count, N)."""
+    _, sizes, patterns = np.linalg.svd(snapshots, full_matrices=False)
+    components: Complexes = sizes[..., None] * patterns
+    return components

@@ -36,6 +36,10 @@ _CAUSES = (
     "the likely causes are the geometry in [array], the channels' order, and a missing or wrong "
     "calibration"
 )
+_OFFER = (
+    "`thetamle calibrate FILE --from-scene` finds the channels' gains from a recording, with no "
+    "reflector"
+)
 _RIGHT_BOARD = (
     "they do fit this board with no calibration and no sector, so check the calibration, and that "
     "[sector] faces the way that the array is mounted"
@@ -95,6 +99,8 @@ class FitWatch:
             elif boards:
                 names = " or ".join(f'"{name}"' for name in boards)
                 self._warning += f". They do fit array.board = {names}"
+            else:
+                self._warning += f". {_OFFER}"
             event = "strong echoes do not fit the array"
             self._ledger.incident("array_misfit", event, self._warning, topic)
 
