@@ -24,7 +24,7 @@ _FEWEST_ECHOES = 6  # three for each half of the cross-validation
 _FEWEST_DIRECTIONS, _RESOLVED_MISFIT = 3, 0.5  # directions half a beamwidth apart
 _MOST_CHANCE, _CLEAN_FIT = 1e-4, 0.99
 _MOST_ERROR_DEG = 10.0  # θ-MLE tolerates no more
-_MOST_CHANNEL_ERROR_DEG = 20.0
+_LEAST_COHERENCE = 0.7  # of the median channel's
 _WEAK_DB = -10.0
 _REFERENCES, _WITNESSES = 32, 64
 _SEARCHES, _ROUNDS, _SPLITS = 3, 6, 8
@@ -66,10 +66,15 @@ class SelfCalibration:
             waves = self._slopes.search(self._patterns * gains)
             gains = self._alternate(self._patterns, waves.vectors, gains)
         waves = self._slopes.search(self._patterns * gains)
-        fits_after, errors_deg = self._cross_validate(waves.vectors, gains)
+        fits_after, error_deg = self._cross_validate(waves.vectors, gains)
         is_lone = fits_after > LONE_FIT
         self._require_agreement(fits_after, waves.vectors, gains)
-        error_deg = _required_accuracy_deg(errors_deg)
+        _require_steady_channels(over_their_waves(self._patterns * gains, waves.vectors))
+        if error_deg > _MOST_ERROR_DEG:
+            raise ValueError(
+                f"its echoes give the phases only to {error_deg:.0f} degrees rms, and calibration "
+                f"needs {_MOST_ERROR_DEG:.0f}. {_MORE}"
+            )
         fits_before = self._slopes.search(self._patterns).fits
         self.quality = Quality(int(is_lone.sum()), fits_before, fits_after, error_deg)
 
@@ -145,8 +150,8 @@ class SelfCalibration:
             gains = gains / np.average(ratios, axis=0, weights=weights)
         return gains
 
-    def _cross_validate(self, vectors: Complexes, gains: Complexes) -> tuple[Floats, Floats]:
-        """Each echo's fit under the other half's gains, and each channel's rms phase error."""
+    def _cross_validate(self, vectors: Complexes, gains: Complexes) -> tuple[Floats, float]:
+        """Each echo's fit under the other half's gains, and the rms phase error in degrees."""
         patterns = self._patterns
         best_first = np.argsort(-self._slopes.refine(patterns * gains, vectors)[0])
         fits, differences_rad = np.zeros((_SPLITS, len(patterns))), []
@@ -163,8 +168,7 @@ class SelfCalibration:
                 phases_rad - phases_rad.mean() - self._slopes.slope_in(phases_rad)
             )
         # Each half has twice the variance of the whole, so their difference has four times it.
-        errors_rad = np.sqrt(np.mean(np.square(differences_rad), axis=0)) / 2
-        return fits.mean(axis=0), np.degrees(errors_rad)
+        return fits.mean(axis=0), float(np.degrees(np.std(differences_rad) / 2))
 
     def _require_agreement(self, fits: Floats, vectors: Complexes, gains: Complexes) -> None:
         lone_waves = unit_length(vectors[fits > LONE_FIT])
@@ -200,14 +204,10 @@ class SelfCalibration:
         return float(np.quantile(self._lone_fits - real_fits, 0.9))
 
 
-def _required_accuracy_deg(errors_deg: Floats) -> float:
-    """The rms of the channels' phase errors, (N,). Raises ValueError if they are too large."""
-    error_deg = float(np.sqrt(np.mean(errors_deg**2)))
-    if error_deg > _MOST_ERROR_DEG:
-        raise ValueError(
-            f"its echoes give the phases only to {error_deg:.0f} degrees rms, and calibration "
-            f"needs {_MOST_ERROR_DEG:.0f}. {_MORE}"
-        )
-    if errors_deg.max() > _MOST_CHANNEL_ERROR_DEG:
-        raise ValueError(f"element {errors_deg.argmax()} has no steady phase: is it dead?")
-    return error_deg
+def _require_steady_channels(ratios: Complexes) -> None:
+    """ratios: every echo over its wave, (echoes, N). The lone ones alone would hide a dead channel,
+    since they are those in which its noise happens to fit.
+    """
+    coherences = np.cos(np.angle(ratios)).mean(axis=0)
+    if coherences.min() < _LEAST_COHERENCE * np.median(coherences):
+        raise ValueError(f"element {coherences.argmin()} has no steady phase: is it dead?")

@@ -114,15 +114,11 @@ def _from_a_reflector(
     recording: UncalibratedRecording, known: _Known, force: bool
 ) -> tuple[Complexes, str]:
     """The gains, (N,), and a summary."""
-    manifold = recording.manifold.without_doppler_ambiguities
-    steering = known.steering(manifold)
+    steering = known.steering(recording.manifold)
     reflector = _reflector_in(recording, known)
     with recording.blamed():
         _require_a_steady_point(reflector, steering, force)
         gains = reflector.gains(steering)
-    if (observed := reflector.other_wave(steering)) is not None:
-        text = "without calibration, the echo is already a plane wave from %s: is it really at %s?"
-        _log.warning(text, _describe_steering(observed, manifold), known)
     place = _describe_echo(reflector.echo, recording)
     return gains, f"From {recording.frames} frame(s) of a reflector at {known}, {place}."
 
@@ -174,6 +170,9 @@ def _reflector_in(recording: UncalibratedRecording, known: _Known) -> Reflector:
     reflector = Reflector(recording.power, echo, recording.manifold)
     for cube in recording.cubes():
         reflector.add(cube)
+    if (observed := reflector.other_wave(known.steering(recording.manifold))) is not None:
+        text = "without calibration, the echo is already a plane wave from %s: is it really at %s?"
+        _log.warning(text, _describe_steering(observed, recording.manifold), known)
     return reflector
 
 
