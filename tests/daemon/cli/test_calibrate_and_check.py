@@ -163,3 +163,20 @@ def test_check_says_what_to_look_at_when_nothing_arrives(tmp_path, kind, advice)
     assert done.returncode == 1
     assert "Nothing arrived." in done.stdout
     assert advice in done.stdout
+
+
+@pytest.mark.slow
+def test_first_days_calibration_finds_the_second_days_reflector_on_192_channels(
+    recordings, tmp_path
+):
+    for day, scan in enumerate(np.load(recordings / "cascade-scans.npy")):
+        np.save(tmp_path / f"day{day}.npy", scan.reshape(192, -1))
+    across, up = np.loadtxt(recordings / "cascade-positions.csv", delimiter=",", skiprows=1).T[2:]
+    positions = np.column_stack([across, 0 * up, up]) / 2
+    (tmp_path / "a.toml").write_text(
+        '[file]\naxes = "channel,sample"\n[frontend]\nkind = "fmcw"\nrange_window = "none"\n'
+        f"[array]\npositions_wavelengths = {positions.tolist()}\n"
+        "[sector]\ncentre_deg = 0\nhalf_width_deg = 60\n"
+    )
+    options = {"cwd": tmp_path, "check": True}
+    thetamle("calibrate", "day0.npy", "--config=a.toml", "--angle-deg=0", **options)
