@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from thetamle.core.geometry.sector import Sector, phase_of_angle, require_angle
 
 TEXTURES = ("chi2", "gamma", "inverse-gamma", "none")
 
-_MAX_FRAME_BYTES = 2**30
+MAX_FRAME_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,9 @@ class Mover:
     mismatch_rad: float | None = None  # φ − θ, from the sector's centre
     angle_deg: float | None = None
     speed: float = 0.0  # in range cells per frame
-    doppler: int = 0
+    doppler: float = 0  # a bin; among pulses it may be negative, or lie between bins
     elevation_deg: float = 0.0
+    velocity_mps: float | None = None  # among pulses, it stands for both `speed` and `doppler`
 
     def __post_init__(self) -> None:
         _require_level("snr_db", self.snr_db)
@@ -73,6 +75,10 @@ class Mover:
         require_angle("elevation_deg", self.elevation_deg)
         aimed = self.angle_deg is not None or not self.elevation_deg
         require(aimed, "elevation_deg", self.elevation_deg, "needs angle_deg too")
+        if self.velocity_mps is not None:
+            rule = "must be finite, and cannot go with speed or doppler, which it sets"
+            allowed = math.isfinite(self.velocity_mps) and not (self.speed or self.doppler)
+            require(allowed, "velocity_mps", self.velocity_mps, rule)
         if self.mismatch_rad is not None:
             alone, finite = self.angle_deg is None, math.isfinite(self.mismatch_rad)
             require(alone, "mismatch_rad", self.mismatch_rad, "give this or angle_deg, not both")
@@ -81,6 +87,8 @@ class Mover:
 
 @dataclass(frozen=True)
 class Scene:
+    least_channels: ClassVar[int] = MIN_CHANNELS
+
     sector: AnySector
     spacing_wavelengths: float = 0.5
     channels: int = 8
@@ -94,19 +102,25 @@ class Scene:
     responses: tuple[complex, ...] = ()  # each channel's complex gain, if they differ
 
     def __post_init__(self) -> None:
-        require_count("channels", self.channels, MIN_CHANNELS, MAX_CHANNELS)
+        require_count("channels", self.channels, self.least_channels, MAX_CHANNELS)
         require_count("doppler_bins", self.doppler_bins, 0, 65_536)
         require_count("secondary", self.secondary, 0, 65_536)
         require_count("cells", self.cells, 1, 2**26)
-        rule = f"makes a frame of {self.frame_bytes} bytes, and the limit is {_MAX_FRAME_BYTES}"
-        require(self.frame_bytes <= _MAX_FRAME_BYTES, "cells", self.cells, rule)
+        rule = f"makes a frame of {self.frame_bytes} bytes, and the limit is {MAX_FRAME_BYTES}"
+        require(self.frame_bytes <= MAX_FRAME_BYTES, "cells", self.cells, rule)
         _require_level("noise_db", self.noise_db)
         self._require_directions()
         for target in self.targets:
             rule = f"must be from 0 to {self.cells - 1}"
             require(0 <= target.cell <= self.cells - 1, "target cell", target.cell, rule)
-            rule = f"must be from 0 to {self.grid[0] - 1}, with {self.doppler_bins} Doppler bins"
-            require(0 <= target.doppler < self.grid[0], "target doppler", target.doppler, rule)
+            self._require_motion(target)
+
+    def _require_motion(self, target: Mover) -> None:
+        require(target.doppler % 1 == 0, "target doppler", target.doppler, "must be a whole bin")
+        rule = f"must be from 0 to {self.grid[0] - 1}, with {self.doppler_bins} Doppler bins"
+        require(0 <= target.doppler < self.grid[0], "target doppler", int(target.doppler), rule)
+        rule = "applies only to a scene of pulses; give doppler and speed"
+        require(target.velocity_mps is None, "target velocity_mps", target.velocity_mps, rule)
 
     def _require_directions(self) -> None:
         if isinstance(self.sector, Sector):

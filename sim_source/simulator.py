@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from thetamle.core.arrays import Array, Complexes
 from thetamle.core.geometry.positions import Region
 from thetamle.core.messages import Frame, Report
+from thetamle.sim_source.pulsed import PulsedScene
 from thetamle.sim_source.scene import Clutter, Mover, Scene
 
 
@@ -31,8 +32,14 @@ class Truth(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 def simulate(scene: Scene, seed: int, seq: int) -> tuple[Frame, list[Truth]]:
-    """Frame `seq`, with snapshots ([doppler,] cells, N), and the truth of each target in order."""
+    """Frame `seq`, with snapshots ([doppler,] cells, N), and the truth of each target in order.
+
+    The snapshots of a `PulsedScene` are (pulses, cells, N).
+    """
     rng = np.random.default_rng([seed, seq])
+    if isinstance(scene, PulsedScene):
+        truths = [_locate(scene, scene.in_bins_and_cells(each), seq) for each in scene.targets]
+        return Frame(seq, _pulses(scene, rng, truths)), truths
     snapshots = _background(scene, rng, scene.grid)
     truths = [_locate(scene, target, seq) for target in scene.targets]
     for truth, target in zip(truths, scene.targets, strict=True):
@@ -62,7 +69,25 @@ def _locate(scene: Scene, target: Mover, seq: int) -> Truth:
     phase, angle, _, elevation = (each.item() for each in bearings)
     cell = math.floor(target.cell + target.speed * seq + 0.5) % scene.cells
     known = None if math.isnan(elevation) else elevation
-    return Truth(cell, target.doppler, phase, angle, target.snr_db, known)
+    return Truth(cell, round(target.doppler) % scene.grid[0], phase, angle, target.snr_db, known)
+
+
+def _pulses(scene: PulsedScene, rng: np.random.Generator, truths: list[Truth]) -> Complexes:
+    samples = np.zeros((*scene.grid, scene.channels), np.complex64)
+    if scene.surface:
+        modes, tones, vectors = (each.astype(np.complex64) for each in scene.patches)
+        weights = gaussian(rng, (modes.shape[1], scene.cells, len(vectors)))
+        amplitudes = np.tensordot(modes, weights, 1)  # (pulses, cells, patches)
+        amplitudes *= tones[:, None]
+        samples += amplitudes @ vectors
+        samples *= np.sqrt(draw_texture(scene.clutter, rng, scene.cells), dtype=np.float32)[:, None]
+    _add_noise_and_interference(scene, rng, samples.reshape(-1, scene.channels))
+    for truth, target in zip(truths, scene.targets, strict=True):
+        amplitude = 10 ** (truth.snr_db / 20) * np.exp(2j * np.pi * rng.random())
+        samples[:, truth.cell] += amplitude * scene.echo_of(target)
+    if scene.responses:
+        samples *= scene.responses
+    return samples
 
 
 def _background(scene: Scene, rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
@@ -71,11 +96,18 @@ def _background(scene: Scene, rng: np.random.Generator, shape: tuple[int, ...]) 
     snapshots = gaussian(rng, (math.prod(shape), scene.channels)) @ factor.T
     texture = draw_texture(scene.clutter, rng, len(snapshots))
     snapshots *= np.sqrt(texture, dtype=np.float32)[:, None]
+    _add_noise_and_interference(scene, rng, snapshots)
+    return snapshots.reshape(*shape, scene.channels)
+
+
+def _add_noise_and_interference(
+    scene: Scene, rng: np.random.Generator, snapshots: Complexes
+) -> None:
+    """In place, to snapshots of (count, N)."""
     if scene.noise_db > -math.inf:
         snapshots += 10 ** (scene.noise_db / 20) * gaussian(rng, snapshots.shape)
     for signature in _signatures(scene):
         snapshots += gaussian(rng, (len(snapshots), 1)) * signature
-    return snapshots.reshape(*shape, scene.channels)
 
 
 def _signatures(scene: Scene) -> Iterator[Complexes]:
@@ -126,6 +158,7 @@ class Sink(Protocol):
         snapshots: ArrayLike,
         secondary: ArrayLike | None = None,
         *,
+        time_ns: int | None = None,
         extra: Mapping[str, object] | None = None,
     ) -> int: ...
 
@@ -140,15 +173,20 @@ def publish(
 ) -> Iterator[tuple[Frame, list[Truth]]]:
     """Send `frames` frames, or go on until `stop`, and yield each one once it is sent.
 
-    A rate of 0 means as fast as possible. Lost time is not made up with a burst.
+    A rate of 0 means as fast as possible. Lost time is not made up with a burst. Pulses are
+    stamped with the scene's own time, so that Doppler and range rate agree at any rate.
     """
-    due = time.monotonic()
+    due, began_ns = time.monotonic(), time.time_ns()
     for seq in itertools.islice(itertools.count(), frames):
         frame, truths = simulate(scene, seed, seq)
         due = max(due, time.monotonic())
         if stop.wait(due - time.monotonic()):
             return
-        sink.send(frame.snapshots, frame.secondary, extra={"truth": msgspec.to_builtins(truths)})
+        time_ns = None
+        if isinstance(scene, PulsedScene):
+            time_ns = began_ns + round(1e9 * seq * scene.period_s)
+        extra = {"truth": msgspec.to_builtins(truths)}
+        sink.send(frame.snapshots, frame.secondary, time_ns=time_ns, extra=extra)
         yield frame, truths
         due += 1 / rate_hz if rate_hz else 0
 

@@ -17,8 +17,9 @@ from thetamle.daemon.parsing.text import ConfigError, plain, read_toml
 from thetamle.daemon.starter import Draft, as_seen_from
 
 _SOURCE_HELP = (
-    "A TI profile, a capture, or an example: dca1000, gnuradio, mmwave, mock, mountaintop, "
-    "mountaintop-raw, or thetamle for every default. With none, it suits `thetamle simulate`."
+    "A TI profile, a capture, or an example: dca1000, gnuradio, large-array, mmwave, mock, "
+    "mountaintop, mountaintop-raw, platform, sea, or thetamle for every default. With none, it "
+    "suits `thetamle simulate`."
 )
 
 
