@@ -38,8 +38,9 @@ def simulate(scene: Scene, seed: int, seq: int) -> tuple[Frame, list[Truth]]:
     """
     rng = np.random.default_rng([seed, seq])
     if isinstance(scene, PulsedScene):
-        truths = [_locate(scene, scene.in_bins_and_cells(each), seq) for each in scene.targets]
-        return Frame(seq, _pulses(scene, rng, truths)), truths
+        targets = [scene.in_bins_and_cells(each) for each in scene.targets]
+        samples = _pulses(scene, rng, targets, seq)
+        return Frame(seq, samples), [_locate(scene, target, seq) for target in targets]
     snapshots = _background(scene, rng, scene.grid)
     truths = [_locate(scene, target, seq) for target in scene.targets]
     for truth, target in zip(truths, scene.targets, strict=True):
@@ -72,7 +73,9 @@ def _locate(scene: Scene, target: Mover, seq: int) -> Truth:
     return Truth(cell, round(target.doppler) % scene.grid[0], phase, angle, target.snr_db, known)
 
 
-def _pulses(scene: PulsedScene, rng: np.random.Generator, truths: list[Truth]) -> Complexes:
+def _pulses(
+    scene: PulsedScene, rng: np.random.Generator, targets: list[Mover], seq: int
+) -> Complexes:
     samples = np.zeros((*scene.grid, scene.channels), np.complex64)
     if scene.surface:
         modes, tones, vectors = (each.astype(np.complex64) for each in scene.patches)
@@ -82,9 +85,13 @@ def _pulses(scene: PulsedScene, rng: np.random.Generator, truths: list[Truth]) -
         samples += amplitudes @ vectors
         samples *= np.sqrt(draw_texture(scene.clutter, rng, scene.cells), dtype=np.float32)[:, None]
     _add_noise_and_interference(scene, rng, samples.reshape(-1, scene.channels))
-    for truth, target in zip(truths, scene.targets, strict=True):
-        amplitude = 10 ** (truth.snr_db / 20) * np.exp(2j * np.pi * rng.random())
-        samples[:, truth.cell] += amplitude * scene.echo_of(target)
+    for target in targets:
+        amplitude = 10 ** (target.snr_db / 20) * np.exp(2j * np.pi * rng.random())
+        echo = amplitude * scene.echo_of(target)
+        # Two cells share the echo's power, so that it moves in range without a jump.
+        before, share = divmod(target.cell + target.speed * seq, 1)
+        samples[:, int(before) % scene.cells] += math.cos(share * math.pi / 2) * echo
+        samples[:, int(before + 1) % scene.cells] += math.sin(share * math.pi / 2) * echo
     if scene.responses:
         samples *= scene.responses
     return samples

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from thetamle.core import Detector, Sector, Window
-from thetamle.core.arrays import MAX_CHANNELS, MAX_DIMENSIONS
+from thetamle.core.arrays import MAX_CHANNELS, MAX_DIMENSIONS, MIN_CHANNELS
 from thetamle.core.checks import SettingError, require, require_choice, require_count
 from thetamle.core.detection.detector import METHODS
 from thetamle.core.frontend import NEEDS_PULSES, FrontEnd

@@ -90,6 +90,12 @@ def test_velocity_sets_the_doppler_and_the_walk_in_range(channels):
     assert abs(frame.snapshots).sum() == pytest.approx(10 * echo.size)
 
 
+def test_target_between_two_cells_shares_its_power_between_them():
+    frame, (truth,) = simulate(replace(QUIET, targets=(Mover(19, 0, speed=1 / 3),)), seed=0, seq=2)
+    assert (abs(frame.snapshots) ** 2).mean(axis=(0, 2)) == pytest.approx([0.75, *[0] * 18, 0.25])
+    assert truth.cell == 0
+
+
 def test_seed_and_seq_fix_a_frame():
     scene = replace(QUIET, surface=SEA)
     first, again, *others = (
