@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter
 
 from thetamle.core.arrays import MAX_DIMENSIONS, Complexes, Floats, Indices
 from thetamle.core.engines.search import searcher_of
+from thetamle.core.frontend.phase_slopes import PhaseSlopes
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.geometry.manifold import Manifold
 
@@ -100,17 +101,23 @@ class Reflector:
         if len(self._of_others) and (own := self.pattern).all():
             others = _principal(self._of_others)[:, 0]
             gains = self._manifold.steering(parameters) / own
-            search = searcher_of(self._manifold).in_white_noise
-            before, after = search(others)[0].mean(), search(others * gains)[0].mean()
+            before, after = self._fits(others).mean(), self._fits(others * gains).mean()
             if after < before - _MOST_FIT_LOSS:
                 loss = f"from {before:.0%} to {after:.0%}"
                 yield f"its gains would cut other echoes' plane-wave fit {loss}"
 
     def other_wave(self, parameters: Floats) -> Floats | None:
         """The echo's steering parameters, if it is already a plane wave from outside this beam."""
-        (fit,), (seen,) = searcher_of(self._manifold).in_white_noise(self.pattern[None])
-        elsewhere = self._manifold.beams_apart(seen, parameters) > 0.5
-        return seen if len(self._own) > 3 and fit > _PLANE_WAVE_FIT and elsewhere else None
+        if len(self._own) <= 3 or self._fits(self.pattern[None])[0] <= _PLANE_WAVE_FIT:
+            return None
+        _, (seen,) = searcher_of(self._manifold).in_white_noise(self.pattern[None])
+        return seen if self._manifold.beams_apart(seen, parameters) > 0.5 else None
+
+    def _fits(self, patterns: Complexes) -> Floats:
+        """The plane-wave fit of each of the patterns, (echoes, N)."""
+        if patterns.shape[1] > MAX_DIMENSIONS:  # the detector's search would be slow
+            return PhaseSlopes(self._manifold).search(patterns, only_real=True).fits
+        return searcher_of(self._manifold).in_white_noise(patterns)[0]
 
 
 def require_live(sizes: Floats) -> None:

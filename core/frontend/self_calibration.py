@@ -12,7 +12,6 @@ from scipy.optimize import minimize
 from scipy.special import bdtrc
 
 from thetamle.core.arrays import Complexes, Floats
-from thetamle.core.engines.search import searcher_of
 from thetamle.core.frontend.phase_slopes import GRID_STEP_RAD, PhaseSlopes, over_their_waves
 from thetamle.core.frontend.reflector import normalised, require_live
 from thetamle.core.frontend.scene_echoes import LEAST_SNR_DB, SceneEchoes, distinct, unit_length
@@ -200,7 +199,7 @@ class SelfCalibration:
 
     def _loss(self, gains: Complexes) -> float:
         """The fit that the worst tenth of the lone echoes lose, if held to real directions."""
-        real_fits = searcher_of(self._manifold.whole).in_white_noise(self._lone * gains)[0]
+        real_fits = self._slopes.search(self._lone * gains, only_real=True).fits
         return float(np.quantile(self._lone_fits - real_fits, 0.9))
 
 
