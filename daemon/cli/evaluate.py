@@ -24,7 +24,14 @@ from thetamle.daemon.cli.room import room_as_init_sets_it
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config, DetectorSettings
 from thetamle.daemon.processing.cluster import open_cluster
-from thetamle.sim_source.evaluation import hard_clutter, own_array, paper, rivals, whole_frames
+from thetamle.sim_source.evaluation import (
+    hard_clutter,
+    own_array,
+    paper,
+    rivals,
+    speeds,
+    whole_frames,
+)
 from thetamle.sim_source.evaluation.intervals import Estimate
 from thetamle.sim_source.evaluation.runner import Runner
 from thetamle.sim_source.evaluation.tables import Table
@@ -35,6 +42,7 @@ _log = logging.getLogger(__name__)
 _STUDY_HELP = (
     "paper: the paper's five figures. false-alarms: the rate in hard clutter, at several sizes. "
     "rivals: both methods beside CFAR and the adaptive matched filter. "
+    "speeds: the SNR needed against a target's speed, with and without detector.space_time. "
     "tracks: the tracker beside CFAR and Stone Soup's nearest-neighbour tracker. "
     "With no study: the false-alarm rate and the SNR needed, for your configuration and scene."
 )
@@ -42,7 +50,7 @@ _TRIALS_HELP = (
     "Trials for each point of a detection curve, or each entry of false-alarms. "
     "For tracks, the frames of each stream."
 )
-_PFA_HELP = "The rate for rivals (1e-4), or for false-alarms (1e-3 and 1e-4; may be repeated)."
+_PFA_HELP = "The rate for rivals or speeds (1e-4), or false-alarms (1e-3 and 1e-4; repeatable)."
 _CHANNELS_HELP = f"Array elements, N. The default is the configuration's, or {Scene.channels}."
 _COUNT_HELP = "Also count the false alarms in this many plain simulated cells."
 
@@ -54,6 +62,7 @@ class Study(StrEnum):
     FALSE_ALARMS = "false-alarms"
     RIVALS = "rivals"
     TRACKS = "tracks"
+    SPEEDS = "speeds"
 
 
 _COMMON_OPTIONS = {"study", "out", "seed", "trials"}
@@ -62,6 +71,7 @@ _OPTIONS_OF = {
     Study.FALSE_ALARMS: {"config", "overrides", "pfa"},
     Study.RIVALS: {"config", "overrides", "pfa"},
     Study.TRACKS: set(),
+    Study.SPEEDS: {"config", "overrides", "pfa"},
 }
 
 
@@ -86,12 +96,12 @@ def evaluate(
     """Measure the detector by Monte Carlo, and write plots and CSV."""
     _refuse_unused_options(context, study)
     settings = load_config(config, overrides or ())
-    if study in (Study.PAPER, Study.RIVALS):
+    if study in (Study.PAPER, Study.RIVALS, Study.SPEEDS):
         _require_default_settings(settings, study)
     if study is Study.TRACKS:
         rule = "needs Stone Soup, which is not installed: run pip install '.[stonesoup]'"
         require(bool(importlib.util.find_spec("stonesoup")), "the study tracks", None, rule)
-    if study is Study.RIVALS and pfa:
+    if study in (Study.RIVALS, Study.SPEEDS) and pfa:
         rule = f"must be one rate, from {rivals.LEAST_PFA:g} up, since the alarms are counted"
         require(len(pfa) == 1 and pfa[0] >= rivals.LEAST_PFA, "--pfa", pfa, rule)
     tested, sector = _for_trials(settings.detector), settings.build_sector()
@@ -121,6 +131,8 @@ def evaluate(
             tables = paper.reproduce(runner, trials or paper.TRIALS)
         elif study is Study.RIVALS:
             tables = rivals.compare(runner, pfa[0] if pfa else rivals.PFA, trials or rivals.TRIALS)
+        elif study is Study.SPEEDS:
+            tables = speeds.compare(runner, pfa[0] if pfa else rivals.PFA, trials or speeds.TRIALS)
         elif study is Study.TRACKS:
             from thetamle.sim_source.evaluation import tracks  # which imports Stone Soup
 
