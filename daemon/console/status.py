@@ -14,6 +14,7 @@ from thetamle.daemon.console.raster import Grid
 from thetamle.daemon.monitoring.metrics import Metrics, count_of
 
 _SAMPLED_CELLS = 1021  # a prime, so that the samples do not fall at the same range in every bin
+_MOST_CHANNEL_NOTICES = 4  # more become one, as when a large array loses a transmitter
 
 RECENT_S = 5.0
 
@@ -24,6 +25,7 @@ _BUSY_STAGES = ("frontend", "detect", "report", "track", "publish")
 
 def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
     manifolds = last.manifolds.values()
+    has_angle = all(manifold.measures_angle for manifold in manifolds)
     return {
         "grid": {
             **grid._asdict(),
@@ -36,7 +38,8 @@ def describe(last: Processed, grid: Grid, config: Config) -> dict[str, Any]:
             {"name": name, **Outline.of(sector, last.manifolds[name])._asdict()}
             for name, sector in last.detector.sectors.items()
         ],
-        "has_azimuth": not all(manifold.is_upright for manifold in manifolds),
+        "has_angle": has_angle,
+        "has_azimuth": has_angle and not all(manifold.is_upright for manifold in manifolds),
         "has_elevation": any(manifold.measures_elevation for manifold in manifolds),
         "pfa": last.detector.pfa if isinstance(last.detector.threshold, str) else None,
         "tracks": last.reports[-1].tracks,
@@ -65,6 +68,9 @@ def _notices(last: Processed) -> dict[str, str]:
         f"channel {number}": f"Channel {number} is {fault}, and is left out."
         for number, fault in last.faults.items()
     }
+    if len(notices) > _MOST_CHANNEL_NOTICES:
+        numbers = ", ".join(map(str, sorted(last.faults)))
+        notices = {"channels": f"Channels {numbers} are dead or duplicates, and are left out."}
     skipped = last.result.skipped[0].ravel()
     for code, count in enumerate(np.bincount(skipped)[1:].tolist(), 1):
         share = f"{count} of {len(skipped)} cells"

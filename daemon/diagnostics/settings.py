@@ -150,14 +150,22 @@ def _planar_ambiguities(manifold: PlanarManifold, directions: Floats) -> Iterato
         example = _looks_like(directions[distances.argmax()], images[distances.argmax()])
         yield f"the array is flat, so it cannot tell {sides}: {example}"
 
-    matches = manifold.matches(directions)
-    twins = matches[:, 1:].mT
-    twin_steering = manifold.parameters_toward(twins)
-    apart = manifold.beams_apart(twin_steering, manifold.parameters_toward(directions))
-    lobes = np.argwhere((matches[:, 0] > SAME_WAVE) & (apart > 1))
+    twins = _thinned(manifold).matches(directions)[:, 1:].mT
+    theirs, ours = manifold.parameters_toward(twins), manifold.parameters_toward(directions)
+    fits = np.abs(manifold.steering(theirs - ours)[..., manifold.aperture.live].mean(axis=-1)) ** 2
+    lobes = np.argwhere((fits > SAME_WAVE) & (manifold.beams_apart(theirs, ours) > 1))
     if len(lobes):
         part, sample = lobes[np.argmax(directions[lobes[:, 1]] @ manifold.box.centre)]
         yield f"it has grating lobes: {_looks_like(directions[sample], twins[part, sample])}"
+
+
+def _thinned(manifold: PlanarManifold) -> PlanarManifold:
+    """Some of a large array's elements. They have its grating lobes, and are quick to search."""
+    live = manifold.aperture.live
+    if len(live) <= MAX_DIMENSIONS:
+        return manifold
+    some = np.random.default_rng(0).choice(live, MAX_DIMENSIONS, replace=False)
+    return PlanarManifold(Aperture(len(some)), manifold.box, manifold.positions_wavelengths[some])
 
 
 def _looks_like(*directions: Floats) -> str:

@@ -77,10 +77,13 @@ class Picture:
 
     def __init__(self, first: PlottedFrame, with_ghosts: bool = False) -> None:
         self._first, self._with_ghosts = first, with_ghosts
+        manifold = next(iter(first.manifolds.values()))
+        self._has_angle = manifold.measures_angle
         self._outlines = [*map(Outline.of, first.sectors.values(), first.manifolds.values())]
         reach_deg = max(each.reach_deg for each in self._outlines)
-        self._angles_deg = np.linspace(-reach_deg, reach_deg, _ANGLES)
-        self._beams = _beams(next(iter(first.manifolds.values())), self._angles_deg)
+        angles = max(_ANGLES, 2 * first.cube.shape[-1] + 1)  # or echoes fall between narrow beams
+        self._angles_deg = np.linspace(-reach_deg, reach_deg, angles)
+        self._beams = _beams(manifold, self._angles_deg)
         self._by_doppler: Floats = np.zeros(())
         self._by_angle: Floats = np.zeros(())
         self._timeline = Timeline(first.period_s or 1.0)  # with no time, it counts frames
@@ -102,7 +105,7 @@ class Picture:
         tables, cube = frame.tables, np.where(np.isfinite(frame.cube), frame.cube, 0)
         power = (np.abs(cube).astype(float) ** 2).mean(axis=-1)
         self._by_doppler = np.maximum(self._by_doppler, power)
-        for row in cube:
+        for row in cube if self._has_angle else ():
             in_beams = np.abs(row @ self._beams).max(axis=0).T ** 2
             self._by_angle = np.maximum(self._by_angle, in_beams)
         time = self._timeline.advance(tables.seq, tables.time_ns) / 1e9
@@ -127,12 +130,12 @@ class Picture:
         self._keep_the_best()
         self._paths = self._tracks.paths(self._with_ghosts)
         first, frames = self._first, self._history.frames
-        has_azimuth = not all(manifold.is_upright for manifold in first.manifolds.values())
+        is_upright = all(manifold.is_upright for manifold in first.manifolds.values())
         wanted = {
             self._range_doppler: len(first.cube) > 1,
-            self._range_angle: True,
+            self._range_angle: self._has_angle,
             self._range_time: frames > 1,
-            self._plan_view: first.scales.range_step_m and has_azimuth,
+            self._plan_view: first.scales.range_step_m and self._has_angle and not is_upright,
             self._range_elevation: np.nan_to_num(self._targets["elevation_deg"]).any(),
         }
         panels = [panel for panel, is_wanted in wanted.items() if is_wanted]

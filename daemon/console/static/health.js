@@ -1,6 +1,9 @@
 // The figures along the top.
 
-import { byId, element, plain } from "./page.js";
+import { byId, clamp, element, plain, say } from "./page.js";
+
+const MOST_FIGURES = 32; // more channels than this are drawn as bars
+const BAR_SPAN_DB = 30;
 
 const short = (value) => (value >= 100 ? Math.round(value).toLocaleString("en") : value.toFixed(1));
 
@@ -22,14 +25,27 @@ export function showHealth({ view, load, dropped, missing }) {
     ? "False alarms, estimated"
     : "Observed, with real targets";
   figure("pfa", view?.pfa, (rate) => rate.toExponential(1));
-  const channels = (view?.channels ?? []).map(({ number, power_db, fault }) => {
+  showChannels(view?.channels ?? []);
+}
+
+function showChannels(channels) {
+  const asBars = channels.length > MOST_FIGURES;
+  const levels_db = channels.map((each) => each.power_db).filter((each) => each !== null);
+  const [lowest, highest] = [Math.min(...levels_db), Math.max(...levels_db)];
+  const items = channels.map(({ number, power_db, fault }) => {
     const reading = fault ?? (power_db === null ? "–" : plain(power_db, 1));
-    return element(
-      "li",
-      { class: fault ? "faulty" : "" },
-      element("small", {}, `ch ${number}`),
-      reading,
-    );
+    const item = element("li", { class: fault ? "faulty" : "" });
+    if (asBars) {
+      const share = fault ? 1 : 1 + ((power_db ?? -Infinity) - highest) / BAR_SPAN_DB;
+      item.title = `ch ${number}: ${reading}`;
+      item.style.height = `${100 * clamp(share, 0.05, 1)}%`;
+    } else {
+      item.append(element("small", {}, `ch ${number}`), reading);
+    }
+    return item;
   });
-  byId("channels").replaceChildren(...channels);
+  byId("channels").replaceChildren(...items);
+  byId("channels").classList.toggle("bars", asBars);
+  const span = `: ${channels.length} channels, from ${plain(lowest, 1)} to ${plain(highest, 1)}`;
+  say(byId("channels-note"), asBars && levels_db.length ? span : "");
 }

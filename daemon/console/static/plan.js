@@ -75,8 +75,9 @@ function backdrop() {
 }
 
 export function showPlan(view, targets, tracks) {
+  document.querySelector("main").classList.toggle("no-angle", !view.has_angle);
   byId("plan-panel").classList.toggle("upright", !view.has_azimuth);
-  if (!view.has_azimuth) return;
+  if (!view.has_azimuth) return document.querySelector("main").classList.remove("wide");
   const { sectors } = view;
   const range = rangeAxis(view);
   const edges = sectors.flatMap((sector) => [sector.nominal_deg, ...sector.spans_deg.flat()]);

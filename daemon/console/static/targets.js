@@ -90,7 +90,7 @@ export function describe(view, target) {
   const [range, doppler] = [rangeAxis(view), dopplerAxis(view)];
   return [
     `${range.text(target.fine_cell)} ${range.unit}`,
-    degrees(target.angle_deg),
+    view.has_angle && degrees(target.angle_deg),
     view.grid.bins > 1 && `${doppler.text(target.signed_doppler)} ${doppler.unit}`,
   ]
     .filter(Boolean)

@@ -28,7 +28,7 @@ function describe(view, { track, heading }) {
   const range = rangeAxis(view);
   const parts = [
     `${range.text(track.fine_cell)} ${range.unit}`,
-    degrees(track.angle_deg),
+    view.has_angle && degrees(track.angle_deg),
     track.ghost_of && `ghost of ${track.ghost_of}`,
   ];
   const state = track.missed_frames ? ", coasting" : "";

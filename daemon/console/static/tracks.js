@@ -43,9 +43,9 @@ function headingOf(view, track, trail) {
     const before = trail.findLast((each) => last.age_frames - each.age_frames >= HEADING_FRAMES);
     [way, least] = [minus(last.point, (before ?? first).point), 1]; // one cell
   } else if (!view.has_azimuth) {
-    // An upright row has no vx and vy, and its points all lie straight ahead.
-    const [up, ahead] = polar(1, track.elevation_deg);
-    way[1] = (track.velocity_mps - up * track.vz_mps) / ahead;
+    // An upright row or one channel has no vx and vy, and its points all lie straight ahead.
+    const [up, ahead] = polar(1, track.elevation_deg ?? 0);
+    way[1] = (track.velocity_mps - up * way[2]) / ahead;
   }
   const length = Math.hypot(...way);
   return length < least ? null : way.map((each) => each / length);

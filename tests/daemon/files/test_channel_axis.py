@@ -49,7 +49,7 @@ def test_one_channel_of_sigmf_is_cut_into_pulses_as_the_error_advises(tmp_path):
     about = {"core:datatype": "cf32_le", "core:version": "1.2.5"}
     path.write_text(json.dumps({"global": about, "captures": [], "annotations": []}))
     frames.tofile(tmp_path / "a.sigmf-data")
-    with pytest.raises(InputFileError, match="needs an axis of pulses.*name no channel axis"):
+    with pytest.raises(InputFileError, match=r"needs an axis of pulses.*name no channel axis"):
         frames_of(path, PULSES)
     read = frames_of(path, PULSES, "file.reshape=-1,8,50", "file.axes=frame,pulse,sample")
     np.testing.assert_array_equal(read, frames, strict=True)
