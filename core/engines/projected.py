@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, unit_scaled, whitened
+from thetamle.core.arrays import Complexes, Floats, Indices, unit_scaled, whitened
 from thetamle.core.geometry.grid import MISSED_BY_A_GRID, newton_step
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, fractions_of
 from thetamle.core.geometry.projected import ProjectedManifold
@@ -13,6 +13,8 @@ Found = tuple[Floats, Floats]  # each cell's Λ, and its steering parameters, (c
 Search = Callable[[Complexes, Complexes, Floats, str], Found]
 
 _NEWTON_STEPS, _LONGEST_STEP_BEAMS = 2, 0.25
+_VALUES_AT_ONCE = 2**18
+_WORTH_A_LATTICE = 4  # cells that share a whitener
 
 
 class ProjectedSearch:
@@ -88,3 +90,31 @@ class ProjectedSearch:
         statistics, azimuths, elevations = manifold.grid.maximise(whiteners, cuts, floors)
         parameters[:, :AMBIGUITY] = manifold.directions_at(azimuths, elevations).T
         return statistics, parameters
+
+
+def screened(
+    manifold: ProjectedManifold, whiteners: Complexes, groups: Indices, cuts: Complexes
+) -> Found:
+    """A rough search of cells that share whiteners, for the price of a matrix product.
+
+    Λ may be too low by `MISSED_BY_A_GRID`, and is NaN where too few cells share one to pay.
+    """
+    statistics, parameters = np.full(len(cuts), np.nan), np.zeros((len(cuts), PARAMETER_COUNT))
+    for group in np.flatnonzero(np.bincount(groups) >= _WORTH_A_LATTICE):
+        (points, waves), rows = manifold.lattice, np.flatnonzero(groups == group)
+        with np.errstate(all="ignore"):  # what is beyond float32 comes out as NaN
+            whitener = whiteners[group].astype(np.complex64)
+            filters = _of_unit_length(waves @ whitener.T).conj()
+            for some in np.array_split(rows, 1 + len(rows) * len(points) // _VALUES_AT_ONCE):
+                units = _of_unit_length(cuts[some].astype(np.complex64, copy=False) @ whitener.T)
+                sizes = np.abs(units @ filters.T)
+                best = sizes.argmax(axis=1)
+                statistics[some] = sizes[np.arange(len(some)), best] ** 2
+                parameters[some] = points[best]
+    return np.where(statistics > 0, statistics, np.nan), parameters
+
+
+def _of_unit_length(vectors: Complexes) -> Complexes:
+    parts = vectors.view(np.float32)
+    parts *= 1 / np.sqrt(np.einsum("ij,ij->i", parts, parts))[:, None]
+    return vectors

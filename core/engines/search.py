@@ -6,10 +6,11 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from thetamle.core.arrays import MAX_DIMENSIONS, Booleans, Complexes, Floats, as_inputs
+from thetamle.core.arrays import MAX_DIMENSIONS, Booleans, Complexes, Floats, Indices, as_inputs
 from thetamle.core.engines import direct, sdp
-from thetamle.core.engines.projected import ProjectedSearch
+from thetamle.core.engines.projected import ProjectedSearch, screened
 from thetamle.core.engines.pruning import LagBound
+from thetamle.core.geometry.grid import MISSED_BY_A_GRID
 from thetamle.core.geometry.linear import LinearManifold
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.geometry.projected import ProjectedManifold
@@ -76,6 +77,16 @@ class Searcher:
         if not self.manifold.measures_angle:
             return np.ones(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
         return self.maximise(aperture.white(len(cuts)), cuts)
+
+    def screen(
+        self, whiteners: Complexes, groups: Indices, cuts: Complexes, floors: Floats
+    ) -> tuple[Floats, Floats, Booleans]:
+        """Rough values for cells that share whiteners, and the cells that still need `maximise`."""
+        if not isinstance(self.manifold, ProjectedManifold):
+            parameters = np.zeros((len(cuts), PARAMETER_COUNT))
+            return np.zeros(len(cuts)), parameters, np.ones(len(cuts), bool)
+        statistics, parameters = screened(self.manifold, whiteners, groups, cuts)
+        return statistics, parameters, ~(statistics < (1 - MISSED_BY_A_GRID) * floors)
 
     def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
         """False where a quick bound proves Λ to be under its floor. One whitener may serve all."""

@@ -32,7 +32,7 @@ class Grid:
         self._shape = tuple(np.where(halves, counts + 1, 1).tolist())
 
     @cached_property
-    def _angles(self) -> Floats:
+    def angles(self) -> Floats:
         """Each point's azimuth and elevation, (points, 2)."""
         return _angles_on(self._box, self._shape)
 
@@ -77,7 +77,7 @@ class Grid:
         units /= np.linalg.norm(units, axis=1, keepdims=True)
         values = self._on_the_grid(whiteners, units)
         best = values.argmax(axis=1)
-        statistics, angles = values[np.arange(len(best)), best].astype(float), self._angles[best]
+        statistics, angles = values[np.arange(len(best)), best].astype(float), self.angles[best]
         near = np.flatnonzero(statistics > (1 - MISSED_BY_A_GRID) * floors)
         if len(near):
             whiteners = whiteners if self._beams is None else whiteners[near]

@@ -104,6 +104,15 @@ class ProjectedManifold(Manifold):
         scale, box = self.space.sweep
         return Grid(self.space.elements_in(0, scale), box, self.beams)
 
+    @cached_property
+    def lattice(self) -> tuple[Floats, Complexes]:
+        """Steering parameters, (points, 4), all over the manifold, and their steering vectors."""
+        directions = self.directions_at(*self.grid.angles.T).T
+        fractions = self.searched_fractions if self.taps.count > 1 else np.zeros(1)
+        speeds = np.add.outer(np.arange(self.doppler_ambiguities), fractions).ravel()
+        points = np.c_[np.tile(directions, (len(speeds), 1)), speeds.repeat(len(directions))]
+        return points, self.steering(points).astype(np.complex64)
+
     def in_space(
         self, whiteners: Complexes, cuts: Complexes, fractions: Floats
     ) -> tuple[Complexes, Complexes, Floats]:

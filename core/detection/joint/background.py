@@ -57,7 +57,12 @@ class Maps(NamedTuple):
 
 
 def of_frames(
-    passes: Passes, frames: Complexes, window: Window, aperture: Aperture, correlation: RunningMean
+    passes: Passes,
+    frames: Complexes,
+    window: Window,
+    aperture: Aperture,
+    correlation: RunningMean,
+    has_taps: bool = False,
 ) -> tuple[Background, Maps]:
     """The background of cells that train on their neighbours. It also updates `correlation`.
 
@@ -67,7 +72,7 @@ def of_frames(
     _, bins, ranges, channels = frames.shape
     snapshots, cells = frames.reshape(-1, channels), bins * ranges
     pool = np.concatenate([snapshots[:cells], np.zeros_like(snapshots[:1]), snapshots[cells:]])
-    tiles = Tiles(pool, bins, ranges)
+    tiles = Tiles(pool, bins, ranges, has_taps)
     scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
     correlation.add(_excess_correlation(frames[0], scale * tiles.first_candidate.whiteners[0]))
     correlation_cells = min(1 + correlation.value, JOINT.most_correlation_cells)
@@ -78,6 +83,8 @@ def of_frames(
     covariances, skipped = _with_local_windows(
         passes, pool, shared, window, aperture, ranges, correlation_cells
     )
+    if has_taps:  # each bin has a covariance of its own, so none is common
+        covariances.origins[covariances.origins == Origin.COMMON] = Origin.TILES
     counts = covariances.effective_sample_counts
     powers, outliers = shared.log_powers, shared.outliers.reshape(bins, ranges)
     losses = log_self_whitening(channels, counts).astype(np.float32)
@@ -90,7 +97,9 @@ def of_frames(
     outliers[rejected] = outliers_of(powers[rejected], channels)
 
     usual = origins == np.bincount(origins.ravel()).argmax()
-    log_ratios, roughness, objects = normalise(powers, outliers, usual, channels, correlation_cells)
+    log_ratios, roughness, objects = normalise(
+        powers, outliers, usual, channels, correlation_cells, has_taps
+    )
     textures = np.where(origins == Origin.TILES, Texture.MILD, Texture.SMOOTH)
     is_rough = roughness > JOINT.spiky_roughness
     # A small rough region has too few cells to show a tail, and is likelier a group of echoes.

@@ -79,5 +79,8 @@ def _are_plane_waves(
     counts = covariances.effective_sample_counts[covariances.group[peaks]]
     log_odds = log_odds_at_rate(JOINT.significance, known_law(channels, width), length)
     needed = expit(log_odds - np.log(estimation_losses(channels, counts)))
-    statistics, _ = searcher_of(whole).maximise(covariances.of(peaks), in_double(snapshots), needed)
+    searcher, groups = searcher_of(whole), covariances.group[peaks]
+    statistics, _, near = searcher.screen(covariances.whiteners, groups, snapshots, needed)
+    cuts = in_double(snapshots[near])
+    statistics[near], _ = searcher.maximise(covariances.of(peaks[near]), cuts, needed[near])
     return np.asarray(statistics > needed)

@@ -24,12 +24,17 @@ from thetamle.core.detection.joint.clutter_model import ClutterModel, PowerLaw
 from thetamle.core.detection.joint.covariances import Origin, coherence_at_chance
 from thetamle.core.detection.joint.lasting import PlainPeaks
 from thetamle.core.detection.joint.law import power_chances
-from thetamle.core.detection.joint.ridges import are_on_a_ridge, stand_out, with_neighbours
+from thetamle.core.detection.joint.ridges import (
+    are_on_a_ridge,
+    shares_beside_spikes,
+    stand_out,
+    with_neighbours,
+)
 from thetamle.core.detection.joint.search import SectorSearch
 from thetamle.core.detection.joint.thresholds import ThresholdRule
 from thetamle.core.detection.method import Settings
 from thetamle.core.detection.speeds import joint_leads, resolve_speeds
-from thetamle.core.engines.search import searcher_of
+from thetamle.core.engines.search import filters_and_gains, searcher_of
 from thetamle.core.engines.two_waves import FEWEST_CHANNELS, fit_two_waves
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.geometry.construction import manifold_of
@@ -91,6 +96,8 @@ def decide(
     if frame.log_powers is not None:
         table = _with_peaks_of_skirts(table, frame, frame.log_powers, sector_search, rule)
         _reject_ridges(table, frame, rule)
+        if manifold.tap_count > 1:
+            _reject_spikes(table, frame, frame.log_powers, rule)
         _admit_plain_peaks(table, frame, rule)
     whiteners = _cancel_sidelobes(table, frame, rule, settings.solver, searched.solves)
 
@@ -121,7 +128,7 @@ def _choose_candidates(
     is_expensive = searcher_of(rule.manifold).is_expensive
     in_full, strong = np.full(len(tested), every_cell), np.flatnonzero(frame.strong & tested)
     if is_expensive:
-        strong = strong[:: 1 + len(strong) // _AMPLE_STRONG_CELLS]
+        strong = strong[:: 1 + len(strong) * rule.manifold.tap_count // _AMPLE_STRONG_CELLS]
     in_full[strong] = in_full[frame.plain.cells] = True
     cells = np.flatnonzero((in_full | rule.can_pass()) & tested)
     is_strong = np.zeros(len(cells), bool)
@@ -150,6 +157,17 @@ def _reject_ridges(table: Candidates, frame: PreparedFrame, rule: ThresholdRule)
     # Where a ridge fades, the next window has another scale, and so noise can seem strong.
     on_ridge |= ~is_plane & ~stand_out(nearby)
     table.reject(rows[on_ridge], Status.RIDGE)
+
+
+def _reject_spikes(
+    table: Candidates, frame: PreparedFrame, log_powers: Array, rule: ThresholdRule
+) -> None:
+    """Test again where a spike of the clutter is stronger in the cell's own beam than overall."""
+    rows = np.flatnonzero(table.status == Status.PASSED)
+    cells, whiteners = table.cells[rows], frame.background.covariances.of(table.cells[rows])
+    filters, _ = filters_and_gains(rule.manifold, whiteners, table.steering_parameters[rows])
+    shares = shares_beside_spikes(frame.cube, log_powers, cells, filters)
+    table.reject(rows[table.statistics[rows] <= rule.needed(cells, shares)], Status.RIDGE)
 
 
 def _admit_plain_peaks(table: Candidates, frame: PreparedFrame, rule: ThresholdRule) -> None:

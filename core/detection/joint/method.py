@@ -119,12 +119,12 @@ class Joint(Method[Memory]):
             windows = Neighbours(frames, sized(training.window, frames.shape[1:], 1.0)).secondary()
             return self._of_windows(cube, windows, cells, memory)
 
+        pfa, whole = self.settings.pfa, self.manifolds(aperture)[0].whole
         background, maps = backgrounds.of_frames(
-            self.passes, frames, training.window, aperture, memory.correlation
+            self.passes, frames, training.window, aperture, memory.correlation, whole.tap_count > 1
         )
         doppler_bins, cube = len(cube), cube.reshape(*frames.shape[1:3], -1)
         block = cells.first_cell, cells.room_bytes
-        pfa, whole = self.settings.pfa, self.manifolds(aperture)[0].whole
         plain = memory.peaks.follow(
             cube, whole.tap_count, background.covariances, maps.scale, block
         )

@@ -28,7 +28,12 @@ def outliers_of(log_powers: Array, channels: int) -> Booleans:
 
 
 def normalise(
-    log_powers: Array, outliers: Booleans, usual: Booleans, channels: int, correlation_cells: float
+    log_powers: Array,
+    outliers: Booleans,
+    usual: Booleans,
+    channels: int,
+    correlation_cells: float,
+    has_taps: bool = False,
 ) -> Normalised:
     """Divide each power by its level. `usual` marks cells with the commonest covariance origin."""
     lower, median, upper = (log_noise_quantile(channels, share) for share in (0.25, 0.5, 0.75))
@@ -36,5 +41,5 @@ def normalise(
     objects = np.zeros(outliers.shape, bool)
     mark_objects(outliers, objects)
     in_noise = channels, float(correlation_cells), (median, upper - lower)
-    divide_by_levels(log_powers, objects, usual, *in_noise, log_ratios, roughness)
+    divide_by_levels(log_powers, objects, usual, *in_noise, has_taps, log_ratios, roughness)
     return Normalised(log_ratios, roughness, objects)

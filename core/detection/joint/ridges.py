@@ -6,8 +6,18 @@ is evidence of an echo there. A cube is (Doppler bins, range cells, N).
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Indices, in_double, unit_scaled, whitened
+from thetamle.core.arrays import (
+    Array,
+    Booleans,
+    Complexes,
+    Floats,
+    Indices,
+    in_double,
+    unit_scaled,
+    whitened,
+)
 from thetamle.core.constants import JOINT
+from thetamle.core.covariance.power import quantiles
 from thetamle.core.detection.joint.covariances import Covariances, Origin
 
 _NEAREST_CELLS = 8
@@ -45,6 +55,30 @@ def are_on_a_ridge(snapshots: Complexes, beams: Complexes, pfa: float) -> Boolea
     is_spike = in_beam[:, 0] < threshold * in_beam[:, 1:].mean(axis=1)
     on_ridge: Booleans = is_spike & _is_in_main_beam(beams, snapshots[:, 1:])
     return on_ridge
+
+
+def shares_beside_spikes(
+    cube: Complexes, log_powers: Array, cells: Indices, filters: Complexes
+) -> Floats:
+    """The share of each cell's power that counts, given the spike that all bins see at its range.
+
+    The level follows a spike's power over all dimensions, of which many hold only noise. A matched
+    filter, (cells, N), that looks along the clutter sees more of it, and a fit over range shows how
+    much.
+    """
+    bins, ranges, _ = cube.shape
+    maps, (rows, columns) = log_powers.reshape(bins, ranges), np.divmod(cells, ranges)
+    (spikes,) = quantiles((maps - quantiles(maps, 0.5).T).T, 0.5)
+    shares = np.ones(len(cells))
+    for row in np.unique(rows):
+        alike = np.flatnonzero(rows == row)
+        with np.errstate(all="ignore"):  # a bad cell is left out
+            in_beam = np.log(np.abs(filters[alike] @ cube[row].T) ** 2)
+            is_usable = np.isfinite(in_beam + spikes).all(axis=0)
+            offsets = spikes[is_usable] - spikes[is_usable].sum() / is_usable.sum()
+            slopes = in_beam[:, is_usable] @ offsets / (offsets @ offsets)
+        shares[alike] = np.exp(-np.fmax(slopes - 1, 0) * np.fmax(spikes[columns[alike]], 0))
+    return shares
 
 
 def stand_out(snapshots: Complexes) -> Booleans:

@@ -12,7 +12,6 @@ from thetamle.core.detection.passes import Passes
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import Domain, manifold_of
-from thetamle.core.geometry.manifold import PARAMETER_COUNT
 from thetamle.core.result import SolveCounts
 
 
@@ -61,17 +60,17 @@ class SectorSearch:
 
     def search(self, cells: Indices, floors: Floats, engine: str = "direct") -> Searched:
         """Search these cells. A statistic that is under its floor may come out too low."""
-        found = Searched(np.zeros(len(cells)), np.zeros((len(cells), PARAMETER_COUNT)), Counter())
         whiteners, groups = self.covariances.whiteners, self.covariances.group[cells]
-        cuts, wanted = self.snapshots[cells], np.ones(len(cells), bool)
-        searcher = searcher_of(manifold_of(self.sector, self.aperture))
+        cuts, searcher = self.snapshots[cells], searcher_of(manifold_of(self.sector, self.aperture))
+        statistics, parameters, wanted = searcher.screen(whiteners, groups, cuts, floors)
+        found = Searched(statistics, parameters, Counter())
         if searcher.is_expensive:
             # For cells that share one whitener, a quick test shows that most cannot reach a floor.
             is_common = self.covariances.origins[groups] == Origin.COMMON
             common = np.flatnonzero(is_common & (floors > 0))
             if len(common):
                 whitener = whiteners[groups[common[:1]]]
-                wanted[common] = searcher.may_reach(whitener, cuts[common], floors[common])
+                wanted[common] &= searcher.may_reach(whitener, cuts[common], floors[common])
         job = _Search(whiteners, groups, cuts, floors, self.sector, self.aperture, engine)
         for block, part in self.passes.run(_Search.run, job, wanted, cuts.shape[1], engine):
             found.statistics[block] = part.statistics

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Indices, read_only
 from thetamle.core.constants import JOINT
-from thetamle.core.covariance.power import log_powers, powers_and_scatters
+from thetamle.core.covariance.power import log_powers, powers_and_scatters, quantiles
 from thetamle.core.detection.joint.covariances import TrainingSets
 from thetamle.core.detection.joint.normalisation import outliers_of
 from thetamle.core.kernels.quantiles import sliding_quartiles
@@ -44,8 +44,8 @@ class Tiles:
     """Groups a frame's tiles. `pool`, (bins · ranges + 1, N), holds the cells and then one blank
     snapshot that pads sets to one length. Every array over the cells has a last entry for it."""
 
-    def __init__(self, pool: Complexes, bins: int, ranges: int) -> None:
-        self._pool, self._bins, self._ranges = pool, bins, ranges
+    def __init__(self, pool: Complexes, bins: int, ranges: int, has_taps: bool = False) -> None:
+        self._pool, self._bins, self._ranges, self._has_taps = pool, bins, ranges, has_taps
         self._blank, self._channels = bins * ranges, pool.shape[1]
         self._members = _tiling(bins, ranges, JOINT.tile_cells)
         self._rows = self._members[:, 0] // ranges
@@ -113,7 +113,11 @@ class Tiles:
         """Train on the quietest quarter, since a mix of two kinds of clutter whitens neither."""
         tiles = np.flatnonzero(self._unsettled)
         count = max(len(tiles) // 4, self._ample // JOINT.tile_cells)
-        quietest = np.argsort(self.median_log_powers[tiles], kind="stable")[:count]
+        powers = self.median_log_powers[tiles]
+        if self._has_taps:  # each Doppler bin may have clutter of its own kind, so take few
+            (of_bins,) = quantiles(self.median_log_powers.reshape(self._bins, -1), 0.5)
+            count, powers = _REGION_CELLS[0] // JOINT.tile_cells, of_bins[self._rows[tiles]]
+        quietest = np.argsort(powers, kind="stable")[:count]
         labels = np.full(len(self._members), NO_GROUP)
         labels[tiles[quietest]] = 0
         return self._estimate(labels)
