@@ -19,7 +19,7 @@ from thetamle.core.geometry.aperture import Aperture, TdmSchedule
 from thetamle.core.geometry.channel_faults import ChannelFault, ChannelWatch
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.manifold import Manifold
-from thetamle.core.geometry.projected import ProjectedManifold
+from thetamle.core.geometry.projected import ProjectedManifold, projected
 from thetamle.core.geometry.taps import Taps
 from thetamle.core.windows.history import MemoryBudget
 from thetamle.core.windows.secondary import Window
@@ -75,15 +75,16 @@ class ArrayStream:
         channels = cells = aperture.silenced(frame.snapshots)
         if frame.tapped:
             cells = aperture.silenced(frame.tapped(projection.taps))
-        secondary = None if frame.secondary is None else aperture.silenced(frame.secondary)
+        firsts = [next(iter(manifolds.values())) for manifolds in self._views]
+        windows: Sequence[Complexes | None] = [None] * len(firsts)
+        if frame.secondary is not None:
+            windows = projected(aperture.silenced(frame.secondary), firsts)
         begun = []
-        for state, manifolds in zip(self._states, self._views, strict=True):
-            project = next(iter(manifolds.values())).project
-            with np.errstate(all="ignore"):  # a bad sample spoils its cell, which is skipped
-                snapshots = project(cells).reshape(*channels.shape[:-1], projection.dimensions)
-                windows = None if secondary is None else project(secondary)
-            finish = state.begin(snapshots, windows, frame.first_cell, frame.ranges)
-            begun.append((snapshots, manifolds, finish))
+        for state, manifolds, snapshots, secondary in zip(
+            self._states, self._views, projected(cells, firsts), windows, strict=True
+        ):
+            cuts = snapshots.reshape(*channels.shape[:-1], projection.dimensions)
+            begun.append((cuts, manifolds, state.begin(cuts, secondary, *frame[2:4])))
         parts = Counter(name for manifolds in self._views for name in manifolds)
         whole = next(iter(self._sectors.values())).without_doppler_ambiguities.whole
 

@@ -31,7 +31,7 @@ from thetamle.core.geometry.taps import Taps
 from thetamle.core.kernels.taps import at_frequency
 
 _STEPS_PER_BIN, _STEPS_PER_BIN_BEYOND = 3, 1.5
-_MEASURED_POINTS = 9
+_MEASURED_POINTS, _CELLS_AT_ONCE = 9, 256
 _BEYOND_BEAMS = 3.0  # an echo from farther outside the beams looks much like one from here
 _AREA_PER_VOLUME = 2.0  # the false alarms of unit volume over unit area, at a usual threshold
 
@@ -227,6 +227,20 @@ class ProjectedManifold(Manifold):
 
     def parameters_toward(self, toward: Floats) -> Floats:
         return self.space.parameters_toward(toward)
+
+
+def projected(channels: Complexes, views: Sequence[ProjectedManifold]) -> list[Complexes]:
+    """`project` for each view. A block of cells stays in the cache while all views take it."""
+    if views[0].beams is None:
+        return [each.project(channels) for each in views]
+    beams = np.array([each.beams for each in views], channels.dtype).mT.copy()
+    rows = channels.reshape(-1, channels.shape[-1])
+    outputs = np.empty((len(views), len(rows), beams.shape[2]), channels.dtype)
+    with np.errstate(all="ignore"):  # a bad sample spoils its cell, which is skipped
+        for first in range(0, len(rows), _CELLS_AT_ONCE):
+            some = slice(first, first + _CELLS_AT_ONCE)
+            np.matmul(rows[some], beams, out=outputs[:, some])
+    return [*outputs.reshape(len(views), *channels.shape[:-1], beams.shape[2])]
 
 
 def _without_fractions(parameters: Floats) -> Floats:

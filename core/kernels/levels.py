@@ -105,15 +105,15 @@ def mark_objects(echoes: Array, objects: Array) -> None:
 
 
 @subkernel
-def _range_profile(log_powers: Array, channels: int, correlation: float, has_taps: bool) -> Array:
+def _range_profile(log_powers: Array, channels: int, correlation: float, taps: int) -> Array:
     """The level that all Doppler bins share: the receiver's filter, a coast, or an echo's ridge.
 
     With taps, so do the spikes of the clutter. Only a cell far above those is taken for a ridge,
     and a dip between them is not followed, since the noise under the clutter does not dip.
     """
     (bins, ranges), reach = log_powers.shape, _PROFILE_CELLS // 2
-    profile = np.zeros(ranges)
-    if bins < _PROFILE_CELLS - 1:  # one echo could fill half of them
+    profile, has_taps = np.zeros(ranges), taps > 1
+    if bins < (3 * (2 + taps) if taps else _PROFILE_CELLS - 1):  # an echo could fill half of them
         return profile
     of_bins, columns = _row_quartiles(log_powers), np.empty((ranges, bins), log_powers.dtype)
     for row in range(bins):
@@ -190,7 +190,7 @@ def divide_by_levels(
     channels: int,
     correlation: float,
     noise: tuple[float, float],
-    has_taps: bool,
+    taps: int,
     log_ratios: Array,
     roughness: Array,
 ) -> None:
@@ -198,9 +198,10 @@ def divide_by_levels(
 
     usual: the cells whose covariance has the same origin as most. objects: left out of the level.
     noise: the median and the interquartile range of the log power of noise.
+    taps: those of the projection, or 0 without one.
     """
     (bins, ranges), (noise_median, noise_spread) = log_powers.shape, noise
-    profile = _range_profile(log_powers, channels, correlation, has_taps)
+    profile = _range_profile(log_powers, channels, correlation, taps)
     clutter = np.empty_like(log_powers)
     for row in range(bins):
         for cell in range(ranges):

@@ -62,17 +62,17 @@ def of_frames(
     window: Window,
     aperture: Aperture,
     correlation: RunningMean,
-    has_taps: bool = False,
+    taps: int = 0,
 ) -> tuple[Background, Maps]:
     """The background of cells that train on their neighbours. It also updates `correlation`.
 
     frames: (ages, Doppler bins, range cells, live channels), the newest first. 1 + `correlation`
-    adjacent range cells count as one independent sample.
+    adjacent range cells count as one independent sample. `taps` is 0 without a projection.
     """
     _, bins, ranges, channels = frames.shape
     snapshots, cells = frames.reshape(-1, channels), bins * ranges
     pool = np.concatenate([snapshots[:cells], np.zeros_like(snapshots[:1]), snapshots[cells:]])
-    tiles = Tiles(pool, bins, ranges, has_taps)
+    tiles = Tiles(pool, bins, ranges, has_taps=taps > 1)
     scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
     correlation.add(_excess_correlation(frames[0], scale * tiles.first_candidate.whiteners[0]))
     correlation_cells = min(1 + correlation.value, JOINT.most_correlation_cells)
@@ -83,7 +83,7 @@ def of_frames(
     covariances, skipped = _with_local_windows(
         passes, pool, shared, window, aperture, ranges, correlation_cells
     )
-    if has_taps:  # each bin has a covariance of its own, so none is common
+    if taps > 1:  # each bin has a covariance of its own, so none is common
         covariances.origins[covariances.origins == Origin.COMMON] = Origin.TILES
     counts = covariances.effective_sample_counts
     powers, outliers = shared.log_powers, shared.outliers.reshape(bins, ranges)
@@ -98,7 +98,7 @@ def of_frames(
 
     usual = origins == np.bincount(origins.ravel()).argmax()
     log_ratios, roughness, objects = normalise(
-        powers, outliers, usual, channels, correlation_cells, has_taps
+        powers, outliers, usual, channels, correlation_cells, taps
     )
     textures = np.where(origins == Origin.TILES, Texture.MILD, Texture.SMOOTH)
     is_rough = roughness > JOINT.spiky_roughness

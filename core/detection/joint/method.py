@@ -120,8 +120,9 @@ class Joint(Method[Memory]):
             return self._of_windows(cube, windows, cells, memory)
 
         pfa, whole = self.settings.pfa, self.manifolds(aperture)[0].whole
+        taps = whole.tap_count if self.settings.is_projected else 0
         background, maps = backgrounds.of_frames(
-            self.passes, frames, training.window, aperture, memory.correlation, whole.tap_count > 1
+            self.passes, frames, training.window, aperture, memory.correlation, taps
         )
         doppler_bins, cube = len(cube), cube.reshape(*frames.shape[1:3], -1)
         block = cells.first_cell, cells.room_bytes

@@ -33,7 +33,7 @@ def normalise(
     usual: Booleans,
     channels: int,
     correlation_cells: float,
-    has_taps: bool = False,
+    taps: int = 0,
 ) -> Normalised:
     """Divide each power by its level. `usual` marks cells with the commonest covariance origin."""
     lower, median, upper = (log_noise_quantile(channels, share) for share in (0.25, 0.5, 0.75))
@@ -41,5 +41,5 @@ def normalise(
     objects = np.zeros(outliers.shape, bool)
     mark_objects(outliers, objects)
     in_noise = channels, float(correlation_cells), (median, upper - lower)
-    divide_by_levels(log_powers, objects, usual, *in_noise, has_taps, log_ratios, roughness)
+    divide_by_levels(log_powers, objects, usual, *in_noise, taps, log_ratios, roughness)
     return Normalised(log_ratios, roughness, objects)
