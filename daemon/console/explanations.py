@@ -1,5 +1,6 @@
 """The evidence that the page needs to show why each target was detected."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,12 +11,20 @@ from thetamle.core.detection.views import View
 from thetamle.core.geometry.construction import AnySector
 from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
 from thetamle.core.geometry.outline import Outline, parameters_at
+from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.messages import Report, Target
 from thetamle.core.processor import Processed
 from thetamle.core.reports.tables import FrameTables
 
 _ANGLES, _CELLS_BESIDE = 721, 24
+_MAP_ANGLES, _MAP_DOPPLERS = 181, 49
+_LEAST_HELD_SHARE = 0.5
 _BESIDE_THE_PEAK_DEG = np.geomspace(1e-4, 0.2, 12)  # next to a null, a peak is this narrow
+
+
+def _powers(vectors: Complexes) -> Floats:
+    powers: Floats = (np.abs(vectors) ** 2).sum(axis=-1)
+    return powers
 
 
 class Surroundings(NamedTuple):
@@ -47,28 +56,73 @@ class Evidence(NamedTuple):
     surroundings: Surroundings | None
 
     def explain(self) -> dict[str, Any]:
-        """The statistic over angle, at the target's elevation and speed, and the power."""
-        nominal_deg, spans_deg = outline = Outline.of(self.sector, self.manifold.on_channels)
-        beside, reach = _BESIDE_THE_PEAK_DEG, outline.reach_deg
-        near = self.target.angle_deg + np.concatenate([-beside, [0], beside])
-        marks = np.append(near, nominal_deg).clip(-reach, reach)
-        angles_deg = np.union1d(np.linspace(-reach, reach, _ANGLES), marks)
+        """The statistic over angle, the whitener's response over Doppler, and the power."""
+        over_angle, columns_deg = {}, np.zeros(1)
+        if (angle_deg := self.target.angle_deg) is not None:
+            outline = Outline.of(self.sector, self.manifold.on_channels)
+            span_deg = self._span_of_beams(angle_deg, outline.reach_deg)
+            over_angle = self._over_angle(angle_deg, outline, span_deg)
+            columns_deg = np.linspace(*span_deg, _MAP_ANGLES)
+        return over_angle | {
+            "response": self._response(columns_deg),
+            "power": self.surroundings and self.surroundings.explain(self.target.cell),
+        }
+
+    def _span_of_beams(self, angle_deg: float, reach_deg: float) -> tuple[float, float]:
+        """The angles around the target from which the view's beams hold most of an echo."""
+        angles_deg = np.linspace(-reach_deg, reach_deg, _ANGLES)
+        held = _powers(self.manifold.steering(self._parameters_at(angles_deg, 0)))
+        lost_deg = angles_deg[held < _LEAST_HELD_SHARE * self.manifold.on_channels.aperture.size]
+        low_deg = lost_deg[lost_deg < angle_deg].max(initial=-reach_deg)
+        return float(low_deg), float(lost_deg[lost_deg > angle_deg].min(initial=reach_deg))
+
+    def _over_angle(
+        self, angle_deg: float, outline: Outline, span_deg: tuple[float, float]
+    ) -> dict[str, Any]:
+        """The statistic at the target's elevation and speed."""
+        nominal_deg, beside = outline.nominal_deg, _BESIDE_THE_PEAK_DEG
+        near = angle_deg + np.concatenate([-beside, [0], beside])
+        marks = np.append(near, nominal_deg).clip(*span_deg)
+        angles_deg = np.union1d(np.linspace(*span_deg, _ANGLES), marks)
+        at_nominal, at_target = self._statistic_at(np.array([nominal_deg, angle_deg])).tolist()
         return {
             "angles_deg": angles_deg.tolist(),
             "statistic": self._statistic_at(angles_deg).tolist(),
             "nominal_deg": nominal_deg,
-            "at_nominal": self._statistic_at(np.array([nominal_deg])).item(),
-            "at_target": self._statistic_at(np.array([self.target.angle_deg])).item(),
-            "spans_deg": spans_deg,
-            "power": self.surroundings and self.surroundings.explain(self.target.cell),
+            "at_nominal": at_nominal if span_deg[0] <= nominal_deg <= span_deg[1] else None,
+            "at_target": at_target,
+            "spans_deg": outline.spans_deg,
         }
 
-    def _statistic_at(self, angles_deg: Floats) -> Floats:
+    def _response(self, angles_deg: Floats) -> dict[str, Any] | None:
+        """The share of an echo's power that the whitener keeps, over the most that it keeps.
+
+        `kept_db` is (Doppler, angle). It covers only the bins that the taps let in.
+        """
+        manifold, target = self.manifold, self.target
+        if not isinstance(manifold, ProjectedManifold) or manifold.tap_count == 1:
+            return None
+        pulses, ambiguity = manifold.taps.pulses, round(self.ambiguity)
+        offsets = np.linspace(-1, 1, _MAP_DOPPLERS) * manifold.whole.reach_bins
+        rows = [self._parameters_at(angles_deg, ambiguity + each / pulses) for each in offsets]
+        waves = manifold.steering(np.array(rows))
+        kept = _powers(waves @ self.whitener.T) / _powers(waves)
+        own_offset = math.remainder((target.fine_doppler or 0) - target.doppler, pulses)
+        return {
+            "signed_bins": ((target.signed_doppler or 0) - own_offset + offsets).tolist(),
+            "kept_db": (10 * np.log10(kept / kept.max())).round(1).tolist(),
+        }
+
+    def _parameters_at(self, angles_deg: Floats, ambiguity: float) -> Floats:
         parameters = parameters_at(self.manifold, angles_deg, self.target.elevation_deg or 0)
-        parameters[:, AMBIGUITY] = self.ambiguity
+        parameters[:, AMBIGUITY] = ambiguity
+        return parameters
+
+    def _statistic_at(self, angles_deg: Floats) -> Floats:
+        parameters = self._parameters_at(angles_deg, self.ambiguity)
         matched = self.whitener @ unit_scaled(self.cut)
         whitened = self.manifold.steering(parameters) @ self.whitener.T
-        gains = (np.abs(whitened) ** 2).sum(axis=1) * np.vdot(matched, matched).real
+        gains = _powers(whitened) * np.vdot(matched, matched).real
         statistics: Floats = np.abs(whitened @ matched.conj()) ** 2 / gains
         return statistics
 

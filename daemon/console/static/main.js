@@ -118,7 +118,7 @@ async function choose(number, until_s = Infinity) {
 
 function letGo(cause = "") {
   [chosen, chooseAgain_s] = [null, 0];
-  showWhy(null, null, cause);
+  showWhy(state?.view, null, cause);
   draw();
 }
 

@@ -15,10 +15,10 @@ const LAYER_NAMES = {
 };
 
 // Viridis, which is even in lightness and safe for colour-blind readers.
-const VIRIDIS = colourScale(
+export const VIRIDIS = colourScale(
   "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725".split(" "),
 );
-byId("colour-bar").style.setProperty("--colours", VIRIDIS.css("top"));
+document.body.style.setProperty("--viridis", VIRIDIS.css("top"));
 
 // Level 0 means that there is no value, and stays transparent.
 const palette = new Uint8Array(4 * 256);

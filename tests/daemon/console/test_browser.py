@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from support import oracle
+from support import oracle, ridge
 from support.browser import BRIGHTEST_COLUMN, from_the_array, table_of
 from support.processes import wait_for
 from support.wire import Peer
@@ -17,6 +17,17 @@ from thetamle.sim_source.scene import Scene, default_targets
 from thetamle.sim_source.simulator import simulate
 
 pytestmark = pytest.mark.long
+
+# Where the map's colour has least green, along the row of the target's mark, from 0 to 1.
+DARKEST_PLACE = """chart => {
+    const [canvas, plot] = ["canvas", ".u-over"].map((each) => chart.querySelector(each));
+    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+    copy.drawImage(canvas, 0, 0);
+    const y = plot.offsetTop + Number(chart.querySelector(".peak").getAttribute("cy"));
+    const {data, width} = copy.getImageData(plot.offsetLeft + 1, y, plot.offsetWidth - 2, 1);
+    const greens = data.filter((_, n) => n % 4 === 1);
+    return greens.indexOf(Math.min(...greens)) / width;
+}"""
 
 
 def test_demo_target_arrives_is_explained_and_the_front_end_stops(page, start):
@@ -150,4 +161,39 @@ def test_joint_targets_are_placed_coloured_explained_filtered_and_zoomed(
     wait_for(lambda: from_the_array(page, "#plan", ".target")[1] == pytest.approx(2 * length))
     page.get_by_label("Layer").select_option("statistic")
     expect(page.locator("#blank-key")).to_be_visible()
+    assert page.errors == []
+
+
+def explain(page, daemon, peer, frame):
+    seqs = itertools.count()
+    page.goto(daemon.url)
+    wait_for(lambda: peer.ask(frame, seq=next(seqs)) and table_of(page))
+    page.locator("#targets tbody tr").first.click()
+    expect(page.locator("#response .peak")).to_be_visible()
+
+
+@pytest.mark.parametrize("step_mps", [0.5, -0.5])
+def test_clutter_ridge_is_drawn_beside_the_target(page, start_daemon, cleanup, step_mps):
+    scale = f"frontend.velocity_step_mps={step_mps}"
+    daemon = start_daemon(*ridge.SETTINGS, "detector.method=joint", scale)
+    explain(page, daemon, cleanup(Peer(daemon)), ridge.pulses(8))
+    width = page.locator("#response .u-over").bounding_box()["width"]
+    mark = float(page.locator("#response .peak").get_attribute("cx")) / width
+    darkest = page.locator("#response").evaluate(DARKEST_PLACE)
+    ridge_deg = math.degrees(math.asin(ridge.BIN / 16))
+    assert [180 * mark - 90, 180 * darkest - 90] == pytest.approx([30, ridge_deg], abs=1.2)
+    expect(page.locator("#response-bar")).to_contain_text("Power kept (dB)")
+    expect(page.locator("#why")).to_be_visible()
+    assert page.errors == []
+
+
+@pytest.mark.parametrize("method", ["joint", "theta-mle"])
+def test_one_channel_has_a_curve_and_no_word_of_angles(open_page, start_daemon, cleanup, method):
+    page, daemon = open_page(390, 844), start_daemon(*ridge.SETTINGS, f"detector.method={method}")
+    explain(page, daemon, cleanup(Peer(daemon)), ridge.pulses(1, slope=0.05))
+    expect(page.locator("#reason")).to_contain_text("−3.3 bins")
+    for hidden in "#why", "#response-bar", "#plan":
+        expect(page.locator(hidden)).to_be_hidden()
+    assert not re.search("°|angle|direction|sector|NaN", page.inner_text("main"), re.IGNORECASE)
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
     assert page.errors == []

@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from support import oracle, scenes
+from support import oracle, ridge, scenes
 from support.movers import Scene, path
 from support.processes import get
 from thetamle.core import Sector, tyler
@@ -223,6 +223,41 @@ def test_curve_over_angle_is_the_statistic_and_peaks_at_the_detection():
     assert max(curve["statistic"]) == pytest.approx(sighting["target"]["statistic"], abs=1e-6)
     assert curve["nominal_deg"] == pytest.approx(19.47, abs=0.01)
     assert watcher.ask("why", sighting["number"] + 1) is None
+
+
+def explained(watcher, frame):
+    watcher.feed(Frame(0, frame))
+    (tick,) = watcher.ask()["view"]["ticks"]
+    (sighting,) = [each for each in tick["targets"] if each["target"]["cell"] == 100]
+    return sighting["target"], watcher.ask("why", sighting["number"])
+
+
+@pytest.mark.parametrize("method", ["joint", "theta-mle"])
+def test_map_over_angle_and_doppler_has_its_null_on_the_clutters_ridge(method):
+    watcher = Watcher(*ridge.SETTINGS, f"detector.method={method}")
+    target, why = explained(watcher, ridge.pulses(8))
+    bins, kept_db = (np.array(why["response"][key]) for key in ("signed_bins", "kept_db"))
+    sines = np.sin(np.radians(np.linspace(-90, 90, kept_db.shape[1])))
+    near = np.abs(bins - target["signed_doppler"]) < 1
+    assert sines[kept_db[near].argmin(axis=1)] == pytest.approx(bins[near] / 16, abs=0.02)
+    assert kept_db[near].min(axis=1).max() < -20
+    assert kept_db[np.abs(bins - ridge.BIN).argmin(), np.abs(sines - 0.5).argmin()] > -5
+    assert why["at_target"] == pytest.approx(target["statistic"], abs=1e-4)
+
+
+def test_one_channel_is_explained_over_doppler_alone():
+    _, why = explained(Watcher(*ridge.SETTINGS), ridge.pulses(1, slope=0))
+    assert set(why) == {"response", "power"}
+    bins, kept_db = why["response"]["signed_bins"], np.ravel(why["response"]["kept_db"])
+    assert bins[kept_db.argmin()] == pytest.approx(0, abs=0.2)
+
+
+def test_large_arrays_curve_covers_only_the_beams_that_found_the_target():
+    watcher = Watcher(*ridge.SETTINGS, "detector.space_time=false")
+    target, why = explained(watcher, ridge.pulses(128, slope=0))
+    assert 15 < why["angles_deg"][0] < 30 < why["angles_deg"][-1] < 50
+    assert max(why["statistic"]) == pytest.approx(target["statistic"], abs=1e-3)
+    assert (why["at_nominal"], why["response"]) == (None, None)
 
 
 @pytest.mark.parametrize(
