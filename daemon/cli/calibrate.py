@@ -73,6 +73,9 @@ def calibrate(
         require_angle("--angle-deg", known.azimuth_deg, widest_deg)
 
     recording = UncalibratedRecording(file, settings)
+    with recording.blamed():
+        if not recording.manifold.measures_angle:
+            raise ValueError("has one channel, which needs no calibration")
     if known and not from_scene:
         gains, summary = _from_a_reflector(recording, known, force)
     else:

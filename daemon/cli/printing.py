@@ -20,7 +20,7 @@ _COLUMNS = {  # the width and the format of each column of the table
     "id": (4, "d"),
     "range_m": (8, ".2f"),
     "velocity_mps": (13, "+z.2f"),
-    "angle_deg": (10, "+.1f"),
+    "angle_deg": (10, "+z.1f"),
     "elevation_deg": (14, "+z.1f"),
     "power_db": (9, "z.1f"),
     "seq": (7, "d"),

@@ -85,7 +85,8 @@ def doubt_of_the_last_axis(shape: tuple[int, ...], config: Config) -> str | None
         return None
     if not (has_a_likelier_axis or may_be_one_channel):
         return None
-    named = Guess("", USUAL_AXES[-len(shape) :])
+    axes = ("frame", "pulse", "sample", "channel") if is_raw else USUAL_AXES
+    named = Guess("", axes[-len(shape) :])
     return (
         f"the last axis is the channels, and must be {USUAL_CHANNELS[0]} to {USUAL_CHANNELS[-1]} "
         f"long unless it is named; file.axes names another. For {last} channels, set {named}"

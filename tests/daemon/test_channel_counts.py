@@ -13,12 +13,12 @@ from support.clouds import clouds_in
 from support.processes import overriding, thetamle, wait_for
 from support.wire import Peer
 from thetamle import Radar
+from thetamle.core.checks import SettingError
 from thetamle.core.frontend.bursts import find_bursts
 from thetamle.daemon.client import Publisher, Subscriber
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.diagnostics.plain_echoes import track_plain_echoes
 from thetamle.daemon.diagnostics.settings import doubts
-from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.stonesoup import TargetReader
 
 pytestmark = pytest.mark.filterwarnings("error::thetamle.RadarWarning")
@@ -28,8 +28,8 @@ ANGLE_KEYS |= {"vx_mps", "vy_mps", "vz_mps"}
 SETTINGS = {
     "frontend": {
         "kind": "doppler",
-        "range_step_m": 2,
-        "velocity_step_mps": 0.05,
+        "range_step_m": 0.15,
+        "velocity_step_mps": 0.5,
         "frame_period_s": 0.1,
     },
     "detector": {"method": "joint", "pfa": 1e-8},
@@ -39,22 +39,27 @@ WORDS = [f"{table}.{key}={value}" for table in SETTINGS for key, value in SETTIN
 ONE_CHANNEL_CFG = radars.CFG.replace("Cfg 15 5 0", "Cfg 1 1 0").replace("Cfg 0 1 32", "Cfg 0 0 32")
 
 
-def pulses(seed=0, channels=1, count=32):
-    """(pulses, cells, channels), with a target at 200 m, Doppler bin 3 and +30°."""
+def pulses(seed=0, channels=1, count=32, cell=100):
+    """(pulses, cells, channels), with a target in Doppler bin 3, at +30°."""
     frame = oracle.gaussian(np.random.default_rng(seed), (count, 256, channels))
     doppler = np.exp(2j * np.pi * 3 / count * np.arange(count))
-    frame[:, 100] += 10 * np.outer(doppler, oracle.steer(np.pi / 2, channels))
+    frame[:, cell] += 10 * np.outer(doppler, oracle.steer(np.pi / 2, channels))
     return frame.astype(np.complex64)
 
 
+def receding():
+    """Ten frames that end at 15 m. A track needs the range to change as the Doppler says."""
+    return [pulses(seq, cell=91 + seq) for seq in range(10)]
+
+
 def assert_is_the_target(found):
-    assert (found["range_m"], found["velocity_mps"]) == pytest.approx((200, 0.15), abs=0.3, rel=0)
-    assert found["velocity_mps"] == pytest.approx(0.15, abs=0.025)
+    assert found["range_m"] == pytest.approx(15, abs=0.0225)
+    assert found["velocity_mps"] == pytest.approx(1.5, abs=0.25)
 
 
 @pytest.fixture
 def file(tmp_path):
-    np.save(tmp_path / "a.npy", [pulses(seed) for seed in range(10)])
+    np.save(tmp_path / "a.npy", receding())
     return tmp_path / "a.npy"
 
 
@@ -62,7 +67,7 @@ def file(tmp_path):
 def test_daemon_leaves_angles_out_and_refuses_what_it_cannot_serve(start_daemon, cleanup):
     daemon = start_daemon(*WORDS, "tracks.enabled=true")
     peer = cleanup(Peer(daemon))
-    report = [peer.ask(pulses(seq), seq=seq) for seq in range(10)][-1]
+    report = [peer.ask(frame, seq=seq) for seq, frame in enumerate(receding())][-1]
     for rows in report["detections"], report["targets"], report["tracks"]:
         assert rows
         assert not any(ANGLE_KEYS.intersection(row) for row in rows)
@@ -99,7 +104,7 @@ def test_gnuradio_sends_one_channel(start_daemon, cleanup):
     for part in np.split(pulses().ravel(), 4):
         peer.front_end.send(part.tobytes())
     assert_is_the_target(*peer.receive()[1]["targets"])
-    with pytest.raises(ConfigError, match="with 1 to 256 channels"):
+    with pytest.raises(SettingError, match="with 1 to 256 channels"):
         load_config(None, [*settings, "input.shape=2,256,257"])
 
 
@@ -140,9 +145,32 @@ def test_detect_prints_and_files_no_angle(file, tmp_path):
     report = json.loads(detect("--json", "--tracks", *files)[-1])
     assert not ANGLE_KEYS.intersection(report["targets"][0] | report["tracks"][0])
     for cloud in clouds_in(tmp_path / "a.mcap")[-2:]:
-        assert cloud.points[["x", "y", "z"]].tolist() == [pytest.approx((200, 0, 0), abs=0.3)]
+        assert cloud.points[["x", "y", "z"]].tolist() == [pytest.approx((15, 0, 0), abs=0.0225)]
     titles = re.findall("Range-Doppler|Range-angle|Range against|Plan view", files[-1].read_text())
     assert titles == ["Range-Doppler", "Range against"]
+
+
+@pytest.mark.slow
+def test_check_and_calibrate_know_that_one_channel_is_no_array(file, tmp_path):
+    said = thetamle("check", file, *overriding(*WORDS), check=True).stdout
+    assert "one channel, which measures no angle" in said
+    assert "between channels" not in said
+    out = tmp_path / "gains.toml"
+    for flag in "--from-scene", "--angle-deg=0":
+        done = thetamle("calibrate", file, flag, "--out", out, *overriding(*WORDS))
+        assert "has one channel, which needs no calibration" in done.stderr
+    assert not out.exists()
+
+
+@pytest.mark.slow
+def test_check_lists_only_the_faulty_channels_of_a_large_array(tmp_path):
+    frame = pulses(channels=64, count=8)
+    frame[..., 40] = 0
+    np.save(tmp_path / "a.npy", frame)
+    settings = overriding(*WORDS, "file.axes=pulse,cell,channel")
+    said = thetamle("check", tmp_path / "a.npy", *settings).stdout
+    assert "63 of 64 have no fault" in said
+    assert re.findall(r"(.) Channel (\d+)", said) == [("!", "40")]
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ from thetamle.daemon.monitoring.metrics import SAMPLE_FAULTS
 from thetamle.daemon.processing.pipeline import Pipeline
 
 _INSPECTED_SNAPSHOTS = 2**17
+_MOST_LISTED_CHANNELS = 32
 _PROCESSING_S = 3.0
 _HIGHEST_LOAD = 0.9
 _RADAR_FAULTS = "wrong_board", "card_fault", "radar_restart", "radar_failed"
@@ -43,7 +44,8 @@ class Finding(NamedTuple):
 
 
 def findings(config: Config, capture: Capture) -> Iterator[Finding]:
-    yield from _installation(config)
+    counts = {stream.kept[0].frame.snapshots.shape[-1] for stream in capture.streams.values()}
+    yield from _installation(config, 1 if counts == {1} else config.live_channels())
     names = "frames_dropped", "frames_missing", "packets_dropped"
     losses = [capture.ledger.metrics.total(name) for name in names]
     text = "{} frame(s) dropped, {} missing, {} packet(s) dropped; the log says why"
@@ -81,7 +83,7 @@ def findings(config: Config, capture: Capture) -> Iterator[Finding]:
 
 def findings_of_the_settings(config: Config) -> Iterator[Finding]:
     """The findings that need no data."""
-    yield from _installation(config)
+    yield from _installation(config, config.live_channels())
     yield _tracks(config, frames=[])
     if (channels := config.live_channels()) and not config.projects(channels):
         detector, secondary = config.detector.build(config.build_sectors()), config.window.secondary
@@ -98,8 +100,9 @@ def _samples(incidents: Mapping[str, str]) -> Iterator[Finding]:
             yield Finding("Samples", incidents[reason], is_problem=True)
 
 
-def _installation(config: Config) -> Iterator[Finding]:
-    yield Finding("Array", config.installation.description)
+def _installation(config: Config, channels: int | None) -> Iterator[Finding]:
+    alone = "one channel, which measures no angle"
+    yield Finding("Array", alone if channels == 1 else config.installation.description)
     yield Finding("Calibration", config.installation.correction or "none")
 
 
@@ -166,7 +169,13 @@ def _channels(config: Config, stream: CapturedStream) -> Iterator[Finding]:
     enough = frames[: 1 + _INSPECTED_SNAPSHOTS * count // frames[0].size]
     samples = np.vstack([each.reshape(-1, count) for each in enough if each.shape[-1] == count])
     used = config.front_end.channels or range(count)
-    for channel, (power_db, fault) in enumerate(inspect_channels(samples)):
+    inspected, is_large = list(inspect_channels(samples)), count > _MOST_LISTED_CHANNELS
+    if is_large and (sound_db := [power_db for power_db, fault in inspected if not fault]):
+        span = f"from {min(sound_db):z.1f} to {max(sound_db):z.1f} dB"
+        yield Finding("Channels", f"{len(sound_db)} of {count} have no fault, {span}")
+    for channel, (power_db, fault) in enumerate(inspected):
+        if is_large and not fault:
+            continue
         notes = [f"{power_db:6.1f} dB", fault, None if channel in used else "not in the array"]
         text = ", ".join(note for note in notes if note)
         yield Finding(f"Channel {channel}", text, bool(fault) and channel in used)
@@ -206,8 +215,10 @@ class _Trial:
         spikiness = self._metrics.value("spikiness") if self._last.result.uses_power else 1.0
         training = self._last.training._replace(spikiness=max(spikiness, 1.0))
         is_missing_echoes = "echoes_missed" in self.ledger.latest_incidents
+        # Missed echoes disprove the tolerance, and one channel has nothing to be mismatched with.
+        omits_mismatch = is_missing_echoes or training.aperture.size == 1
         for finding in _sensitivity(judge(self._last.method, training)):
-            if not (is_missing_echoes and finding.subject == "Mismatch"):  # the data disprove it
+            if not (omits_mismatch and finding.subject == "Mismatch"):
                 yield finding
         yield from self._out_of_range()
         if self._last.result.uses_power:
