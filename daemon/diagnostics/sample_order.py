@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.arrays import MAX_DIMENSIONS, Complexes, Floats
 from thetamle.core.frontend.codes import is_real
 from thetamle.core.frontend.transforms import Fmcw, Pulsed, Transform
 from thetamle.daemon.config.files import FileSettings
@@ -126,7 +126,9 @@ def sharpest(given: Complexes, others: list[Complexes], transform: Transform | N
     spread, *rest = (float(np.log(each[each > level] / level).sum()) for each in spectra)
     # Echoes that sink into the noise, or under the taper, fill fewer cells too: rule those out.
     heights = np.array([np.square(each, dtype=float).sum() for each in spectra])
-    is_as_high = heights[1:] > _LEAST_HEIGHT_KEPT * heights[0]
+    # A large array's echoes may be under each element's noise, and then sink in any other order.
+    least_kept = 1 if given.shape[-1] > MAX_DIMENSIONS else _LEAST_HEIGHT_KEPT
+    is_as_high = heights[1:] > least_kept * heights[0]
     # Receivers that are taken for chirps may look sharper too, but such chirps are less alike.
     coherences = np.array([_coherence_of_chirps(each, transform) for each in (given, *others)])
     is_as_coherent = coherences[1:] >= _LEAST_COHERENCE_KEPT * coherences[0]

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ from thetamle.daemon.stonesoup import TargetReader
 
 pytestmark = pytest.mark.filterwarnings("error::thetamle.RadarWarning")
 
+EXAMPLE = Path(__file__).parents[2] / "deploy/examples/large-array.toml"
 ANGLE_KEYS = {"phase_rad", "angle_deg", "azimuth_deg", "elevation_deg", "x_m", "y_m", "z_m"}
 ANGLE_KEYS |= {"vx_mps", "vy_mps", "vz_mps"}
 SETTINGS = {
@@ -171,6 +173,16 @@ def test_check_lists_only_the_faulty_channels_of_a_large_array(tmp_path):
     said = thetamle("check", tmp_path / "a.npy", *settings).stdout
     assert "63 of 64 have no fault" in said
     assert re.findall(r"(.) Channel (\d+)", said) == [("!", "40")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("channels", [64, 256])
+def test_weak_echoes_on_many_channels_earn_no_advice_on_their_order(tmp_path, channels):
+    file, settings = tmp_path / "a.npy", ("--config", EXAMPLE)
+    scene = "--scene=clear", f"--channels={channels}", "--pulses=8", "--cells=256", "--frames=1"
+    thetamle("simulate", *settings, *scene, "--capture", file, check=True)
+    done = thetamle("detect", file, *settings, "--axes=frame,pulse,cell,channel", check=True)
+    assert "WARNING" not in done.stderr
 
 
 @pytest.mark.parametrize(
