@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from thetamle.core.arrays import MAX_DIMENSIONS, MIN_CHANNELS, Complexes
 from thetamle.core.checks import require
 from thetamle.core.detection.joint.local_windows import room

@@ -1,7 +1,7 @@
 """Doppler taps: a few filters for each Doppler bin, over which the detector can adapt."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,6 +22,12 @@ class Taps:
     def windows(self) -> Floats:
         """(pulses, taps)."""
         return _orthonormal(self.count, self.pulses)[0]
+
+    @cached_property
+    def leak(self) -> float:
+        """An echo's power in the median Doppler bin, over that in its own."""
+        powers = (np.abs(np.fft.fft(self.windows, 2 * self.pulses, axis=0)) ** 2).sum(axis=1)
+        return float(np.median(powers) / powers[0])
 
     def response(self, offsets: Floats, derivative: bool = False) -> Complexes:
         """The taps' outputs, (..., taps), for echoes this far from the bin's centre, in cycles

@@ -95,19 +95,27 @@ def _mirrored(
 
 @subkernel
 def _is_sidelobe(
-    cube: Array, whitener: Array, weights: Array, place: tuple[int, int], echo_share: float
+    cube: Array,
+    whitener: Array,
+    weights: Array,
+    place: tuple[int, int],
+    echo_share: float,
+    has_taps: bool,
 ) -> bool:
     """Whether a ridge leads, along range or Doppler, to a stronger echo from the same direction.
 
     That echo must be so strong that an unweighted transform could give this cell as its sidelobe.
     At d cells from a peak, sidelobes are about 2d − 1 times weaker, and lie on both sides.
-    `echo_share` is the part of the cell's power that is not background.
+    `echo_share` is the part of the cell's power that is not background. Taps tell a Doppler
+    sidelobe by themselves, and in another bin their filter would see clutter that it does not null.
     """
     (doppler, cell), (bins, ranges, channels) = place, cube.shape
     amplitude, vectors = _beam(cube, weights, doppler, cell), np.empty((2, channels), np.complex128)
     whiten_to_unit(whitener, cube[doppler, cell], vectors[0])
     for move in _MOVES:
         across, along = move
+        if across and has_taps:
+            continue
         size, is_ridge, low_cells = bins if across else ranges, False, 0
         for step in range(1, min(_SIDELOBE_REACH, size // 2) + 1):
             output = _beam_along(cube, weights, place, move, step)
@@ -131,18 +139,18 @@ def climb(
     cube: Array,
     hits: tuple[Array, Array, Array, Array, Array],
     order: Array,
-    doppler_axis: tuple[bool, bool],
+    doppler_axis: tuple[bool, bool, bool],
     summits: Array,
 ) -> None:
     """Climb from each detection to its peak, through stronger neighbours with the same echo.
 
     hits: the bins, cells, whiteners, filters, and shares of power that are not background.
     order: the detections from the weakest to the strongest.
-    doppler_axis: whether the radar uses TDM, and whether a notch has emptied bin 0.
+    doppler_axis: whether the radar uses TDM, a notch has emptied bin 0, and cells hold taps.
     summits: set to the detection at each one's peak, or to −1 if that peak is a sidelobe.
     """
     bins, cells, whiteners, filters, echo_shares = hits
-    (is_tdm, is_notched), (rows, ranges, _) = doppler_axis, cube.shape
+    (is_tdm, is_notched, has_taps), (rows, ranges, _) = doppler_axis, cube.shape
     wrap, strongest = (rows + 1) // 2, np.full((rows, ranges), -1, np.int32)
     for rank in range(len(order)):
         strongest[bins[order[rank]], cells[order[rank]]] = rank
@@ -164,7 +172,9 @@ def climb(
                     highest = strongest[row, column]
         if highest > rank:
             summits[hit] = summits[order[highest]]
-        elif _is_sidelobe(cube, whiteners[hit], weights, (doppler, cell), echo_shares[hit]):
+        elif _is_sidelobe(
+            cube, whiteners[hit], weights, (doppler, cell), echo_shares[hit], has_taps
+        ):
             summits[hit] = -1
         else:
             summits[hit] = hit

@@ -105,15 +105,11 @@ def mark_objects(echoes: Array, objects: Array) -> None:
 
 
 @subkernel
-def _range_profile(log_powers: Array, channels: int, correlation: float, taps: int) -> Array:
-    """The level that all Doppler bins share: the receiver's filter, a coast, or an echo's ridge.
-
-    With taps, so do the spikes of the clutter. Only a cell far above those is taken for a ridge,
-    and a dip between them is not followed, since the noise under the clutter does not dip.
-    """
+def _range_profile(log_powers: Array, channels: int, correlation: float) -> Array:
+    """The level that all Doppler bins share: the receiver's filter, a coast, or an echo's ridge."""
     (bins, ranges), reach = log_powers.shape, _PROFILE_CELLS // 2
-    profile, has_taps = np.zeros(ranges), taps > 1
-    if bins < (3 * (2 + taps) if taps else _PROFILE_CELLS - 1):  # an echo could fill half of them
+    profile = np.zeros(ranges)
+    if bins < _PROFILE_CELLS - 1:  # one echo could fill half of them
         return profile
     of_bins, columns = _row_quartiles(log_powers), np.empty((ranges, bins), log_powers.dtype)
     for row in range(bins):
@@ -125,22 +121,13 @@ def _range_profile(log_powers: Array, channels: int, correlation: float, taps: i
         padded[0, place] = of_cells[_MEDIAN, cell, 0]
         padded[1, place] = of_cells[_UPPER, cell, 0] - of_cells[_LOWER, cell, 0]
     near = _quartiles(padded, 0, 1, ranges, _PROFILE_CELLS, True)
-    spikes = 0.0  # the interquartile range of the level from one cell to the next
-    if has_taps:
-        for cell in range(ranges):
-            padded[0, cell] = of_cells[_MEDIAN, cell, 0] - near[_MEDIAN, 0, cell]
-        details = _quartiles(padded, 0, 0, 1, ranges, True)
-        spikes = details[_UPPER, 0, 0] - details[_LOWER, 0, 0]
     for cell in range(ranges):
         smooth, scatter = near[_MEDIAN, 0, cell], near[_MEDIAN, 1, cell]
         error = _MEDIAN_ERROR_PER_SPREAD * scatter * math.sqrt(correlation / bins)
-        by_spikes = _MEDIAN_ERROR_PER_SPREAD * spikes / math.sqrt(_PROFILE_CELLS)
-        level = _clear(smooth, max(error / 2, by_spikes))
-        detail = _clear(of_cells[_MEDIAN, cell, 0] - (level if has_taps else smooth), error)
-        ridge = min(detail - _CLEAR_ERRORS * spikes, 50.0)
-        if ridge > 0:  # a ridge comes from one direction, so one beam gets all of its excess
-            detail = _CLEAR_ERRORS * spikes + math.log1p(channels * math.expm1(ridge))
-        profile[cell] = level + (max(detail, 0.0) if has_taps else detail)
+        detail = _clear(of_cells[_MEDIAN, cell, 0] - smooth, error)
+        if detail > 0:  # a ridge comes from one direction, so one beam gets all of its excess
+            detail = math.log1p(channels * math.expm1(min(detail, 50.0)))
+        profile[cell] = _clear(smooth, error / 2) + detail
     return profile
 
 
@@ -190,7 +177,7 @@ def divide_by_levels(
     channels: int,
     correlation: float,
     noise: tuple[float, float],
-    taps: int,
+    with_profile: bool,
     log_ratios: Array,
     roughness: Array,
 ) -> None:
@@ -198,11 +185,11 @@ def divide_by_levels(
 
     usual: the cells whose covariance has the same origin as most. objects: left out of the level.
     noise: the median and the interquartile range of the log power of noise.
-    taps: those of the projection, or 0 without one.
     """
     (bins, ranges), (noise_median, noise_spread) = log_powers.shape, noise
-    profile = _range_profile(log_powers, channels, correlation, taps)
-    clutter = np.empty_like(log_powers)
+    profile, clutter = np.zeros(ranges), np.empty_like(log_powers)
+    if with_profile:
+        profile = _range_profile(log_powers, channels, correlation)
     for row in range(bins):
         for cell in range(ranges):
             # Another estimate may have nulled the ridge that the usual cells see.

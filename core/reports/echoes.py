@@ -31,7 +31,7 @@ def find_echoes(
     summits, order = np.empty(len(filters), np.int64), amplitudes.argsort(kind="stable")
     echo_shares = 1 - 10 ** (-hits.power_db / 10)
     columns = as_inputs(hits.bins, hits.cells, hits.whiteners, filters, echo_shares)
-    climb(*as_inputs(cube), columns, order, (*doppler_axis,), summits)
+    climb(*as_inputs(cube), columns, order, (*doppler_axis, manifolds[0].tap_count > 1), summits)
 
     cell_count = cube[..., 0].size
     members = summits * cell_count + hits.bins * cube.shape[1] + hits.cells

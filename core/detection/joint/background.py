@@ -30,6 +30,7 @@ from thetamle.core.detection.joint.ridges import have_their_neighbours_direction
 from thetamle.core.detection.joint.tiles import NO_GROUP, SharedGroups, Tiles, sample_of
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.geometry.taps import Taps
 from thetamle.core.result import TESTED, Skip, Skips
 from thetamle.core.windows.secondary import Secondary, Window
 
@@ -62,17 +63,18 @@ def of_frames(
     window: Window,
     aperture: Aperture,
     correlation: RunningMean,
-    taps: int = 0,
+    taps: Taps | None = None,
 ) -> tuple[Background, Maps]:
     """The background of cells that train on their neighbours. It also updates `correlation`.
 
     frames: (ages, Doppler bins, range cells, live channels), the newest first. 1 + `correlation`
-    adjacent range cells count as one independent sample. `taps` is 0 without a projection.
+    adjacent range cells count as one independent sample. `taps` are a projection's.
     """
     _, bins, ranges, channels = frames.shape
     snapshots, cells = frames.reshape(-1, channels), bins * ranges
     pool = np.concatenate([snapshots[:cells], np.zeros_like(snapshots[:1]), snapshots[cells:]])
-    tiles = Tiles(pool, bins, ranges, has_taps=taps > 1)
+    has_taps = taps is not None and taps.count > 1
+    tiles = Tiles(pool, bins, ranges, has_taps)
     scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
     correlation.add(_excess_correlation(frames[0], scale * tiles.first_candidate.whiteners[0]))
     correlation_cells = min(1 + correlation.value, JOINT.most_correlation_cells)
@@ -83,7 +85,7 @@ def of_frames(
     covariances, skipped = _with_local_windows(
         passes, pool, shared, window, aperture, ranges, correlation_cells
     )
-    if taps > 1:  # each bin has a covariance of its own, so none is common
+    if has_taps:  # each bin has a covariance of its own, so none is common
         covariances.origins[covariances.origins == Origin.COMMON] = Origin.TILES
     counts = covariances.effective_sample_counts
     powers, outliers = shared.log_powers, shared.outliers.reshape(bins, ranges)

@@ -25,6 +25,7 @@ from thetamle.core.detection.joint.thresholds import strong_clutter
 from thetamle.core.detection.method import Cells, Method, Settings, Training
 from thetamle.core.detection.passes import Passes
 from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.result import TESTED, Findings, Skip
 from thetamle.core.thresholds.rules import RULES_BY_LENGTH
 from thetamle.core.thresholds.sensitivity import Sensitivity
@@ -120,7 +121,7 @@ class Joint(Method[Memory]):
             return self._of_windows(cube, windows, cells, memory)
 
         pfa, whole = self.settings.pfa, self.manifolds(aperture)[0].whole
-        taps = whole.tap_count if self.settings.is_projected else 0
+        taps = whole.taps if isinstance(whole, ProjectedManifold) else None
         background, maps = backgrounds.of_frames(
             self.passes, frames, training.window, aperture, memory.correlation, taps
         )

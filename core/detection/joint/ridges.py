@@ -17,8 +17,8 @@ from thetamle.core.arrays import (
     whitened,
 )
 from thetamle.core.constants import JOINT
-from thetamle.core.covariance.power import quantiles
 from thetamle.core.detection.joint.covariances import Covariances, Origin
+from thetamle.core.detection.joint.normalisation import range_profile
 
 _NEAREST_CELLS = 8
 
@@ -67,8 +67,7 @@ def shares_beside_spikes(
     much.
     """
     bins, ranges, _ = cube.shape
-    maps, (rows, columns) = log_powers.reshape(bins, ranges), np.divmod(cells, ranges)
-    (spikes,) = quantiles((maps - quantiles(maps, 0.5).T).T, 0.5)
+    spikes, (rows, columns) = range_profile(log_powers.reshape(bins, -1)), np.divmod(cells, ranges)
     shares = np.ones(len(cells))
     for row in np.unique(rows):
         alike = np.flatnonzero(rows == row)
