@@ -30,7 +30,9 @@ class ThetaMle(Method[EffectiveK]):
     ) -> EffectiveK:
         white_extents = [manifold.white for manifold in self.manifolds(aperture)]
         law, guess = self.settings.estimator.law, before.effective_secondary if before else None
-        return EffectiveK(law, aperture.size, secondary, white_extents, guess, self._learning)
+        return EffectiveK(
+            law, aperture.size, secondary, white_extents, guess, self._learning, self._has_taps
+        )
 
     def begin(self, cells: Cells, state: EffectiveK | None) -> Callable[[], Findings]:
         training, aperture = cells.training, cells.aperture
@@ -130,7 +132,13 @@ class ThetaMle(Method[EffectiveK]):
 
     @property
     def _learning(self) -> bool:
-        return self.settings.threshold == "learned"
+        rule = self.settings.threshold
+        return rule == "learned" or (rule == "cell" and self._has_taps)
+
+    @property
+    def _has_taps(self) -> bool:
+        """Taps see spiky clutter over steady noise, which raises the statistic's tail."""
+        return any(isinstance(each, Manifold) and each.tap_count > 1 for each in self.sectors)
 
     def _thresholds(self, manifold: Manifold, count: int, effective: float) -> MatchedThresholds:
         settings, aperture, (length, width) = self.settings, manifold.aperture, manifold.white

@@ -19,6 +19,8 @@ from thetamle.core.thresholds.rules import Thresholds
 MIN_CELLS = 200  # with fewer, the estimate's own scatter would do more harm than good
 
 _TOP_SHARE = 0.2
+# Targets can fill a share this small, so it may lower K − N only to a part of what the bulk gives.
+_TAIL_SHARE, _LEAST_BY_THE_TAIL = 0.005, 0.6
 _LOGIT_EDGES = np.linspace(-8.0, 16.0, 481)
 _MEMORY_CELLS, _MEMORY_FRAMES = 65_536, 16  # whichever is longer
 # Refit when this share of the remembered cells is new. A fit that only feeds a gauge can wait.
@@ -59,8 +61,9 @@ class EffectiveK:
         white_extents: Sequence[Extent],
         first_guess: float | None = None,
         sets_thresholds: bool = True,
+        fits_the_tail: bool = False,
     ) -> None:
-        self.channels, self.secondary = channels, secondary
+        self.channels, self.secondary, self._fits_the_tail = channels, secondary, fits_the_tail
         self._stale_share = _STALE_SHARE if sets_thresholds else _STALE_SHARE_OF_A_GAUGE
         self._most_sampled = _MOST_SAMPLED if sets_thresholds else _MOST_SAMPLED_FOR_A_GAUGE
         self._samplings = 0
@@ -122,15 +125,18 @@ class EffectiveK:
         if self._cells < MIN_CELLS or self._cells_since_fit < self._stale_share * self._cells:
             return
         self._cells_since_fit = 0
-        self._effective, self._excess = self._fit(), None
+        self._effective, self._excess = self._fit(_TOP_SHARE), None
+        if self._fits_the_tail:
+            least = self._rounded(math.log(_LEAST_BY_THE_TAIL * (self._effective - self.channels)))
+            self._effective = min(self._effective, max(self._fit(_TAIL_SHARE), least))
 
-    def _fit(self) -> float:
-        wanted = (1 - _TOP_SHARE) * self._cells
+    def _fit(self, top_share: float) -> float:
+        wanted = (1 - top_share) * self._cells
         levels = [expit(np.interp(wanted, row.cumsum(), _LOGIT_EDGES[1:])) for row in self._counts]
 
         def surplus(log_spare: float) -> float:
             law = self._typical_law(self.channels + math.exp(log_spare))
-            return self._mean_rate(law, levels) - _TOP_SHARE
+            return self._mean_rate(law, levels) - top_share
 
         most = math.log(self.secondary - self.channels)
         last = math.log(self._effective - self.channels)

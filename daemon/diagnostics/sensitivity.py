@@ -86,7 +86,8 @@ class CorrelationWatch:
     def observe(self, topic: str, processed: Processed) -> None:
         if self.warned or processed.detector.threshold == "learned":
             return
-        if not processed.clutter.contradicts_window:
+        projection = processed.training.projection  # with taps, the threshold is always learned
+        if not processed.clutter.contradicts_window or (projection and projection.taps.count > 1):
             return
         self.warned, training = True, processed.training
         effective = processed.clutter.effective_secondary
