@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Booleans, Complexes, in_double
+from thetamle.core.arrays import Array, Booleans, Complexes, as_cube
 from thetamle.core.detection.joint.covariances import coherences_under
+from thetamle.core.detection.joint.ridges import with_neighbours
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.result import PER_CELL, Findings
 
 _UNTESTED_RANK, _DETECTED_RANK = 1e3, 2e3  # above any power in dB
+_OVER_NOISE = 30.0
 
 
 class View(NamedTuple):
@@ -43,7 +45,7 @@ def _are_sidelobes(view: View, channels: Complexes, whole: Manifold) -> Booleans
     """Whether each detection is explained by its cell's strongest echo, from outside the part."""
     result, (manifold,) = view.result, view.manifolds.values()
     cells = np.flatnonzero(result.detected)
-    snapshots = in_double(channels.reshape(-1, channels.shape[-1])[cells])
+    snapshots = _without_interference(with_neighbours(as_cube(channels), cells))
     in_beams = np.linalg.norm(snapshots @ manifold.mixing.T, axis=1)
     rows = np.flatnonzero(in_beams < np.linalg.norm(snapshots, axis=1) / np.sqrt(2))
     is_sidelobe, cells = np.zeros(len(cells), bool), cells[rows]
@@ -58,6 +60,19 @@ def _are_sidelobes(view: View, channels: Complexes, whole: Manifold) -> Booleans
     is_explained = (fits > result.statistic.take(cells)) | (result.threshold.take(cells) == 0)
     is_sidelobe[rows] = is_explained & manifold.outside(strongest)
     return is_sidelobe
+
+
+def _without_interference(nearby: Complexes) -> Complexes:
+    """Each cell, (cells, N), less what its neighbours hold too. See `with_neighbours`."""
+    own, others = nearby[:, 0], nearby[:, 1:]
+    grams = others.conj() @ others.mT
+    # This loading keeps the directions in which the neighbours hold only noise.
+    powers = np.linalg.eigvalsh(grams)
+    loadings = _OVER_NOISE * powers[:, 0] + 1e-12 * (1 + powers[:, -1])
+    grams += loadings[:, None, None] * np.eye(others.shape[1])
+    weights = np.linalg.solve(grams, np.vecdot(others, own[:, None])[..., None])
+    rest: Complexes = own - (weights * others).sum(axis=1)
+    return rest
 
 
 def merged(views: Sequence[View], names: Sequence[str]) -> Findings:

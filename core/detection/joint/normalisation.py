@@ -72,8 +72,9 @@ def _shared_by_taps(log_powers: Array, channels: int, taps: Taps) -> Array:
     lower, upper = quantiles(profile - base, 0.25, 0.75)
     with np.errstate(over="ignore", invalid="ignore"):
         own = np.expm1(log_powers - quantiles(log_powers, 0.5).T - base)
-        # An echo leaks into every bin, and must not raise its own level by that.
-        excess = np.fmax(np.expm1(profile - base) - taps.leak * np.fmax(own, 0), 0)
+        # An echo leaks into every bin, and must not raise its own level. Twice the usual
+        # leak covers echoes that lie between bins.
+        excess = np.fmax(np.expm1(profile - base) - 2 * taps.leak * np.fmax(own, 0), 0)
         # Far above the spikes it is a ridge, which one beam gets all of.
         ridge = np.fmax(excess - np.expm1(JOINT.clear_errors * (upper - lower)), 0)
     levels: Array = base + np.log1p(excess + (channels / taps.count - 1) * ridge)
