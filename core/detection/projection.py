@@ -51,7 +51,7 @@ def choose(
     has_beams = 2 * channels > MAX_DIMENSIONS
     wanted = (3 if is_line else 2) if has_beams else round(_TAPS_OF_ONE_CHANNEL / math.sqrt(live))
     size = min(_FEWEST_BEAMS, live) if has_beams else live
-    taps = max(min(wanted, ample // size, pulses // 2), 2)
+    taps = max(min(wanted, ample // size, 3 * pulses // 4), 2)
     size = min(max(ample // taps, size), live) if has_beams else size
     needed = math.ceil(JOINT.fewest_samples_per_channel * taps * size)
     rule = (

@@ -25,9 +25,9 @@ class Taps:
 
     @cached_property
     def leak(self) -> float:
-        """An echo's power in the median Doppler bin, over that in its own."""
-        powers = (np.abs(np.fft.fft(self.windows, 2 * self.pulses, axis=0)) ** 2).sum(axis=1)
-        return float(np.median(powers) / powers[0])
+        """An echo's highest sidelobe in the median Doppler bin, over its power in its own."""
+        powers = (np.abs(np.fft.fft(self.windows, 4 * self.pulses, axis=0)) ** 2).sum(axis=1)
+        return float(np.median(powers.reshape(-1, 4).max(axis=1)) / powers[0])
 
     def response(self, offsets: Floats, derivative: bool = False) -> Complexes:
         """The taps' outputs, (..., taps), for echoes this far from the bin's centre, in cycles

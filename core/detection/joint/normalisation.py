@@ -14,6 +14,8 @@ from thetamle.core.covariance.power import log_noise_quantile, quantiles
 from thetamle.core.geometry.taps import Taps
 from thetamle.core.kernels.levels import divide_by_levels, mark_objects, mark_outliers
 
+_MOST_SPARE_LEAK = 0.02  # for a half-nulled echo; more would take a spike for an echo's leak
+
 
 class Normalised(NamedTuple):
     log_ratios: Array  # log r, scaled so that r is Gamma(N) in noise
@@ -43,7 +45,7 @@ def normalise(
     """
     has_taps = taps is not None and taps.count > 1
     # A profile needs so many Doppler bins that one echo cannot fill half of them.
-    with_profile = taps is None or len(log_powers) >= 3 * (2 + taps.count)
+    with_profile = taps is None or len(log_powers) >= 2 * (taps.count + 4)
     if taps and has_taps and with_profile:
         log_powers = log_powers - _shared_by_taps(log_powers, channels, taps)
     lower, median, upper = (log_noise_quantile(channels, share) for share in (0.25, 0.5, 0.75))
@@ -72,9 +74,14 @@ def _shared_by_taps(log_powers: Array, channels: int, taps: Taps) -> Array:
     lower, upper = quantiles(profile - base, 0.25, 0.75)
     with np.errstate(over="ignore", invalid="ignore"):
         own = np.expm1(log_powers - quantiles(log_powers, 0.5).T - base)
-        # An echo leaks into every bin, and must not raise its own level. Twice the usual
-        # leak covers echoes that lie between bins.
-        excess = np.fmax(np.expm1(profile - base) - 2 * taps.leak * np.fmax(own, 0), 0)
+        # An echo leaks into every bin, and must not raise its own level by that. A spike's own
+        # cells are seldom over twice what the bins share, so only the rest counts as an echo.
+        shared, leak = (
+            np.expm1(profile - base).clip(0),
+            taps.leak + min(taps.leak, _MOST_SPARE_LEAK),
+        )
+        echo = np.fmax(own - 2 * (shared + 1), 0) / max(1 - 2 * leak, leak)
+        excess = np.fmax(shared - leak * echo, 0)
         # Far above the spikes it is a ridge, which one beam gets all of.
         ridge = np.fmax(excess - np.expm1(JOINT.clear_errors * (upper - lower)), 0)
     levels: Array = base + np.log1p(excess + (channels / taps.count - 1) * ridge)
