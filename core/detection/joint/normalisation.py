@@ -61,7 +61,8 @@ def normalise(
 def range_profile(log_powers: Array) -> Array:
     """The level that all Doppler bins share, (range cells,), over its median."""
     (profile,) = quantiles((log_powers - quantiles(log_powers, 0.5).T).T, 0.5)
-    return np.nan_to_num(profile)
+    known: Array = np.nan_to_num(profile)
+    return known
 
 
 def _shared_by_taps(log_powers: Array, channels: int, taps: Taps) -> Array:
@@ -74,13 +75,11 @@ def _shared_by_taps(log_powers: Array, channels: int, taps: Taps) -> Array:
     lower, upper = quantiles(profile - base, 0.25, 0.75)
     with np.errstate(over="ignore", invalid="ignore"):
         own = np.expm1(log_powers - quantiles(log_powers, 0.5).T - base)
-        # An echo leaks into every bin, and must not raise its own level by that. A spike's own
-        # cells are seldom over twice what the bins share, so only the rest counts as an echo.
-        shared, leak = (
-            np.expm1(profile - base).clip(0),
-            taps.leak + min(taps.leak, _MOST_SPARE_LEAK),
-        )
-        echo = np.fmax(own - 2 * (shared + 1), 0) / max(1 - 2 * leak, leak)
+        # An echo leaks into every bin, and must not raise its own level by that. With a spike
+        # and an echo, own = spike + echo and shared = spike + leak · echo.
+        shared = np.expm1(profile - base).clip(0)
+        leak = taps.leak + min(taps.leak, _MOST_SPARE_LEAK)
+        echo = np.fmax(own - shared, 0) / max(1 - leak, leak)
         excess = np.fmax(shared - leak * echo, 0)
         # Far above the spikes it is a ridge, which one beam gets all of.
         ridge = np.fmax(excess - np.expm1(JOINT.clear_errors * (upper - lower)), 0)

@@ -34,9 +34,7 @@ def radar_on(name, method, pfa=1e-8):
     if name.startswith("row"):
         return radar(method, pfa, False)
     sector = {"elevation_deg": [-20, 20]} if name == "plane" else {}
-    array = {
-        "positions_wavelengths": (-ARRAYS[name]).tolist()
-    }  # an FMCW signal has the opposite sign
+    array = {"positions_wavelengths": (-ARRAYS[name]).tolist()}  # FMCW has the opposite sign
     return radar(method, pfa, False, array=array, sector=sector)
 
 
