@@ -12,7 +12,8 @@ from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.geometry.taps import NO_TAPS, Taps
 
-_TAPS_OF_ONE_CHANNEL = 8  # more channels need fewer, since they null clutter by its angle too
+# For 1, 2, 3... channels. More channels need fewer taps, since they null clutter by its angle too.
+_TAPS = 8, 6, 5, 5, 4, 4, 3
 _BEAMS_OF_A_LINE = 16  # the time for each direction grows with more, and the overlap with fewer
 _FEWEST_BEAMS = 5
 
@@ -49,7 +50,7 @@ def choose(
         return Projection(NO_TAPS, max(beams, min(_FEWEST_BEAMS, live)), has_beams=True)
 
     has_beams = 2 * channels > MAX_DIMENSIONS
-    wanted = (3 if is_line else 2) if has_beams else round(_TAPS_OF_ONE_CHANNEL / math.sqrt(live))
+    wanted = (3 if is_line else 2) if has_beams else _TAPS[:live][-1]
     size = min(_FEWEST_BEAMS, live) if has_beams else live
     taps = max(min(wanted, ample // size, 3 * pulses // 4), 2)
     size = min(max(ample // taps, size), live) if has_beams else size

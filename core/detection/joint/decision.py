@@ -15,7 +15,7 @@ from thetamle.core.arrays import (
     unit_scaled,
 )
 from thetamle.core.constants import JOINT
-from thetamle.core.covariance.power import in_decibels
+from thetamle.core.covariance.power import in_decibels, log_noise_quantile
 from thetamle.core.detection.jobs import SCREEN_MARGIN
 from thetamle.core.detection.joint.background import Background
 from thetamle.core.detection.joint.cancellation import null_outside_echoes
@@ -167,6 +167,9 @@ def _reject_spikes(
     cells, whiteners = table.cells[rows], frame.background.covariances.of(table.cells[rows])
     filters, _ = filters_and_gains(rule.manifold, whiteners, table.steering_parameters[rows])
     shares = shares_beside_spikes(frame.cube, log_powers, cells, filters)
+    # A strong echo's own leak looks like a spike, so no cell is made weaker than a usual one.
+    usual = log_noise_quantile(rule.manifold.aperture.size, 0.5)
+    shares = np.fmax(shares, np.exp(np.fmin(usual - frame.background.log_ratios[cells], 0)))
     table.reject(rows[table.statistics[rows] <= rule.needed(cells, shares)], Status.RIDGE)
 
 

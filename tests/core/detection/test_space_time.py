@@ -113,6 +113,13 @@ def test_one_channel_sees_past_still_clutter_and_ignores_the_sectors_angles(meth
     assert stream.process(frame).targets[["cell", "doppler"]].tolist() == [(100, 22)]
 
 
+def test_strong_echo_at_the_clutters_own_speed_is_not_taken_for_a_spike():
+    frame, cells = sea(np.random.default_rng(0), 4), range(20, 256, 30)
+    for cell in cells:
+        add(frame, cell, 2.5, 65, wave(row(4), 10))
+    assert set(cells) <= set(radar(pfa=1e-4).process(frame).targets["cell"].tolist())
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "scene", "channels"),
