@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, as_inputs
+from thetamle.core.arrays import Complexes, Floats, as_inputs, in_double
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.directions import Box
 from thetamle.core.geometry.grid import Grid, turns
@@ -120,7 +120,8 @@ class ProjectedManifold(Manifold):
         cells, size = len(cuts), cuts.shape[1] // self.taps.count
         lowers, spatial = np.empty((cells, size, size), complex), np.empty((cells, size), complex)
         weights, shares = self.taps.response(fractions), np.empty(cells)
-        at_frequency(*as_inputs(whiteners, cuts, weights), lowers, spatial, shares)
+        inputs = as_inputs(in_double(whiteners), in_double(cuts), weights)
+        at_frequency(*inputs, lowers, spatial, shares)
         return lowers, spatial, shares
 
     def steering(self, parameters: Floats) -> Complexes:

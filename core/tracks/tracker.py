@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from scipy.optimize import linear_sum_assignment
 
 from thetamle.core.arrays import Array, Complexes, as_cube, as_inputs
@@ -217,11 +218,15 @@ def _whitened(view: View, seen: Observed) -> track_looks.WhitenedFrame:
     shared = seen.targets[impurities(seen.targets) > 2 * IMPURITY_SPREAD]
     taken = np.logical_or.reduce(view.result.detected.reshape(-1, *shape))
     taken[shared["doppler"], shared["cell"] - seen.first_cell] = False
-    maps = evidence.groups.reshape(shape), evidence.log_ratios.reshape(shape), taken
+    manifold, log_ratios = next(iter(view.manifolds.values())), evidence.log_ratios.reshape(shape)
+    if manifold.tap_count > 1:  # taps let an echo into the bins beside it, at other angles
+        reach = 2 * (manifold.tap_count // 2 + 2) + 1
+        skirts = maximum_filter(taken, (reach, 3), mode=("wrap", "nearest")) & ~taken
+        log_ratios = np.where(skirts, np.nan, log_ratios)
+    maps = evidence.groups.reshape(shape), log_ratios, taken
     arrays = as_inputs(as_cube(view.snapshots), evidence.whiteners, evidence.odds_factors, *maps)
-    live = next(iter(view.manifolds.values())).aperture.size
     return track_looks.WhitenedFrame(
-        *arrays, seen.first_cell, live, evidence.spikiness, evidence.renewal
+        *arrays, seen.first_cell, manifold.aperture.size, evidence.spikiness, evidence.renewal
     )
 
 

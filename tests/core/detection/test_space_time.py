@@ -191,6 +191,21 @@ def test_track_holds_a_mover_in_clutter(channels):
     assert (track["range_m"], track["velocity_mps"]) == pytest.approx((114, 10), abs=0.5)
 
 
+@pytest.mark.slow
+def test_what_taps_let_into_the_bins_beside_an_echo_feeds_no_second_track():
+    scales = {"range_step_m": 15.0, "velocity_step_mps": 3.75, "frame_period_s": 0.1}
+    tracks = {"enabled": True, "object_m": 15.0, "max_speed_mps": 80.0}
+    stream, rng = radar(pfa=1e-6, frontend=scales, tracks=tracks), np.random.default_rng(0)
+    movers = (0, 3.5, 30), (-20, 2, 34), (15, -2.5, 28), (30, 3, 40), (-10, -3.4, 24)
+    for seq in range(50):
+        frame = ground(rng)
+        for n, (angle_deg, offset_bins, snr_db) in enumerate(movers):
+            bins = ridge_bins(angle_deg) + offset_bins
+            add(frame, round(30 + 45 * n + seq * bins / 40), bins, snr_db, wave(row(8), angle_deg))
+        scan = stream.process(frame)
+    assert sorted(scan.tracks["id"]) == [1, 2, 3, 4, 5]
+
+
 @pytest.mark.parametrize(
     ("shape", "tables", "message"),
     [
