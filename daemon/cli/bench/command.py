@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.arrays import MAX_DIMENSIONS, Complexes, Floats
 from thetamle.core.checks import require
 from thetamle.core.detection.workers import usable_cores
 from thetamle.core.geometry.sector import FULL_CIRCLE
@@ -29,6 +29,7 @@ from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.sim_source import speed_rivals
+from thetamle.sim_source.pulsed import PULSES, PulsedScene
 from thetamle.sim_source.scene import Scene
 from thetamle.sim_source.simulator import simulate
 
@@ -64,12 +65,19 @@ def bench(
 ) -> None:
     """Measure what this machine sustains with this configuration, on simulated clutter."""
     settings = load_config(config, overrides)
-    given = zip((doppler_bins, cells, channels), _shape_of(settings), strict=True)
+    usual = _shape_of(settings)
+    needs_pulses = settings.detector.space_time or (channels or usual[-1]) == 1
+    if needs_pulses and not usual[0]:
+        usual = PULSES, Scene.cells, usual[-1]
+    given = zip((doppler_bins, cells, channels), usual, strict=True)
     bins, cells, channels = (implied if each is None else each for each, implied in given)
     settings.installation.require_channels(channels)
     if compare:
         settings.row_sector("--compare")
-    scene = Scene(
+        rule = "times the paper's test, which has no Doppler taps and at most 32 channels"
+        require(not (needs_pulses or channels > MAX_DIMENSIONS), "--compare", None, rule)
+    kind = PulsedScene if needs_pulses else Scene
+    scene = kind(
         FULL_CIRCLE, channels=channels, cells=cells, doppler_bins=bins, secondary=secondary
     )
     _require_within_limits(scene, settings)

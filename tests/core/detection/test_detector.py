@@ -130,7 +130,7 @@ def test_results_are_shaped_like_the_cells():
         (lambda: Detector(PAPER, threads=-1), "threads = -1: must be a whole number"),
         (lambda: Detector(PAPER).test(np.ones((2, 8)), np.ones((3, 9, 8))), r"must be \(2, k, 8\)"),
         (lambda: Detector(PAPER).test(np.ones((2, 8)), np.ones((2, 8, 8))), "must exceed the 8"),
-        (lambda: Detector(PAPER).scan(np.ones((99, 33)), Window(64)), "must be 2 to 32 long"),
+        (lambda: Detector(PAPER).scan(np.ones((99, 257)), Window(64)), "must be 2 to 256 long"),
         (lambda: Detector(PAPER).scan(np.ones(8), Window()), "needs at least 2 axes"),
         (lambda: Detector(PAPER).scan([["a", "b"]], Window()), "must be numbers"),
         (lambda: Detector(PAPER).scan(np.ones((99, 8)), Window(frames=2)), "to a Stream"),

@@ -161,7 +161,7 @@ def test_sdp_tries_every_fold():
 
 @pytest.mark.parametrize("name", ["rectangle", "row off any grid"])
 def test_sdp_says_which_arrays_it_serves(name):
-    with pytest.raises(ValueError, match="engine = 'sdp': serves only a row whose elements lie on"):
+    with pytest.raises(ValueError, match="engine = 'sdp': serves only a row of .* uniform grid"):
         Detector(region(*ARRAYS[name]), engine="sdp")
 
 
@@ -221,7 +221,7 @@ def test_mounting_turns_as_it_says():
     ("call", "message"),
     [
         (lambda: Geometry([(0, 0, 0)]), "has 1 position"),
-        (lambda: Geometry(np.arange(99).reshape(33, 3)), "has 33 position"),
+        (lambda: Geometry(np.arange(771).reshape(257, 3)), "has 257 position"),
         (lambda: Geometry([(0, 0), (1, 0)]), r"must be a list with \[x, y, z\]"),
         (lambda: Geometry([(0, 0, 0), (1, 0)]), "differ in length"),
         (lambda: Geometry([(0, 0, 0), (np.inf, 0, 0)]), "channel 1 is at .* not finite"),

@@ -28,6 +28,12 @@ def test_shape_comes_from_the_configuration():
     assert re.search(r"Frames +16 × 256 × 8: ", done.stdout)
 
 
+def test_one_channel_is_timed_on_pulses():
+    done = thetamle("bench", "--config", EXAMPLES / "sea.toml", "--channels=1", "--seconds=0.1")
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"Frames +32 × 512 × 1: ", done.stdout)
+
+
 @pytest.mark.parametrize(
     ("option", "complaint"),
     [("--cells=20", "no cell of these frames"), ("--set=limits.cells=9", "limits.cells = 9")],

@@ -486,16 +486,18 @@ def test_a_chip_that_only_the_board_names_has_its_limits_checked_before_the_star
     assert heard[-1] == "version"
 
 
-def test_no_real_profile_is_beyond_the_firmwares_limits(recordings):
+def test_real_profiles_are_within_the_firmwares_limits(recordings):
     checked, refused = 0, []
     for path in sorted((recordings / "profiles").glob("*.cfg")):
         with suppress(ConfigError):
             profile = read_profile(path)
             chip = profile.platform or ("xWR68xx" if profile.carrier_hz < 70e9 else "")
             if not profile.is_low_power:  # those chips cannot be started
-                refused += [(path.name, each) for each in beyond_limits(profile, chip)]
+                refused += [path.name for _ in beyond_limits(profile, chip)]
                 checked += 1
-    assert (checked, refused) == (170, [])
+    # The first samples 4 µs past its ramp's end, and the second is for another firmware.
+    assert refused == ["227_level_sense_1443.cfg", "236_high_accuracy_demo_64xx.cfg"]
+    assert checked == 177
 
 
 def test_an_sd_card_is_no_fault():
