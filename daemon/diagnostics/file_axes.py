@@ -68,17 +68,17 @@ def in_words(variable: StoredArray, config: Config) -> str:
         return f"F{tries[1:]}. Name the axes tx and rx if transmitters take turns"
     if sum(length > 1 for length in variable.shape) == 1:
         pairs = "" if variable.is_complex else ", and a last axis iq if I and Q alternate"
-        return f"{_FLAT_ARRAY_ADVICE}{pairs}. {_KIND_ADVICE}. {_ONE_CHANNEL_ADVICE}"
+        return f"{_FLAT_ARRAY_ADVICE}{pairs}. {_ONE_CHANNEL_ADVICE}. {_KIND_ADVICE}"
     return f"See file.reshape and file.axes. {_ONE_CHANNEL_ADVICE}"
 
 
-def doubt_of_the_last_axis(shape: tuple[int, ...], config: Config) -> str | None:
-    """Why the last of these unnamed axes is not taken for the channels, if it is not."""
+def doubt_of_the_last_axis(shape: tuple[int, ...], config: Config) -> tuple[str, str] | None:
+    """Why the last of these unnamed axes is not taken for the channels, and how to insist."""
     *others, last = shape
     is_raw = config.front_end.transform is not None
     if last == 1:
-        need = "which needs an axis of pulses, and frontend.kind"
-        return None if is_raw and len(others) > 1 else f"the last axis gives one channel, {need}"
+        reason = "the last axis gives one channel, which needs an axis of pulses, and frontend.kind"
+        return None if is_raw and len(others) > 1 else (reason, "")
     has_a_likelier_axis = any(length in USUAL_CHANNELS for length in others)
     may_be_one_channel = is_raw and len(others) == 1
     if last in (*USUAL_CHANNELS, config.live_channels()):
@@ -87,10 +87,11 @@ def doubt_of_the_last_axis(shape: tuple[int, ...], config: Config) -> str | None
         return None
     axes = ("frame", "pulse", "sample", "channel") if is_raw else USUAL_AXES
     named = Guess("", axes[-len(shape) :])
-    return (
+    reason = (
         f"the last axis is the channels, and must be {USUAL_CHANNELS[0]} to {USUAL_CHANNELS[-1]} "
-        f"long unless it is named; file.axes names another. For {last} channels, set {named}"
+        "long unless it is named; file.axes names another"
     )
+    return reason, f"For {last} channels, set {named}"
 
 
 def only_happens_to_fit(variable: StoredArray, config: Config) -> bool:

@@ -18,6 +18,10 @@ _MERGED = ("doppler",), ("range",), ("channel", "tx", "rx"), ("iq",)
 class MisfitError(ValueError):
     """The array holds numbers but does not fit the options, so other options might read it."""
 
+    def __init__(self, message: str, last_resort: str = "") -> None:
+        super().__init__(message)
+        self.last_resort = last_resort  # advice that is less likely to apply than any other
+
 
 @dataclass(frozen=True)
 class Arrangement:

@@ -122,6 +122,8 @@ def reading_of(variable: Variable, variables: Sequence[Variable], config: Config
         was_told = config.file.reshape or config.file.axes
         if isinstance(error, MisfitError) and (config.frontend.profile or not was_told):
             complaint += f". {file_axes.in_words(variable, config)}"
+        if isinstance(error, MisfitError) and error.last_resort:
+            complaint += f". {error.last_resort}"
         raise ValueError(complaint) from None
 
 
@@ -151,7 +153,8 @@ def _reading(variable: Variable, config: Config, settings: FileSettings) -> Read
     elif not settings.axes:
         shape = arrangement.shape[:: -1 if settings.order == "F" else 1]
         if doubt := file_axes.doubt_of_the_last_axis(shape, config):
-            raise MisfitError(f"has shape {shape}: {doubt}")
+            reason, last_resort = doubt
+            raise MisfitError(f"has shape {shape}: {reason}", last_resort)
     return Reading(arrangement, Converter(has_iq_axis, config.frontend.iq_order == "qi"))
 
 

@@ -78,9 +78,9 @@ def test_long_last_axis_is_the_channels_if_named_or_if_no_other_can_be(saved, sh
 @pytest.mark.parametrize(
     ("shape", "settings", "message"),
     [
-        ((128, 8, 128), [], 'For 128 channels, set .*try `file.axes = "chirp,channel,sample"`'),
+        ((128, 8, 128), [], 'try `file.axes = "chirp,channel,sample"`.*For 128 channels, set'),
         ((40, 100, 4, 64), [], 'try `file.axes = "frame,chirp,channel,sample"`'),
-        ((256, 128), [PULSES], "For 128 channels, set .* For the pulses of one channel"),
+        ((256, 128), [PULSES], "For the pulses of one channel.* For 128 channels, set"),
         ((8, 50, 64), [PULSES], 'For 64 channels, set `file.axes = "pulse,sample,channel"`'),
         ((8, 50, 1), [], "one channel, which needs an axis of pulses, and frontend.kind"),
         ((300, 257), [], "the last axis is the channels, and must be 1 to 256 long"),
