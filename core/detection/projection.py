@@ -50,7 +50,7 @@ def choose(
         return Projection(NO_TAPS, max(beams, min(_FEWEST_BEAMS, live)), has_beams=True)
 
     has_beams = 2 * channels > MAX_DIMENSIONS
-    wanted = (3 if is_line else 2) if has_beams else _TAPS[:live][-1]
+    wanted = (3 if is_line else 2) if has_beams else _TAPS[min(live, len(_TAPS)) - 1]
     size = min(_FEWEST_BEAMS, live) if has_beams else live
     taps = max(min(wanted, ample // size, 3 * pulses // 4), 2)
     size = min(max(ample // taps, size), live) if has_beams else size

@@ -14,6 +14,7 @@ from thetamle.core.checks import require
 from thetamle.core.detection.views import View
 from thetamle.core.frontend.scales import Scales
 from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.kernels import (
     track_association,
     track_filters,
@@ -219,9 +220,10 @@ def _whitened(view: View, seen: Observed) -> track_looks.WhitenedFrame:
     taken = np.logical_or.reduce(view.result.detected.reshape(-1, *shape))
     taken[shared["doppler"], shared["cell"] - seen.first_cell] = False
     manifold, log_ratios = next(iter(view.manifolds.values())), evidence.log_ratios.reshape(shape)
-    if manifold.tap_count > 1:  # taps let an echo into the bins beside it, at other angles
-        reach = 2 * (manifold.tap_count // 2 + 2) + 1
-        skirts = maximum_filter(taken, (reach, 3), mode=("wrap", "nearest")) & ~taken
+    if isinstance(manifold, ProjectedManifold) and manifold.tap_count > 1:
+        # Taps let an echo into the bins beside it, at other angles.
+        width_bins = 2 * math.ceil(manifold.whole.reach_bins) + 1
+        skirts = maximum_filter(taken, (width_bins, 3), mode=("wrap", "nearest")) & ~taken
         log_ratios = np.where(skirts, np.nan, log_ratios)
     maps = evidence.groups.reshape(shape), log_ratios, taken
     arrays = as_inputs(as_cube(view.snapshots), evidence.whiteners, evidence.odds_factors, *maps)

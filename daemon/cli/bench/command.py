@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from thetamle.core.arrays import MAX_DIMENSIONS, Complexes, Floats
+from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.checks import require
 from thetamle.core.detection.workers import usable_cores
 from thetamle.core.geometry.sector import FULL_CIRCLE
@@ -75,7 +75,7 @@ def bench(
     if compare:
         settings.row_sector("--compare")
         rule = "times the paper's test, which has no Doppler taps and at most 32 channels"
-        require(not (needs_pulses or channels > MAX_DIMENSIONS), "--compare", None, rule)
+        require(not settings.projects(channels), "--compare", None, rule)
     kind = PulsedScene if needs_pulses else Scene
     scene = kind(
         FULL_CIRCLE, channels=channels, cells=cells, doppler_bins=bins, secondary=secondary
