@@ -161,7 +161,8 @@ def test_sdp_tries_every_fold():
 
 @pytest.mark.parametrize("name", ["rectangle", "row off any grid"])
 def test_sdp_says_which_arrays_it_serves(name):
-    with pytest.raises(ValueError, match=r"engine = 'sdp': serves only a row of .* uniform grid"):
+    message = "engine = 'sdp': serves only a row of two or more elements that lie on a uniform grid"
+    with pytest.raises(ValueError, match=message):
         Detector(region(*ARRAYS[name]), engine="sdp")
 
 

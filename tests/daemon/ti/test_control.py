@@ -486,17 +486,19 @@ def test_a_chip_that_only_the_board_names_has_its_limits_checked_before_the_star
     assert heard[-1] == "version"
 
 
-def test_real_profiles_are_within_the_firmwares_limits(recordings):
+def test_only_two_real_profiles_are_beyond_the_firmwares_limits(recordings):
     checked, refused = 0, []
     for path in sorted((recordings / "profiles").glob("*.cfg")):
         with suppress(ConfigError):
             profile = read_profile(path)
             chip = profile.platform or ("xWR68xx" if profile.carrier_hz < 70e9 else "")
             if not profile.is_low_power:  # those chips cannot be started
-                refused += [path.name for _ in beyond_limits(profile, chip)]
+                refused += [(path.name, each) for each in beyond_limits(profile, chip)]
                 checked += 1
-    # The first samples 4 µs past its ramp's end, and the second is for another firmware.
-    assert refused == ["227_level_sense_1443.cfg", "236_high_accuracy_demo_64xx.cfg"]
+    names, reasons = zip(*refused, strict=True)
+    assert names == ("227_level_sense_1443.cfg", "236_high_accuracy_demo_64xx.cfg")
+    assert reasons[0].startswith("samples until 143.533 µs, and its ramp ends at 139.33 µs")
+    assert reasons[1].startswith("is read as four lanes, and the demo firmware sends on two")
     assert checked == 177
 
 
