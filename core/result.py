@@ -13,7 +13,7 @@ from thetamle.core.arrays import Array, Booleans, Complexes, Floats, Indices
 TESTED = 0
 
 Skips = NDArray[np.uint8]  # per cell: TESTED, or a `Skip`
-SolveCounts = Counter[tuple[str, str]]  # SDP solves, by start and status
+SolveCounts = Counter[tuple[str, str]]  # SDP solves, by solver and status
 
 
 class Skip(IntEnum):

@@ -17,7 +17,7 @@ from thetamle.core.arrays import (
 )
 from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.covariance.baselines import KnownCovariance, SampleCovariance
-from thetamle.core.covariance.tyler import Estimator, Tyler
+from thetamle.core.covariance.tyler import EXACT, Estimator, Tyler, diagnose, usable
 from thetamle.core.detection.array_stream import ArrayStream, Arrived
 from thetamle.core.detection.joint.method import Joint
 from thetamle.core.detection.method import Cells, Method, Settings
@@ -25,13 +25,15 @@ from thetamle.core.detection.passes import Passes
 from thetamle.core.detection.theta_mle import ThetaMle
 from thetamle.core.detection.views import merged
 from thetamle.core.detection.workers import usable_cores
+from thetamle.core.engines import sdp
 from thetamle.core.engines.search import NO_SDP, searcher_of
 from thetamle.core.frontend.transforms import holds_beat_tones
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.geometry.construction import AnySector, by_name, manifold_of
 from thetamle.core.geometry.positions import Region
-from thetamle.core.result import PER_CELL, Result
+from thetamle.core.geometry.sector import Sector
+from thetamle.core.result import PER_CELL, Result, Skip
 from thetamle.core.thresholds.rules import require_rule
 from thetamle.core.windows.history import MemoryBudget
 from thetamle.core.windows.secondary import Neighbours, Secondary, Window
@@ -89,17 +91,33 @@ class Detector:
 
     def test(self, cut: ArrayLike, secondary: ArrayLike | None = None) -> Result:
         """Test cells against their own secondary data. cut: (..., N). secondary: (..., K, N)."""
-        cuts = as_snapshots(cut, "cut", min_axes=1)
-        if secondary is None:
-            known = not isinstance(self.estimator, str)
-            require(known, "secondary", None, "must be given, unless the covariance is known")
-            return self._detect(cuts, Secondary.none(cuts[..., 0].size, cuts.shape[-1]))
-        windows = as_snapshots(secondary, "secondary", min_axes=2)
-        require_secondary_fits(cuts, windows)
-        if cuts.shape[-1] > MAX_DIMENSIONS:
+        cuts, windows = self._given(cut, secondary)
+        if windows is not None and cuts.shape[-1] > MAX_DIMENSIONS:
             result = Stream(self, Window(windows.shape[-2])).feed(cuts[None], windows[None])
             return _squeezed(result, -cuts.ndim)
-        return self._detect(cuts, Secondary.given(windows))
+        return self._detect(cuts, _training(cuts, windows))
+
+    def solve_sdp(
+        self, cut: ArrayLike, secondary: ArrayLike | None = None
+    ) -> list[sdp.SdpSolution]:
+        """Solve the paper's program for one cell of a uniform row. cut: (N,). secondary: (K, N).
+
+        There is a solution for each arc of the sector, in order. The largest t is the statistic.
+        """
+        if not isinstance(sector := self.sector, Sector):
+            raise ValueError("solve_sdp needs a detector that was given one Sector")
+        cuts, windows = self._given(cut, secondary)
+        if cuts.ndim > 1 or len(cuts) > MAX_DIMENSIONS:
+            raise ValueError(f"cut has shape {cuts.shape}: must be (N,), up to ({MAX_DIMENSIONS},)")
+        training = _training(cuts, windows)
+        estimator = method_of(self, self._passes).settings.estimator
+        estimator.law(len(cuts), training.count)  # refuses a known M of another size
+        estimates = estimator.estimate(training, EXACT, None)
+        if skip := (diagnose(training, estimates)[0] if usable(cuts) else Skip.BAD_CUT):
+            raise ValueError(f"the cell cannot be tested: {Skip(skip).cause}")
+        if not (solutions := sdp.solve(estimates.whiteners[0], cuts, sector)):
+            raise ArithmeticError(Skip.SDP_FAILED.cause)
+        return solutions
 
     def scan(self, snapshots: ArrayLike, window: Window) -> Result:
         """Test every cell of a frame against its neighbours: (cells, N) or (doppler, cells, N).
@@ -116,6 +134,18 @@ class Detector:
         if frame.shape[-1] > MAX_DIMENSIONS:
             return Stream(self, window).feed(frame)
         return self._detect(frame, Neighbours(frame[None], window))
+
+    def _given(
+        self, cut: ArrayLike, secondary: ArrayLike | None
+    ) -> tuple[Complexes, Complexes | None]:
+        cuts = as_snapshots(cut, "cut", min_axes=1)
+        if secondary is None:
+            known = not isinstance(self.estimator, str)
+            require(known, "secondary", None, "must be given, unless the covariance is known")
+            return cuts, None
+        windows = as_snapshots(secondary, "secondary", min_axes=2)
+        require_secondary_fits(cuts, windows)
+        return cuts, windows
 
     def _detect(self, snapshots: Complexes, training: Secondary | Neighbours) -> Result:
         rule = f"can be a known covariance only for up to {MAX_DIMENSIONS} channels"
@@ -160,6 +190,12 @@ class Stream:
     def faults(self) -> dict[int, ChannelFault]:
         """The channels that are left out, and why."""
         return self._state.faults
+
+
+def _training(cuts: Complexes, windows: Complexes | None) -> Secondary:
+    if windows is None:
+        return Secondary.none(cuts[..., 0].size, cuts.shape[-1])
+    return Secondary.given(windows)
 
 
 def _squeezed(result: Result, axis: int) -> Result:

@@ -8,7 +8,7 @@ from thetamle.core.arrays import Booleans, Selection
 from thetamle.core.detection.workers import AnyJob, Outcome, Threads, Workers, block_size, blocks_of
 from thetamle.core.kernels.tyler import UNIT_CELLS
 
-_SDP_BLOCK_CELLS, _FEW_CELLS = 16, 4 * UNIT_CELLS
+_FEW_CELLS = 4 * UNIT_CELLS
 
 
 class Passes:
@@ -24,18 +24,14 @@ class Passes:
         job: AnyJob,
         wanted: Booleans,
         channels: int,
-        engine: str = "direct",
     ) -> Iterator[tuple[Selection, Outcome]]:
         """Do `work` on the wanted cells of the job, and give each block with its outcome.
 
         A cluster starts on the blocks at once. Threads wait until the outcomes are read.
         """
         cells = np.flatnonzero(wanted)
-        if engine == "sdp":
-            workers, size = self._workers, _SDP_BLOCK_CELLS
-        else:
-            workers = self._workers_for(len(cells), len(wanted))
-            size = block_size(len(cells), channels, workers.count)
+        workers = self._workers_for(len(cells), len(wanted))
+        size = block_size(len(cells), channels, workers.count)
         if not len(cells):
             return iter(())
         outcomes = workers.map(work, job, cells, size)

@@ -104,7 +104,7 @@ class ThetaMle(Method[EffectiveK]):
         self, job: Job, cells: Booleans, engine: str
     ) -> Iterator[tuple[Selection, Refined]]:
         refine = partial(Job.refine, engine=engine)
-        return self.passes.run(refine, job, cells, job.aperture.channels, engine)
+        return self.passes.run(refine, job, cells, job.aperture.channels)
 
     def _sift(
         self, found: Decisions, job: Job, sampled: Booleans, rules: Sequence[MatchedThresholds]

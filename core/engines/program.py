@@ -20,12 +20,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from thetamle.core.arrays import Array, Complexes, Floats
+from thetamle.core.arrays import Array, Floats
 
 _SOLVER_TOLERANCE = 1e-8
 _MAX_SCS_ITERATIONS = 2000
-_ROOT_MARGIN = 1e-10  # lifts t·y − x off zero, so that each double root becomes a complex pair
-_PAIR_WIDTH = 1e-3  # two roots closer than this are one double root
 
 
 class Point(NamedTuple):
@@ -47,7 +45,8 @@ class Program:
         self._triangles = {size: np.triu_indices(size) for size in self._sizes}
         degree = 2 * channels - 2
         self.nodes: Floats = chebyshev.chebpts1(degree + 1)
-        self._to_series = np.linalg.inv(chebyshev.chebvander(self.nodes, degree))
+        self.cosines: Floats = chebyshev.chebvander(self.nodes, degree).T.copy()
+        """Each Chebyshev polynomial at each node. With u = cos ψ, row k is cos kψ."""
 
         a = chebyshev.chebvander(self.nodes, channels - 1)
         b = a[:, :-1] * np.sqrt(1 - self.nodes**2)[:, None]
@@ -114,29 +113,31 @@ class Program:
         solved = found.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
         return Solution(Point(np.array(found.x), multipliers), solved, found.iterations)
 
-    def start_from_peak(self, x: Floats, y: Floats, rough_u: float) -> Point:
-        """The point that is optimal if the ratio x/y is largest near `rough_u`.
+    def multipliers_of(self, t: float, factor: Floats) -> Floats:
+        """t, X₁ and X₂ for which the right side is |h(e^{jψ})|², where u = cos ψ.
 
-        μ is a mass at the peak. With u = cos ψ, t·y − x is |h(e^{jψ})|² for the h that has one
-        root per root of t·y − x, and the real and imaginary parts of h are the two squares.
+        `factor` holds the coefficients of h, whose real and imaginary parts are the two squares.
         """
-        series = self._to_series @ ((self._mass_at(rough_u, y) @ x + _ROOT_MARGIN) * y - x)
-        roots = chebyshev.chebroots(chebyshev.chebtrim(series, 1e-14 * y.max())).astype(complex)
-        peak_u, roots = _snap_to_peak(roots, rough_u)
-        h_roots = roots + np.sqrt(roots - 1) * np.sqrt(roots + 1)
-        weights = self._mass_at(peak_u, y)
-        t = weights @ x
-
-        circle = np.exp(1j * np.arccos(self.nodes))
-        h = (1 - circle[:, None] / h_roots).prod(axis=1) / circle ** (len(self.nodes) // 2)
-        h *= np.sqrt(max((t * y - x).sum(), 0) / np.vdot(h, h).real)
+        orders = np.arange(len(factor)) - len(factor) // 2
+        h = np.exp(1j * np.outer(np.arccos(self.nodes), orders)) @ factor
         squares = [self._pack(self._fit_a @ h.real), self._pack(self._fit_b @ h.imag)]
-        return Point(weights, np.concatenate([[t], *squares]))
+        return np.concatenate([[t], *squares])
 
-    def _mass_at(self, u: float, y: Floats) -> Floats:
+    def matrices_of(self, multipliers: Floats) -> list[Floats]:
+        """X₁ and X₂, unpacked."""
+        matrices, packed = [], multipliers[1:]
+        for size in self._sizes:
+            upper, (rows, columns) = np.zeros((size, size)), self._triangles[size]
+            upper[rows, columns] = packed[: len(rows)] * np.where(rows == columns, 0.5, 0.5**0.5)
+            matrices.append(upper + upper.T)
+            packed = packed[len(rows) :]
+        return matrices
+
+    def mass_at(self, u: float, y: Floats) -> Floats:
         """The μ that evaluates a polynomial at u, scaled so that y·μ = 1."""
-        weights: Floats = np.cos(np.arange(len(self.nodes)) * np.arccos(u)) @ self._to_series
-        return weights / (weights @ y)
+        weights = np.linalg.solve(self.cosines, chebyshev.chebvander(u, len(y) - 1)[0])
+        scaled: Floats = weights / (weights @ y)
+        return scaled
 
     def _pack(self, vectors: Array) -> Floats:
         """vvᵀ for each v on the last axis, as the upper triangle with √2 off the diagonal."""
@@ -158,20 +159,3 @@ class Program:
         orthonormal = basis @ (vectors[:, kept] / np.sqrt(values[kept]))
         moments = orthonormal.T @ ((point.weights * self.nodes)[:, None] * orthonormal)
         return np.clip(np.linalg.eigvalsh(moments), -1, 1)
-
-
-def _snap_to_peak(roots: Complexes, rough_u: float) -> tuple[float, Complexes]:
-    """The peak, and the roots with those beside it moved onto it, as complementarity needs.
-
-    A peak inside the arc is a double root, at the mean of the pair that the margin split. One at
-    an end is a single root, unless the ratio is flat there too.
-    """
-    roots = roots[np.argsort(np.abs(roots - rough_u))]
-    if len(roots) < 2 or (abs(rough_u) == 1 and abs(roots[0] - roots[1]) > _PAIR_WIDTH):
-        roots[:1] = rough_u
-        return rough_u, roots
-    mean = roots[:2].real.mean()
-    peak_u = float(np.clip(mean, -1, 1))
-    # Move the two roots just off the real axis, so that they give h a conjugate pair.
-    roots[:2] = peak_u + 1e-300j, 2 * mean - peak_u - 1e-300j
-    return peak_u, roots

@@ -1,51 +1,76 @@
-"""The SDP engine: the paper's program for every cell, warm-started, checked, and retried cold."""
+"""The SDP engine: the paper's program for every cell, warm-started, checked, and retried.
+
+The direct engine proposes each cell's peak. A kernel builds the program's optimal point from that
+peak, and checks it. An arc that fails goes to SCS from that point, and then to Clarabel.
+"""
 
 import math
-from collections.abc import Iterator
+from collections import Counter
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats, Indices, unit_scaled
-from thetamle.core.engines.program import Program, Solution
+from thetamle.core.arrays import Complexes, Floats, Indices, as_inputs, unit_scaled, whitened
+from thetamle.core.engines import direct
+from thetamle.core.engines.program import Point, Program, Solution
+from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.sector import Sector, edges, steering
+from thetamle.core.kernels.sdp import CENTRE, FACTOR, GAP, HALF_WIDTH, MOST_ARCS, certify
 from thetamle.core.result import SolveCounts
 
-STARTS = ("warm", "cold")
+SOLVERS = ("kernel", "scs", "clarabel")  # in the order in which they are tried
 STATUSES = ("solved", "inaccurate", "failed")
 
-_MAX_GAP = 5e-7  # between the optimum t and the statistic at the dual's angle
-_MAX_GAIN_RANGE = 100.0  # of y on an arc: a solver's tolerance is relative to y's largest value
-_GRID_POINTS_PER_CHANNEL = 16
+_MAX_GAP = 5e-7  # between the bound that X₁ and X₂ prove, and the statistic at the dual's angle
+_FINE_GAP = 4e-10  # for a point that SCS or a user is given: well within the tolerance of SCS
 
 program_for = lru_cache(maxsize=None)(Program)
+
+
+class SdpSolution(NamedTuple):
+    """The proof that a cell's statistic is at most `t` on one arc of its sector.
+
+    With τ = tan((φ − θ)/2) and u = τ / tan(β/2) on the arc, and a and b the first N and N − 1
+    Chebyshev polynomials of u:  (1 + τ²)^(N − 1)·(t·y − x) = aᵀX₁a + (1 − u²)·bᵀX₂b.
+    """
+
+    arc: Sector
+    t: float
+    phase: float
+    """The φ at which x / y reaches `t`. It is in the sector, but may be on another arc."""
+    X1: Floats
+    X2: Floats
 
 
 class Arc(NamedTuple):
     """Part of one cell's sector, narrow enough for its program to be well scaled."""
 
-    whitener: Complexes
-    matched: Complexes  # uᴴ, the whitened cell under test at unit length
+    matrix: Complexes  # as in `_matrices`
     span: Sector
 
-    def phase(self, u: Floats) -> Floats:
-        turn: Floats = 2 * np.arctan(math.tan(self.span.beta / 2) * u)
-        return self.span.theta + turn
+    def phase(self, u: float) -> float:
+        return self.span.theta + 2 * math.atan(math.tan(self.span.beta / 2) * u)
+
+    def place(self, phase: float) -> float:
+        """The u of this phase, or of the nearer end."""
+        turn = np.clip(phase - self.span.theta, -self.span.beta, self.span.beta)
+        return math.tan(turn / 2) / math.tan(self.span.beta / 2) if turn else 0.0
 
     def polynomials(self, u: Floats) -> tuple[Floats, Floats]:
-        """x and y at each u, scaled so that y averages 1."""
-        channels = self.whitener.shape[1]
-        whitened = steering(self.phase(u), channels) @ self.whitener.T
-        factor = (1 + (math.tan(self.span.beta / 2) * u) ** 2) ** (channels - 1)
-        x = np.abs(whitened @ self.matched) ** 2 * factor
-        y = (np.abs(whitened) ** 2).sum(axis=1) * factor
-        return x / y.mean(), y / y.mean()
+        """x and y at each u."""
+        slopes, channels = math.tan(self.span.beta / 2) * u, self.matrix.shape[1]
+        waves = steering(self.span.theta + 2 * np.arctan(slopes), channels) @ self.matrix[:-1].T
+        factor = (1 + slopes**2) ** (channels - 1)
+        x = np.abs(waves @ self.matrix[-1].conj()) ** 2
+        return x * factor, (np.abs(waves) ** 2).sum(axis=1) * factor
 
-    def best(self, u: Floats) -> tuple[float, float]:
-        """The largest statistic among these u, and its u."""
-        ratios = np.divide(*self.polynomials(u))
-        return float(ratios.max()), float(u[ratios.argmax()])
+
+def solve(whitener: Complexes, cut: Complexes, sector: Sector) -> list[SdpSolution]:
+    """One cell's solution on every arc, or none if any arc has none. whitener: (N, N)."""
+    matrices = _matrices(whitener[None], cut[None], None)
+    (peak,) = _proposed_peaks(matrices, cut[None], sector)
+    return _solutions(matrices[0], peak, sector, Counter())
 
 
 def maximise(
@@ -60,57 +85,95 @@ def maximise(
     whiteners: (cells, N, N). cuts: (cells, N). places: (N,), each element's index on a uniform
     grid, if the elements do not fill the grid in order.
     """
-    statistics, phases = np.full((2, len(cuts)), np.nan)
-    for cell, (whitener, cut) in enumerate(zip(whiteners, cuts, strict=True)):
-        peaks = [_solve(*found, solves) for found in arcs(whitener, cut, sector, places)]
-        if not np.isnan(peaks).any():
-            statistics[cell], phases[cell] = max(peaks)
+    matrices = _matrices(whiteners, cuts, places)
+    is_plain = places is None and not np.triu(whiteners.any(axis=0), 1).any()
+    phases = _proposed_peaks(matrices, cuts if is_plain else None, sector)
+    (statistics, gaps), _ = _certified(matrices, phases, sector, 0)
+    is_solved = gaps <= _MAX_GAP
+    counts = is_solved.sum(), (gaps > _MAX_GAP).sum(), np.isnan(gaps).sum()
+    solves += {("kernel", status): int(n) for status, n in zip(STATUSES, counts, strict=True)}
+    for cell in np.flatnonzero(~is_solved):
+        peaks = [each[1:3] for each in _solutions(matrices[cell], phases[cell], sector, solves)]
+        statistics[cell], phases[cell] = max(peaks, default=(math.nan, math.nan))
     return statistics.clip(0, 1), phases.clip(*edges(sector))
 
 
-def arcs(
-    whitener: Complexes, cut: Complexes, sector: Sector, places: Indices | None = None
-) -> Iterator[tuple[Arc, float]]:
-    """Halve the sector until y varies little on each part. Yields each with its rough peak's u."""
-    whitened = whitener @ unit_scaled(cut)
-    matched = whitened.conj() / np.linalg.norm(whitened)
-    if places is not None:
-        whitener = whitener @ np.eye(max(places.max(), 1) + 1)[places]
-    # The grid is so fine that a null between two points still exceeds the allowed range of y.
-    grid = np.linspace(-1, 1, max(129, _GRID_POINTS_PER_CHANNEL * whitener.shape[1] + 1))
-    spans = sector.split(2 if sector.beta > math.pi / 2 else 1)
-    while spans:
-        arc = Arc(whitener, matched, spans.pop())
-        x, y = arc.polynomials(grid)
-        if y.max() > _MAX_GAIN_RANGE * y.min():
-            spans += arc.span.split(2)
-        else:
-            yield arc, _refine(arc, grid[(x / y).argmax()], grid[1] - grid[0])
+def _matrices(whiteners: Complexes, cuts: Complexes, places: Indices | None) -> Complexes:
+    """Each cell's whitener for the whole grid, over its whitened cell under test at unit length."""
+    units = whitened(whiteners, unit_scaled(cuts))[:, None]
+    units *= np.vecdot(units, units).real[..., None] ** -0.5
+    if places is None:
+        return np.concatenate([whiteners, units], axis=1)
+    size = max(places.max() + 1, len(places))
+    matrices = np.zeros((len(cuts), size + 1, size), complex)
+    matrices[:, : len(places)] = whiteners @ np.eye(size)[places]
+    matrices[:, -1:, : len(places)] = units
+    return matrices
 
 
-def _refine(arc: Arc, u: float, step: float) -> float:
-    """Close in on the peak that lies within `step` of u."""
-    offsets = np.linspace(-1, 1, 65)
-    for _ in range(3):
-        _, u = arc.best((u + step * offsets).clip(-1, 1))
-        step /= 32
-    return u
+def _proposed_peaks(matrices: Complexes, cuts: Complexes | None, sector: Sector) -> Floats:
+    """The direct engine's phases. Without `cuts`, the cells are first put in the form it needs:
+    a triangular whitener with the same y, and a cell whose x differs only by a factor."""
+    whiteners = matrices[:, :-1]
+    if cuts is None:
+        whiteners = np.nan_to_num(whiteners)
+        cuts = whitened(np.linalg.pinv(whiteners), matrices[:, -1])
+        whiteners = np.linalg.qr(whiteners[..., ::-1], mode="r")[:, ::-1, ::-1]
+    floors, aperture = np.zeros(len(cuts)), Aperture(cuts.shape[1])
+    phases: Floats = direct.maximise(whiteners, cuts, sector, floors, aperture)[1][0]
+    return phases
 
 
-def _solve(arc: Arc, rough_u: float, solves: SolveCounts) -> tuple[float, float]:
-    """The statistic and phase on one arc, or NaN for both."""
-    program = program_for(arc.whitener.shape[1])
+def _certified(
+    matrices: Complexes, peaks: Floats, sector: Sector, most_records: int
+) -> tuple[Floats, Floats]:
+    """Each cell's t and gap, (2, cells), and the records of the first cell's arcs."""
+    cosines, results = program_for(matrices.shape[2]).cosines, np.empty((2, len(peaks)))
+    records = np.empty((most_records, FACTOR + len(cosines)))
+    span = float(sector.theta), float(sector.beta)
+    aim = _FINE_GAP if most_records else _MAX_GAP
+    count = certify(*as_inputs(matrices, peaks), span, cosines, aim, results, records)
+    return results, records[:count]
+
+
+def _solutions(
+    matrix: Complexes, peak: float, sector: Sector, solves: SolveCounts
+) -> list[SdpSolution]:
+    """As `solve`, from a proposed peak. Only an arc that fails the kernel's check is solved."""
+    ((t,), _), records = _certified(matrix[None], np.array([peak]), sector, MOST_ARCS)
+    program, solutions = program_for(matrix.shape[1]), []
+    for record in records if math.isfinite(t) else []:
+        arc = Arc(matrix, Sector(float(record[CENTRE]), float(record[HALF_WIDTH])))
+        multipliers = program.multipliers_of(t, np.nan_to_num(record[FACTOR:]))
+        phase = peak
+        if not record[GAP] <= _MAX_GAP:
+            if not (solved := _solved(arc, multipliers, peak, solves)):
+                return []
+            multipliers, phase = solved
+        squares = program.matrices_of(multipliers)
+        solutions.append(SdpSolution(arc.span, float(multipliers[0]), float(phase), *squares))
+    return solutions
+
+
+def _solved(
+    arc: Arc, start: Floats, peak: float, solves: SolveCounts
+) -> tuple[Floats, float] | None:
+    """The multipliers and the peak's phase on one arc, from the first solver that passes."""
+    program = program_for(arc.matrix.shape[1])
     x, y = arc.polynomials(program.nodes)
-    for start in STARTS:
-        if start == "warm":
-            solution = program.solve_by_scs(x, y, program.start_from_peak(x, y, rough_u))
+    scales = np.append(1, np.full(len(start) - 1, y.mean()))  # the solvers want y to be about 1
+    x, y = x / y.mean(), y / y.mean()
+    for solver in SOLVERS[1:]:
+        if solver == "scs":
+            point = Point(program.mass_at(arc.place(peak), y), start / scales)
+            solution = program.solve_by_scs(x, y, point)
         else:
             solution = program.solve_by_clarabel(x, y)
         status, u = judge(arc, x, y, solution)
-        solves[start, status] += 1
+        solves[solver, status] += 1
         if status == "solved":
-            return float(solution.point.multipliers[0]), float(arc.phase(np.array(u)))
-    return math.nan, math.nan
+            return solution.point.multipliers * scales, arc.phase(u)
+    return None
 
 
 def judge(arc: Arc, x: Floats, y: Floats, solution: Solution) -> tuple[str, float]:
@@ -118,7 +181,8 @@ def judge(arc: Arc, x: Floats, y: Floats, solution: Solution) -> tuple[str, floa
     point = solution.point
     if not (solution.solved and np.isfinite(np.concatenate(point)).all()):
         return "failed", math.nan
-    program = program_for(arc.whitener.shape[1])
-    reached, u = arc.best(np.append(program.peaks(point), [-1.0, 1.0]))
-    gap = max(program.upper_bound(x, y, point) - reached, reached - point.multipliers[0])
-    return "solved" if gap <= _MAX_GAP else "inaccurate", u
+    program = program_for(arc.matrix.shape[1])
+    places = np.append(program.peaks(point), [-1.0, 1.0])
+    ratios = np.divide(*arc.polynomials(places))
+    gap = max(program.upper_bound(x, y, point) - ratios.max(), ratios.max() - point.multipliers[0])
+    return "solved" if gap <= _MAX_GAP else "inaccurate", float(places[ratios.argmax()])

@@ -112,11 +112,14 @@ class Searcher:
         aperture = self.manifold.aperture
         found = np.zeros((aperture.doppler_ambiguities, 1 + PARAMETER_COUNT, len(cuts)))
         if engine == "sdp" and self._row:
-            places, solves = self._row.places.astype(int), Counter() if solves is None else solves
+            places = None if self._row.is_uniform else self._row.places.astype(int)
+            solves = Counter() if solves is None else solves
             for ambiguity, rows in enumerate(found):
-                rotation = aperture.ambiguity_rotations**ambiguity
-                rotated = whiteners * np.outer(rotation.conj(), rotation), cuts * rotation.conj()
-                rows[:2] = sdp.maximise(*rotated, self._row.sector, solves, places)
+                if ambiguity:
+                    rotation = aperture.ambiguity_rotations
+                    whiteners = whiteners * np.outer(rotation.conj(), rotation)
+                    cuts = cuts * rotation.conj()
+                rows[:2] = sdp.maximise(whiteners, cuts, self._row.sector, solves, places)
         elif self._row and self._row.is_uniform:
             # Λ is a ratio of trigonometric polynomials, which the direct engine maximises at once.
             setting = self._row.sector, floors, aperture

@@ -42,6 +42,12 @@ def aligned_empty(size: int, dtype: Any) -> Array:
 
 
 @subkernel
+def real_lanes(rows: int, columns: int, dtype: Any) -> Array:
+    """A real lane array, (rows, columns, LANES), whose values are not set."""
+    return aligned_empty(rows * columns * LANES, dtype).reshape((rows, columns, LANES))
+
+
+@subkernel
 def complex_lanes(rows: int, columns: int, dtype: Any) -> Array:
     """A zeroed complex lane array, (rows, columns, 2, LANES)."""
     flat = aligned_empty(rows * columns * 2 * LANES, dtype)

@@ -25,11 +25,11 @@ from thetamle.core.kernels.lanes import (
     where,
 )
 from thetamle.core.kernels.matrices import (
-    aligned_empty,
     complex_lanes,
     gather_lower,
     gather_rows,
     largest_part,
+    real_lanes,
     scale_row,
     whiten,
 )
@@ -132,9 +132,8 @@ def maximise(
     (total, channels), dtype = cuts.shape, results.dtype
     terms = 2 * channels - 1
     whitener, vectors = complex_lanes(channels, channels, dtype), complex_lanes(3, channels, dtype)
-    series = aligned_empty(4 * channels * LANES, dtype).reshape((2, 2 * channels, LANES))
-    xs = aligned_empty(MAX_DEPTH * terms * LANES, dtype).reshape((MAX_DEPTH, terms, LANES))
-    ys = aligned_empty(MAX_DEPTH * terms * LANES, dtype).reshape((MAX_DEPTH, terms, LANES))
+    series = real_lanes(2, 2 * channels, dtype)
+    xs, ys = real_lanes(MAX_DEPTH, terms, dtype), real_lanes(MAX_DEPTH, terms, dtype)
     spans, found = np.empty((MAX_DEPTH, 2)), np.empty((3, LANES))
     cells, starts = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
     zero, cosines, sines = spread(0.0, found), np.empty(len(centres)), np.empty(len(centres))

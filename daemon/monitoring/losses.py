@@ -124,8 +124,11 @@ class Ledger:
             self._say("tracks", topic, f"dropped {now.dropped} new track(s)", cause)
 
     def solves(self, counts: SolveCounts) -> None:
-        for key, count in counts.items():
-            self.metrics.sdp_solves[key].inc(count)
+        for (solver, status), count in counts.items():
+            self.metrics.sdp_attempts[solver, status].inc(count)
+            if solver != "kernel" or status == "solved":  # otherwise SCS ends that warm start
+                start = "cold" if solver == "clarabel" else "warm"
+                self.metrics.sdp_solves[start, status].inc(count)
 
     def no_verdict(self, topic: str, cause: str) -> None:
         self._say("sdp_failed", topic, "the audit has no verdict", cause)

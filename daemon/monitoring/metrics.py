@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from thetamle.core import Skip
-from thetamle.core.engines.sdp import STARTS, STATUSES
+from thetamle.core.engines.sdp import SOLVERS, STATUSES
 from thetamle.core.geometry.channel_faults import FAULT_KINDS
 from thetamle.daemon.transport.connections import END_REASONS
 
@@ -111,7 +111,13 @@ class Metrics(Collector):
         solves = self._counter(
             "sdp_solves", "Solves of the semidefinite program", "start", "status"
         )
-        self.sdp_solves = {key: solves.labels(*key) for key in itertools.product(STARTS, STATUSES)}
+        starts = itertools.product(("warm", "cold"), STATUSES)
+        self.sdp_solves = {key: solves.labels(*key) for key in starts}
+        attempts = self._counter(
+            "sdp_attempts", "Attempts at the semidefinite program, by solver", "solver", "status"
+        )
+        solvers = itertools.product(SOLVERS, STATUSES)
+        self.sdp_attempts = {key: attempts.labels(*key) for key in solvers}
         self.sdp_audits = self._counter("sdp_audits", "Detections checked against the SDP")
         self.sdp_audit_disagreements = self._counter(
             "sdp_audit_disagreements", "Checked detections where the SDP gave another statistic"

@@ -72,7 +72,7 @@ class SectorSearch:
                 whitener = whiteners[groups[common[:1]]]
                 wanted[common] &= searcher.may_reach(whitener, cuts[common], floors[common])
         job = _Search(whiteners, groups, cuts, floors, self.sector, self.aperture, engine)
-        for block, part in self.passes.run(_Search.run, job, wanted, cuts.shape[1], engine):
+        for block, part in self.passes.run(_Search.run, job, wanted, cuts.shape[1]):
             found.statistics[block] = part.statistics
             found.steering_parameters[block] = part.steering_parameters
             found.solves.update(part.solves)

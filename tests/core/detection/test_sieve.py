@@ -102,5 +102,5 @@ def test_screened_sdp_decides_every_detection_and_little_else(method):
     )
     found = direct.detected
     assert np.array_equal(screened.detected, found)
-    assert 3 < found.sum() <= screened.solves["warm", "solved"] < 100
+    assert 3 < found.sum() <= screened.solves["kernel", "solved"] < 100
     assert 0 < np.abs(screened.statistic - direct.statistic)[found].max() < 1e-6

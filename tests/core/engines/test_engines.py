@@ -8,6 +8,8 @@ from thetamle.core import Detector, Sector, Skip, tyler
 from thetamle.core.engines import direct, sdp
 from thetamle.core.engines.program import Point, Program
 from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.geometry.sector import edges
+from thetamle.core.kernels.sdp import GAP
 from thetamle.core.reference import Reference
 
 PAPER = Sector(np.pi / 3, np.pi / 6)
@@ -117,18 +119,21 @@ def test_sdp_engine_serves_the_narrowest_sectors(beta):
     [np.eye(8)[0], np.cos(0.6 * np.arange(8)), oracle.steer(0.2, 8), oracle.steer(1.0, 8)],
     ids=["flat", "two equal peaks", "perfect match", "peak on the edge"],
 )
-@pytest.mark.parametrize("cold", [False, True])
-def test_degenerate_cells(cut, cold, monkeypatch):
-    if cold:
+@pytest.mark.parametrize("solver", sdp.SOLVERS)
+def test_degenerate_cells(cut, solver, monkeypatch):
+    if solver != "kernel":
+        fail_the_kernels_check(monkeypatch)
+    if solver == "clarabel":
         spoil(monkeypatch, "solve_by_scs", solved=False)
     cell, sector = (np.eye(8, dtype=complex)[None], cut.astype(complex)[None]), Sector(0.0, 1.0)
-    expected = oracle.peak(np.eye(8), cut, sector)
+    expected, solves = oracle.peak(np.eye(8), cut, sector), Counter()
     for (statistic,), (phase,) in (
         maximise_directly(*cell, sector),
-        sdp.maximise(*cell, sector, Counter()),
+        sdp.maximise(*cell, sector, solves),
     ):
         assert statistic == pytest.approx(expected, abs=1e-6)
         assert oracle.statistic_at(np.eye(8), cut, phase) == pytest.approx(expected, abs=1e-6)
+    assert solves.keys() == {("kernel", "solved")} if solver == "kernel" else len(solves) > 1
 
 
 @pytest.mark.parametrize("beyond_edge", [0, 1e-7, -1e-7, 3e-6, -3e-6, 1e-4, -1e-4, 1e-3])
@@ -137,32 +142,116 @@ def test_peak_that_is_flat_at_the_sectors_edge_is_solved_warm(side, beyond_edge)
     _, secondary = oracle.cells(4, 10)
     cuts = oracle.steer(np.full(10, PAPER.theta + side * (PAPER.beta + beyond_edge)), 8)
     result = exact(PAPER, "sdp").test(cuts, secondary)
-    assert result.solves == {("warm", "solved"): 10}
+    assert result.solves == {("kernel", "solved"): 10}
     assert result.statistic == pytest.approx(oracle.statistics(cuts, secondary, PAPER), abs=1e-6)
 
 
-def first_arcs(count):
-    cuts, secondary = oracle.cells(5, count)
-    return [
-        next(sdp.arcs(*cell, PAPER)) for cell in zip(oracle.whiteners(secondary), cuts, strict=True)
-    ]
+@pytest.mark.parametrize("power_db", [0, 60, 100])
+@pytest.mark.parametrize(
+    ("channels", "sector"),
+    [(2, PAPER), (8, PAPER), (8, Sector(0.0, np.pi)), (16, Sector(1.0, 2.0)), (32, PAPER)],
+)
+def test_kernel_proves_every_cell_without_a_solver(channels, sector, power_db):
+    cells = oracle.cells(5, 100, channels, 3 * channels, interferers=[(1.05, power_db)])
+    result = exact(sector, "sdp").test(*cells)
+    assert result.solves == {("kernel", "solved"): 100}
+    assert result.statistic == pytest.approx(
+        exact(sector, "direct").test(*cells).statistic, abs=1e-6
+    )
 
 
-def test_warm_start_needs_under_half_the_iterations():
-    program, warm, cold = Program(8), 0, 0
-    for arc, rough_u in first_arcs(10):
-        x, y = arc.polynomials(program.nodes)
-        warm += program.solve_by_scs(x, y, program.start_from_peak(x, y, rough_u)).iterations
-        cold += program.solve_by_scs(x, y, None).iterations
+def fail_the_kernels_check(monkeypatch):
+    """Let the kernel build its point, and then call its gap too wide."""
+    certify = sdp.certify
+
+    def failing(*arguments):
+        count, (*_, results, records) = certify(*arguments), arguments
+        results[1] = records[:, GAP] = 1
+        return count
+
+    monkeypatch.setattr(sdp, "certify", failing)
+
+
+def test_kernels_point_saves_scs_half_its_iterations(monkeypatch):
+    solve, iterations = Program.solve_by_scs, []
+
+    def warm_and_cold(program, x, y, start):
+        warm = solve(program, x, y, start)
+        iterations.append([warm.iterations, solve(program, x, y, None).iterations])
+        return warm
+
+    fail_the_kernels_check(monkeypatch)
+    monkeypatch.setattr(Program, "solve_by_scs", warm_and_cold)
+    exact(PAPER, "sdp").test(*oracle.cells(5, 10))
+    warm, cold = np.sum(iterations, axis=0)
     assert warm < cold / 2
 
 
-def test_the_solver_and_not_the_start_decides_the_answer(monkeypatch):
+@pytest.mark.parametrize("error_rad", [0.3, 0.01, 1e-3, 1e-4])
+@pytest.mark.parametrize("scene", [{}, {"interferers": [(1.0, 60)]}])
+def test_no_result_rests_on_the_direct_engines_word(monkeypatch, error_rad, scene):
     """Otherwise the audit would only ever confirm the guess that it was given."""
-    monkeypatch.setattr(sdp, "_refine", lambda arc, u, step: -u / 2)
-    cuts, secondary = oracle.cells(6, 10)
+    propose = sdp._proposed_peaks
+
+    def wrongly(*arguments):
+        peaks = propose(*arguments)
+        return peaks - error_rad * np.sign(peaks - PAPER.theta)
+
+    monkeypatch.setattr(sdp, "_proposed_peaks", wrongly)
+    cuts, secondary = oracle.cells(6, 10, **scene)
     result = exact(PAPER, "sdp").test(cuts, secondary)
+    assert result.solves["kernel", "solved"] < 10
     assert result.statistic == pytest.approx(oracle.statistics(cuts, secondary, PAPER), abs=1e-6)
+
+
+def sum_of_squares(solution, phases):
+    """What a solution says t·y − x is, by the formula in the manual."""
+    slopes, size = np.tan((phases - solution.arc.theta) / 2), len(solution.X1)
+    u = slopes / np.tan(solution.arc.beta / 2)
+    a = np.polynomial.chebyshev.chebvander(u, size - 1)
+    first, second = np.vecdot(a @ solution.X1, a), np.vecdot(a[:, :-1] @ solution.X2, a[:, :-1])
+    return (first + (1 - u**2) * second) / (1 + slopes**2) ** (size - 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_solver", [False, True])
+@pytest.mark.parametrize(("sector", "channels"), [(PAPER, 8), (Sector(0.3, 2.5), 5), (PAPER, 2)])
+def test_one_cells_solution_is_that_of_the_papers_program(monkeypatch, sector, channels, by_solver):
+    if by_solver:
+        fail_the_kernels_check(monkeypatch)
+    reference = Reference(sector, channels)
+    for cut, secondary in zip(*oracle.cells(10, 4, channels), strict=True):
+        solutions, covariance = Detector(sector).solve_sdp(cut, secondary), tyler(secondary)
+        t = reference.statistic(cut, covariance)
+        assert max(each.t for each in solutions) == pytest.approx(t, abs=1e-6)
+
+        arcs = np.array([edges(each.arc) for each in solutions]).ravel()
+        assert np.array([*arcs, edges(sector)[1]])[::2] == pytest.approx(
+            [edges(sector)[0], *arcs[1::2]]
+        )
+        inverse = np.linalg.inv(covariance)
+        for each in solutions:
+            assert min(np.linalg.eigvalsh(X)[0] for X in (each.X1, each.X2)) > -1e-7
+            phases = np.linspace(*edges(each.arc), 101)
+            waves = oracle.steer(phases, channels)
+            y = np.vecdot(waves, waves @ inverse.T).real
+            x = np.abs(waves.conj() @ inverse @ cut) ** 2 / np.vdot(cut, inverse @ cut).real
+            assert sum_of_squares(each, phases) / y == pytest.approx(each.t - x / y, abs=5e-7)
+
+
+@pytest.mark.parametrize(
+    ("sector", "cells", "message"),
+    [
+        ({"a": PAPER}, (np.ones(8), np.eye(32, 8)), "a detector that was given one Sector"),
+        (PAPER, oracle.cells(1, 2), r"cut has shape \(2, 8\): must be \(N,\)"),
+        (PAPER, (np.ones(8),), "secondary.* must be given"),
+        (PAPER, (np.zeros(8), oracle.cells(1, 1)[1][0]), "under test is all zero"),
+        (PAPER, (np.ones(8), np.ones((32, 8))), "the covariance is singular"),
+    ],
+)
+def test_one_cells_solution_is_refused_with_the_cause(sector, cells, message):
+    with pytest.raises(ValueError, match=message):
+        Detector(sector).solve_sdp(*cells)
 
 
 def spoil(monkeypatch, method, solved=True, shift=0.0):
@@ -189,14 +278,16 @@ def spoil(monkeypatch, method, solved=True, shift=0.0):
 )
 def test_bad_solve_is_retried_cold_counted_and_never_published(monkeypatch, fault, status):
     cuts, secondary = oracle.cells(7, 5)
+    fail_the_kernels_check(monkeypatch)
+    warm = {("kernel", "inaccurate"): 5, ("scs", status): 5}
     spoil(monkeypatch, "solve_by_scs", **fault)
     result = exact(PAPER, "sdp").test(cuts, secondary)
-    assert result.solves == {("warm", status): 5, ("cold", "solved"): 5}
+    assert result.solves == warm | {("clarabel", "solved"): 5}
     assert result.statistic == pytest.approx(oracle.statistics(cuts, secondary, PAPER), abs=1e-6)
 
     spoil(monkeypatch, "solve_by_clarabel", **fault)
     result = exact(PAPER, "sdp").test(cuts, secondary)
-    assert result.solves == {("warm", status): 5, ("cold", status): 5}
+    assert result.solves == warm | {("clarabel", status): 5}
     assert (result.skipped == Skip.SDP_FAILED).all()
     assert np.isnan(result.statistic).all()
     assert not (result.valid | result.detected).any()

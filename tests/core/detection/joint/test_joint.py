@@ -98,7 +98,7 @@ def test_sdp_engine_decides_alike():
     direct, sdp = (joint(engine=engine).scan(cells, Window()) for engine in ("direct", "sdp"))
     assert places(direct) == places(sdp) == [(1, 20), TARGET]
     assert sdp.statistic[sdp.detected] == pytest.approx(direct.statistic[sdp.detected], abs=2e-6)
-    assert sdp.solves["warm", "solved"] >= 2
+    assert sdp.solves["kernel", "solved"] >= 2
 
 
 @pytest.mark.parametrize("scale", [1e-18, 1e18, 1e-200, 1e200])
