@@ -38,12 +38,11 @@ class Sifted(NamedTuple):
 
 
 def can_be_rough(job: Job) -> bool:
-    """Whether a rough estimate will do. It needs a warm start and enough snapshots, and its lower
-    floors would cost more than it saves where the search is expensive."""
+    """Whether a rough estimate will do. It needs a warm start and enough snapshots."""
     secondary = job.secondary
     is_warm = secondary.overlapping or job.starts is not None
     is_ample = secondary.count >= _FEWEST_PER_CHANNEL * job.aperture.size
-    return is_warm and is_ample and not job.search_is_expensive
+    return is_warm and is_ample
 
 
 def odds_margin_of(estimates: Estimates) -> Floats:

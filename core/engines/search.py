@@ -64,7 +64,7 @@ class Searcher:
         if not (self.is_expensive and floors.any()):
             return self._search(whiteners, cuts, floors, engine, solves)
         statistics, parameters = np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
-        kept = np.flatnonzero(self.may_reach(whiteners, cuts, floors))
+        kept = np.flatnonzero(self._bound.may_reach(whiteners, np.arange(len(cuts)), cuts, floors))
         if len(kept):
             found = self._search(whiteners[kept], cuts[kept], floors[kept], engine, solves)
             statistics[kept], parameters[kept] = found
@@ -82,17 +82,13 @@ class Searcher:
         self, whiteners: Complexes, groups: Indices, cuts: Complexes, floors: Floats
     ) -> tuple[Floats, Floats, Booleans]:
         """Rough values for cells that share whiteners, and the cells that still need `maximise`."""
-        if not isinstance(self.manifold, ProjectedManifold):
-            parameters = np.zeros((len(cuts), PARAMETER_COUNT))
-            return np.zeros(len(cuts)), parameters, np.ones(len(cuts), bool)
-        statistics, parameters = screened(self.manifold, whiteners, groups, cuts)
-        return statistics, parameters, ~(statistics < (1 - MISSED_BY_A_GRID) * floors)
-
-    def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
-        """False where a quick bound proves Λ to be under its floor. One whitener may serve all."""
         if isinstance(self.manifold, ProjectedManifold):
-            return np.ones(len(cuts), bool)
-        return self._bound.may_reach(whiteners, cuts, floors)
+            statistics, parameters = screened(self.manifold, whiteners, groups, cuts)
+            return statistics, parameters, ~(statistics < (1 - MISSED_BY_A_GRID) * floors)
+        wanted = np.ones(len(cuts), bool)
+        if self.is_expensive and len(some := np.flatnonzero(floors > 0)):
+            wanted[some] = self._bound.may_reach(whiteners, groups[some], cuts[some], floors[some])
+        return np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT)), wanted
 
     @cached_property
     def _bound(self) -> LagBound:
@@ -125,11 +121,25 @@ class Searcher:
             setting = self._row.sector, floors, aperture
             found[:, 0], found[:, 1] = direct.maximise(whiteners, cuts, *setting)
         else:  # branch and bound over boxes of directions, which serves any array
-            for rows, surface in zip(found, self.manifold.surfaces, strict=True):
-                rows[0], azimuths, elevations = surface.maximise(whiteners, cuts, floors)
-                rows[1 : 1 + AMBIGUITY] = self.manifold.directions_at(azimuths, elevations)
-                floors = np.fmax(floors, rows[0])  # a later ambiguity matters only if it is better
+            self._search_surfaces(whiteners, cuts, floors, found)
         return _best_ambiguity(found, aperture.size)
+
+    def _search_surfaces(
+        self, whiteners: Complexes, cuts: Complexes, floors: Floats, found: Floats
+    ) -> None:
+        """A later ambiguity matters only if it is better, which the bound can often rule out."""
+        cells = some = np.arange(len(cuts))
+        for ambiguity, surface in enumerate(self.manifold.surfaces):
+            if ambiguity:
+                floors, only = (
+                    np.fmax(floors, found[ambiguity - 1, 0]),
+                    slice(ambiguity, ambiguity + 1),
+                )
+                some = np.flatnonzero(self._bound.may_reach(whiteners, cells, cuts, floors, only))
+            if len(some):
+                statistics, *angles = surface.maximise(whiteners[some], cuts[some], floors[some])
+                found[ambiguity, 0, some] = statistics
+                found[ambiguity, 1 : 1 + AMBIGUITY, some] = self.manifold.directions_at(*angles).T
 
 
 searcher_of = lru_cache(maxsize=2048)(Searcher)

@@ -30,6 +30,7 @@ from thetamle.core.kernels.lanes import (
     store,
     where,
 )
+from thetamle.core.kernels.matrices import entry
 
 AZIMUTH, ELEVATION, HALF_WIDTH, HALF_HEIGHT = range(4)  # the rows of a queue, in radians
 KEPT, ACROSS, UP = 0, 1, 2  # how to cut a box; ACROSS + UP cuts it both ways
@@ -123,11 +124,6 @@ def _steer(elements: Array, boxes: Array, block: int, vectors: Array) -> tuple[L
     by_width += level * width * width * distances
     by_height += height * height * distances
     return sqrt(second), sqrt(third), by_width, by_height
-
-
-@subkernel
-def entry(number: complex, like: Array) -> Lanes:
-    return compose(spread(number.real, like), number.imag)
 
 
 @subkernel

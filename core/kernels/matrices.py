@@ -56,6 +56,12 @@ def complex_lanes(rows: int, columns: int, dtype: Any) -> Array:
 
 
 @subkernel
+def entry(number: complex, like: Array) -> Lanes:
+    """One complex number in every lane."""
+    return compose(spread(number.real, like), number.imag)
+
+
+@subkernel
 def set_identity(matrix: Array, diagonal: float) -> None:
     """matrix ← diagonal · I."""
     zero = spread(0.0, matrix)

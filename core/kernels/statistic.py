@@ -35,12 +35,25 @@ from thetamle.core.kernels.matrices import (
 )
 from thetamle.core.kernels.peak import MAX_DEPTH, raise_peak
 
-_CUT, _FILTER, _STEERING = range(3)  # the rows of the scratch array of vectors
+_CUT, FILTER, _STEERING = range(3)  # the rows of the scratch array of vectors
 
 
 @subkernel
-def _match_filter(whitener: Array, vectors: Array) -> None:
-    """Turn the row of the cell under test from z into u, and set the filter's row to uᴴW."""
+def load_matched(
+    whiteners: Array,
+    groups: Array,
+    cuts: Array,
+    cells: Array,
+    whitener: Array,
+    vectors: Array,
+    starts: Array,
+) -> None:
+    """Give each lane its cell and its group's whitener. Set the rows of `vectors` to u and uᴴW."""
+    for lane in range(LANES):
+        starts[lane] = cells[lane] * len(whitener)
+    gather_rows(cuts, starts, vectors, _CUT, len(whitener))
+    scale_row(vectors, _CUT, 1.0 / largest_part(vectors, _CUT))
+    gather_lower(whiteners, groups, whitener, starts)
     scale = 1.0 / sqrt(whiten(whitener, vectors, _CUT))
     zero = spread(0.0, vectors)
     for j in range(len(whitener) - 1, -1, -1):
@@ -48,7 +61,7 @@ def _match_filter(whitener: Array, vectors: Array) -> None:
         total = compose(zero, zero)
         for i in range(j, len(whitener)):
             total = mul_add(total, conj(load(vectors, (_CUT, i))), load(whitener, (i, j)))
-        store(vectors, (_FILTER, j), total)
+        store(vectors, (FILTER, j), total)
 
 
 @subkernel
@@ -61,7 +74,7 @@ def _series(whitener: Array, vectors: Array, series: Array) -> None:
     for lag in range(channels):
         x = y = compose(zero, zero)
         for n in range(channels - lag):
-            x = mul_add(x, conj(load(vectors, (_FILTER, n + lag))), load(vectors, (_FILTER, n)))
+            x = mul_add(x, conj(load(vectors, (FILTER, n + lag))), load(vectors, (FILTER, n)))
             for i in range(n + lag, channels):
                 y = mul_add(y, conj(load(whitener, (i, n + lag))), load(whitener, (i, n)))
         store(series, (0, 2 * lag), real(x))
@@ -103,7 +116,7 @@ def _to_next_ambiguity(whitener: Array, vectors: Array, rotations: Array) -> Non
     zero = spread(0.0, vectors)
     for j in range(len(whitener)):
         nothing, factor = compose(zero, zero), compose(zero + rotations[j].real, rotations[j].imag)
-        store(vectors, (_FILTER, j), mul_add(nothing, load(vectors, (_FILTER, j)), factor))
+        store(vectors, (FILTER, j), mul_add(nothing, load(vectors, (FILTER, j)), factor))
         for i in range(j, len(whitener)):
             store(whitener, (i, j), mul_add(nothing, load(whitener, (i, j)), factor))
 
@@ -143,11 +156,8 @@ def maximise(
     for first in range(0, total, LANES):
         for lane in range(LANES):
             cells[lane] = min(first + lane, total - 1)
-            starts[lane], found[0, lane] = cells[lane] * channels, floors[cells[lane]]
-        gather_rows(cuts, starts, vectors, _CUT, channels)
-        scale_row(vectors, _CUT, 1.0 / largest_part(vectors, _CUT))
-        gather_lower(whiteners, cells, whitener, starts)
-        _match_filter(whitener, vectors)
+            found[0, lane] = floors[cells[lane]]
+        load_matched(whiteners, cells, cuts, cells, whitener, vectors, starts)
 
         best = where(load(found, (0,)) > 0.0, load(found, (0,)), zero - 1.0)
         for ambiguity in range(results.shape[1]):

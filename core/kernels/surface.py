@@ -21,7 +21,6 @@ from thetamle.core.kernels.boxes import (
     ROWS,
     along,
     append,
-    entry,
     expand,
     largest_gain,
     match,
@@ -46,7 +45,7 @@ from thetamle.core.kernels.lanes import (
     store,
     where,
 )
-from thetamle.core.kernels.matrices import aligned_empty, complex_lanes
+from thetamle.core.kernels.matrices import aligned_empty, complex_lanes, entry
 
 _LEAST_SIZE = 0.6  # the least ‖q‖ in a box of the cover, over ‖q‖ at its centre
 _TOLERANCE, _ROUNDING = 3e-7, 1e-12  # on Λ; the first shrinks as Λ nears 1

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from thetamle.core.arrays import Complexes, Floats, Indices, Selection, in_double
-from thetamle.core.detection.joint.covariances import Covariances, Origin
+from thetamle.core.detection.joint.covariances import Covariances
 from thetamle.core.detection.passes import Passes
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
@@ -64,13 +64,6 @@ class SectorSearch:
         cuts, searcher = self.snapshots[cells], searcher_of(manifold_of(self.sector, self.aperture))
         statistics, parameters, wanted = searcher.screen(whiteners, groups, cuts, floors)
         found = Searched(statistics, parameters, Counter())
-        if searcher.is_expensive:
-            # For cells that share one whitener, a quick test shows that most cannot reach a floor.
-            is_common = self.covariances.origins[groups] == Origin.COMMON
-            common = np.flatnonzero(is_common & (floors > 0))
-            if len(common):
-                whitener = whiteners[groups[common[:1]]]
-                wanted[common] &= searcher.may_reach(whitener, cuts[common], floors[common])
         job = _Search(whiteners, groups, cuts, floors, self.sector, self.aperture, engine)
         for block, part in self.passes.run(_Search.run, job, wanted, cuts.shape[1]):
             found.statistics[block] = part.statistics
