@@ -1,89 +1,136 @@
-"""What a Dask cluster costs for each frame and each cell. Its processes are all on this machine."""
+"""A real daemon's processor time for a frame, with and without a cluster on this machine.
 
-import pickle
+The argument is the number of workers, each of which has a stream. The default is 2.
+"""
+
+import itertools
 import subprocess
+import sys
 import time
-from collections import deque
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import numpy as np
 import psutil
 
-from common import THETAMLE, frame_of, free_endpoint, seconds
-from thetamle.core.detection.jobs import Job
-from thetamle.core.detection.workers import Threads
-from thetamle.core.messages import Frame
-from thetamle.daemon.config.operation import ClusterSettings
-from thetamle.daemon.config.schema import Config, DetectorSettings
-from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.processing.dask_cluster import Cluster
-from thetamle.daemon.processing.pipeline import Pipeline
-from thetamle.daemon.transport.backlog import Arrival
+from common import THETAMLE, Daemon, frame_of, free_endpoint, spread
+from thetamle.daemon.client import Publisher, Subscriber
+from thetamle.sim_source.speed_rivals import mmwave_frames
 
-CONFIG = Config(detector=DetectorSettings(threads=1))
-ROUNDS, RUN = {4096: 12, 16_384: 8, 65_536: 5, 262_144: 3}, 12
-
-
-class Weighing(Threads):
-    """Notes the bytes for each cell of a screen's job, and of its outcome."""
-
-    def map(self, work, job, cells, size):
-        if work.func is Job.screen:
-            part = job.take(cells)
-            self.sizes = [len(pickle.dumps(each)) / len(cells) for each in (part, work(part))]
-        return super().map(work, job, cells, size)
+WORKERS = int(sys.argv[1]) if len(sys.argv) > 1 else 2
+ROUNDS, FRAMES, IDLE_S = 5, 300, 10
+PROFILE = Path(__file__).parents[1] / "deploy/examples/xwr1843.cfg"
+MMWAVE = (
+    f"frontend.mmwave_cfg={PROFILE}",
+    "frontend.remove_static=true",
+    "sector.centre_deg=0",
+    "sector.half_width_deg=90",
+    "detector.pfa=1e-5",
+)
+JOINT, LEARNED = "detector.method=joint", "detector.threshold=learned"
 
 
-def start_dask(stack: ExitStack) -> tuple[str, psutil.Process]:
-    """A scheduler and two workers of one thread. Returns the scheduler's address and process."""
-    address, local = (
-        free_endpoint(),
-        "--host=127.0.0.1 --no-dashboard --dashboard-address=127.0.0.1:0",
-    )
-    worker = f"worker {address} --nthreads=1 --no-nanny"
-    for command in worker, worker, f"scheduler --port={address.rpartition(':')[2]}":
-        arguments = [THETAMLE.with_name("dask"), *command.split(), *local.split()]
-        process = stack.enter_context(subprocess.Popen(arguments, stderr=subprocess.DEVNULL))
+def start_dask(stack: ExitStack) -> tuple[str, list[psutil.Process]]:
+    """Returns the setting for the cluster, and its workers."""
+    address, processes = free_endpoint(), []
+    worker = f"worker {address} --host=127.0.0.1 --nthreads=1 --no-nanny"
+    for command in f"scheduler --host={address}", *[worker] * WORKERS:
+        arguments = [*command.split(), "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        dask = [THETAMLE.with_name("dask"), *arguments]
+        process = stack.enter_context(subprocess.Popen(dask, stderr=subprocess.DEVNULL))
         stack.callback(process.kill)
-    time.sleep(5)
-    return address, psutil.Process(process.pid)
+        processes.append(psutil.Process(process.pid))
+    time.sleep(3 + WORKERS)
+    return f"cluster.scheduler={address}", processes[1:]
 
 
-def in_flight(pipeline: Pipeline, frame: Frame) -> None:
-    deque(pipeline.run([Arrival("a", frame, 0, 0, 0.0)] * RUN), maxlen=0)
+@contextmanager
+def fed(frames: list[np.ndarray], *settings: str) -> Iterator[tuple[Daemon, Callable[[], None]]]:
+    """A daemon, and a function that sends it the next stream's next frame and awaits the report."""
+    with ExitStack() as stack:
+        own = "input.bind=true", "input.silence_s=inf", "detector.threads=1"
+        daemon = stack.enter_context(Daemon("tcp://127.0.0.1:0", *own, *settings))
+        reader = stack.enter_context(Subscriber(daemon.output))
+        front_ends = [
+            stack.enter_context(Publisher(daemon.input, f"radar{number}", bind=False))
+            for number in range(WORKERS)
+        ]
+        time.sleep(1)
+        turns = itertools.cycle(itertools.product(frames, front_ends))
+
+        def ask() -> None:
+            frame, front_end = next(turns)
+            front_end.send(frame)
+            reader.receive(60)
+
+        for _ in range(20 * WORKERS):
+            ask()
+        yield daemon, ask
 
 
-def compare(cluster: Cluster, scheduler: psutil.Process, frame: Frame, rounds: int) -> str:
-    alone, shared = Pipeline(CONFIG, Ledger()), Pipeline(CONFIG, Ledger(), cluster)
-    for _ in range(3):  # after which the shortcut is taken
-        alone.process("a", frame), shared.process("a", frame)
-    times_s, scheduler_s = [], -sum(scheduler.cpu_times()[:2])
-    for _ in range(rounds):
-        alone_s, single_s = (seconds(each.process, "a", frame) for each in (alone, shared))
-        own_s, shared_s = time.process_time(), seconds(in_flight, shared, frame) / RUN
-        times_s.append([alone_s, single_s, shared_s, (time.process_time() - own_s) / RUN])
-    scheduler_ms = 1e3 * (scheduler_s + sum(scheduler.cpu_times()[:2])) / rounds / (1 + RUN)
-    alone_ms, single_ms, shared_ms, own_ms = 1e3 * np.median(times_s, axis=0)
-    return (
-        f"one thread {alone_ms:5.1f} ms, two workers {single_ms:5.1f} ms, "
-        f"or {shared_ms:5.1f} ms with frames in flight, "
-        f"{shared_ms / alone_ms:.2f}x; processor time of the daemon {own_ms:5.1f} ms, "
-        f"of the scheduler {scheduler_ms:5.1f} ms"
+def ms_a_frame(ask: Callable[[], None], *clocks_s: Callable[[], float]) -> np.ndarray:
+    before_s = np.array([clock() for clock in clocks_s])
+    for _ in range(FRAMES):
+        ask()
+    return 1e3 * ([clock() for clock in clocks_s] - before_s) / FRAMES
+
+
+def with_a_page_open(daemon: Daemon, ask: Callable[[], None]) -> Callable[[], None]:
+    """The page shows one stream, and asks five times a second."""
+    asked_s = 0.0
+
+    def ask_and_look() -> None:
+        nonlocal asked_s
+        if time.monotonic() - asked_s > 0.2:
+            asked_s = time.monotonic()
+            daemon.get("/console/state?stream=radar0&layer=power")
+        ask()
+
+    return ask_and_look
+
+
+def compare(
+    frames: list[np.ndarray], settings: list[str], cluster: str, workers: list[psutil.Process]
+) -> None:
+    def workers_cpu_s() -> float:
+        return sum(sum(each.cpu_times()[:2]) for each in workers)
+
+    with (
+        fed(frames, *settings) as (alone, ask),
+        fed(frames, *settings, cluster) as (shared, ask_it),
+    ):
+        rounds = [
+            [*ms_a_frame(ask, alone.cpu_s), *ms_a_frame(ask_it, shared.cpu_s, workers_cpu_s)]
+            for _ in range(ROUNDS)
+        ]
+        idle_s = -shared.cpu_s()
+        time.sleep(IDLE_S)
+        idle_share = (idle_s + shared.cpu_s()) / IDLE_S
+        (watched_ms,) = ms_a_frame(with_a_page_open(shared, ask_it), shared.cpu_s)
+    alone_ms, shared_ms, worker_ms = np.median(rounds, axis=0)
+    print(
+        f"  alone {alone_ms:.2f} ms; with workers {shared_ms:.2f} ms, which is "
+        f"{spread([shared / alone for alone, shared, _ in rounds])} of that; "
+        f"the workers {worker_ms:.2f} ms\n"
+        f"  with a page open {watched_ms:.2f} ms; while idle {idle_share:.1%} of a core",
+        flush=True,
     )
 
 
 def main() -> None:
+    samples, cells = [*mmwave_frames(8)], [frame_of(seq, cells=4096).snapshots for seq in range(8)]
+    cases = {
+        "128 × 128 × 8 samples, joint": (samples, [*MMWAVE, JOINT]),
+        "128 × 128 × 8 samples, θ-MLE": (samples, [*MMWAVE, LEARNED]),
+        "4,096 × 8 cells, joint": (cells, [JOINT]),
+        "4,096 × 8 cells, θ-MLE": (cells, []),
+    }
     with ExitStack() as stack:
-        address, scheduler = start_dask(stack)
-        cluster = stack.enter_context(closing(Cluster(ClusterSettings(address, 120))))
-        for cells, rounds in ROUNDS.items():
-            print(f"{cells:6} cells:", compare(cluster, scheduler, frame_of(cells=cells), rounds))
-    for secondary in 0, 32:
-        weighing = Weighing(1)
-        Pipeline(CONFIG, Ledger(), weighing).process(
-            "a", frame_of(cells=16_384, secondary=secondary)
-        )
-        print(f"k = {secondary}:", "{:.0f} bytes a cell out, {:.0f} back".format(*weighing.sizes))
+        cluster, workers = start_dask(stack)
+        for name, (frames, settings) in cases.items():
+            print(f"{name}, {frames[0].nbytes:,} bytes:")
+            compare(frames, settings, cluster, workers)
 
 
 if __name__ == "__main__":

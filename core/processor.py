@@ -52,6 +52,13 @@ class ChainSettings:
     space_time: bool = False  # whether to adapt over Doppler as well; one channel implies it
 
 
+class Numbering(NamedTuple):
+    """How far a stream has got in numbering its reports and its tracks."""
+
+    next_output_seq: int = 0
+    last_track_id: int = 0
+
+
 class Transformed(NamedTuple):
     """A frame on its way through the front end."""
 
@@ -119,18 +126,11 @@ class Processor:
         self.retune(settings)
         self._start_streams()
 
-    def process(self, *frames: Frame) -> Processed:
+    def process(self, *frames: Frame, every_statistic: bool = False) -> Processed:
         """One frame, or a batch of small ones that bring their own training data.
 
-        Raises SettingError or WindowLimitError for frames that the settings cannot serve.
-        """
-        return self.begin(*frames)()
-
-    def begin(self, *frames: Frame, every_statistic: bool = False) -> Callable[[], Processed]:
-        """`process` in two steps, so that a cluster can work on several frames at once.
-
-        The next frame may begin before the function that is returned has been called, but the
-        frames must be finished in order. `every_statistic` turns off θ-MLE's shortcut.
+        `every_statistic` turns off θ-MLE's shortcut. Raises SettingError or WindowLimitError for
+        frames that the settings cannot serve.
         """
         settings, stream, began_s = self.settings, self._stream, time.perf_counter()
         if self._tracker:
@@ -141,7 +141,7 @@ class Processor:
         cells, ranges = transformed.cells, batches.ranges_of(frames, transformed.cells)
         transformed_s = time.perf_counter()
 
-        # 2. Leave out faulty channels, project, move the windows on, and start the method.
+        # 2. Leave out faulty channels, project, move the windows on, and test each cell.
         stream.use(self._thorough_method if every_statistic else self._method)
         schedule = None
         if settings.resolves_doppler_ambiguities:
@@ -149,56 +149,48 @@ class Processor:
         numbering = ranges.tolist() if len(frames) > 1 else None
         given = cells.snapshots, cells.secondary, cells.first_cell, numbering, schedule
         arrived = Arrived(*given, tapped=_tapped(settings, transformed))
-        decide = stream.begin(arrived)
+        views = stream.feed(arrived)
         if self._beside:
             self._beside.use(self._joint)
-        beside = self._beside.begin(arrived) if self._beside else None
-        training, method = stream.training(given=cells.secondary is not None), stream.method
-        clutter, faults = stream.clutter, self.faults
+        beside = self._beside.feed(arrived) if self._beside else None
+        training = stream.training(given=cells.secondary is not None)
 
-        def finish() -> Processed:
-            # 3. Take the method's decision on each cell, within each sector's limits in range.
-            in_range, sectors = (
-                _in_range(settings, transformed.scales, ranges),
-                settings.detector.sectors,
-            )
-            views = _confined(decide(), [*sectors], in_range)
-            result, decided_s = merged(views, [*sectors]), time.perf_counter()
+        # 3. Apply each sector's limits in range.
+        in_range = _in_range(settings, transformed.scales, ranges)
+        sectors = settings.detector.sectors
+        views = _confined(views, [*sectors], in_range)
+        result, decided_s = merged(views, [*sectors]), time.perf_counter()
 
-            # 4. Group the detections into targets, with ranges, speeds and angles.
-            snapshots = training.aperture.silenced(cells.snapshots)
-            manifolds = {
-                name: manifold_of(sector, training.aperture, settings.spacing_wavelengths)
-                for name, sector in sectors.items()
-            }
-            tables = self._tabulate(frames, views, result, transformed.scales)
-            processed = Processed(
-                tables=tables,
-                result=result,
-                views=views,
-                transformed=transformed,
-                snapshots=snapshots,
-                ranges=ranges,
-                in_range=in_range,
-                detector=settings.detector,
-                manifolds=manifolds,
-                method=method,
-                training=training,
-                clutter=clutter,
-                faults=faults,
-                stage_seconds={
-                    "frontend": transformed_s - began_s,
-                    "detect": decided_s - transformed_s,
-                    "report": time.perf_counter() - decided_s,
-                },
-            )
+        # 4. Group the detections into targets, with ranges, speeds and angles.
+        manifolds = {
+            name: manifold_of(sector, training.aperture, settings.spacing_wavelengths)
+            for name, sector in sectors.items()
+        }
+        processed = Processed(
+            tables=self._tabulate(frames, views, result, transformed.scales),
+            result=result,
+            views=views,
+            transformed=transformed,
+            snapshots=training.aperture.silenced(cells.snapshots),
+            ranges=ranges,
+            in_range=in_range,
+            detector=settings.detector,
+            manifolds=manifolds,
+            method=stream.method,
+            training=training,
+            clutter=stream.clutter,
+            faults=self.faults,
+            stage_seconds={
+                "frontend": transformed_s - began_s,
+                "detect": decided_s - transformed_s,
+                "report": time.perf_counter() - decided_s,
+            },
+        )
 
-            # 5. Follow objects from frame to frame.
-            if self._tracker:
-                _track(self._tracker, processed, beside, settings)
-            return processed
-
-        return finish
+        # 5. Follow objects from frame to frame.
+        if self._tracker:
+            _track(self._tracker, processed, beside, settings)
+        return processed
 
     def transform(self, frame: Frame) -> Transformed:
         """The front end alone, which remembers nothing. Raw samples are (pulses, samples, N)."""
@@ -236,6 +228,17 @@ class Processor:
         self._stream = ArrayStream(self._method, *shared)
         if self._tracker and self._joint is not self._method:
             self._beside = ArrayStream(self._joint, *shared)
+
+    @property
+    def numbering(self) -> Numbering:
+        """Set this on a new processor to carry on a stream that another one has served."""
+        return Numbering(self._output_seq, self._tracker.last_id if self._tracker else 0)
+
+    @numbering.setter
+    def numbering(self, numbering: Numbering) -> None:
+        self._output_seq = numbering.next_output_seq
+        if self._tracker:
+            self._tracker.last_id = numbering.last_track_id
 
     @property
     def faults(self) -> dict[int, ChannelFault]:
@@ -301,17 +304,14 @@ def _found_in(
 
 
 def _track(
-    tracker: Tracker,
-    processed: Processed,
-    beside: Callable[[], list[View]] | None,
-    settings: ChainSettings,
+    tracker: Tracker, processed: Processed, beside: list[View] | None, settings: ChainSettings
 ) -> None:
-    """Add the tracks to a frame. `beside` finishes the joint method, if that runs as a second."""
+    """Add the tracks to a frame. `beside` is from the joint method, if that runs as a second."""
     began_s, views, targets = time.perf_counter(), processed.views, processed.tables[0].targets
     frame, scales = processed.transformed.cells, processed.scales
     axis = settings.front_end.doppler_axis
     if beside:
-        views = _confined(beside(), [*processed.manifolds], processed.in_range)
+        views = _confined(beside, [*processed.manifolds], processed.in_range)
         ((_, targets),) = _found_in(views, [frame], scales, axis)
     observed = Observed(
         cube=as_cube(processed.snapshots),

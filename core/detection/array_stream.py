@@ -26,7 +26,7 @@ _SAMPLES_PER_DIMENSION = 4  # in a sliding window, which then costs about 1.5 dB
 
 
 class Arrived(NamedTuple):
-    """One frame's cells. The first five are as for `StreamState.begin`."""
+    """One frame's cells. The first five are as for `StreamState.feed`."""
 
     snapshots: Complexes
     secondary: Complexes | None = None
@@ -64,10 +64,10 @@ class ArrayStream:
             if not self._projection:
                 self._states[0].use(method)
 
-    def begin(self, frame: Arrived) -> Callable[[], list[View]]:
-        """As `Method.begin`. Raises SettingError for a frame that cannot be served."""
+    def feed(self, frame: Arrived) -> list[View]:
+        """As `Method.detect`. Raises SettingError for a frame that cannot be served."""
         if frame.tapped is None and frame.snapshots.shape[-1] <= MAX_DIMENSIONS:
-            return self._begin_plain(frame)
+            return self._feed_plain(frame)
         aperture = self._check_channels(frame)
         projection = self._prepare(frame, aperture)
         channels = cells = aperture.silenced(frame.snapshots)
@@ -77,24 +77,17 @@ class ArrayStream:
         windows: Sequence[Complexes | None] = [None] * len(firsts)
         if frame.secondary is not None:
             windows = projected(aperture.silenced(frame.secondary), firsts)
-        begun = []
+        views = []
         for state, manifolds, snapshots, secondary in zip(
             self._states, self._views, projected(cells, firsts), windows, strict=True
         ):
             cuts = snapshots.reshape(*channels.shape[:-1], projection.dimensions)
-            begun.append((cuts, manifolds, state.begin(cuts, secondary, *frame[2:4])))
+            views.append(View(cuts, manifolds, state.feed(cuts, secondary, *frame[2:4])))
+        if not projection.has_beams:
+            return views
         parts = Counter(name for manifolds in self._views for name in manifolds)
         whole = next(iter(self._sectors.values())).without_doppler_ambiguities.whole
-
-        def finish_all() -> list[View]:
-            views = [View(snapshots, manifolds, finish()) for snapshots, manifolds, finish in begun]
-            if not projection.has_beams:
-                return views
-            return [
-                of_one_part(each, parts[min(each.manifolds)], channels, whole) for each in views
-            ]
-
-        return finish_all
+        return [of_one_part(each, parts[min(each.manifolds)], channels, whole) for each in views]
 
     @property
     def method(self) -> Method[Any]:
@@ -130,14 +123,14 @@ class ArrayStream:
         for state in self._states:
             state.close()
 
-    def _begin_plain(self, frame: Arrived) -> Callable[[], list[View]]:
+    def _feed_plain(self, frame: Arrived) -> list[View]:
         if self._projection:
             self._replace_states([StreamState(self._method, self._window, self._budget)])
             self._layout, self._projection, self._sectors = (), None, {}
         (state,) = self._states
-        finish = state.begin(*frame[:5])
+        result = state.feed(*frame[:5])
         snapshots, manifolds = state.aperture.silenced(frame.snapshots), self._on(state.aperture)
-        return lambda: [View(snapshots, manifolds, finish())]
+        return [View(snapshots, manifolds, result)]
 
     def _check_channels(self, frame: Arrived) -> Aperture:
         channels = frame.snapshots.shape[-1]

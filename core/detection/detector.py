@@ -121,7 +121,7 @@ class Detector:
         rule = f"can be a known covariance only for up to {MAX_DIMENSIONS} channels"
         require(snapshots.shape[-1] <= MAX_DIMENSIONS, "estimator", None, rule)
         cells = Cells(snapshots, training, Aperture(snapshots.shape[-1]))
-        return method_of(self, self._passes).begin(cells, None)()
+        return method_of(self, self._passes).detect(cells, None)
 
 
 class Stream:
@@ -143,7 +143,7 @@ class Stream:
         if secondary is not None:
             secondary = as_snapshots(secondary, "secondary", min_axes=3, in_place=False)
             require_secondary_fits(cuts, secondary)
-        views = self._state.begin(Arrived(cuts, secondary, first_cell))()
+        views = self._state.feed(Arrived(cuts, secondary, first_cell))
         result, settings = merged(views, [*self._method.settings.sectors]), self._method.settings
         if cuts.shape[-1] <= MAX_DIMENSIONS:
             return result
@@ -176,7 +176,7 @@ def method_for_tracks(detector: Detector, passes: Passes, every_statistic: bool)
 
 
 def method_of(detector: Detector, passes: Passes, every_statistic: bool = True) -> Method[Any]:
-    """Build the method that does a detector's work, on the workers of `passes`."""
+    """Build the method that does a detector's work, on the threads of `passes`."""
     threshold = detector.threshold
     if isinstance(detector.estimator, str):
         require_choice("estimator", detector.estimator, ESTIMATORS)

@@ -1,8 +1,8 @@
-"""θ-MLE's screening and refining passes. Each needs only its job, so it can run on any worker."""
+"""θ-MLE's screening and refining passes. Each needs only its job, so it can run on any thread."""
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,17 +58,6 @@ class Job:
         shared = self.aperture, self.estimator, self.sectors
         return Job(self.cuts[cells], self.secondary.take(cells), starts, *shared)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        """Pickle only the snapshots that these cells need, and each of them only once."""
-        secondary = self.secondary.trimmed()
-        # The pool may lack faulty channels, and then cannot supply the cells under test.
-        in_pool = secondary.ages is not None and np.array_equal(
-            secondary.pool[secondary.origins[:, 0]], self.cuts, equal_nan=True
-        )
-        cuts = None if in_pool else self.cuts
-        shared = self.aperture, self.estimator, self.sectors
-        return _unpickled, (cuts, secondary, self.starts, *shared)
-
     def screen(self, with_lengths: bool) -> Screened:
         """Estimate each cell's covariance in float32, and search each sector."""
         estimates = self.estimator.estimate(self.secondary, SCREEN, self.starts)
@@ -104,7 +93,3 @@ class Job:
         failure = Skip.SDP_FAILED if engine == "sdp" else Skip.SINGULAR
         skipped[fit & np.isnan(measures[0]).any(axis=0)] = failure
         return Refined(measures, skipped, whiteners, solves)
-
-
-def _unpickled(cuts: Complexes | None, secondary: Secondary, *rest: Any) -> Job:
-    return Job(secondary.pool[secondary.origins[:, 0]] if cuts is None else cuts, secondary, *rest)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -110,11 +110,8 @@ class Method(ABC, Generic[State]):
         """Make the state for a new stream, or for one whose channels or sectors have changed."""
 
     @abstractmethod
-    def begin(self, cells: Cells, state: State | None) -> Callable[[], Findings]:
-        """Start to test the cells, and update a stream's `state`. Without one, use them alone.
-
-        The function that is returned finishes. It does not use `state`, so a next frame may begin.
-        """
+    def detect(self, cells: Cells, state: State | None) -> Findings:
+        """Test the cells, and update a stream's `state`. Without one, use them alone."""
 
     @abstractmethod
     def _sensitivity(self, training: Training) -> Sensitivity:

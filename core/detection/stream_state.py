@@ -1,7 +1,7 @@
 """What one stream of frames remembers: its windows, its channels' health, and what it learned."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -38,15 +38,15 @@ class StreamState:
         self.resets = 0
         self.faults: dict[int, ChannelFault] = {}
 
-    def begin(
+    def feed(
         self,
         snapshots: ArrayLike,
         secondary: ArrayLike | None,
         first_cell: int,
         ranges: Sequence[int] | None = None,
         tdm_schedule: TdmSchedule | None = None,
-    ) -> Callable[[], Findings]:
-        """As `Method.begin`. snapshots: (..., cells, N). secondary: (..., cells, k, N). Cells that
+    ) -> Findings:
+        """As `Method.detect`. snapshots: (..., cells, N). secondary: (..., cells, k, N). Cells that
         bring `secondary` need not be adjacent, and `ranges` then gives their range indices."""
         cuts = as_snapshots(snapshots, "snapshots", min_axes=2)
         require_channels(self.method.sectors[0], cuts.shape[-1])
@@ -101,20 +101,18 @@ class StreamState:
 
     def _feed_cells(
         self, cuts: Complexes, arrivals: Complexes, ranges: Sequence[int], room_bytes: int
-    ) -> Callable[[], Findings]:
+    ) -> Findings:
         queues, history = self._stores_for(cuts)
         windows = queues.push(ranges, arrivals, room_bytes - history.size_bytes)
         self._adopt(cuts, queues, history)
         self._check_channels(arrivals if arrivals.size else cuts, queues)
         if arrivals.shape[-2] >= self._window.secondary:
             # The windows are all new, so start cold.
-            return self.method.begin(Cells(cuts, windows, self.aperture), self.learned)
+            return self.method.detect(Cells(cuts, windows, self.aperture), self.learned)
         with queues.starts(self.aperture.size) as starts:
-            return self.method.begin(Cells(cuts, windows, self.aperture, starts), self.learned)
+            return self.method.detect(Cells(cuts, windows, self.aperture, starts), self.learned)
 
-    def _feed_frame(
-        self, frame: Complexes, first_cell: int, room_bytes: int
-    ) -> Callable[[], Findings]:
+    def _feed_frame(self, frame: Complexes, first_cell: int, room_bytes: int) -> Findings:
         queues, history = self._stores_for(frame)
         if self._window.frames == 1:
             windows = Neighbours(frame[None], self._window)
@@ -125,7 +123,7 @@ class StreamState:
         self._check_channels(frame, history if self._window.frames > 1 else None)
         spare_bytes = room_bytes - self._window_bytes
         cells = Cells(frame, windows, self.aperture, None, first_cell, spare_bytes)
-        return self.method.begin(cells, self.learned)
+        return self.method.detect(cells, self.learned)
 
     def _stores_for(self, cuts: Complexes) -> tuple[CellQueues, FrameHistory]:
         """A new shape gets empty stores, which replace the old only if the frame fits in memory."""

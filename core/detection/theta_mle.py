@@ -1,6 +1,6 @@
 """The paper's θ-MLE: a float32 screen of every cell, and a float64 decision on a few."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -34,7 +34,7 @@ class ThetaMle(Method[EffectiveK]):
             law, aperture.size, secondary, white_extents, guess, self._learning, self._has_taps
         )
 
-    def begin(self, cells: Cells, state: EffectiveK | None) -> Callable[[], Findings]:
+    def detect(self, cells: Cells, state: EffectiveK | None) -> Findings:
         training, aperture = cells.training, cells.aperture
         secondary = training.secondary() if isinstance(training, Neighbours) else training
         count, estimator = secondary.count, self.settings.estimator
@@ -50,19 +50,13 @@ class ThetaMle(Method[EffectiveK]):
 
         effective = state.effective_secondary if state and self._learning else float(count)
         rules = [self._thresholds(manifold, count, effective) for manifold in job.manifolds]
-        sifting = self._sift(found, job, sampled, rules) if sifts and sampled is not None else None
-
-        def finish() -> Findings:
-            if sampled is not None:
-                rest = found.tested if sifting is None else found.sifted(sifting, sampled)
-                self._measure(found, job, rest, lengths=True)
-            self._decide_close_cells(found, job, rules)
-            return found.findings(self.shape_of(cells), effective)
-
-        if isinstance(training, Neighbours):
-            return finish
-        findings = finish()  # the next frame would overwrite the windows
-        return lambda: findings
+        if sampled is not None:
+            rest = found.tested
+            if sifts:
+                rest = found.sifted(self._sift(found, job, sampled, rules), sampled)
+            self._measure(found, job, rest, lengths=True)
+        self._decide_close_cells(found, job, rules)
+        return found.findings(self.shape_of(cells), effective)
 
     def _sensitivity(self, training: Training) -> Sensitivity:
         (aperture, secondary, effective, *_), settings = training, self.settings

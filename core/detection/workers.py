@@ -1,4 +1,4 @@
-"""Sharing a job out in blocks, among threads or a cluster's workers."""
+"""Sharing a job out in blocks, among threads."""
 
 import os
 from collections import deque
@@ -24,21 +24,6 @@ AnyJob = TypeVar("AnyJob", bound=Divisible)
 _BLOCK_BYTES = 2**19  # of a block's whiteners, so that they stay in the cache
 
 
-class ClusterError(ConnectionError):
-    """Workers on other machines did not do some work."""
-
-
-class Workers(Protocol):
-    @property
-    def count(self) -> int:
-        """How many blocks they can work on at once."""
-
-    def map(
-        self, work: Callable[[AnyJob], Outcome], job: AnyJob, cells: Indices, size: int, /
-    ) -> Iterator[Outcome]:
-        """The outcome of each of `blocks_of(cells, size)`, in order."""
-
-
 class Threads:
     """A thread pool in which the caller works too, so no time is lost while the others wake."""
 
@@ -47,12 +32,11 @@ class Threads:
         self._helpers = ThreadPoolExecutor(count - 1, "detector") if count > 1 else None
 
     def map(
-        self, work: Callable[[AnyJob], Outcome], job: AnyJob, cells: Indices, size: int
+        self, work: Callable[[AnyJob], Outcome], job: AnyJob, blocks: list[Selection]
     ) -> Iterator[Outcome]:
         def do(block: Selection) -> Outcome:
             return work(job.take(block))
 
-        blocks = blocks_of(cells, size)
         if self._helpers is None or len(blocks) == 1:
             yield from map(do, blocks)
             return

@@ -79,7 +79,7 @@ class Tracked(NamedTuple):
 
 class Tracker:
     def __init__(self) -> None:
-        self._tracks, self._last_id = np.zeros(0, TRACK), 0
+        self._tracks, self.last_id = np.zeros(0, TRACK), 0
         self._clock = FrameClock()
         self._stray_share = 0.0
         self._first_cells: set[int] = set()
@@ -107,7 +107,7 @@ class Tracker:
         layout = seen.cube.shape[::2], seen.scales, axes.axes.round(6).tobytes()
         if layout != self._layout or not 0 < elapsed_s < 10 * model.manoeuvre_s:
             self._layout, self._tracks = layout, self._tracks[:0]
-        tracks, first_id, cells = self._tracks, self._last_id, seen.cube[..., 0].size
+        tracks, first_id, cells = self._tracks, self.last_id, seen.cube[..., 0].size
         plotter = Plotter(seen.cube, seen.first_cell, axes, model)
 
         # 1. Predict, and give each track its targets.
@@ -123,7 +123,7 @@ class Tracker:
         _end_outside_the_sectors(tracks, seen, least_evidence, model)
         dropped = track_life.review(tracks, elapsed_s, least_evidence, model)
         has_strays = self._has_strays(tracks, targets, cells)
-        self._last_id = track_ghosts.name_tracks(tracks, elapsed_s, has_strays, first_id, model)
+        self.last_id = track_ghosts.name_tracks(tracks, elapsed_s, has_strays, first_id, model)
 
         # 4. Begin tentative tracks at the targets that are left, and at the cues.
         cues = plotter.of_cues(_cues(seen))
@@ -137,7 +137,7 @@ class Tracker:
         count, _ = track_life.begin(table, count, cues, targets, prior_odds, model)
         self._tracks = table[:count]
         named = tabulate_tracks(self._tracks, seen.manifolds, seen.scales, model)
-        return Tracked(named, self._last_id - first_id, dropped + unborn)
+        return Tracked(named, self.last_id - first_id, dropped + unborn)
 
     def _has_strays(self, tracks: Array, targets: Array, cells: int) -> bool:
         """Whether this scene's objects often give more sure targets than one each."""

@@ -50,7 +50,6 @@ class Secondary:
     offsets: Indices  # (patterns, K)
     skipped: Skips  # (cells,); a skipped cell has no window
     overlapping: bool = False  # whether adjacent cells share most of their windows
-    ages: Indices | None = None  # (K,): if the pool holds frames, the age of each snapshot
 
     @classmethod
     def given(cls, windows: Complexes, slots: Indices | None = None) -> Self:
@@ -82,12 +81,12 @@ class Secondary:
         *_, ranges, channels = frames.shape
         require_enough_secondary(window.secondary, channels)
         bins = frames[0].size // channels // max(ranges, 1)
-        offsets, patterns, complete, ages = _patterns(window, ranges, bins * ranges)
+        offsets, patterns, complete = _patterns(window, ranges, bins * ranges)
         origins = np.empty((bins, ranges, 2), np.int64)
         origins[..., 0], origins[..., 1] = np.arange(bins * ranges).reshape(bins, ranges), patterns
         skipped = np.tile(np.where(complete, TESTED, Skip.SHORT_FRAME).astype(np.uint8), bins)
         pool = frames.reshape(-1, channels)
-        return cls(pool, origins.reshape(-1, 2), offsets, skipped, overlapping=True, ages=ages)
+        return cls(pool, origins.reshape(-1, 2), offsets, skipped, overlapping=True)
 
     @property
     def count(self) -> int:
@@ -96,27 +95,7 @@ class Secondary:
 
     def take(self, cells: Selection) -> Self:
         origins, skipped = self.origins[cells], self.skipped[cells]
-        return type(self)(self.pool, origins, self.offsets, skipped, self.overlapping, self.ages)
-
-    def trimmed(self) -> Self:
-        """The same windows, from a pool that holds little else. No cell may be skipped.
-
-        If the pool still holds frames, it keeps the cells under test too, at their origins.
-        """
-        if not self.count:
-            return self
-        if self.ages is not None:
-            frames = self.pool.reshape(self.ages[-1] + 1, -1, self.pool.shape[1])
-            in_frame = self.offsets - self.ages * frames.shape[1]
-            rows = self.origins[:, 1]
-            first = (self.origins[:, 0] + in_frame.min(axis=1, initial=0)[rows]).min()
-            last = (self.origins[:, 0] + in_frame.max(axis=1, initial=0)[rows]).max()
-            near = frames[:, first : last + 1]
-            if near[..., 0].size < len(rows) * self.count:
-                pool = near.reshape(-1, near.shape[2])
-                offsets = in_frame + self.ages * near.shape[1]
-                return replace(self, pool=pool, origins=self.origins - [first, 0], offsets=offsets)
-        return replace(self.given(self.gather()), overlapping=self.overlapping)
+        return type(self)(self.pool, origins, self.offsets, skipped, self.overlapping)
 
     def skip(self, cells: Booleans | bool, reason: Skip) -> Self:
         """A copy in which these cells are skipped too."""
@@ -157,15 +136,13 @@ class Neighbours:
 
 def fits_in_frame(window: Window, ranges: int) -> bool:
     """Whether every cell of a frame this long has a whole window."""
-    _, _, complete, _ = _patterns(window, ranges, ranges)
+    _, _, complete = _patterns(window, ranges, ranges)
     return bool(complete.all())
 
 
 @lru_cache(maxsize=8)
-def _patterns(
-    window: Window, ranges: int, frame_cells: int
-) -> tuple[Indices, Indices, Booleans, Indices]:
-    """The distinct windows as offsets, each range cell's pattern, whether it fits, and the ages.
+def _patterns(window: Window, ranges: int, frame_cells: int) -> tuple[Indices, Indices, Booleans]:
+    """The distinct windows as offsets, each range cell's pattern, and whether it fits.
 
     Only cells near an end differ from the rest, so a long frame needs no more patterns.
     """
@@ -189,4 +166,4 @@ def _patterns(
         rank = np.arange(count) - taken_below(count)[examples, None]
         beyond_guard = np.where(rank < 0, window.stride - nearest, nearest)
         columns.append(age * frame_cells + rank * window.stride + beyond_guard)
-    return np.hstack(columns), patterns, complete, np.repeat(np.arange(window.frames), counts)
+    return np.hstack(columns), patterns, complete

@@ -24,6 +24,7 @@ from thetamle.daemon.outputs.picture import FORMATS, Picture, PlottedFrame
 from thetamle.daemon.outputs.timeline import Timeline
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.daemon.processing.pipeline import Pipeline
+from thetamle.daemon.processing.remote_streams import RemoteStreams
 from thetamle.daemon.runtime import interpreter
 from thetamle.daemon.transport.backlog import Arrival
 
@@ -67,14 +68,16 @@ def detect(
     bag = _Bag(mcap, file, settings, ledger) if mcap else None
     printer, tally = Printer(as_json, as_csv, targets, listed), listed or TrackTally()
     with (
-        open_cluster(settings.cluster, ledger) as cluster,
+        open_cluster(settings, ledger) as cluster,
         closing(reading.arrivals_of(file, settings, ledger)) as arrivals,
         ExitStack() as opened,
     ):
         if bag:
             opened.callback(bag.clouds.sink.close)
-        pipeline = Pipeline(settings, ledger, cluster)
-        for arrival, processed in pipeline.run(_with_kernels_loaded(arrivals, settings)):
+        run = Pipeline(settings, ledger).run
+        if cluster:
+            run = RemoteStreams(cluster, settings, ledger, is_live=False).run
+        for arrival, processed in run(_with_kernels_loaded(arrivals, settings)):
             if bag:
                 bag.add(arrival.topic, processed.report)
             if settings.tracks.enabled:

@@ -205,7 +205,7 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
 @contextmanager
 def _running(seed: int, settings: Config, with_tracks: bool) -> Iterator[Runner]:
     load_kernels(with_tracks=with_tracks)
-    with open_cluster(settings.cluster) as cluster, progress_bar() as advance:
+    with open_cluster(settings) as cluster, progress_bar() as advance:
         threads = settings.detector.threads or usable_cores()
         yield Runner(seed, threads, advance, elsewhere=cluster.run if cluster else None)
 

@@ -93,7 +93,7 @@ def _reload(service: Service, running: Config, config: ConfigFile, overrides: Ov
         return
     notices.OF_THE_PROCESS.end_at_reload()
     warn_of_doubts(settings)
-    service.pipeline.retune(settings)
+    service.retune(settings)
     service.ledger.metrics.reloads["applied"].inc()
     if ignored:
         keys = ", ".join(ignored)

@@ -45,6 +45,10 @@ class Security:
         rule = "protects nothing without security.input_keys or security.output_keys"
         require(used, "secret_key", self.secret_key, rule)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A cluster's workers are sent the names of the files, and never the keys in them."""
+        return Security, (self.secret_key, self.input_keys, self.output_keys)
+
     # Read on first use: a peer shares the daemon's configuration, but may not read its secret.
     @cached_property
     def for_input(self) -> ServerKeys | None:

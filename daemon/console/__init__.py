@@ -40,6 +40,11 @@ class Console:
         view = self._views.get(topic)
         return view is not None and view.wants(first_cell)
 
+    def needs_cells(self, topic: str) -> bool:
+        """Whether `offer` has any use for this stream's results."""
+        view = self._views.get(topic)
+        return view is not None and view.needs_cells
+
     def offer(self, topic: str, processed: Processed, latency_s: float, epoch: int) -> None:
         if view := self._views.get(topic):
             view.add(processed, latency_s, epoch)

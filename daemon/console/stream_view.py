@@ -85,6 +85,11 @@ class StreamView:
     def is_watched(self) -> bool:
         return time.monotonic() - self.asked_s < _WATCHED_FOR_S
 
+    @property
+    def needs_cells(self) -> bool:
+        """After the page has gone, one more call of `add` lets go of the results."""
+        return self.is_watched or self._pile.last is not None
+
     def wants(self, first_cell: int) -> bool:
         """A block is wanted in full only once per tick, so that the daemon keeps its shortcut."""
         return self._is_asked_for("statistic") and first_cell not in self._pile.in_full

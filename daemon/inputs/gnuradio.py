@@ -58,7 +58,7 @@ class GnuRadioSource:
         yield from framer.add(parts[-1], connection)
 
     def finish(self) -> Iterable[Event]:
-        return [event for framer in self._framers.states() for event in framer.finish()]
+        return [event for _, framer in self._framers.items() for event in framer.finish()]
 
     def close(self) -> None:
         self._inlet.close()

@@ -15,12 +15,13 @@ from thetamle.core.tracks.tracker import Tracked
 from thetamle.daemon.advice import Log
 from thetamle.daemon.monitoring import notices
 from thetamle.daemon.monitoring.metrics import Metrics
+from thetamle.daemon.monitoring.stream_gauges import StreamGauges
 
 _log = Log(__name__)
 
 _QUIET_S = 10.0
 _LINES_PER_REASON = 20  # in each quiet period
-_TRANSIENT_INCIDENTS = ("shape", "overflow", "foreign_host", "point_cloud")
+_TRANSIENT_INCIDENTS = ("shape", "overflow", "foreign_host", "point_cloud", "worker_lost")
 
 
 class Ledger:
@@ -28,6 +29,7 @@ class Ledger:
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.metrics = Metrics()
+        self.gauges = StreamGauges(self.metrics)
         self.latest_incidents: dict[str, str] = {}  # the latest message for each reason
         self._clock, self._lock = clock, threading.Lock()
         self._logged: dict[str, tuple[float, set[tuple[str | None, str]]]] = {}
@@ -74,22 +76,16 @@ class Ledger:
             self._say(reason, None, f"a connection of the {link} ended ({reason})", cause, level)
 
     def channels(
-        self,
-        topic: str,
-        before: Mapping[int, ChannelFault],
-        after: Mapping[int, ChannelFault],
-        quietly: bool = False,
+        self, topic: str, before: Mapping[int, ChannelFault], after: Mapping[int, ChannelFault]
     ) -> None:
+        self.gauges.set_excluded(topic, set(after))
         for channel in sorted(after.keys() - before.keys()):
             fault = after[channel]
             self.metrics.channel_faults[fault.kind].inc()
-            self.metrics.channel_excluded.labels(channel).inc()
             self._say(fault.kind, topic, "left a channel out", f"channel {channel} is {fault}")
         for channel in sorted(before.keys() - after.keys()):
-            self.metrics.channel_excluded.labels(channel).dec()
-            if not quietly:
-                cause = f"channel {channel} has recovered"
-                self.relief(before[channel].kind, "took a channel back", cause, topic)
+            cause = f"channel {channel} has recovered"
+            self.relief(before[channel].kind, "took a channel back", cause, topic)
 
     def cells(self, topic: str, result: Findings) -> None:
         """Count the cells tested and skipped. All sectors skip the same cells, so use the first."""
@@ -109,16 +105,12 @@ class Ledger:
             self._say("partial_window", topic, event, "snapshots are all zero, NaN or infinite")
         self.solves(result.solves)
 
-    def tracks(self, topic: str, before: Tracked | None, now: Tracked | None) -> None:
-        """Count a frame's tracks in place of those of its stream's last frame."""
-        for sign, each in (-1, before), (1, now):
-            if each:
-                ghosts = int(np.count_nonzero(each.tracks["ghost_of"]))
-                self.metrics.tracks.labels("ghost").inc(sign * ghosts)
-                self.metrics.tracks.labels("object").inc(sign * (len(each.tracks) - ghosts))
-        if now and now.started:
+    def tracks(self, topic: str, now: Tracked) -> None:
+        ghosts = int(np.count_nonzero(now.tracks["ghost_of"]))
+        self.gauges.set_tracks(topic, {"object": len(now.tracks) - ghosts, "ghost": ghosts})
+        if now.started:
             self.metrics.tracks_started.inc(now.started)
-        if now and now.dropped:
+        if now.dropped:
             self.metrics.tracks_dropped.inc(now.dropped)
             cause = f"a stream holds at most {MOST_CONFIRMED}; raise tracks.object_m to make fewer"
             self._say("tracks", topic, f"dropped {now.dropped} new track(s)", cause)

@@ -26,7 +26,7 @@ DROP_REASONS = (
     "shared_topic",
 )
 PACKET_DROP_REASONS = ("malformed", "stray", "limit", "shared_topic")
-RESET_REASONS = ("restart", "shape", "evicted", "memory")
+RESET_REASONS = ("restart", "shape", "evicted", "memory", "moved")
 SAMPLE_FAULTS = ("clipped", "unsigned", "iq_swapped", "word_order", "axis_order", "bursts")
 INCIDENTS = (
     "silence",
@@ -40,6 +40,7 @@ INCIDENTS = (
     "array_misfit",
     "foreign_host",
     "foreign_worker",
+    "worker_lost",
     "blind",
     "echoes_missed",
     "point_cloud",
@@ -136,8 +137,6 @@ class Metrics(Collector):
             "diagnostics_skipped", "Frames that were answered, but that the diagnostics did not see"
         )
         self.tracks = self._gauge("tracks", "Tracks in the latest frames of all streams", "kind")
-        for kind in TRACK_KINDS:
-            self.tracks.labels(kind)
         self.tracks_started = self._counter("tracks_started", "Tracks that were given a number")
         self.tracks_dropped = self._counter("tracks_dropped", "Tracks that there was no room for")
         self.streams = self._gauge("streams", "Topics with windows")

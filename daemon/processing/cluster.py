@@ -6,24 +6,28 @@ from threading import Event
 from typing import TYPE_CHECKING
 
 from thetamle.core.checks import SettingError
-from thetamle.daemon.config.operation import ClusterSettings
+from thetamle.daemon.config.schema import Config
 from thetamle.daemon.monitoring.losses import Ledger
 
 if TYPE_CHECKING:
     from thetamle.daemon.processing.dask_cluster import Cluster
 
 
+class ClusterError(ConnectionError):
+    """Workers on other machines did not do some work."""
+
+
 @contextmanager
 def open_cluster(
-    settings: ClusterSettings, ledger: Ledger | None = None, stopping: Event | None = None
+    config: Config, ledger: Ledger | None = None, stopping: Event | None = None
 ) -> Iterator["Cluster | None"]:
-    if not settings.scheduler:
+    if not config.cluster.scheduler:
         yield None
         return
     try:
         from thetamle.daemon.processing.dask_cluster import Cluster
     except ImportError as error:
         rule = f"needs the extra `cluster`, as in: pip install '.[cluster]' ({error})"
-        raise SettingError("cluster.scheduler", settings.scheduler, rule) from None
-    with closing(Cluster(settings, ledger, stopping)) as cluster:
+        raise SettingError("cluster.scheduler", config.cluster.scheduler, rule) from None
+    with closing(Cluster(config, ledger or Ledger(), stopping or Event())) as cluster:
         yield cluster

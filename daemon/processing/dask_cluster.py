@@ -1,10 +1,8 @@
-"""Runs blocks of cells on Dask workers. Dask schedules them, and moves a dead worker's tasks."""
+"""The Dask client, which finds the workers, opens links to them, and runs `evaluate`'s tasks."""
 
 import asyncio
-import itertools
 import logging
-import math
-import pickle
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -13,76 +11,64 @@ from functools import partial
 from typing import Any
 
 import dask
-import numpy as np
-from distributed import Client, Future
+from distributed import Client
+from distributed.comm.addressing import get_address_host
 
-from thetamle.core.arrays import Indices
-from thetamle.core.detection.workers import AnyJob, ClusterError, Outcome, Threads, blocks_of
-from thetamle.daemon.config.operation import ClusterSettings
+from thetamle.core.detection.workers import Outcome
+from thetamle.daemon.config.schema import Config
 from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.processing.cluster import ClusterError
 from thetamle.daemon.processing.dask_workers import Admissions, Item, build, on_this_build
+from thetamle.daemon.processing.hosting import open_port
+from thetamle.daemon.transport.link import Link
 
-_MOST_BLOCKS_IN_A_TASK = 32
-_RECOUNT_S, _POLL_S = 1.0, 0.1
+_POLL_S = 0.1
+_LONGEST_CALL_S = 10.0  # the watchdog sees no progress during a call
 _LOADING_S = 120.0  # the time that workers get to load their kernels, or to compile them
 
 
 class Cluster:
     """A Dask client that connects when it is first needed, and again if the scheduler has gone."""
 
-    def __init__(
-        self,
-        settings: ClusterSettings,
-        ledger: Ledger | None = None,
-        stopping: threading.Event | None = None,
-    ) -> None:
-        self._ledger, self._stopping = ledger or Ledger(), stopping or threading.Event()
-        self._address, self._timeout_s = settings.scheduler, settings.timeout_s
+    def __init__(self, config: Config, ledger: Ledger, stopping: threading.Event) -> None:
+        self._address, self._timeout_s = config.cluster.scheduler or "", config.cluster.timeout_s
+        self._call_s, self._stopping = min(self._timeout_s, _LONGEST_CALL_S), stopping
         self._client: Any = None
-        self._admissions: Admissions | None = None
-        self._threads: dict[str, int] = {}
-        self._counted_s = -math.inf
+        self.admissions = Admissions(ledger, config.tracks.enabled)
         self.polls = 0  # grows during waits, which shows the watchdog that the thread is not stuck
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
         for name in "distributed", "distributed.client", "tornado.application":
             logging.getLogger(name).setLevel(logging.CRITICAL)  # ClusterError reports the cause
-        self.trouble: str | None = None  # why the latest work failed, if it did
 
-    @property
-    def count(self) -> int:
-        """The number of worker threads. Raises ClusterError if there are none."""
-        if time.monotonic() - self._counted_s > _RECOUNT_S:
-            was_absent, self._threads = not self._threads, {}
-            with self._blaming_the_cluster():
-                self._threads = self._await_workers(newly_connected=self._connect())
-            self.trouble = None if was_absent else self.trouble
-            self._counted_s = time.monotonic()
-        return sum(self._threads.values())
+    def workers(self) -> list[str]:
+        """The addresses of the workers that are admitted. Raises ClusterError if there are none."""
+        self.polls += 1
+        with self._blaming_the_cluster():
+            return self._await_workers(newly_connected=self._connect())
 
-    def map(
-        self, work: Callable[[AnyJob], Outcome], job: AnyJob, cells: Indices, size: int
-    ) -> Iterator[Outcome]:
-        blocks = min(math.ceil(len(cells) / size / self.count), _MOST_BLOCKS_IN_A_TASK)
-        # Jobs are sent pickled, since Dask would otherwise search each one for nested tasks.
-        parts = (pickle.dumps(job.take(part)) for part in blocks_of(cells, blocks * size))
-        return itertools.chain.from_iterable(self.run(partial(_do_blocks, work, size), parts))
+    def link_to(self, worker: str, is_live: bool) -> Link:
+        """A direct connection to a new host of streams, with TLS if the scheduler's has it."""
+        self.polls += 1
+        has_tls, client = self._address.startswith("tls:"), self._client
+        with self._blaming_the_cluster():
+            opening = partial(client.run, open_port, has_tls, is_live, workers=[worker])
+            ports = client.sync(opening, callback_timeout=self._call_s)
+            tls = client.security.get_connection_args("client")["ssl_context"] if has_tls else None
+            address = get_address_host(worker), ports[worker]
+            connection = socket.create_connection(address, self._call_s)
+            connection.settimeout(self._timeout_s)
+            return Link(connection, tls, accepted=False)
 
     def run(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-        """Submit all items now, and give the results in order. A late one raises ClusterError."""
-        assert self.count
-        task, where = partial(on_this_build, build(), work), list(self._threads)
+        """Submit all items as tasks, and give the results in order. A late one raises."""
+        task, where = partial(on_this_build, build(), work), self.workers()
         with self._blaming_the_cluster():
             futures = [self._client.submit(task, item, pure=False, workers=where) for item in items]
-        return self._results_of(futures)
-
-    def _results_of(self, futures: list[Future]) -> Iterator[Any]:
-        with self._blaming_the_cluster():
             try:
-                yield from (self._result_of(future, self._timeout_s) for future in futures)
-                self.trouble = None
-            finally:
-                for future in futures:
-                    future.release()
+                yield from (future.result(self._timeout_s) for future in futures)
+            except TimeoutError:
+                cause = f"a worker did not answer within {self._timeout_s:g} s"
+                raise TimeoutError(f"{cause}; see cluster.timeout_s") from None
 
     def close(self) -> None:
         client, self._client = self._client, None
@@ -95,36 +81,24 @@ class Cluster:
         if self._client is not None and self._client.status == "running":
             return False
         self.close()
-        self.polls += 1
-        self._client = Client(self._address, timeout=min(self._timeout_s, 10), set_as_default=False)
-        self._admissions = Admissions(self._client, self._ledger)
+        self.admissions.forget_all()
+        self._client = Client(self._address, timeout=self._call_s, set_as_default=False)
         return True
 
-    def _await_workers(self, newly_connected: bool) -> dict[str, int]:
-        """Each admitted worker's thread count. After connecting, workers get time to load."""
-        client, admissions, began_s = self._client, self._admissions, time.monotonic()
-        assert admissions
+    def _await_workers(self, newly_connected: bool) -> list[str]:
+        """After connecting, workers get time to load."""
+        client, admissions, began_s = self._client, self.admissions, time.monotonic()
         while True:
-            threads = client.sync(client.scheduler.ncores, callback_timeout=_RECOUNT_S * 10)
-            loading, waited_s = admissions.update(threads), time.monotonic() - began_s
+            present = client.sync(client.scheduler.ncores, callback_timeout=_LONGEST_CALL_S)
+            loading, waited_s = admissions.update(client, present), time.monotonic() - began_s
             patient = loading and newly_connected and waited_s < _LOADING_S
             if admissions.admitted and not patient:
-                return {worker: threads[worker] for worker in admissions.admitted}
+                return admissions.admitted
             if self._stopping.is_set() or (waited_s > self._timeout_s and not patient):
                 usual = "its workers are not ready" if loading else "it has no workers"
                 raise TimeoutError(next(iter(admissions.refusals.values()), usual))
             self.polls += 1
             time.sleep(_POLL_S)
-
-    def _result_of(self, future: Any, limit_s: float) -> Any:
-        give_up_s = time.monotonic() + limit_s
-        while time.monotonic() < give_up_s:
-            self.polls += 1
-            with suppress(TimeoutError):
-                return future.result(timeout=max(_POLL_S, min(give_up_s - time.monotonic(), 5)))
-            if self._stopping.is_set():
-                raise InterruptedError("the daemon stopped while it waited")
-        raise TimeoutError(f"a worker did not answer within {limit_s:g} s; see cluster.timeout_s")
 
     @contextmanager
     def _blaming_the_cluster(self) -> Iterator[None]:
@@ -132,14 +106,5 @@ class Cluster:
         try:
             yield
         except (Exception, asyncio.CancelledError) as error:
-            self._counted_s = -math.inf
-            if self._admissions:
-                self._admissions.recheck_all()
             cause = " ".join((str(error) or type(error).__name__).split())
-            self.trouble = f"the cluster at {self._address} failed: {cause:.300}"
-            raise ClusterError(self.trouble) from None
-
-
-def _do_blocks(work: Callable[[AnyJob], Outcome], size: int, pickled: bytes) -> list[Outcome]:
-    job: AnyJob = pickle.loads(pickled)
-    return list(Threads(1).map(work, job, np.arange(len(job)), size))
+            raise ClusterError(f"the cluster at {self._address} failed: {cause:.300}") from None

@@ -16,7 +16,7 @@ from thetamle.daemon.monitoring.losses import Ledger
 
 Item = TypeVar("Item")
 
-_PACKAGES = "thetamle.core", "thetamle.sim_source"  # the packages whose code the tasks run
+_PACKAGES = "thetamle.core", "thetamle.daemon", "thetamle.sim_source"
 
 
 @cache
@@ -38,15 +38,15 @@ def on_this_build(wanted: str, work: Callable[[Item], Outcome], item: Item) -> O
 class Admissions:
     """The client vets each worker, since Dask only logs a plugin's error and sends tasks anyway."""
 
-    def __init__(self, client: Any, ledger: Ledger) -> None:
-        self._client, self._ledger = client, ledger
+    def __init__(self, ledger: Ledger, with_tracks: bool) -> None:
+        self._ledger, self._with_tracks = ledger, with_tracks
         self._trials: dict[str, Future[None]] = {}
         self.admitted: list[str] = []
         self.refusals: dict[str, str] = {}
 
-    def update(self, workers: Collection[str]) -> bool:
+    def update(self, client: Any, workers: Collection[str]) -> bool:
         """Check new workers in the background, and return whether any checks are unfinished."""
-        self._trials = {each: self._trials.get(each) or self._try(each) for each in workers}
+        self._trials = {each: self._trials.get(each) or self._try(client, each) for each in workers}
         self.refusals = {each: why for each, why in self.refusals.items() if each in workers}
         self.admitted = []
         for worker, trial in list(self._trials.items()):
@@ -63,20 +63,23 @@ class Admissions:
                 self._ledger.incident("foreign_worker", "a worker is given no work", cause)
         return len(self.admitted) + len(self.refusals) < len(workers)
 
-    def recheck_all(self) -> None:
-        self._trials = {each: trial for each, trial in self._trials.items() if not trial.done()}
-        self.refusals = {}
+    def check_again(self, worker: str) -> None:
+        """A worker that has failed must answer once more before it is admitted."""
+        self._trials.pop(worker, None)
 
-    def _try(self, worker: str) -> Future[None]:
+    def forget_all(self) -> None:
+        self._trials, self.refusals = {}, {}
+
+    def _try(self, client: Any, worker: str) -> Future[None]:
         async def ask() -> None:
-            await self._client.run(_prepare, build(), workers=[worker])
+            await client.run(_prepare, build(), self._with_tracks, workers=[worker])
 
-        return asyncio.run_coroutine_threadsafe(ask(), self._client.loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(ask(), client.loop.asyncio_loop)
 
 
-async def _prepare(wanted: str) -> None:
+async def _prepare(wanted: str, with_tracks: bool) -> None:
     _require_build(wanted)
-    await asyncio.to_thread(compile_kernels, with_tracks=False)
+    await asyncio.to_thread(compile_kernels, with_tracks)
 
 
 def _require_build(wanted: str) -> None:

@@ -3,27 +3,20 @@
 It has no sockets, and so serves files and Python users as it serves the daemon.
 """
 
-import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from thetamle.core.detection.passes import Passes
-from thetamle.core.detection.workers import Workers, usable_cores
+from thetamle.core.detection.workers import usable_cores
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.messages import Frame
 from thetamle.core.processor import Processed, Processor
-from thetamle.core.tracks.tracker import Tracked
 from thetamle.core.windows.history import MemoryBudget, WindowLimitError
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.watchers import Observer, Watchers, WatchQueue
-from thetamle.daemon.monitoring.alarm_rate import AlarmGauges
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.transport.backlog import Arrival
-from thetamle.daemon.transport.topics import Evicted, TopicTable
-
-_FRAMES_IN_A_CLUSTER = 3  # one with the workers, and one each on its way there and back
+from thetamle.daemon.transport.topics import TopicTable
 
 
 @dataclass
@@ -33,15 +26,6 @@ class _Stream:
     observer: Observer
     last_block: tuple[int, tuple[int, ...]] | None = None  # its first cell and its shape
     faults: dict[int, ChannelFault] = field(default_factory=dict)
-    tracked: Tracked | None = None
-
-
-class InFlight(NamedTuple):
-    """A frame that has begun, or a batch of small ones."""
-
-    batch: list[Arrival]
-    began_s: float
-    finish: Callable[[], Processed]
 
 
 class Pipeline:
@@ -51,106 +35,88 @@ class Pipeline:
         self,
         config: Config,
         ledger: Ledger,
-        cluster: Workers | None = None,
         watch_queue: WatchQueue | None = None,
+        threads: int = 0,
     ) -> None:
         self._config, self._ledger, self._watch_queue = config, ledger, watch_queue
-        self.passes = Passes(config.detector.threads or usable_cores(), cluster)
+        self.passes = Passes(threads or config.detector.threads or usable_cores())
         self.watchers = Watchers(config, ledger)
-        self.in_flight: deque[InFlight] = deque()
-        self._most_in_flight = _FRAMES_IN_A_CLUSTER if cluster else 1
-        self._gauges = AlarmGauges(ledger.metrics, config.window.secondary)
         self._streams: TopicTable[_Stream] = TopicTable(config.limits.streams)
         self._budget = MemoryBudget(config.limits.window_bytes)
-        ledger.metrics.streams.set_function(self._streams.__len__)
-        ledger.metrics.window_bytes.set_function(lambda: self._budget.used_bytes)
         self.retune(config)
 
     def retune(self, config: Config) -> None:
         """Use this configuration's sectors and `pfa` from the next frame on, from any thread."""
         self._settings = config.chain_settings()
-        self._gauges.expect(config.detector.pfa)
+        self._ledger.gauges.expect(config.detector.pfa, config.window.secondary)
 
     def process(
         self, topic: str, *frames: Frame, epoch: int = 0, every_statistic: bool = False
     ) -> Processed:
-        """One frame, or a batch of small ones, from start to finish.
+        """One frame, or a batch of small ones.
 
-        Raises SettingError or WindowLimitError for frames that the settings cannot serve, and
-        passes on a cluster's errors. After a MemoryError, call `start_afresh`.
+        Raises SettingError or WindowLimitError for frames that the settings cannot serve.
         """
-        return self._begin(topic, frames, epoch, every_statistic)()
-
-    def submit(self, batch: list[Arrival], every_statistic: bool = False) -> None:
-        """Begin frames of one stream, and leave them in flight until `due` gives them back."""
-        first, frames, began_s = batch[0], [each.frame for each in batch], time.monotonic()
-        finish = self._begin(first.topic, frames, first.epoch, every_statistic)
-        self.in_flight.append(InFlight(batch, began_s, finish))
-
-    def due(self, draining: bool = False) -> Iterator[InFlight]:
-        """The frames to finish now, oldest first. A cluster keeps a few in flight meanwhile."""
-        while len(self.in_flight) >= (1 if draining else self._most_in_flight):
-            yield self.in_flight.popleft()
-
-    def run(self, arrivals: Iterable[Arrival]) -> Iterator[tuple[Arrival, Processed]]:
-        """Yield each frame with its result. Frames before a damaged one are still finished."""
-        try:
-            for arrival in arrivals:
-                self.submit([arrival])
-                yield from ((each.batch[0], each.finish()) for each in self.due())
-        except ValueError:
-            yield from self.run(())
-            raise
-        yield from ((each.batch[0], each.finish()) for each in self.due(draining=True))
-
-    def start_afresh(self, topic: str, reason: str, cause: str) -> None:
-        """Empty a stream's windows, and have it forget what it has learned."""
-        if stream := self._streams.get(topic):
-            self._ledger.reset(reason, topic, cause)
-            stream.processor.reset()
-
-    def _begin(
-        self, topic: str, frames: Sequence[Frame], epoch: int, every_statistic: bool
-    ) -> Callable[[], Processed]:
         stream = self._stream_of(topic, epoch)
         processor, resets = stream.processor, stream.processor.shape_resets
         if processor.settings is not self._settings:
             processor.retune(self._settings)
-        self._config.installation.require_channels(frames[0].snapshots.shape[-1])
-        while True:
-            try:
-                finish = processor.begin(*frames, every_statistic=every_statistic)
-                break
-            except WindowLimitError as error:
-                if not self._could_make_room(processor, error.needed_bytes):
-                    raise
-            self._forget(self._streams.evict(), "it is silent, and others need the memory")
+        try:
+            self._config.installation.require_channels(frames[0].snapshots.shape[-1])
+            processed = self._making_room(processor, frames, every_statistic)
+        except MemoryError:  # the windows may be half updated
+            self._ledger.reset("memory", topic, "memory ran out")
+            processor.reset()
+            raise
+        finally:
+            self._ledger.gauges.set_memory(topic, processor.size_bytes)
         if processor.shape_resets > resets:
             shape = list(frames[0].snapshots.shape)
             self._ledger.reset("shape", topic, f"the shape is now {shape}")
-        faults = processor.faults
-        if faults or stream.faults:
-            self._ledger.channels(topic, stream.faults, faults)
-            stream.faults = faults
-        return lambda: self._account_for(topic, stream, finish())
-
-    def _account_for(self, topic: str, stream: _Stream, processed: Processed) -> Processed:
-        metrics = self._ledger.metrics
-        self._note_shape(topic, stream, processed)
-        self._ledger.cells(topic, processed.result)
-        self._gauges.observe(topic, processed)
-        if processed.tracked:
-            self._ledger.tracks(topic, stream.tracked, processed.tracked)
-            stream.tracked = processed.tracked
-        if chirps := processed.transformed.repaired_chirps:
-            metrics.bursts["removed"].inc(chirps)
-        for stage, seconds in processed.stage_seconds.items():
-            metrics.stage_seconds[stage].observe(seconds, len(processed.tables))
+        self._account_for(topic, stream, processed)
         if self._watch_queue:
             self._watch_queue.offer(stream.observer, processed)
         else:
             stream.observer(processed)
         return processed
+
+    def run(self, arrivals: Iterable[Arrival]) -> Iterator[tuple[Arrival, Processed]]:
+        for arrival in arrivals:
+            yield arrival, self.process(arrival.topic, arrival.frame, epoch=arrival.epoch)
+
+    def processor_of(self, topic: str, epoch: int) -> Processor:
+        return self._stream_of(topic, epoch).processor
+
+    def evict(self, topic: str) -> None:
+        """Forget a stream that has had to make way for one on another worker."""
+        if stream := self._streams.pop(topic):
+            self._forget(topic, stream)
+
+    def _making_room(
+        self, processor: Processor, frames: tuple[Frame, ...], every_statistic: bool
+    ) -> Processed:
+        while True:
+            try:
+                return processor.process(*frames, every_statistic=every_statistic)
+            except WindowLimitError as error:
+                if not self._could_make_room(processor, error.needed_bytes):
+                    raise
+            self._forget(*self._streams.evict(), "it is silent, and others need the memory")
+
+    def _account_for(self, topic: str, stream: _Stream, processed: Processed) -> None:
+        metrics = self._ledger.metrics
+        if processed.faults or stream.faults:
+            self._ledger.channels(topic, stream.faults, processed.faults)
+            stream.faults = processed.faults
+        self._note_shape(topic, stream, processed)
+        self._ledger.cells(topic, processed.result)
+        self._ledger.gauges.observe(topic, processed.tally, processed.clutter)
+        if processed.tracked:
+            self._ledger.tracks(topic, processed.tracked)
+        if chirps := processed.transformed.repaired_chirps:
+            metrics.bursts["removed"].inc(chirps)
+        for stage, seconds in processed.stage_seconds.items():
+            metrics.stage_seconds[stage].observe(seconds, len(processed.tables))
 
     def _stream_of(self, topic: str, epoch: int) -> _Stream:
         stream = self._streams.get(topic)
@@ -158,9 +124,10 @@ class Pipeline:
             processor = Processor(self._settings, self.passes, self._budget)
             stream = _Stream(epoch, processor, self.watchers.observer_of(topic))
             if evicted := self._streams.put(topic, stream):
-                self._forget(evicted, f"there are more than {self._streams.capacity} topics")
+                self._forget(*evicted)
         elif stream.epoch != epoch:
-            self.start_afresh(topic, "restart", "the front end has restarted, or was replaced")
+            self._ledger.reset("restart", topic, "the front end has restarted, or was replaced")
+            stream.processor.reset()
             stream.epoch = epoch
         return stream
 
@@ -170,12 +137,11 @@ class Pipeline:
         others_hold_some = self._budget.used_bytes > processor.size_bytes
         return one_is_silent and others_hold_some and needed_bytes <= self._budget.limit_bytes
 
-    def _forget(self, evicted: Evicted[_Stream], cause: str) -> None:
-        self._ledger.reset("evicted", evicted.topic, cause)
-        self._ledger.channels(evicted.topic, evicted.state.faults, {}, quietly=True)
-        self._ledger.tracks(evicted.topic, evicted.state.tracked, None)
-        evicted.state.processor.reset()
-        self._gauges.forget(evicted.topic)
+    def _forget(self, topic: str, stream: _Stream, cause: str = "") -> None:
+        cause = cause or f"there are more than {self._streams.capacity} topics"
+        self._ledger.reset("evicted", topic, cause)
+        self._ledger.gauges.forget(topic)
+        stream.processor.reset()
 
     def _note_shape(self, topic: str, stream: _Stream, processed: Processed) -> None:
         *bins, width, channels = processed.snapshots.shape

@@ -1,63 +1,51 @@
-"""The detect thread's work: it runs frames through the pipeline and publishes the results."""
+"""Has frames answered, publishes the reports, and counts the frames that have no answer."""
 
+import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 
 from thetamle.core.checks import SettingError
-from thetamle.core.detection.workers import ClusterError
-from thetamle.core.messages import encode_report
-from thetamle.core.processor import Processed
 from thetamle.core.windows.history import WindowLimitError
 from thetamle.daemon.console import Console
-from thetamle.daemon.diagnostics.sdp_audit import Auditor
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.outputs.clouds import Clouds
-from thetamle.daemon.processing.pipeline import InFlight, Pipeline
+from thetamle.daemon.processing.answering import Answer, Question
+from thetamle.daemon.processing.cluster import ClusterError
 from thetamle.daemon.transport.backlog import Arrival
 from thetamle.daemon.transport.sockets import Outlet
 
+Ask = Callable[[Question], Answer]
+
 
 class ReportPublisher:
+    """Several threads may use it, if each has streams of its own."""
+
     def __init__(
-        self,
-        pipeline: Pipeline,
-        output: Outlet,
-        ledger: Ledger,
-        console: Console,
-        auditor: Auditor | None,
-        clouds: Clouds | None = None,
+        self, output: Outlet, ledger: Ledger, console: Console, clouds: Clouds | None
     ) -> None:
-        self._pipeline, self._output, self._ledger = pipeline, output, ledger
-        self._console, self._auditor, self._clouds = console, auditor, clouds
+        self._output, self._ledger, self._console, self._clouds = output, ledger, console, clouds
+        self._publishing = threading.Lock()
 
-    def answer(self, arrivals: list[Arrival]) -> None:
-        """Process and publish these frames. With a cluster, the latest few stay in flight."""
+    def answer(self, arrivals: list[Arrival], ask: Ask) -> None:
         for batch in in_batches(arrivals) if len(arrivals) > 1 else [arrivals]:
-            first = batch[0]
-            is_shown = self._console.wants(first.topic, first.frame.first_cell)
-            with self._dropping_on_failure(batch):
-                self._pipeline.submit(batch, every_statistic=is_shown)
-            for due in self._pipeline.due():
-                self.finish(due)
+            began_s = time.monotonic()
+            if answer := self._answer_or_drop(batch, ask):
+                with self._publishing:
+                    self._publish(batch, answer, began_s)
 
-    def finish(self, due: InFlight) -> None:
-        payloads = []
-        with self._dropping_on_failure(due.batch):
-            processed, processed_s = due.finish(), time.monotonic()
-            payloads = list(map(encode_report, processed.reports))
-        if payloads:
-            self._publish(due, processed, payloads, processed_s)
+    def tend(self) -> None:
+        with self._publishing:
+            self._output.tend()
 
-    @contextmanager
-    def _dropping_on_failure(self, batch: list[Arrival]) -> Iterator[None]:
+    def _answer_or_drop(self, batch: list[Arrival], ask: Ask) -> Answer | None:
         topic = batch[0].topic
+        is_shown = self._console.wants(topic, batch[0].frame.first_cell)
         try:
-            yield
+            return ask(Question(batch, is_shown, self._console.needs_cells(topic)))
         except (SettingError, WindowLimitError) as error:
             if len(batch) > 1:  # some of its frames may succeed on their own
                 for arrival in batch:
-                    self.answer([arrival])
+                    self.answer([arrival], ask)
             elif isinstance(error, SettingError):
                 self._ledger.drop("unsupported", topic, str(error))
             else:
@@ -66,30 +54,29 @@ class ReportPublisher:
             detail = f" ({error})" if str(error) else ""
             for _ in batch:
                 self._ledger.drop("limit", topic, f"there is not enough memory for it{detail}")
-            # The stream's windows may be half updated.
-            self._pipeline.start_afresh(topic, "memory", "memory ran out")
         except ClusterError as error:
             for _ in batch:
                 self._ledger.drop("cluster", topic, str(error))
+        return None
 
-    def _publish(
-        self, due: InFlight, processed: Processed, payloads: list[bytes], processed_s: float
-    ) -> None:
-        batch, topic, metrics = due.batch, due.batch[0].topic, self._ledger.metrics
+    def _publish(self, batch: list[Arrival], answer: Answer, began_s: float) -> None:
+        topic, metrics, answered_s = batch[0].topic, self._ledger.metrics, time.monotonic()
         # Count before sending, so that a reader who has a report finds it in the metrics.
         metrics.frames_processed.inc(len(batch))
-        self._output.send_all(topic, payloads)
+        self._output.send_all(topic, answer.payloads)
         if self._clouds:
-            self._clouds.add(topic, processed.reports)
+            self._clouds.add(topic, answer.reports)
         sent_s = time.monotonic()
-        metrics.stage_seconds["publish"].observe(sent_s - processed_s, len(batch))
+        metrics.stage_seconds["publish"].observe(
+            answer.encoding_s + sent_s - answered_s, len(batch)
+        )
         waits, latencies = metrics.stage_seconds["queue"], metrics.frame_latency_seconds
         for arrival in batch:
-            waits.observe(due.began_s - arrival.received_s)
+            waits.observe(began_s - arrival.received_s)
             latencies.observe(sent_s - arrival.received_s)
-        self._console.offer(topic, processed, sent_s - batch[0].received_s, batch[0].epoch)
-        if self._auditor:
-            self._auditor.offer(topic, processed)
+        if answer.processed:
+            latency_s = sent_s - batch[0].received_s
+            self._console.offer(topic, answer.processed, latency_s, batch[0].epoch)
 
 
 def in_batches(arrivals: Iterable[Arrival]) -> list[list[Arrival]]:

@@ -8,20 +8,19 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Self
 
-from thetamle.core.detection.workers import ClusterError
 from thetamle.core.warm_up import compile_kernels
 from thetamle.daemon import posix
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console import Console
 from thetamle.daemon.console.routes import Routes
-from thetamle.daemon.diagnostics.sdp_audit import Auditor
-from thetamle.daemon.diagnostics.watchers import WatchQueue
 from thetamle.daemon.inputs import open_source
 from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.outputs.clouds import live_clouds
-from thetamle.daemon.processing.cluster import open_cluster
-from thetamle.daemon.processing.pipeline import Pipeline
+from thetamle.daemon.processing.answering import Answerer
+from thetamle.daemon.processing.cluster import ClusterError, open_cluster
+from thetamle.daemon.processing.remote_streams import RemoteStreams
+from thetamle.daemon.runtime.dispatching import dispatch
 from thetamle.daemon.runtime.http_server import WebServer
 from thetamle.daemon.runtime.publishing import ReportPublisher
 from thetamle.daemon.runtime.supervisor import Supervisor
@@ -45,11 +44,11 @@ class Service:
         self._metrics, self._supervisor = self.ledger.metrics, Supervisor(self.ledger)
         self.stopping = self._supervisor.stopping
         """Set this to ask for a stop. A thread that fails sets both this and `failed`."""
-        self._cluster = self._opened.enter_context(
-            open_cluster(config.cluster, self.ledger, self.stopping)
-        )
-        self._watch_queue = WatchQueue(self.ledger)
-        self.pipeline = Pipeline(config, self.ledger, self._cluster, self._watch_queue)
+        self._cluster = self._opened.enter_context(open_cluster(config, self.ledger, self.stopping))
+        self._local = Answerer(config, self.ledger)  # which stays idle under a cluster
+        self._remote = None
+        if self._cluster:
+            self._remote = RemoteStreams(self._cluster, config, self.ledger, is_live=True)
         self._intake = Intake(self.ledger, config.limits, link.silence_s)
         self._waits_for_room = link.overload == "wait"
         self._has_tracks = config.tracks.enabled
@@ -61,11 +60,10 @@ class Service:
             lambda: sum(each <= link.silence_s for each in silences_s().values())
         )
         self.console = Console(config, self._metrics, silences_s)
-        share = config.detector.audit_cpu_share if config.detector.engine == "direct" else 0
-        self._auditor = Auditor(share, self.ledger) if share else None
         self._started = False
         self._receive_loops = self._detect_loops = 0
         self._open_ports(config)
+        self._publisher = ReportPublisher(self.output, self.ledger, self.console, self._clouds)
         self._silence = _Silence(self.input.endpoint, link.silence_s, self.ledger)
 
     @property
@@ -78,16 +76,19 @@ class Service:
         load_kernels(self._has_tracks)
         if self._cluster:
             try:
-                _log.info("the cluster has %d worker thread(s)", self._cluster.count)
+                _log.info("the cluster has %d worker(s)", len(self._cluster.workers()))
             except ClusterError as error:
                 _log.warning("frames are dropped until the cluster works: %s", error)
         self._silence.last_frame_s = time.monotonic()
         self._supervisor.spawn("detect", self._detect, self._detect_progress)
-        self._supervisor.spawn("watch", functools.partial(self._watch_queue.run, self.stopping))
-        if self._auditor:
-            self._supervisor.spawn("audit", functools.partial(self._auditor.run, self.stopping))
+        for name, chore in () if self._remote else self._local.chores.items():
+            self._supervisor.spawn(name, functools.partial(chore, self.stopping))
         self._supervisor.watch(self._on_tick)
         self._started = True
+
+    def retune(self, config: Config) -> None:
+        """Use this configuration's sectors and `pfa` from the next frame on."""
+        (self._remote or self._local.pipeline).retune(config)
 
     def __enter__(self) -> Self:
         return self
@@ -96,7 +97,7 @@ class Service:
         """Finish the frame in hand, and count the waiting ones as dropped."""
         if not self._supervisor.join():
             return  # a hung thread may be using a socket, and closing that could hang too
-        self._watch_queue.drain()
+        self._local.watch_queue.drain()
         while left := self._backlog.get(timeout_s=0):
             for arrival in left:
                 self._count_shutdown(arrival)
@@ -110,7 +111,7 @@ class Service:
                 opened.callback(self._clouds.sink.close)
             with blaming("http.listen"):
                 checks = {"/healthz": self._why_unhealthy, "/readyz": self._why_not_ready}
-                routes, catch_up = Routes(self.console), self._watch_queue.catch_up
+                routes, catch_up = Routes(self.console), self._local.watch_queue.catch_up
                 web = WebServer(config.http, self.ledger, checks, routes, catch_up)
                 self.url = opened.enter_context(closing(web)).url
             with blaming("output.endpoint"):
@@ -136,13 +137,13 @@ class Service:
     def _why_not_ready(self) -> str | None:
         if not self._started or self.stopping.is_set():
             return "not ready"
-        if self._cluster and self._cluster.trouble:
-            return self._cluster.trouble
+        if self._remote and (trouble := self._remote.trouble):
+            return trouble
         return f"no frame for {self._silence.age_s:.0f} s" if self._silence.too_long else None
 
     def _detect_progress(self) -> object:
         waits = self._cluster.polls if self._cluster else 0
-        return self._detect_loops, self.pipeline.passes.blocks_done, waits
+        return self._detect_loops, self._local.pipeline.passes.blocks_done, waits
 
     def _on_tick(self, progressing: bool) -> None:
         if progressing:
@@ -177,7 +178,7 @@ class Service:
         return True
 
     def _count_overload(self, lost: Arrival) -> None:
-        if self._cluster and (trouble := self._cluster.trouble):
+        if self._remote and (trouble := self._remote.trouble):
             self.ledger.drop("cluster", lost.topic, trouble)
         else:
             self.ledger.drop("overload", lost.topic, "frames come faster than they are processed")
@@ -186,20 +187,14 @@ class Service:
         self.ledger.drop("shutdown", lost.topic, "the daemon is stopping")
 
     def _detect(self) -> None:
-        publisher = ReportPublisher(
-            self.pipeline, self.output, self.ledger, self.console, self._auditor, self._clouds
-        )
-        in_flight = self.pipeline.in_flight
+        if self._remote:
+            dispatch(self._remote, self._backlog, self._publisher, self.ledger, self.stopping)
         while not self.stopping.is_set():
             self._detect_loops += 1
-            if arrivals := self._backlog.get(0 if in_flight else _POLL_S):
-                publisher.answer(arrivals)
-            elif in_flight:
-                publisher.finish(in_flight.popleft())
+            if arrivals := self._backlog.get(_POLL_S):
+                self._publisher.answer(arrivals, self._local.answer)
             else:
-                self.output.tend()
-        for due in self.pipeline.due(draining=True):
-            publisher.finish(due)
+                self._publisher.tend()
 
 
 class _Silence:

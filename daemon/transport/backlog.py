@@ -9,7 +9,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from thetamle.core.messages import Frame
@@ -63,17 +63,31 @@ class Backlog:
         with self._changed:
             return self._changed.wait_for(lambda: self.size_bytes <= max(most, 0), timeout_s)
 
-    def get(self, timeout_s: float) -> list[Arrival]:
-        """Take the oldest frame. Small frames with their own secondary data come as a batch."""
+    def get(self, timeout_s: float, wants: Callable[[str], bool] = lambda _: True) -> list[Arrival]:
+        """Take the oldest frame of the topics that the caller `wants`.
+
+        Small frames with their own secondary data come as a batch.
+        """
+
+        def wanted() -> Iterator[Arrival]:
+            refused = set()  # asked once, so that no frame overtakes another of its topic
+            for arrival in self._arrivals:
+                if arrival.topic not in refused and wants(arrival.topic):
+                    yield arrival
+                else:
+                    refused.add(arrival.topic)
+
         with self._changed:
             self._overloaded &= bool(self._arrivals)
-            if not self._changed.wait_for(self.__len__, timeout_s):
+            if not self._changed.wait_for(lambda: any(wanted()), timeout_s):
                 return []
             self._shed()
             self._changed.notify_all()
-            cells = itertools.accumulate(_cells_in_a_batch(each.frame) for each in self._arrivals)
+            cells = itertools.accumulate(_cells_in_a_batch(each.frame) for each in wanted())
             count = sum(1 for _ in itertools.takewhile(_BATCH_CELLS.__ge__, cells))
-            taken = [self._arrivals.popleft() for _ in range(min(max(count, 1), BATCH_FRAMES))]
+            taken = [*itertools.islice(wanted(), min(max(count, 1), BATCH_FRAMES))]
+            for arrival in taken:
+                self._arrivals.remove(arrival)
             self.size_bytes -= _charge(taken)
             return taken
 

@@ -44,6 +44,10 @@ class TopicTable(Generic[State]):
         del self._heard_s[topic]
         return Evicted(topic, state)
 
+    def pop(self, topic: str) -> State | None:
+        self._heard_s.pop(topic, None)
+        return self._states.pop(topic, None)
+
     @property
     def longest_silence_s(self) -> float:
         return time.monotonic() - self._heard_s[next(iter(self._states))] if self._states else 0
@@ -53,8 +57,8 @@ class TopicTable(Generic[State]):
         now_s = time.monotonic()
         return {topic: now_s - heard_s for topic, heard_s in self._heard_s.copy().items()}
 
-    def states(self) -> list[State]:
-        return list(self._states.values())
+    def items(self) -> list[tuple[str, State]]:
+        return list(self._states.items())
 
 
 @dataclass

@@ -17,6 +17,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from support import ROOT
 from support.forks import Fork, can_fork
 
 THETAMLE = str(Path(sys.executable).with_name("thetamle"))
@@ -172,3 +173,16 @@ class Daemon(Command):
         ]
         assert values, f"no series {name} {labels}"
         return sum(values)
+
+
+def run_isolated(tests, folder, monkeypatch, selection=""):
+    """Run a file of tests as root of new namespaces, whose network has only what they give it."""
+    monkeypatch.setenv("PATH", "/usr/sbin", prepend=os.pathsep)
+    program("ip", "iproute2")
+    isolated = [program("unshare", "util-linux"), "--map-root-user", "--net", "--mount"]
+    if subprocess.run([*isolated, "true"]).returncode:
+        lacking("the right to make a network namespace")
+    monkeypatch.setenv("THETAMLE_ISOLATED", "1")
+    options = "-k", selection, "--basetemp", folder / "t", "-p", "no:cacheprovider"
+    done = subprocess.run([*isolated, sys.executable, "-m", "pytest", tests, *options], cwd=ROOT)
+    assert done.returncode == 0

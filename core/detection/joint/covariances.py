@@ -70,9 +70,6 @@ class TrainingSets:
     def take(self, some: Selection) -> Self:
         return type(self)(self.sets.take(some), None if self.starts is None else self.starts[some])
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.sets.trimmed(), self.starts)
-
     def estimate(self) -> tuple[Estimated, Complexes | None]:
         """Tyler's estimates, in float64 only where float32 fails; and the next frame's starts."""
         screened = estimate(self.sets, SCREEN, self.starts)
@@ -88,7 +85,7 @@ class TrainingSets:
 
 
 def estimate_in_blocks(passes: Passes, job: TrainingSets) -> Estimated:
-    """Estimate every set, on threads or on a cluster, and update the job's warm starts."""
+    """Estimate every set, in blocks, and update the job's warm starts."""
     channels, skipped = job.sets.pool.shape[1], job.sets.skipped.copy()
     whiteners = np.full((len(job), channels, channels), np.nan, complex)
     left_out = np.zeros(len(job), np.int64)

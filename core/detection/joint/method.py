@@ -1,6 +1,6 @@
 """The joint method, stage by stage. docs/joint.md gives the formula of each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -84,7 +84,7 @@ class Joint(Method[Memory]):
         white, pfa = self.widest(aperture), self.settings.pfa
         return sensitivity(aperture.size, white, pfa, count, training.spikiness)
 
-    def begin(self, cells: Cells, state: Memory | None) -> Callable[[], Findings]:
+    def detect(self, cells: Cells, state: Memory | None) -> Findings:
         training, aperture = cells.training, cells.aperture
         count = training.window.secondary if isinstance(training, Neighbours) else training.count
         memory = state or self.new_state(aperture, count, None)
@@ -103,7 +103,7 @@ class Joint(Method[Memory]):
         if self.settings.gives_evidence:
             evidence = evidence_of(frame, decided, searches, memory.peaks.lingering.value)
             found = replace(found, evidence=evidence)
-        return lambda: found
+        return found
 
     def _prepare(self, cells: Cells, memory: Memory) -> PreparedFrame:
         """Run the stages that all sectors have in common."""

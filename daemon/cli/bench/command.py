@@ -82,8 +82,8 @@ def bench(
     )
     _require_within_limits(scene, settings)
     own_threads = f"{settings.detector.threads or usable_cores()} thread(s)"
-    with open_cluster(settings.cluster) as cluster:
-        workers = f"{cluster.count} thread(s) of the cluster" if cluster else own_threads
+    with open_cluster(settings) as cluster:
+        workers = f"one of {len(cluster.workers())} worker(s)" if cluster else own_threads
     # Simulate enough frames that no window holds the same snapshot twice.
     window = settings.window
     filling = math.ceil(window.secondary / secondary) if secondary else window.frames

@@ -10,7 +10,6 @@ from thetamle.core.messages import Frame
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.monitoring.losses import Ledger
 from thetamle.daemon.processing.pipeline import Pipeline
-from thetamle.daemon.transport.backlog import Arrival
 
 
 @pytest.mark.slow
@@ -63,19 +62,6 @@ def test_stream_and_the_console_keep_every_statistic_and_learn_the_daemons_thres
         assert np.array_equal(ours.detected[0], whole.detected)
         assert (whole.statistic > 0).all()
         assert (ours.statistic > 0).all() == (shown or frame.seq < 3)
-
-
-@pytest.mark.slow
-def test_frames_in_flight_give_what_they_give_one_by_one():
-    config = load_config(None, [*shortcut.WIDE, "detector.threshold=learned"])
-    frames = list(shortcut.frames("spiky", 8, 0, count=8, seed=0, cells=4096))
-    frames[5].snapshots[..., 2] = 0
-    in_turn, at_once = Pipeline(config, Ledger()), Pipeline(config, Ledger())
-    for frame in frames:
-        at_once.submit([Arrival("a", frame, 0, 0, 0.0)])
-    for frame, due in zip(frames, at_once.due(draining=True), strict=True):
-        ours, expected = due.finish(), in_turn.process("a", frame)
-        assert (ours.report, ours.faults) == (expected.report, expected.faults)
 
 
 def test_bad_cells_are_still_skipped():

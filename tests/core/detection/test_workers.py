@@ -5,7 +5,6 @@ import pytest
 
 from support import oracle
 from thetamle.core import Detector, Sector, Stream, Window
-from thetamle.core.windows.secondary import Secondary
 
 SECTOR = Sector(1.0, 0.5)
 
@@ -18,16 +17,6 @@ def test_every_bit_is_the_same_on_any_number_of_threads(channels):
     for other in others:
         for name in ("statistic", "phase", "threshold", "snr_db", "p_value", "detected"):
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
-
-
-@pytest.mark.parametrize("window", [Window(), Window(9, 0, 3), Window(10, 1, 2, frames=3)])
-@pytest.mark.parametrize("cells", [slice(0, 64), slice(150, 260), slice(570, 600), [3, 599]])
-def test_trimmed_windows_are_the_same_from_a_smaller_pool(window, cells):
-    frames = oracle.frame(ranges=600 * window.frames).reshape(window.frames, 3, 200, 8)
-    part = Secondary.from_frames(frames, window).take(np.arange(600)[cells])
-    assert np.array_equal(part.trimmed().gather(), part.gather())
-    most = window.frames * (len(part.origins) + 40) if isinstance(cells, slice) else 2 * 32
-    assert len(part.trimmed().pool) <= most
 
 
 def test_skipped_cells_do_not_make_the_blocks_matter():

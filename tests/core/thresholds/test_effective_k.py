@@ -120,5 +120,5 @@ def test_stream_learns_from_messages_of_one_cell_and_afresh_for_another_array():
 def test_independent_cells_never_contradict_the_window(channels, count, scene, sector):
     stream = StreamState(method_of(Detector(sector), Passes(1)), Window(count), MemoryBudget(2**30))
     for seed in range(4):
-        stream.begin(independent(seed, 1024, channels, **scene), None, 0)()
+        stream.feed(independent(seed, 1024, channels, **scene), None, 0)
         assert not stream.learned.contradicts_window

@@ -37,7 +37,7 @@ def test_healthy_at_once_and_ready_after_the_kernels(service):
 
 def test_failed_thread_stops_the_daemon_and_shows(service, front_end, monkeypatch, caplog):
     service.start()  # first, since its warm-up runs a processor too
-    monkeypatch.setattr(Processor, "begin", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(Processor, "process", lambda *_, **__: 1 / 0)
     front_end.send(oracle.frame())
     assert service.stopping.wait(PATIENCE_S)
     assert service.failed
@@ -46,17 +46,17 @@ def test_failed_thread_stops_the_daemon_and_shows(service, front_end, monkeypatc
 
 
 def test_every_frame_is_accounted_for_through_overload_and_a_stop(service, front_end, monkeypatch):
-    begin, busy = Processor.begin, threading.Event()
+    process, busy = Processor.process, threading.Event()
 
     def held_until_the_stop(*arguments, **options):
         busy.set()
         service.stopping.wait(PATIENCE_S)
-        return begin(*arguments, **options)
+        return process(*arguments, **options)
 
     metrics = service.ledger.metrics
     with service:
         service.start()
-        monkeypatch.setattr(Processor, "begin", held_until_the_stop)
+        monkeypatch.setattr(Processor, "process", held_until_the_stop)
         for _ in range(30):
             front_end.send(oracle.frame())
             assert busy.wait(PATIENCE_S)

@@ -16,10 +16,10 @@ NOISY = """
 import warnings
 from thetamle.daemon.runtime.publishing import ReportPublisher
 answer = ReportPublisher.answer
-def noisily(self, arrivals):
+def noisily(self, *arguments):
     for number in range(1500):
         warnings.warn_explicit(f"number {number}", UserWarning, "nowhere", 0)
-    answer(self, arrivals)
+    answer(self, *arguments)
 ReportPublisher.answer = noisily
 """
 HANG = """

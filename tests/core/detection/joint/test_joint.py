@@ -65,7 +65,7 @@ def test_power_is_the_echo_over_its_background(method, snr_db):
 @pytest.mark.parametrize(("name", "least", "most"), [("noise", 0, 0.05), ("drifting", 0.8, 1)])
 def test_estimates_are_shared_only_where_the_clutter_is_alike(name, least, most):
     stream = daemons_stream(joint())
-    stream.begin(frame(name), None, 0)()
+    stream.feed(frame(name), None, 0)
     assert least <= stream.learned.gauges["own_window_share"] <= most
 
 
@@ -74,7 +74,7 @@ def test_stream_learns_spikiness_and_correlation_and_follows_a_change():
     stream, rng, learned = daemons_stream(joint()), np.random.default_rng(0), {}
     for name in "spiky", "correlated":
         for _ in range(40):
-            result = stream.begin(scenes.background(name, rng), None, 0)()
+            result = stream.feed(scenes.background(name, rng), None, 0)
         learned[name] = stream.learned.gauges["spikiness"], result.effective_secondary
     assert learned["spiky"] == pytest.approx((4.5, 32), rel=0.2)
     assert learned["correlated"] == pytest.approx((1, 32 / 1.94), rel=0.1)
@@ -85,7 +85,7 @@ def test_threads_and_the_daemons_shortcut_change_no_decision(name):
     cells = frame(name, shape=(16, 256, 8))
     whole = Stream(joint(pfa=1e-2), Window()).feed(cells)
     threaded = Stream(joint(pfa=1e-2, threads=3), Window()).feed(cells)
-    short = daemons_stream(joint(pfa=1e-2)).begin(cells, None, 0)()
+    short = daemons_stream(joint(pfa=1e-2)).feed(cells, None, 0)
     assert len(places(whole)) > 10
     assert places(whole) == places(threaded) == places(short)
     assert (whole.statistic == threaded.statistic).all()
@@ -176,12 +176,12 @@ def test_windows_that_slide_or_span_frames():
 def test_what_it_learns_counts_toward_the_memory_limit():
     budget = MemoryBudget(30_000)
     first, second = (daemons_stream(joint(), budget) for _ in range(2))
-    first.begin(frame(), None, 0)()
+    first.feed(frame(), None, 0)
     assert 15_000 < budget.used_bytes < 30_000
     with pytest.raises(WindowLimitError):
-        second.begin(frame(), None, 0)()
+        second.feed(frame(), None, 0)
     first.close()
-    assert places(second.begin(frame(), None, 0)()) == [TARGET]
+    assert places(second.feed(frame(), None, 0)) == [TARGET]
 
 
 @pytest.mark.parametrize(
