@@ -15,11 +15,13 @@ from thetamle.core.arrays import (
     as_snapshots,
     read_only,
 )
+from thetamle.core.kernels.lanes import LANES
 from thetamle.core.kernels.tyler import (
     COLD,
     FROM_GIVEN,
     FROM_NEIGHBOUR,
     MAX_SWEEPS_OF_A_START,
+    POOLED,
     estimate_whiteners,
 )
 from thetamle.core.result import TESTED, Skip, Skips
@@ -83,8 +85,26 @@ def estimate(
 ) -> Estimates:
     """Estimate each cell's covariance. The iteration starts from the cell's whitener in `starts`,
     (cells, N, N), or else from that of a neighbour whose window overlaps."""
-    cells, channels = len(secondary.origins), secondary.pool.shape[1]
     start = FROM_NEIGHBOUR if secondary.overlapping else COLD
+    return _estimates(secondary, precision, start, starts)
+
+
+def estimate_pooled(secondary: Secondary, precision: Precision, blank: int) -> Estimates:
+    """`estimate` for one large window, whose snapshots are shared out over the SIMD lanes.
+
+    pool[blank] must be a snapshot of zeros, which makes the shares equal.
+    """
+    (first, pattern), padding = secondary.origins[0], np.full(-secondary.count % LANES, blank)
+    shares = np.append(first + secondary.offsets[pattern], padding).reshape(LANES, -1)
+    lanes = _estimates(Secondary.listed(secondary.pool, shares), precision, POOLED, None)
+    one = Estimates._make(each[:1] for each in lanes)
+    return one._replace(left_out=one.left_out + secondary.count - shares.shape[1])
+
+
+def _estimates(
+    secondary: Secondary, precision: Precision, start: int, starts: Complexes | None
+) -> Estimates:
+    cells, channels = len(secondary.origins), secondary.pool.shape[1]
     whiteners = np.zeros((cells + 1, channels, channels), np.complex128)
     if starts is not None:
         start, whiteners[:-1] = FROM_GIVEN, starts

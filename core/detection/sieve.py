@@ -38,11 +38,13 @@ class Sifted(NamedTuple):
 
 
 def can_be_rough(job: Job) -> bool:
-    """Whether a rough estimate will do. It needs a warm start and enough snapshots."""
+    """Whether a rough estimate will do. It needs a warm start and enough snapshots, and its lower
+    floors would cost more than it saves in an expensive search that has no quick bound."""
     secondary = job.secondary
     is_warm = secondary.overlapping or job.starts is not None
     is_ample = secondary.count >= _FEWEST_PER_CHANNEL * job.aperture.size
-    return is_warm and is_ample
+    searchers = map(searcher_of, job.manifolds)
+    return is_warm and is_ample and all(each.has_bound or not each.is_expensive for each in searchers)
 
 
 def odds_margin_of(estimates: Estimates) -> Floats:
@@ -52,8 +54,7 @@ def odds_margin_of(estimates: Estimates) -> Floats:
     return odds_margin
 
 
-def sift(job: Job, sector_thresholds: Sequence[SectorThreshold]) -> Sifted:
-    is_rough = can_be_rough(job)
+def sift(job: Job, sector_thresholds: Sequence[SectorThreshold], is_rough: bool) -> Sifted:
     estimates = job.estimator.estimate(job.secondary, ROUGH if is_rough else SCREEN, job.starts)
     starts = None if job.starts is None else estimates.as_starts()
     odds_margin = odds_margin_of(estimates) if is_rough else np.ones(len(job.cuts))
@@ -63,7 +64,11 @@ def sift(job: Job, sector_thresholds: Sequence[SectorThreshold]) -> Sifted:
 
     for manifold, (thresholds, least_length) in zip(job.manifolds, sector_thresholds, strict=True):
         floors = _lowered(thresholds.at(np.array([least_length])), odds_margin)
-        statistics, _ = searcher_of(manifold).maximise(whiteners, cuts, floors)
+        searcher = searcher_of(manifold)
+        if is_rough and searcher.has_bound:  # a second pass searches the cells that this leaves
+            candidates |= searcher.screen(whiteners, np.arange(len(cuts)), cuts, floors)[2]
+            continue
+        statistics, _ = searcher.maximise(whiteners, cuts, floors)
         candidates |= np.isnan(statistics)
         over = np.flatnonzero(statistics > floors)
         lengths = manifold.lengths(whiteners[over], SCREEN.dtype) / odds_margin[over]

@@ -11,7 +11,7 @@ from thetamle.core.covariance.power import in_decibels, log_powers_with_windows,
 from thetamle.core.detection.decisions import Decisions
 from thetamle.core.detection.jobs import SCREEN_MARGIN, Job, Refined
 from thetamle.core.detection.method import Cells, Method, Training
-from thetamle.core.detection.sieve import SectorThreshold, Sifted, can_be_rough, sift
+from thetamle.core.detection.sieve import SectorThreshold, can_be_rough, sift
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.manifold import Manifold
@@ -51,9 +51,7 @@ class ThetaMle(Method[EffectiveK]):
         effective = state.effective_secondary if state and self._learning else float(count)
         rules = [self._thresholds(manifold, count, effective) for manifold in job.manifolds]
         if sampled is not None:
-            rest = found.tested
-            if sifts:
-                rest = found.sifted(self._sift(found, job, sampled, rules), sampled)
+            rest = self._sift(found, job, sampled, rules) if sifts else found.tested
             self._measure(found, job, rest, lengths=True)
         self._decide_close_cells(found, job, rules)
         return found.findings(self.shape_of(cells), effective)
@@ -102,7 +100,8 @@ class ThetaMle(Method[EffectiveK]):
 
     def _sift(
         self, found: Decisions, job: Job, sampled: Booleans, rules: Sequence[MatchedThresholds]
-    ) -> Iterator[tuple[Selection, Sifted]]:
+    ) -> Booleans:
+        """Rule out cells by a rough estimate, a full one, or both. Return those left to measure."""
         sector_thresholds = []
         sampled_lengths = found.length[:, sampled]
         for manifold, rule, lengths in zip(job.manifolds, rules, sampled_lengths, strict=True):
@@ -111,8 +110,13 @@ class ThetaMle(Method[EffectiveK]):
             if searcher_of(manifold).is_expensive:
                 least = np.fmin.reduce(lengths, initial=manifold.white.length) / 2
             sector_thresholds.append(SectorThreshold(rule.for_left_out(0), least))
-        work = partial(sift, sector_thresholds=sector_thresholds)
-        return self.passes.run(work, job, found.tested, job.aperture.channels)
+        cells = found.tested
+        for is_rough, is_worthwhile in (True, can_be_rough(job)), (False, job.search_is_expensive):
+            if is_worthwhile:
+                work = partial(sift, sector_thresholds=sector_thresholds, is_rough=is_rough)
+                outcomes = self.passes.run(work, job, cells, job.aperture.channels)
+                cells = found.sifted(outcomes, sampled)
+        return cells
 
     def _decide_close_cells(
         self, found: Decisions, job: Job, rules: Sequence[MatchedThresholds]

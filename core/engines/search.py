@@ -43,6 +43,12 @@ class Searcher:
             return searcher_of(self.manifold.space).has_sdp
         return self._row is not None
 
+    @property
+    def has_bound(self) -> bool:
+        """Whether `screen` can rule out a cell that has a whitener of its own."""
+        is_small = self.manifold.aperture.channels <= MAX_DIMENSIONS
+        return self.is_expensive and is_small and not isinstance(self.manifold, ProjectedManifold)
+
     def maximise(
         self,
         whiteners: Complexes,
@@ -61,7 +67,7 @@ class Searcher:
             on_channels = partial(searcher_of(self.manifold.space).maximise, solves=solves)
             search = ProjectedSearch(self.manifold, on_channels)
             return search.maximise(whiteners, cuts, floors, engine)
-        if not (self.is_expensive and floors.any()):
+        if not (self.has_bound and floors.any()):
             return self._search(whiteners, cuts, floors, engine, solves)
         statistics, parameters = np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
         kept = np.flatnonzero(self._bound.may_reach(whiteners, np.arange(len(cuts)), cuts, floors))
@@ -81,12 +87,12 @@ class Searcher:
     def screen(
         self, whiteners: Complexes, groups: Indices, cuts: Complexes, floors: Floats
     ) -> tuple[Floats, Floats, Booleans]:
-        """Rough values for cells that share whiteners, and the cells that still need `maximise`."""
+        """Rough values, and the cells that still need `maximise`. Cell i has whiteners[groups[i]]."""
         if isinstance(self.manifold, ProjectedManifold):
             statistics, parameters = screened(self.manifold, whiteners, groups, cuts)
             return statistics, parameters, ~(statistics < (1 - MISSED_BY_A_GRID) * floors)
         wanted = np.ones(len(cuts), bool)
-        if self.is_expensive and len(some := np.flatnonzero(floors > 0)):
+        if self.has_bound and len(some := np.flatnonzero(floors > 0)):
             wanted[some] = self._bound.may_reach(whiteners, groups[some], cuts[some], floors[some])
         return np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT)), wanted
 
@@ -130,7 +136,7 @@ class Searcher:
         """A later ambiguity matters only if it is better, which the bound can often rule out."""
         cells = some = np.arange(len(cuts))
         for ambiguity, surface in enumerate(self.manifold.surfaces):
-            if ambiguity:
+            if ambiguity and self.has_bound:
                 floors, only = (
                     np.fmax(floors, found[ambiguity - 1, 0]),
                     slice(ambiguity, ambiguity + 1),

@@ -44,7 +44,7 @@ from thetamle.core.kernels.matrices import (
     set_identity,
 )
 
-COLD, FROM_NEIGHBOUR, FROM_GIVEN = range(3)
+COLD, FROM_NEIGHBOUR, FROM_GIVEN, POOLED = range(4)
 
 # Cells are processed in independent units of this size, so that splitting a call at a multiple of
 # it changes no bit of the results.
@@ -185,6 +185,16 @@ def _scatter_group(snapshots: Array, k: int, pace: Pace, moves: Array, scatter: 
 
 
 @subkernel
+def _sum_over_lanes(lanes: Array) -> None:
+    """Put the sum of each vector's lanes in all of them. lanes: (vectors, LANES)."""
+    for row in range(len(lanes)):
+        total = 0.0
+        for lane in range(LANES):
+            total += lanes[row, lane]
+        store(lanes, (row,), spread(total, lanes))
+
+
+@subkernel
 def _distance_from_identity(scatter: Array) -> Lanes:
     """‖S − m·I‖ / m in the Frobenius norm, where m is the mean of S's diagonal."""
     mean = across = along = spread(0.0, scatter)
@@ -221,6 +231,7 @@ def _iterate(
     count: Lanes,
     step: Array,
     warm: bool,
+    is_pooled: bool,
     limits: Limits,
     scatter: Array,
     moves: Array,
@@ -262,6 +273,8 @@ def _iterate(
             if warm or sweeps:
                 _whiten_group(snapshots, k, step)
             _scatter_group(snapshots, k, pace, moves, scatter)
+        for i in range(len(scatter) if is_pooled else 0):
+            _sum_over_lanes(scatter[i, : i + 1].reshape((-1, LANES)))
         change = _distance_from_identity(scatter)
         cholesky(scatter, loading)
         invert(scatter, step)
@@ -316,7 +329,8 @@ def estimate_whiteners(
 
     pool: complex (snapshots, N). origins: (cells, 2). offsets: (rows, K).
         Cell i's window is pool[origins[i, 0] + offsets[origins[i, 1]]].
-    start: COLD, FROM_NEIGHBOUR (the cell before) or FROM_GIVEN (what `whiteners` holds).
+    start: COLD, FROM_NEIGHBOUR (the cell before) or FROM_GIVEN (what `whiteners` holds). Or
+        POOLED, for a cold start on one large window, which is given as LANES cells.
     errors: (cells,), set to the estimated distance from the fixed point, or NaN. Its dtype
         selects the working precision.
     conditions: (cells,), set to trace(M)·trace(M⁻¹) / N². sweeps_taken: (cells,), set.
@@ -353,11 +367,14 @@ def estimate_whiteners(
         sweeps = 0
         while not sweeps:
             _gather(pool, origins, offsets, cells, snapshots, kept, starts)
+            if start == POOLED:
+                _sum_over_lanes(kept)
             sweeps = _iterate(
                 snapshots,
                 load(kept, (0,)),
                 step,
                 warm,
+                start == POOLED,
                 limits,
                 scatter,
                 moves,

@@ -1,17 +1,21 @@
 """Covariances that groups of cells share: the one type that every later stage works with."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, as_inputs
-from thetamle.core.covariance.tyler import EXACT, SCREEN, diagnose, estimate
+from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimates, Precision, diagnose, estimate
 from thetamle.core.detection.passes import Passes
 from thetamle.core.kernels.peaks import measure_coherences
 from thetamle.core.result import TESTED, Skips
 from thetamle.core.windows.secondary import Secondary
+
+# A slow iteration can hide its error, so this is tighter than the screen, though it need be no better.
+_SECOND_TRY = replace(EXACT, tolerance=SCREEN.tolerance / 10)
 
 
 class Origin(IntEnum):
@@ -74,14 +78,23 @@ class TrainingSets:
         """Tyler's estimates, in float64 only where float32 fails; and the next frame's starts."""
         screened = estimate(self.sets, SCREEN, self.starts)
         starts = None if self.starts is None else screened.as_starts()
-        whiteners, skipped = screened.whiteners, np.zeros(len(self), np.uint8)
-        unsound = np.flatnonzero(~screened.sound)
-        if len(unsound):
-            again = self.sets.take(unsound)
-            exact = estimate(again, EXACT)
-            whiteners[unsound], skipped[unsound] = exact.whiteners, diagnose(again, exact)
-            whiteners[skipped != TESTED] = np.nan
-        return Estimated(whiteners, skipped, screened.left_out), starts
+        return completed(self.sets, screened, screened.sound), starts
+
+
+def completed(
+    sets: Secondary,
+    screened: Estimates,
+    kept: Booleans,
+    estimator: Callable[[Secondary, Precision], Estimates] = estimate,
+) -> Estimated:
+    """The estimates that are `kept`, and the others done again in float64."""
+    whiteners, skipped = screened.whiteners, np.zeros(len(kept), np.uint8)
+    if len(rest := np.flatnonzero(~kept)):
+        again = sets.take(rest)
+        second = estimator(again, _SECOND_TRY)
+        whiteners[rest], skipped[rest] = second.whiteners, diagnose(again, second)
+        whiteners[skipped != TESTED] = np.nan
+    return Estimated(whiteners, skipped, screened.left_out)
 
 
 def estimate_in_blocks(passes: Passes, job: TrainingSets) -> Estimated:
