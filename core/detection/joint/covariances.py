@@ -8,13 +8,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, as_inputs
-from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimates, Precision, diagnose, estimate
+from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimates, diagnose, estimate
 from thetamle.core.detection.passes import Passes
 from thetamle.core.kernels.peaks import measure_coherences
 from thetamle.core.result import TESTED, Skips
 from thetamle.core.windows.secondary import Secondary
 
-# A slow iteration can hide its error, so this is tighter than the screen, though it need be no better.
+# Mixed clutter converges slowly, and going on costs far less than starting again in float64.
+_FIRST_TRY = replace(SCREEN, max_sweeps=100)
 _SECOND_TRY = replace(EXACT, tolerance=SCREEN.tolerance / 10)
 
 
@@ -75,26 +76,23 @@ class TrainingSets:
         return type(self)(self.sets.take(some), None if self.starts is None else self.starts[some])
 
     def estimate(self) -> tuple[Estimated, Complexes | None]:
-        """Tyler's estimates, in float64 only where float32 fails; and the next frame's starts."""
-        screened = estimate(self.sets, SCREEN, self.starts)
-        starts = None if self.starts is None else screened.as_starts()
-        return completed(self.sets, screened, screened.sound), starts
+        """The estimates, and the next frame's starts."""
+        estimated, first = estimate_sets(self.sets, estimate, self.starts)
+        return estimated, None if self.starts is None else first.as_starts()
 
 
-def completed(
-    sets: Secondary,
-    screened: Estimates,
-    kept: Booleans,
-    estimator: Callable[[Secondary, Precision], Estimates] = estimate,
-) -> Estimated:
-    """The estimates that are `kept`, and the others done again in float64."""
-    whiteners, skipped = screened.whiteners, np.zeros(len(kept), np.uint8)
-    if len(rest := np.flatnonzero(~kept)):
-        again = sets.take(rest)
+def estimate_sets(
+    sets: Secondary, estimator: Callable[..., Estimates], *starts: Complexes | None
+) -> tuple[Estimated, Estimates]:
+    """Tyler's estimates, in float64 only where float32 fails; and those of the first try."""
+    first = estimator(sets, _FIRST_TRY, *starts)
+    whiteners, skipped = first.whiteners, np.zeros(len(first.sound), np.uint8)
+    if len(unsound := np.flatnonzero(~first.sound)):
+        again = sets.take(unsound)
         second = estimator(again, _SECOND_TRY)
-        whiteners[rest], skipped[rest] = second.whiteners, diagnose(again, second)
+        whiteners[unsound], skipped[unsound] = second.whiteners, diagnose(again, second)
         whiteners[skipped != TESTED] = np.nan
-    return Estimated(whiteners, skipped, screened.left_out)
+    return Estimated(whiteners, skipped, first.left_out), first
 
 
 def estimate_in_blocks(passes: Passes, job: TrainingSets) -> Estimated:

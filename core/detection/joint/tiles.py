@@ -3,7 +3,6 @@ group if a candidate covariance whitens it. The candidates come from ever smalle
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -13,8 +12,8 @@ from scipy.special import chdtri
 from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Indices, read_only
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_powers, powers_and_scatters, quantiles
-from thetamle.core.covariance.tyler import SCREEN, Precision, estimate, estimate_pooled
-from thetamle.core.detection.joint.covariances import completed
+from thetamle.core.covariance.tyler import estimate, estimate_pooled
+from thetamle.core.detection.joint.covariances import estimate_sets
 from thetamle.core.detection.joint.normalisation import outliers_of
 from thetamle.core.kernels.quantiles import sliding_quartiles
 from thetamle.core.kernels.tiles import confirm_white
@@ -26,8 +25,6 @@ NO_GROUP = -1
 _REGION_CELLS = 512, 256, 128, 64
 _WHOLE_FRAME_ROUNDS, _WORTH_ANOTHER_ROUND = 3, 0.1  # of the tiles
 _CLEAN_SHARE = 0.97  # a candidate with a smaller share of clean training cells is estimated again
-# Only mixed clutter converges slowly, and a few sweeps show that it does not fit.
-_TRIAL = replace(SCREEN, max_sweeps=8)
 
 
 class SharedGroups(NamedTuple):
@@ -42,7 +39,6 @@ class SharedGroups(NamedTuple):
 class CandidateCovariance(NamedTuple):
     whiteners: Complexes  # (groups, N, N): NaN for a group that has no estimate
     training: Indices  # (groups, K): the training cells of each
-    is_final: Booleans  # (groups,): False for a trial estimate that has not converged
 
 
 class Tiles:
@@ -83,8 +79,7 @@ class Tiles:
             if wanted.any():
                 labels = _renumbered(regions, wanted)
                 least_share = JOINT.least_fitting_share
-                candidate = self._estimate(labels, _TRIAL)
-                self._try(labels, candidate, correlation_cells, fewest, least_share)
+                self._try(labels, self._estimate(labels), correlation_cells, fewest, least_share)
 
         return SharedGroups(
             whiteners=np.concatenate(self._whiteners),
@@ -128,7 +123,7 @@ class Tiles:
         labels[tiles[quietest]] = 0
         return self._estimate(labels)
 
-    def _estimate(self, labels: Indices, precision: Precision = SCREEN) -> CandidateCovariance:
+    def _estimate(self, labels: Indices) -> CandidateCovariance:
         """Estimate a covariance per label, from an even sample of its tiles' uncensored cells."""
         tiles = np.flatnonzero(labels != NO_GROUP)
         tiles = tiles[np.argsort(labels[tiles], kind="stable")]
@@ -138,12 +133,9 @@ class Tiles:
         places, firsts = spread_over(counts, self._ample), counts.cumsum() - counts
         listed = np.append(cells[usable], self._blank)
         training = listed[np.where(places < 0, -1, places + firsts[:, None])]
-        sets, pooled = self._sets(training), partial(estimate_pooled, blank=self._blank)
-        estimator = pooled if len(training) == 1 else estimate
-        screened = estimator(sets, precision)
-        is_trial = (precision is _TRIAL) & screened.well_conditioned & (screened.errors > precision.tolerance)
-        whiteners = completed(sets, screened, screened.sound | is_trial, estimator).whiteners
-        return CandidateCovariance(whiteners, training, ~is_trial)
+        pooled = partial(estimate_pooled, blank=self._blank)
+        estimated, _ = estimate_sets(self._sets(training), pooled if len(counts) == 1 else estimate)
+        return CandidateCovariance(estimated.whiteners, training)
 
     def _try(
         self,
@@ -177,8 +169,7 @@ class Tiles:
         kept, fitting = np.bincount(groups[fits]).nonzero()[0], np.zeros(len(labels), bool)
         fitting[tiles[fits]] = True
         labels = _renumbered(labels, fitting)
-        is_clean = np.bincount(groups, both * fits)[kept] >= _CLEAN_SHARE * sample_counts[kept]
-        if (is_clean & candidate.is_final[kept]).all():
+        if (np.bincount(groups, both * fits)[kept] >= _CLEAN_SHARE * sample_counts[kept]).all():
             candidate = CandidateCovariance._make(each[kept] for each in candidate)
         else:  # estimate again, without the new outliers and the tiles that did not fit
             candidate, cells = self._estimate(labels), cells[fits]
