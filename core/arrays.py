@@ -79,11 +79,11 @@ def whitened(whiteners: Complexes, vectors: Complexes) -> Complexes:
 def read_only(array: Array) -> Array:
     """A read-only view. numba would compile a kernel again for each mix of writable inputs."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
 def as_inputs(*arrays: *Arrays) -> tuple[*Arrays]:
     """The arrays as a kernel takes them: read-only, and in C order."""
-    inputs = tuple(read_only(np.ascontiguousarray(each)) for each in arrays)
-    return cast(tuple[*Arrays], inputs)
+    inputs = tuple([read_only(np.ascontiguousarray(each)) for each in arrays])
+    return cast("tuple[*Arrays]", inputs)

@@ -44,7 +44,9 @@ def can_be_rough(job: Job) -> bool:
     is_warm = secondary.overlapping or job.starts is not None
     is_ample = secondary.count >= _FEWEST_PER_CHANNEL * job.aperture.size
     searchers = map(searcher_of, job.manifolds)
-    return is_warm and is_ample and all(each.has_bound or not each.is_expensive for each in searchers)
+    return (
+        is_warm and is_ample and all(each.has_bound or not each.is_expensive for each in searchers)
+    )
 
 
 def odds_margin_of(estimates: Estimates) -> Floats:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Booleans, Complexes, as_cube
+from thetamle.core.arrays import Array, Booleans, Complexes, Indices, as_cube, in_double
 from thetamle.core.detection.joint.covariances import coherences_under
-from thetamle.core.detection.joint.ridges import with_neighbours
+from thetamle.core.detection.joint.ridges import nearby_cells
 from thetamle.core.engines.search import searcher_of
 from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
 from thetamle.core.result import PER_CELL, Findings
@@ -45,7 +45,7 @@ def _are_sidelobes(view: View, channels: Complexes, whole: Manifold) -> Booleans
     """Whether each detection is explained by its cell's strongest echo, from outside the part."""
     result, (manifold,) = view.result, view.manifolds.values()
     cells = np.flatnonzero(result.detected)
-    snapshots = _without_interference(with_neighbours(as_cube(channels), cells))
+    snapshots = _without_interference(as_cube(channels), cells)
     in_beams = np.linalg.norm(snapshots @ manifold.mixing.T, axis=1)
     rows = np.flatnonzero(in_beams < np.linalg.norm(snapshots, axis=1) / np.sqrt(2))
     is_sidelobe, cells = np.zeros(len(cells), bool), cells[rows]
@@ -62,8 +62,12 @@ def _are_sidelobes(view: View, channels: Complexes, whole: Manifold) -> Booleans
     return is_sidelobe
 
 
-def _without_interference(nearby: Complexes) -> Complexes:
-    """Each cell, (cells, N), less what its neighbours hold too. See `with_neighbours`."""
+def _without_interference(cube: Complexes, cells: Indices) -> Complexes:
+    """Each cell, (cells, N), on a scale of its own, less what its neighbours hold too."""
+    nearby = in_double(cube.reshape(-1, cube.shape[2])[nearby_cells(cube.shape[1], cells)])
+    parts = nearby.view(float)  # real arithmetic is far quicker
+    parts[~np.isfinite(parts)] = 0
+    parts /= np.abs(parts[:, :1]).max(axis=2, keepdims=True)
     own, others = nearby[:, 0], nearby[:, 1:]
     grams = others.conj() @ others.mT
     # This loading keeps the directions in which the neighbours hold only noise.

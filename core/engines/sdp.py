@@ -69,7 +69,7 @@ class Arc(NamedTuple):
 def solve(whitener: Complexes, cut: Complexes, sector: Sector) -> list[SdpSolution]:
     """One cell's solution on every arc, or none if any arc has none. whitener: (N, N)."""
     matrices = _matrices(whitener[None], cut[None], None)
-    (peak,) = _proposed_peaks(matrices, cut[None], sector)
+    (peak,) = proposed_peaks(matrices, cut[None], sector)
     return _solutions(matrices[0], peak, sector, Counter())
 
 
@@ -87,7 +87,7 @@ def maximise(
     """
     matrices = _matrices(whiteners, cuts, places)
     is_plain = places is None and not np.triu(whiteners.any(axis=0), 1).any()
-    phases = _proposed_peaks(matrices, cuts if is_plain else None, sector)
+    phases = proposed_peaks(matrices, cuts if is_plain else None, sector)
     (statistics, gaps), _ = _certified(matrices, phases, sector, 0)
     is_solved = gaps <= _MAX_GAP
     counts = is_solved.sum(), (gaps > _MAX_GAP).sum(), np.isnan(gaps).sum()
@@ -111,7 +111,7 @@ def _matrices(whiteners: Complexes, cuts: Complexes, places: Indices | None) -> 
     return matrices
 
 
-def _proposed_peaks(matrices: Complexes, cuts: Complexes | None, sector: Sector) -> Floats:
+def proposed_peaks(matrices: Complexes, cuts: Complexes | None, sector: Sector) -> Floats:
     """The direct engine's phases. Without `cuts`, the cells are first put in the form it needs:
     a triangular whitener with the same y, and a cell whose x differs only by a factor."""
     whiteners = matrices[:, :-1]

@@ -87,7 +87,7 @@ class Searcher:
     def screen(
         self, whiteners: Complexes, groups: Indices, cuts: Complexes, floors: Floats
     ) -> tuple[Floats, Floats, Booleans]:
-        """Rough values, and the cells that still need `maximise`. Cell i has whiteners[groups[i]]."""
+        """Rough values, and the cells that still need `maximise`. `groups` pick whiteners."""
         if isinstance(self.manifold, ProjectedManifold):
             statistics, parameters = screened(self.manifold, whiteners, groups, cuts)
             return statistics, parameters, ~(statistics < (1 - MISSED_BY_A_GRID) * floors)

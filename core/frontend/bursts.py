@@ -5,8 +5,10 @@ import scipy.fft
 import scipy.ndimage
 import scipy.special
 
-from thetamle.core.arrays import Booleans, Complexes, Floats
+from thetamle.core.arrays import Array, Booleans, Complexes, Floats
+from thetamle.core.covariance.power import quantiles
 from thetamle.core.frontend.codes import is_real
+from thetamle.core.frontend.transforms import spectra
 
 LEAST_CHIRPS = 4
 
@@ -33,12 +35,13 @@ def find_bursts(samples: Complexes, tx_slots: int) -> Booleans:
     least = float(_power(static).mean()) / _DYNAMIC_RANGE
     if len(samples) >= _CHIRPS_FOR_A_MEAN and _excess(by_slot - static, least).max() <= strong:
         return np.zeros(by_slot.shape[:3], bool)
-    static = np.median(by_slot.real, axis=0) + 1j * np.median(by_slot.imag, axis=0)
+    static = _median_over_loops(by_slot.real) + 1j * _median_over_loops(by_slot.imag)
     excess = _excess(by_slot - static, least)
-    along = np.ones((1, 3, 1), bool)
-    bursts = scipy.ndimage.binary_propagation(excess > strong, along, excess > _FLANK)
-    widened: Booleans = scipy.ndimage.binary_dilation(bursts, along, _MARGIN_SAMPLES)
-    return widened
+    bursts, hit = np.zeros(excess.shape, bool), (excess > strong).any(axis=(1, 2))
+    along, excess = np.ones((1, 3, 1), bool), excess[hit]
+    with_flanks = scipy.ndimage.binary_propagation(excess > strong, along, excess > _FLANK)
+    bursts[hit] = scipy.ndimage.binary_dilation(with_flanks, along, _MARGIN_SAMPLES)
+    return bursts
 
 
 def count_chirps(bursts: Booleans) -> int:
@@ -47,20 +50,40 @@ def count_chirps(bursts: Booleans) -> int:
 
 def without_bursts(samples: Complexes, bursts: Booleans) -> Complexes:
     """Replace the bursts by interpolating the echoes. Zeros would smear each strong echo."""
-    gaps = bursts.repeat(samples.shape[-1] // bursts.shape[-1], axis=-1)
-    static = samples.sum(axis=0, where=~gaps) / np.maximum((~gaps).sum(axis=0, dtype=np.float32), 1)
-    repaired = np.where(gaps, 0, samples - static)
+    receivers, loops = samples.shape[-1] // bursts.shape[-1], bursts.any(axis=(1, 2))
+    gaps, is_hit = bursts[loops].repeat(receivers, -1), bursts.any(axis=(0, 1)).repeat(receivers)
+    repaired = samples.copy()
+    repaired[loops] *= ~gaps
+    static = repaired.sum(axis=0) / np.maximum(len(samples) - gaps.sum(axis=0, dtype=np.float32), 1)
+    repaired -= static
+    repaired[loops] *= ~gaps
+
+    # Only the loops and the channels that were hit change, so the others are transformed once.
+    profiles = spectra("none", repaired, axis=1)
+    fixed_power = _power(spectra("none", profiles[..., ~is_hit], axis=0))
+    chirps, profiles, gaps = (each[..., is_hit] for each in (repaired[loops], profiles, gaps))
     for share in _SHARES_OF_THE_PEAK:
-        spectrum = scipy.fft.fft2(repaired, axes=(0, 1))
-        power = _power(spectrum)
-        spectrum[power < max(_ECHO_OVER_MEDIAN * np.median(power), share * power.max())] = 0
-        np.copyto(repaired, scipy.fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True), where=gaps)
-    return np.where(gaps, repaired + static, samples)
+        spectrum = spectra("none", profiles, axis=0)
+        power = _power(spectrum) + fixed_power
+        (median,) = quantiles(power.ravel(), 0.5)
+        spectrum *= (power >= max(_ECHO_OVER_MEDIAN * median, share * power.max()))[..., None]
+        # The inverse transform is the forward one, read backward.
+        echoes = spectra("none", spectrum, axis=0, overwrite=True)[-np.flatnonzero(loops)]
+        np.copyto(chirps, scipy.fft.ifft(echoes, axis=1) / len(samples), where=gaps)
+        profiles[loops] = scipy.fft.fft(chirps, axis=1)
+    repaired, places = samples.copy(), np.ix_(loops, np.arange(samples.shape[1]), is_hit)
+    repaired[places] = np.where(gaps, chirps + static[:, is_hit], samples[places])
+    return repaired
+
+
+def _median_over_loops(values: Array) -> Array:
+    median: Array = quantiles(np.moveaxis(values, 0, -1), 0.5)[0]
+    return median
 
 
 def _excess(moving: Complexes, least: float) -> Floats:
     power = _power(moving)
-    usual = np.median(power, axis=0)
+    usual = _median_over_loops(power)
     return power / np.maximum(usual, max(float(np.median(usual)), least, 1e-30))
 
 

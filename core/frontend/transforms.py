@@ -1,5 +1,6 @@
 """Raw samples, (pulses, samples, channels), to cells, (Doppler bins, range cells, channels)."""
 
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from thetamle.core.arrays import Array, Complexes, Floats
+from thetamle.core.arrays import Array, Complexes, Floats, Indices, read_only
 from thetamle.core.checks import require
 from thetamle.core.geometry.taps import Taps
+from thetamle.core.kernels.fft import transform_columns
 
 # Each leaves out its zero end points, so that no sample is wasted.
 WINDOWS: dict[str, Callable[[int], Floats]] = {
@@ -23,6 +25,7 @@ WINDOWS: dict[str, Callable[[int], Floats]] = {
 }
 
 _SAMPLED_ROWS, _TONE_NEIGHBOURS, _TONE_OVER_FLOOR = 16, 25, 100.0
+_KERNEL_LENGTHS = frozenset(2**n for n in range(3, 12))  # a longer column overflows the cache
 
 
 @dataclass(frozen=True)
@@ -39,17 +42,14 @@ class Doppler:
             # A plain mean would pick up moving targets through its sidelobes, and leave ghosts at
             # zero velocity. The Doppler window's own weights would leave nothing in that bin.
             weights = _window("hann", len(profiles), 1, profiles.real.dtype)[:, None, None] ** 2
-            profiles -= (profiles * weights).sum(axis=0) / weights.sum()
+            profiles -= np.tensordot(weights.ravel() / weights.sum(), profiles, 1)
             if self.taps:
                 profiles += _noise_for_the_notch(profiles, weights / weights.sum())
         if self.taps:
             windows = self.taps.windows.astype(profiles.real.dtype)[:, None, :, None]
             parts = np.ascontiguousarray(profiles).view(windows.dtype)[:, :, None] * windows
             profiles = parts.view(profiles.dtype).reshape(len(parts), -1, profiles.shape[2])
-        else:
-            profiles = _tapered(self.window, profiles, axis=0, in_place=True)
-        cells: Complexes = scipy.fft.fft(profiles, axis=0, overwrite_x=True)
-        return cells
+        return spectra("none" if self.taps else self.window, profiles, axis=0, overwrite=True)
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,7 @@ class Fmcw:
         receivers, left_over = divmod(available, self.tx_slots)
         rule = f"must divide the input's {available} channels"
         require(not left_over, "frontend.tx_slots", self.tx_slots, rule)
-        windowed = _tapered(self.range_window, samples, axis=1)
-        profiles = scipy.fft.fft(windowed, axis=1, overwrite_x=True)
+        profiles = spectra(self.range_window, samples, axis=1)
         if self.lower_half:
             profiles = profiles[:, : (profiles.shape[1] + 1) // 2]
         cells = self.doppler.apply(profiles)
@@ -109,14 +108,30 @@ class Pulsed:
         require(length <= count, "frontend", None, rule)
         size = scipy.fft.next_fast_len(count)
         response = scipy.fft.fft(self.waveform * WINDOWS[self.range_window](length), size).conj()
-        spectra = scipy.fft.fft(samples, size, axis=1)
-        spectra *= response.astype(spectra.dtype)[:, None]
-        profiles: Complexes = scipy.fft.ifft(spectra, axis=1, overwrite_x=True)
+        filtered = scipy.fft.fft(samples, size, axis=1)
+        filtered *= response.astype(filtered.dtype)[:, None]
+        profiles: Complexes = scipy.fft.ifft(filtered, axis=1, overwrite_x=True)
         return profiles[:, : count - length + 1]
 
 
 Transform = RangeProfiles | Fmcw | Pulsed
 """Each applies to samples that hold the channels `taken` out of the input's `available`."""
+
+
+def spectra(window: str, cube: Complexes, axis: int, overwrite: bool = False) -> Complexes:
+    """The windowed FFT along the first or the second axis of a cube."""
+    cube, length = np.ascontiguousarray(cube), cube.shape[axis]
+    result = cube if overwrite else np.empty_like(cube)
+    shape = math.prod(cube.shape[:axis]), length, math.prod(cube.shape[axis + 1 :])
+    if cube.dtype == np.complex64 and length in _KERNEL_LENGTHS and shape[2] % 2 == 0:
+        tables = _window(window, length, 1, np.float32), *_fft_tables(length)
+        transform_columns(read_only(cube.reshape(shape)), *tables, result.reshape(shape))
+        return result
+    # NumPy multiplies rows of reals four times as fast as the cube.
+    rows, tapered = (each.reshape(len(cube), -1).view(cube.real.dtype) for each in (cube, result))
+    weights = _window(window, length, 2 * cube.shape[2] if axis else 1, rows.dtype)
+    np.multiply(rows, weights if axis else weights[:, None], out=tapered)
+    return np.asarray(scipy.fft.fft(result, axis=axis, overwrite_x=True))
 
 
 def linear_chirp(bandwidth_hz: float, pulse_s: float, sample_rate_hz: float) -> Complexes:
@@ -136,8 +151,7 @@ def holds_beat_tones(cube: Complexes) -> bool:
     if not len(rows) or rows.shape[1] < 2 * _TONE_NEIGHBOURS:
         return False
     with np.errstate(all="ignore"):
-        spectra = scipy.fft.fft(_tapered("hann", rows.astype(complex), axis=1), axis=1)
-        power = (np.abs(spectra) ** 2).mean(axis=(0, 2))
+        power = (np.abs(spectra("hann", rows.astype(complex), axis=1)) ** 2).mean(axis=(0, 2))
         floors = np.full(len(power), np.median(power))
         if (rows != rows.round()).any():  # unlike ADC codes, cells may have a shaped spectrum
             nearby = scipy.ndimage.median_filter(power, _TONE_NEIGHBOURS, mode="wrap")
@@ -158,12 +172,11 @@ def _noise_for_the_notch(profiles: Complexes, weights: Floats) -> Complexes:
     return noise * float(np.median(levels) / np.sqrt(np.log(4)))
 
 
-def _tapered(name: str, cube: Complexes, axis: int, in_place: bool = False) -> Complexes:
-    """Apply a window, to rows of reals: NumPy multiplies those four times as fast as the cube."""
-    rows = np.ascontiguousarray(cube).reshape(len(cube), -1).view(cube.real.dtype)
-    weights = _window(name, cube.shape[axis], 2 * cube.shape[2] if axis else 1, rows.dtype)
-    rows = np.multiply(rows, weights if axis else weights[:, None], out=rows if in_place else None)
-    return rows.view(cube.dtype).reshape(cube.shape)
+@lru_cache(maxsize=8)
+def _fft_tables(length: int) -> tuple[Indices, Complexes]:
+    """The `order` and the `twiddles` of `transform_columns`."""
+    order = np.arange(length).reshape([2] * (length.bit_length() - 1)).T.ravel()
+    return order, np.exp(-2j * np.pi * np.arange(length) / length).astype(np.complex64)
 
 
 @lru_cache(maxsize=8)

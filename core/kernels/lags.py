@@ -85,7 +85,7 @@ def rule_out(
     Cell i is cuts[i], with the whitener whiteners[groups[i]]. A bad cell is never cleared.
     pairs: (pairs, 3), two elements and the index of the lag from the second to the first.
     rotations: (ambiguities, pairs), the factor that each Doppler ambiguity gives each pair.
-    grid: complex64 (blocks, lags, POINTS_AT_ONCE), each lag's phasor at each point; it may be empty.
+    grid: complex64 (blocks, lags, POINTS_AT_ONCE), each lag's phasor at each point, if any.
     curvatures: (lags,), the most that a unit sinusoid can lose on the way to the nearest point.
     """
     channels, open_cells = cuts.shape[1], np.flatnonzero(may_reach.sum(axis=0))

@@ -10,7 +10,7 @@ import numpy as np
 
 from thetamle.core.arrays import Array
 from thetamle.core.kernels.jit import kernel, subkernel
-from thetamle.core.kernels.vectors import coherence, whiten_to_unit
+from thetamle.core.kernels.vectors import coherence, inner, scale_to_unit, whiten_to_unit
 
 _PATH_TOLERANCE_CELLS = 1.5  # what rounding to whole cells leaves of a straight path
 _DOPPLER_BINS_PER_FRAME = 1
@@ -28,6 +28,27 @@ def measure_coherences(
         whiten_to_unit(whitener, firsts[i], direction)
         for k in range(seconds.shape[1]):
             coherences[i, k] = coherence(whitener, direction, seconds[i, k], scratch)
+
+
+@kernel
+def measure_in_beams(cube: Array, nearby: Array, beams: Array, powers: Array) -> None:
+    """Set `powers`, (2, cells, k), to the power in each cell's beam, and in all, of its k `nearby`
+    cells. The first of those sets the scale, and a sample that is not finite counts as 0."""
+    snapshots, beam = cube.reshape((-1, cube.shape[2])), np.empty(cube.shape[2], np.complex128)
+    for i in range(len(nearby)):
+        scale_to_unit(beams[i], beam)
+        per_beam, largest = 1 / inner(beam, beam).real, 0.0
+        for value in snapshots[nearby[i, 0]]:
+            largest = max(largest, abs(value.real), abs(value.imag))
+        for k in range(nearby.shape[1]):
+            snapshot, in_beam, in_all, scale = snapshots[nearby[i, k]], 0j, 0.0, 1 / largest
+            for n in range(len(beam)):
+                value = complex(snapshot[n].real * scale, snapshot[n].imag * scale)
+                if np.isfinite(snapshot[n]):
+                    in_beam += beam[n].conjugate() * value
+                    in_all += value.real**2 + value.imag**2
+            powers[0, i, k] = (in_beam.real**2 + in_beam.imag**2) * per_beam
+            powers[1, i, k] = in_all
 
 
 @subkernel

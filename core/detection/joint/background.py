@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,11 @@ class Background:
     log_ratios: Array
     textures: Indices
 
+    @cached_property
+    def kinds(self) -> Indices:
+        """Each cell's pair of an origin and a texture, as one number."""
+        return self.covariances.cell_origins * Texture.COUNT + self.textures
+
 
 class Maps(NamedTuple):
     """The maps of a frame that censoring needs. Each is (Doppler bins, range cells)."""
@@ -75,7 +81,8 @@ def of_frames(
     pool = np.concatenate([snapshots[:cells], np.zeros_like(snapshots[:1]), snapshots[cells:]])
     has_taps = taps is not None and taps.count > 1
     tiles = Tiles(pool, bins, ranges, has_taps)
-    scale = math.exp(-np.nan_to_num(np.fmin.reduce(tiles.median_log_powers)) / 2)
+    quietest = float(np.fmin.reduce(tiles.median_log_powers))
+    scale = 1.0 if math.isnan(quietest) else math.exp(-quietest / 2)
     correlation.add(_excess_correlation(frames[0], scale * tiles.first_candidate.whiteners[0]))
     correlation_cells = min(1 + correlation.value, JOINT.most_correlation_cells)
     in_window = max(correlation_cells / window.stride, 1.0)
@@ -90,19 +97,19 @@ def of_frames(
     counts = covariances.effective_sample_counts
     powers, outliers = shared.log_powers, shared.outliers.reshape(bins, ranges)
     losses = log_self_whitening(channels, counts).astype(np.float32)
-    powers += np.where(shared.trained, 0, losses[covariances.group])
+    powers += losses.take(covariances.group) * ~shared.trained
     powers = powers.reshape(bins, ranges)
     # Censor again in the bins where the shared covariance was rejected.
-    origins = np.minimum(covariances.origins, Origin.WINDOW)[covariances.group]
-    origins = origins.reshape(bins, ranges)
-    rejected = (origins == Origin.WINDOW).any(axis=1)
+    origins = np.minimum(covariances.cell_origins, Origin.WINDOW).reshape(bins, ranges)
+    of_origins = [origins == each for each in (Origin.COMMON, Origin.TILES, Origin.WINDOW)]
+    rejected = of_origins[Origin.WINDOW].any(axis=1)
     outliers[rejected] = outliers_of(powers[rejected], channels)
 
-    usual = origins == np.bincount(origins.ravel()).argmax()
+    usual = max(of_origins, key=np.count_nonzero)
     log_ratios, roughness, objects = normalise(
         powers, outliers, usual, channels, correlation_cells, taps
     )
-    textures = np.where(origins == Origin.TILES, Texture.MILD, Texture.SMOOTH)
+    textures = np.where(of_origins[Origin.TILES], Texture.MILD, Texture.SMOOTH)
     is_rough = roughness > JOINT.spiky_roughness
     # A small rough region has too few cells to show a tail, and is likelier a group of echoes.
     if np.count_nonzero(is_rough) >= min(JOINT.fewest_spiky_cells, cells / 4):
@@ -173,8 +180,8 @@ def _with_local_windows(
     whiteners, group = shared.whiteners, shared.group
     counts = shared.sample_counts / correlation_cells
     origins, skipped = np.full(len(counts), Origin.TILES), np.zeros(len(group), np.uint8)
-    largest = np.bincount(group + 1, minlength=2)[1:].argmax()
-    origins[largest : largest + 1] = Origin.COMMON  # a slice, since there may be no group
+    if len(origins):
+        origins[shared.sizes.argmax()] = Origin.COMMON
     cells = np.flatnonzero(group == NO_GROUP)
     if len(cells):
         in_window = max(correlation_cells / window.stride, 1.0)
@@ -196,7 +203,8 @@ def _with_local_windows(
         counts = np.append(counts, (window.secondary - estimated.left_out) / in_window)
         local_origins = np.where(local.one_sided, Origin.ONE_SIDED_WINDOW, Origin.WINDOW)
         origins = np.append(origins, local_origins)
-    unknown = np.flatnonzero(np.isnan(shared.log_powers) & (skipped != Skip.SHORT_FRAME))
-    skipped[unknown[~usable(pool[unknown])]] = Skip.BAD_CUT
+    if len(unknown := np.flatnonzero(np.isnan(shared.log_powers))):
+        is_bad = ~usable(pool[unknown]) & (skipped[unknown] != Skip.SHORT_FRAME)
+        skipped[unknown[is_bad]] = Skip.BAD_CUT
     covariances = Covariances(aperture.embedded(whiteners), counts, origins, group, shared.trained)
     return covariances, skipped

@@ -1,7 +1,6 @@
 """One sector's candidates: the cells that were searched, and what has become of each."""
 
 from dataclasses import dataclass, fields
-from enum import IntEnum
 from typing import Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from thetamle.core.arrays import Floats, Indices
 from thetamle.core.detection.joint.search import Searched
 
 
-class Status(IntEnum):
+class Status:
     """What became of a candidate. `PASSED` and all later values are detections."""
 
     BELOW_THRESHOLD = 0
@@ -47,14 +46,14 @@ class Candidates:
     def detected_rows(self) -> Indices:
         return np.flatnonzero(self.status >= Status.PASSED)
 
-    def admit(self, cells: Indices, p_values: Floats, status: Status) -> None:
+    def admit(self, cells: Indices, p_values: Floats, status: int) -> None:
         """Make detections of these cells, on other evidence than their Λ. Each must have a row."""
         rows = self.cells.searchsorted(cells)
         is_new = (self.status[rows] < Status.PASSED) & (self.statistics[rows] > 0)
         self.p_values[rows] = np.fmin(self.p_values[rows], p_values)
         self.status[rows[is_new]], self.thresholds[rows[is_new]] = status, 0
 
-    def reject(self, rows: Indices, status: Status) -> None:
+    def reject(self, rows: Indices, status: int) -> None:
         self.status[rows], self.thresholds[rows] = status, 1
 
     def merged(self, other: Self) -> Self:

@@ -1,7 +1,6 @@
 """What the joint method learns of the clutter, from one frame or from a stream's recent ones."""
 
 import math
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +13,16 @@ from thetamle.core.detection.joint.law import ANCHOR_SHARE, Tail
 from thetamle.core.kernels.quantiles import count_into, histogram_quantiles
 
 
-class Texture(IntEnum):
+class Texture:
     """The classes of clutter. A separate tail is learned for each."""
 
     SMOOTH = 0
     MILD = 1  # like SMOOTH, but the common covariance did not fit it
     SPIKY = 2
+    COUNT = 3
 
 
-KINDS = len(Origin) * len(Texture)
+KINDS = Origin.COUNT * Texture.COUNT
 """Each pair of an origin and a texture has an alignment of its own."""
 
 _MEMORY_FRAMES = 1, 4, 16
@@ -65,12 +65,12 @@ class PowerLaw(NamedTuple):
 class ClutterModel:
     def __init__(self, channels: int, sectors: int) -> None:
         self.channels = channels
-        self._ratios = np.zeros((len(_MEMORY_FRAMES), len(Texture), len(_RATIO_EDGES) - 1))
+        self._ratios = np.zeros((len(_MEMORY_FRAMES), Texture.COUNT, len(_RATIO_EDGES) - 1))
         self.reset_alignments(sectors)
 
     @staticmethod
     def size_bytes(sectors: int) -> int:
-        ratios = len(_MEMORY_FRAMES) * len(Texture) * len(_RATIO_EDGES)
+        ratios = len(_MEMORY_FRAMES) * Texture.COUNT * len(_RATIO_EDGES)
         return 8 * (ratios + sectors * KINDS * len(_ODDS_EDGES))
 
     def reset_alignments(self, sectors: int) -> None:
@@ -93,19 +93,19 @@ class ClutterModel:
 
         shares = [*_SHARES, 1 - JOINT.strong_share]
         order = np.argsort(shares)
-        summaries = np.empty((len(_MEMORY_FRAMES), len(Texture), 1 + len(shares)))
+        summaries = np.empty((len(_MEMORY_FRAMES), Texture.COUNT, 1 + len(shares)))
         histograms = self._ratios.reshape(-1, newest.shape[1])
         found = histogram_quantiles(
             histograms, _RATIO_EDGES, np.sort(shares), np.full(len(histograms), np.inf)
         )
         summaries.reshape(len(found), -1)[:, [0, *(1 + order)]] = found
         laws = []
-        for texture in Texture:
+        for texture in range(Texture.COUNT):
             *shorter, longest = summaries[:, texture].tolist()
             for memory in reversed(range(len(shorter))):
                 if _differ(shorter[memory], longest):
                     self._ratios[memory + 1 :, texture] = self._ratios[memory, texture]
-                    self._odds[:, texture :: len(Texture)] = 0
+                    self._odds[:, texture :: Texture.COUNT] = 0
                     longest = shorter[memory]
             laws.append(self._power_law(*longest))
         return laws

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,13 +19,14 @@ _FIRST_TRY = replace(SCREEN, max_sweeps=100)
 _SECOND_TRY = replace(EXACT, tolerance=SCREEN.tolerance / 10)
 
 
-class Origin(IntEnum):
-    """What a covariance was estimated from."""
+class Origin:
+    """What a covariance was estimated from. This is no enum, which NumPy is slow to take in."""
 
     COMMON = 0  # the frame's largest group of tiles
     TILES = 1  # any other group of tiles
     WINDOW = 2  # a local window, on both sides of a few adjacent cells
     ONE_SIDED_WINDOW = 3  # a local window on one side, near an end of the range axis
+    COUNT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,12 @@ class Covariances:
     group: Indices  # (cells,)
     trained: Booleans  # (cells,): whether the cell is among its own group's snapshots
 
+    @cached_property
+    def cell_origins(self) -> Indices:
+        return self.origins.take(self.group)
+
     def of(self, cells: Indices) -> Complexes:
-        return self.whiteners[self.group[cells]]
+        return self.whiteners.take(self.group[cells], axis=0)
 
 
 def coherences_under(

@@ -12,7 +12,6 @@ from thetamle.core.arrays import (
     Indices,
     as_inputs,
     in_double,
-    unit_scaled,
 )
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import in_decibels, log_noise_quantile
@@ -24,12 +23,7 @@ from thetamle.core.detection.joint.clutter_model import ClutterModel, PowerLaw
 from thetamle.core.detection.joint.covariances import Origin, coherence_at_chance
 from thetamle.core.detection.joint.lasting import PlainPeaks
 from thetamle.core.detection.joint.law import power_chances
-from thetamle.core.detection.joint.ridges import (
-    are_on_a_ridge,
-    shares_beside_spikes,
-    stand_out,
-    with_neighbours,
-)
+from thetamle.core.detection.joint.ridges import Nearby, shares_beside_spikes
 from thetamle.core.detection.joint.search import SectorSearch
 from thetamle.core.detection.joint.thresholds import ThresholdRule
 from thetamle.core.detection.method import Settings
@@ -143,19 +137,19 @@ def _reject_ridges(table: Candidates, frame: PreparedFrame, rule: ThresholdRule)
     """Reject a clutter ridge that leaks past a local window's null. With a two-sided window the
     leak is not a plane wave, but with a one-sided window it can be."""
     covariances, rows = frame.background.covariances, table.detected_rows
-    origins = covariances.origins[covariances.group[table.cells[rows]]]
+    origins = covariances.cell_origins[table.cells[rows]]
     rows, origins = rows[origins >= Origin.WINDOW], origins[origins >= Origin.WINDOW]
     if not len(rows):
         return
     cells = table.cells[rows]
     is_plane = rule.are_plane_waves(cells, table.statistics[rows])
     waves = rule.manifold.steering(table.steering_parameters[rows])
-    beams = np.where(is_plane[:, None], waves, unit_scaled(frame.snapshots[cells]))
-    nearby = with_neighbours(frame.cube, cells)
-    on_ridge = are_on_a_ridge(nearby, beams, rule.pfa)
+    beams = np.where(is_plane[:, None], waves, frame.snapshots[cells])
+    nearby = Nearby.of(frame.cube, cells, beams)
+    on_ridge = nearby.are_on_a_ridge(rule.pfa)
     on_ridge &= ~is_plane | (origins == Origin.ONE_SIDED_WINDOW)
     # Where a ridge fades, the next window has another scale, and so noise can seem strong.
-    on_ridge |= ~is_plane & ~stand_out(nearby)
+    on_ridge |= ~is_plane & ~nearby.stand_out
     table.reject(rows[on_ridge], Status.RIDGE)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from scipy.special import expit, gammaincc, gammaln, logit
 
-from thetamle.core.arrays import Floats
+from thetamle.core.arrays import Floats, Indices
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_noise_quantile
 from thetamle.core.thresholds.law import Law
@@ -24,7 +24,8 @@ _STATISTIC_LOGITS = np.arange(-8.0, 12.01, 0.125)  # the edges of the bins of Λ
 _LOG_RATIOS = np.arange(-12.0, 50.0, 1 / 32)
 _LOG_NOISE = np.arange(-12.0, 6.5, 1 / 128)
 _LENGTH_STEP = 0.35  # of log(1 + L)
-_LENGTHS = np.expm1(_LENGTH_STEP * np.arange(32))  # to beyond the widest array's
+_LOG_LENGTHS = _LENGTH_STEP * np.arange(32)  # to beyond the widest array's
+_LENGTHS = np.expm1(_LOG_LENGTHS)
 _ERRORS, _ERROR_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)  # for a mean over the slope's error
 _LEAST_RATE = 1e-300
 
@@ -123,7 +124,8 @@ def _best_nu(tail: Tail, known: Law, pfa: float, length_index: int) -> float:
     An echo of whitened SNR ρ and purity γ in clutter of power N has T = (γρ + 1) / (ρ + N + ν).
     """
     length_index = min(length_index, len(_LENGTHS) - 1)
-    t = np.array([_law.__wrapped__(tail, known, pfa, nu).thresholds[length_index] for nu in _NUS])
+    masses = _masses(known)[:, length_index]
+    t = _thresholds(np.column_stack([_log_rates(tail, known, nu, masses) for nu in _NUS]), pfa)
     margins = np.maximum(_PURITIES[:, None] - t, 1e-9)
     needed = np.maximum((t * (known.channels + _NUS) - 1) / margins, 1e-3)
     needed[1:] = np.minimum(needed[1:], np.maximum(needed[0], _MOST_IMPURE_SNR))
@@ -134,12 +136,23 @@ def _best_nu(tail: Tail, known: Law, pfa: float, length_index: int) -> float:
 
 @lru_cache(maxsize=256)
 def _law(tail: Tail, known: Law, pfa: float, nu: float) -> JointLaw:
+    log_rates = _log_rates(tail, known, nu, _masses(known))
+    return JointLaw(nu, log_rates, _thresholds(log_rates, pfa))
+
+
+def _log_rates(tail: Tail, known: Law, nu: float, masses: Floats) -> Floats:
     """The rate is a sum over the bins of Λ: the mass of each, times P(r > the r that it needs)."""
-    by_ratio = _log_survival(tail, known.channels)
-    survival = np.interp(_log_needed() + math.log(nu), _LOG_RATIOS, by_ratio)
-    log_rates = np.log(np.maximum(np.exp(survival) @ _masses(known), _LEAST_RATE))
-    logits = [np.interp(-math.log(pfa), -column, _T_LOGITS) for column in log_rates.T]
-    return JointLaw(nu, log_rates, expit(logits))
+    (log_needed, which), by_ratio = _log_needed(), _log_survival(tail, known.channels)
+    survivals = np.exp(np.interp(log_needed + math.log(nu), _LOG_RATIOS, by_ratio))
+    survivals[log_needed == np.inf] = 0  # as good as the least rate, and far quicker to multiply
+    log_rates: Floats = np.log(np.maximum(survivals.take(which) @ masses, _LEAST_RATE))
+    return log_rates
+
+
+def _thresholds(log_rates: Floats, pfa: float) -> Floats:
+    """The T at which each column, (T, columns), falls to `pfa`."""
+    logits = [np.interp(-math.log(pfa), column, _T_LOGITS) for column in -log_rates.T]
+    return np.asarray(expit(logits))
 
 
 @lru_cache(maxsize=8)
@@ -161,13 +174,13 @@ def _log_noise_survival(channels: int) -> Floats:
 
 
 @lru_cache(maxsize=1)
-def _log_needed() -> Floats:
-    """(T, Λ): log(r/ν) at which each Λ reaches each T; infinite where none does."""
+def _log_needed() -> tuple[Floats, Indices]:
+    """log(r/ν) at which each Λ reaches each T, or infinity; and the index, (T, Λ), into those.
+    They are sorted, which makes them quick to look up."""
     middles = np.append((_STATISTIC_LOGITS[1:] + _STATISTIC_LOGITS[:-1]) / 2, np.inf)
     t = expit(_T_LOGITS)[:, None]
     with np.errstate(divide="ignore"):
-        needed: Floats = np.log(t / np.maximum(expit(middles) - t, 0))
-    return needed
+        return np.unique(np.log(t / np.maximum(expit(middles) - t, 0)), return_inverse=True)
 
 
 @lru_cache(maxsize=128)
@@ -177,6 +190,7 @@ def _rates(known: Law) -> Floats:
     return np.column_stack([known.white_rate(edges, length) for length in _LENGTHS])
 
 
+@lru_cache(maxsize=128)
 def _masses(known: Law) -> Floats:
     return np.maximum(-np.diff(_rates(known), axis=0, append=0), 0)
 
@@ -188,4 +202,4 @@ def _log_odds_by_length(rate: float, known: Law) -> Floats:
 
 
 def _at_lengths(values: Floats, lengths: Floats | float) -> Floats:
-    return np.interp(np.log1p(lengths), np.log1p(_LENGTHS), values)
+    return np.interp(np.log1p(lengths), _LOG_LENGTHS, values)

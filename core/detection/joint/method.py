@@ -137,8 +137,7 @@ class Joint(Method[Memory]):
         weight = 1 / memory.correlation_cells
         of_clutter = np.where(clutter, background.log_ratios, np.nan)
         laws = memory.model.learn_powers(of_clutter, background.textures, weight)
-        present = np.flatnonzero(np.bincount(background.textures)).tolist()
-        powers = {texture: laws[texture] for texture in present}
+        powers = {each: law for each, law in enumerate(laws) if each in background.textures}
         strong = strong_clutter(background, powers, clutter)
         plain = plain.take(background.skipped[plain.cells] == TESTED)
         log_powers = maps.log_powers.ravel()
@@ -157,7 +156,7 @@ class Joint(Method[Memory]):
         textures = np.full(of_training.size, Texture.SMOOTH)
         weight = 1.0 if is_renewed else 1 / windows.count
         laws = memory.model.learn_powers(of_training.ravel(), textures, weight)
-        powers = {int(Texture.SMOOTH): laws[Texture.SMOOTH]}
+        powers = {Texture.SMOOTH: laws[Texture.SMOOTH]}
         partial = int(np.count_nonzero((background.skipped == TESTED) & (left_out > 0)))
         strong, plain = np.zeros(len(cuts), bool), PlainPeaks.none()
         return PreparedFrame(
@@ -198,7 +197,7 @@ class Joint(Method[Memory]):
 
 def _gauges(frame: PreparedFrame) -> dict[str, float]:
     background, cells = frame.background, max(len(frame.snapshots), 1)
-    has_window = (background.covariances.origins >= Origin.WINDOW)[background.covariances.group]
+    has_window = background.covariances.cell_origins >= Origin.WINDOW
     return {
         "spikiness": max(each.tail.slope for each in frame.powers.values()),
         "spiky_share": np.count_nonzero(background.textures == Texture.SPIKY) / cells,

@@ -4,6 +4,9 @@ Each spike of such clutter is a plane wave, and repeats the direction of the las
 is evidence of an echo there. A cube is (Doppler bins, range cells, N).
 """
 
+from functools import lru_cache
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from thetamle.core.arrays import (
@@ -12,6 +15,7 @@ from thetamle.core.arrays import (
     Complexes,
     Floats,
     Indices,
+    as_inputs,
     in_double,
     unit_scaled,
     whitened,
@@ -19,8 +23,48 @@ from thetamle.core.arrays import (
 from thetamle.core.constants import JOINT
 from thetamle.core.detection.joint.covariances import Covariances, Origin
 from thetamle.core.detection.joint.normalisation import range_profile
+from thetamle.core.kernels.peaks import measure_in_beams
 
 _NEAREST_CELLS = 8
+_TINY = float(np.finfo(float).tiny)
+
+
+class Nearby(NamedTuple):
+    """The powers of some cells and of their neighbours, (cells, 1 + neighbours), unwhitened."""
+
+    in_beam: Floats
+    in_all: Floats
+    channels: int
+
+    @classmethod
+    def of(cls, cube: Complexes, cells: Indices, beams: Complexes) -> Self:
+        """beams: (cells, N)."""
+        nearby = nearby_cells(cube.shape[1], cells)
+        powers = np.empty((2, *nearby.shape))
+        measure_in_beams(*as_inputs(cube, nearby, in_double(beams)), powers)
+        return cls(powers[0], powers[1], cube.shape[2])
+
+    @property
+    def are_in_the_beam(self) -> Booleans:
+        """Whether the beam's share of the neighbours' power is nearer to 1 than to noise's 1/N."""
+        shares = self.in_beam[:, 1:] / np.maximum(self.in_all[:, 1:], _TINY)
+        return np.asarray(shares.sum(axis=1) > _NEAREST_CELLS * (1 + 1 / self.channels) / 2)
+
+    @property
+    def stand_out(self) -> Booleans:
+        """Whether each cell has twice its neighbours' median power."""
+        ordered, middle = np.sort(self.in_all[:, 1:]), _NEAREST_CELLS // 2
+        return np.asarray(self.in_all[:, 0] > ordered[:, middle - 1] + ordered[:, middle])
+
+    def are_on_a_ridge(self, pfa: float) -> Booleans:
+        """Whether each cell is only a spike of the clutter in its beam.
+
+        A window that lies to one side cannot show where a drifting ridge has got to, so the ridge
+        gets past the null. A fixed beam is too wide to notice that drift, and CFAR in it is sound.
+        """
+        threshold = (0.25 / pfa) ** (1 / JOINT.heaviest_tail_index) / _NEAREST_CELLS
+        is_spike = self.in_beam[:, 0] < threshold * self.in_beam[:, 1:].sum(axis=1)
+        return np.asarray(is_spike & self.are_in_the_beam)
 
 
 def is_along_clutter(cube: Complexes, covariances: Covariances, cells: Indices) -> Booleans:
@@ -28,33 +72,17 @@ def is_along_clutter(cube: Complexes, covariances: Covariances, cells: Indices) 
     covariance weakens the cell more than it weakens the clutter as a whole."""
     if not len(cells):
         return np.zeros(0, bool)
-    snapshots = with_neighbours(cube, cells)
-    own = unit_scaled(snapshots[:, 0])
+    own = unit_scaled(cube.reshape(-1, cube.shape[2])[cells])
     after = whitened(covariances.of(cells), own)
     is_weakened = np.vecdot(own, own).real > JOINT.clutter_gain * np.vecdot(after, after).real
     # A local window may have nulled the other echoes of a crowd.
-    is_weakened &= covariances.origins[covariances.group[cells]] < Origin.WINDOW
-    along: Booleans = is_weakened | _is_in_main_beam(own, snapshots[:, 1:])
+    is_weakened &= covariances.cell_origins[cells] < Origin.WINDOW
+    along: Booleans = is_weakened | Nearby.of(cube, cells, own).are_in_the_beam
     return along
 
 
 def have_their_neighbours_direction(cube: Complexes, cells: Indices) -> Booleans:
-    snapshots = with_neighbours(cube, cells)
-    return _is_in_main_beam(snapshots[:, 0], snapshots[:, 1:])
-
-
-def are_on_a_ridge(snapshots: Complexes, beams: Complexes, pfa: float) -> Booleans:
-    """Whether each cell is only a spike of the clutter in its beam.
-
-    `snapshots` are from `with_neighbours`. beams: (cells, N).
-    A window that lies to one side cannot show where a drifting ridge has got to, so the ridge gets
-    past the null. A fixed beam is far too wide to notice that drift, and CFAR in it is sound.
-    """
-    in_beam = np.abs(np.vecdot(beams[:, None], snapshots)) ** 2
-    threshold = (0.25 / pfa) ** (1 / JOINT.heaviest_tail_index)
-    is_spike = in_beam[:, 0] < threshold * in_beam[:, 1:].mean(axis=1)
-    on_ridge: Booleans = is_spike & _is_in_main_beam(beams, snapshots[:, 1:])
-    return on_ridge
+    return Nearby.of(cube, cells, cube.reshape(-1, cube.shape[2])[cells]).are_in_the_beam
 
 
 def shares_beside_spikes(
@@ -80,30 +108,15 @@ def shares_beside_spikes(
     return shares
 
 
-def stand_out(snapshots: Complexes) -> Booleans:
-    """Whether each cell has twice its neighbours' unwhitened power. See `with_neighbours`."""
-    powers = np.vecdot(snapshots, snapshots).real
-    return np.asarray(powers[:, 0] > 2 * np.median(powers[:, 1:], axis=1))
+def nearby_cells(ranges: int, cells: Indices) -> Indices:
+    """(cells, 1 + neighbours): each cell, and the nearest beyond the guard toward the middle."""
+    columns = cells % ranges
+    return (cells - columns)[:, None] + _nearby_columns(ranges)[columns]
 
 
-def with_neighbours(cube: Complexes, cells: Indices) -> Complexes:
-    """(cells, 1 + neighbours, N): each cell, and the nearest beyond the guard toward the middle."""
-    ranges = cube.shape[1]
-    rows, columns = np.divmod(cells, ranges)
+@lru_cache(maxsize=8)
+def _nearby_columns(ranges: int) -> Indices:
+    columns = np.arange(ranges)[:, None]
     steps = np.append(0, JOINT.cfar_guard_cells + 1 + np.arange(_NEAREST_CELLS))
-    inward = np.where(2 * columns < ranges, 1, -1)
-    near = (columns[:, None] + inward[:, None] * steps).clip(0, ranges - 1)
-    snapshots = in_double(cube[rows[:, None], near])
-    parts = snapshots.view(float)  # real arithmetic is far quicker
-    parts[~np.isfinite(parts)] = 0
-    parts /= np.abs(parts[:, :1]).max(axis=2, keepdims=True)
-    return snapshots
-
-
-def _is_in_main_beam(beams: Complexes, neighbours: Complexes) -> Booleans:
-    """Whether each beam's share of its neighbours' power is nearer to 1 than to noise's 1/N."""
-    in_beam = np.abs(np.vecdot(beams[:, None], neighbours)) ** 2
-    in_all = np.vecdot(beams, beams).real[:, None] * np.vecdot(neighbours, neighbours).real
-    shares = in_beam / np.maximum(in_all, np.finfo(float).tiny)
-    is_most: Booleans = shares.sum(axis=1) > _NEAREST_CELLS * (1 + 1 / beams.shape[1]) / 2
-    return is_most
+    near: Indices = (columns + np.where(2 * columns < ranges, steps, -steps)).clip(0, ranges - 1)
+    return near

@@ -48,7 +48,7 @@ class ThresholdRule:
         lengths = manifold.lengths(background.covariances.whiteners, np.float32)
         lengths[np.isnan(lengths)] = manifold.white.length  # no tested cell has such a covariance
         usual_length = _mean_length(lengths, background)
-        laws, log_nus = {}, np.full(len(Texture), np.inf)
+        laws, log_nus = {}, np.full(Texture.COUNT, np.inf)
         for texture, power in powers.items():
             laws[texture] = law_for(power.tail, known, pfa, usual_length)
             log_nus[texture] = math.log(laws[texture].nu) + power.log_scale
@@ -59,7 +59,7 @@ class ThresholdRule:
         least = self.log_nus.astype(np.float32)
         for texture, law in self.laws.items():
             least[texture] += logit(law.threshold(self.lengths.min(initial=np.inf)))
-        return self.background.log_ratios > least[self.background.textures]
+        return self.background.log_ratios > least.take(self.background.textures)
 
     def aligned(
         self, model: ClutterModel, sector: int, cells: Indices, statistics: Floats, weight: float
@@ -77,7 +77,7 @@ class ThresholdRule:
         excesses = model.learn_alignments(sector, log_odds, self._kinds(cells), weight, reach)
         # Extrapolate the alignment from the strong cells to the far tail, where the alarms are.
         decades = max(math.log10(JOINT.strong_share * JOINT.aligned_rate / self.pfa), 0)
-        is_shared = np.arange(KINDS) < Origin.WINDOW * len(Texture)
+        is_shared = np.arange(KINDS) < Origin.WINDOW * Texture.COUNT
         growths = np.where(is_shared, JOINT.shared_growth, JOINT.window_growth)
         growing = np.minimum(excesses, np.where(is_shared, 1, JOINT.window_saturation))
         return replace(self, alignments=excesses + growths * decades * growing)
@@ -109,7 +109,7 @@ class ThresholdRule:
         """For each covariance, the factor that converts odds to the law's in its worst texture."""
         covariances = self.background.covariances
         losses = estimation_losses(self.known.channels, covariances.effective_sample_counts)
-        alignments = self.alignments.reshape(-1, len(Texture))[:, [*self.laws]].max(axis=1)
+        alignments = self.alignments.reshape(-1, Texture.COUNT)[:, [*self.laws]].max(axis=1)
         factors: Floats = losses * np.exp(-alignments[covariances.origins])
         return factors
 
@@ -135,6 +135,8 @@ class ThresholdRule:
     def _by_texture(
         self, method: Callable[..., Floats], cells: Indices, *columns: Floats
     ) -> Floats:
+        if len(self.laws) == 1:
+            return method(*self.laws.values(), *columns)
         values, textures = np.empty(len(cells)), self.background.textures[cells]
         for texture, law in self.laws.items():
             alike = textures == texture
@@ -164,24 +166,19 @@ class ThresholdRule:
         return covariances.effective_sample_counts[covariances.group[cells]]
 
     def _kinds(self, cells: Indices) -> Indices:
-        covariances = self.background.covariances
-        origins = covariances.origins[covariances.group[cells]]
-        return origins * len(Texture) + self.background.textures[cells]
+        return self.background.kinds[cells]
 
 
 def strong_clutter(
     background: Background, powers: dict[int, PowerLaw], clutter: Booleans
 ) -> Booleans:
     """The cells to learn the alignment from. Under the common covariance, noise has none."""
-    least = np.full((len(Origin), len(Texture)), np.inf, np.float32)
+    least = np.full((Origin.COUNT, Texture.COUNT), np.inf, np.float32)
     for texture, power in powers.items():
         least[:, texture] = power.log_strong
         if power.tail.slope < JOINT.textured_slope:
             least[Origin.COMMON, texture] = np.inf
-    covariances = background.covariances
-    origins = covariances.origins[covariances.group]
-    kinds = origins * len(Texture) + background.textures
-    strong: Booleans = background.log_ratios > least.take(kinds)
+    strong: Booleans = background.log_ratios > least.take(background.kinds)
     return strong & clutter
 
 

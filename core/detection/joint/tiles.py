@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Indices, read_only
+from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Floats, Indices, read_only
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_powers, powers_and_scatters, quantiles
 from thetamle.core.covariance.tyler import estimate, estimate_pooled
@@ -30,6 +30,7 @@ _CLEAN_SHARE = 0.97  # a candidate with a smaller share of clean training cells 
 class SharedGroups(NamedTuple):
     whiteners: Complexes  # (groups, N, N)
     sample_counts: Indices  # (groups,)
+    sizes: Floats  # (groups,): the cells in each
     group: Indices  # (cells,): NO_GROUP where no candidate fitted
     trained: Booleans  # (cells,)
     outliers: Booleans  # (cells,): censored from all training
@@ -50,6 +51,8 @@ class Tiles:
         self._blank, self._channels = bins * ranges, pool.shape[1]
         self._members = _tiling(bins, ranges, JOINT.tile_cells)
         self._rows = self._members[:, 0] // ranges
+        self._sizes = np.diff(self._members[:, 0], append=self._blank)
+        self._tile_group = np.full(len(self._members), NO_GROUP)
         self._unsettled = np.ones(len(self._members), bool)
         self._whiteners = [np.empty((0, self._channels, self._channels), complex)]
         self._sample_counts = [np.empty(0, np.int64)]
@@ -81,8 +84,10 @@ class Tiles:
                 least_share = JOINT.least_fitting_share
                 self._try(labels, self._estimate(labels), correlation_cells, fewest, least_share)
 
+        whiteners = np.concatenate(self._whiteners)
         return SharedGroups(
-            whiteners=np.concatenate(self._whiteners),
+            whiteners=whiteners,
+            sizes=np.bincount(self._tile_group + 1, self._sizes, 1 + len(whiteners))[1:],
             sample_counts=np.concatenate(self._sample_counts),
             group=self._group[:-1],
             trained=self._trained[:-1],
@@ -147,12 +152,12 @@ class Tiles:
     ) -> None:
         """Give each labelled tile its candidate covariance, if that whitens the tile."""
         tiles = np.flatnonzero(self._unsettled & (labels != NO_GROUP))
-        groups, cells = labels[tiles], self._members[tiles]
+        groups = labels[tiles]
         scatters = self._whiten(tiles, candidate.whiteners, groups)
         trained = np.zeros(self._blank + 1, bool)
         trained[candidate.training] = True
-        counted = np.isfinite(self._log_powers[cells]) & ~self._outliers[cells]
-        tested, both = counted.sum(axis=1), (counted & trained[cells]).sum(axis=1)
+        counted = np.isfinite(self._log_powers) & ~self._outliers
+        tested, both = self._count_in(tiles, counted), self._count_in(tiles, counted & trained)
         sample_counts = (candidate.training != self._blank).sum(axis=1)
         counts = np.array([tested, both, sample_counts[groups]])
 
@@ -172,7 +177,7 @@ class Tiles:
         if (np.bincount(groups, both * fits)[kept] >= _CLEAN_SHARE * sample_counts[kept]).all():
             candidate = CandidateCovariance._make(each[kept] for each in candidate)
         else:  # estimate again, without the new outliers and the tiles that did not fit
-            candidate, cells = self._estimate(labels), cells[fits]
+            candidate, cells = self._estimate(labels), self._members[fitting]
             sets = self._sets(cells)
             self._log_powers[cells] = log_powers(sets, candidate.whiteners, labels[fitting])
         self._settle(labels, candidate)
@@ -182,12 +187,15 @@ class Tiles:
         cells = self._members[tiles]
         powers, scatters = powers_and_scatters(self._sets(cells), whiteners, groups)
         self._log_powers[cells] = powers
-        rows = np.bincount(self._rows[tiles]).nonzero()[0]
-        outliers = np.zeros(self._blank + 1, bool)
+        rows, is_whitened = (
+            np.bincount(self._rows[tiles]).nonzero()[0],
+            np.zeros(len(self._rows), bool),
+        )
+        is_whitened[tiles], outliers = True, np.zeros((self._bins, self._ranges), bool)
         of_rows = self._log_powers[:-1].reshape(self._bins, -1)[rows]
-        outliers[:-1].reshape(self._bins, -1)[rows] = outliers_of(of_rows, self._channels)
-        self._outliers[cells] = outliers[cells]
-        again = np.flatnonzero(self._outliers[cells].any(axis=1))
+        outliers[rows] = outliers_of(of_rows, self._channels)
+        np.copyto(self._outliers[:-1], outliers.ravel(), where=is_whitened.repeat(self._sizes))
+        again = np.flatnonzero(self._count_in(tiles, self._outliers))
         rest = np.where(self._outliers[cells[again]], self._blank, cells[again])
         _, scatters[again] = powers_and_scatters(self._sets(rest), whiteners, groups[again])
         return scatters
@@ -195,12 +203,17 @@ class Tiles:
     def _settle(self, labels: Indices, candidate: CandidateCovariance) -> None:
         sound = np.isfinite(candidate.whiteners[:, 0, 0])
         tiles = np.flatnonzero((labels != NO_GROUP) & sound[labels])
-        self._group[self._members[tiles]] = labels[tiles, None] + sum(map(len, self._whiteners))
+        self._tile_group[tiles] = labels[tiles] + sum(map(len, self._whiteners))
+        self._group[:-1] = self._tile_group.repeat(self._sizes)
         self._unsettled[tiles] = False
         training = candidate.training[sound]
         self._trained[training] = self._group[training] != NO_GROUP
         self._whiteners.append(candidate.whiteners)
         self._sample_counts.append(np.isfinite(self._log_powers[candidate.training]).sum(axis=1))
+
+    def _count_in(self, tiles: Indices, marked: Booleans) -> Indices:
+        counts = np.add.reduceat(marked[:-1].view(np.uint8), self._members[:, 0], dtype=np.uint8)
+        return np.asarray(counts[tiles], np.int64)
 
     def _sets(self, members: Indices) -> Secondary:
         return Secondary.listed(self._pool, members)

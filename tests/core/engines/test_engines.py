@@ -191,13 +191,13 @@ def test_kernels_point_saves_scs_half_its_iterations(monkeypatch):
 @pytest.mark.parametrize("scene", [{}, {"interferers": [(1.0, 60)]}])
 def test_no_result_rests_on_the_direct_engines_word(monkeypatch, error_rad, scene):
     """Otherwise the audit would only ever confirm the guess that it was given."""
-    propose = sdp._proposed_peaks
+    propose = sdp.proposed_peaks
 
     def wrongly(*arguments):
         peaks = propose(*arguments)
         return peaks - error_rad * np.sign(peaks - PAPER.theta)
 
-    monkeypatch.setattr(sdp, "_proposed_peaks", wrongly)
+    monkeypatch.setattr(sdp, "proposed_peaks", wrongly)
     cuts, secondary = oracle.cells(6, 10, **scene)
     result = exact(PAPER, "sdp").test(cuts, secondary)
     assert result.solves["kernel", "solved"] < 10
