@@ -14,6 +14,7 @@ from thetamle.daemon.transport.backlog import Backlog
 
 _MOST_WORKERS = 4096
 _POLL_S, _GRACE_S = 0.5, 2.0
+_SURVEY_S = 2.0  # asking the scheduler costs as much processor time as a frame
 
 
 def dispatch(
@@ -45,7 +46,7 @@ def dispatch(
                     for arrival in arrivals:
                         ledger.drop("cluster", arrival.topic, trouble)
                 publisher.tend()
-                stopping.wait(_POLL_S)
+                stopping.wait(_POLL_S if trouble else _SURVEY_S)
             wait(feeders, _GRACE_S)
         finally:
             streams.close()

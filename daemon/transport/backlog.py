@@ -20,6 +20,8 @@ BATCH_FRAMES = 512
 _OVERHEAD_BYTES = 4096  # charged for each frame, so that tiny ones are bounded in number too
 _BATCH_CELLS = 1024
 
+Wants = Callable[[str], bool]  # whether a thread takes the frames of this topic
+
 
 class Arrival(NamedTuple):
     topic: str
@@ -40,7 +42,9 @@ class Backlog:
         self._limit_bytes, self._patience_s = limit_bytes, patience_s
         self._on_dropped, self._clock = on_dropped, clock
         self._arrivals: deque[Arrival] = deque()
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()
+        self._taken = threading.Condition(self._lock)
+        self._takers: dict[threading.Condition, Wants] = {}  # each is woken only for its own topics
         self._overloaded = False
         self.size_bytes = 0
 
@@ -49,21 +53,24 @@ class Backlog:
 
     def put(self, arrivals: Sequence[Arrival]) -> None:
         """Add one frame or more, which may push out older ones."""
-        with self._changed:
+        with self._lock:
             self._arrivals.extend(arrivals)
             self.size_bytes += _charge(arrivals)
             behind = self._oldest_wait_s > self._patience_s
             self._overloaded |= len(self) > 1 and (behind or self.size_bytes > self._limit_bytes)
             self._shed()
-            self._changed.notify_all()
+            topics = dict.fromkeys(each.topic for each in arrivals)
+            for arrived, wants in self._takers.items():
+                if any(map(wants, topics)):
+                    arrived.notify()
 
     def wait_for_room(self, arrival: Arrival, timeout_s: float) -> bool:
         """Wait up to `timeout_s` until the frame would fit, and return whether it does."""
         most = self._limit_bytes - _charge([arrival])
-        with self._changed:
-            return self._changed.wait_for(lambda: self.size_bytes <= max(most, 0), timeout_s)
+        with self._lock:
+            return self._taken.wait_for(lambda: self.size_bytes <= max(most, 0), timeout_s)
 
-    def get(self, timeout_s: float, wants: Callable[[str], bool] = lambda _: True) -> list[Arrival]:
+    def get(self, timeout_s: float, wants: Wants = lambda _: True) -> list[Arrival]:
         """Take the oldest frame of the topics that the caller `wants`.
 
         Small frames with their own secondary data come as a batch.
@@ -77,12 +84,14 @@ class Backlog:
                 else:
                     refused.add(arrival.topic)
 
-        with self._changed:
+        with self._lock:
             self._overloaded &= bool(self._arrivals)
-            if not self._changed.wait_for(lambda: any(wanted()), timeout_s):
-                return []
+            arrived = threading.Condition(self._lock)
+            self._takers[arrived] = wants
+            arrived.wait_for(lambda: any(wanted()), timeout_s)
+            del self._takers[arrived]
             self._shed()
-            self._changed.notify_all()
+            self._taken.notify_all()
             cells = itertools.accumulate(_cells_in_a_batch(each.frame) for each in wanted())
             count = sum(1 for _ in itertools.takewhile(_BATCH_CELLS.__ge__, cells))
             taken = [*itertools.islice(wanted(), min(max(count, 1), BATCH_FRAMES))]

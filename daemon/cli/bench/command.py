@@ -21,8 +21,9 @@ from thetamle.daemon import posix
 from thetamle.daemon.cli import options
 from thetamle.daemon.cli.bench.child import child_daemon
 from thetamle.daemon.cli.bench.trials import Trials
+from thetamle.daemon.cli.bench.worst_frame import RestartingPublisher, time_frames, with_a_burst
 from thetamle.daemon.cli.kernels import load_kernels
-from thetamle.daemon.client import Publisher, Subscriber
+from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import ANY_PORT, Config
 from thetamle.daemon.monitoring.losses import Ledger
@@ -95,7 +96,8 @@ def bench(
     shape = " × ".join(map(str, frames[0].snapshots.shape))
     _say("Frames", f"{shape}: {tested:,} cells; K = {settings.window.secondary}, {source}")
     _say("One thread", f"{tested / frame_s:,.0f} cells a second, without sockets")
-    _time_daemon(settings, frames, tested, seconds, workers)
+    burst = with_a_burst(scene, is_raw=settings.front_end.transform is not None)
+    _time_daemon(settings, frames, burst, tested, seconds, workers)
     if compare:
         _compare(settings, frames, seconds)
         with posix.on_one_core():
@@ -132,15 +134,15 @@ def _time_pipeline(settings: Config, frames: list[Frame], seconds: float) -> tup
 
 
 def _time_daemon(
-    settings: Config, frames: list[Frame], tested: int, seconds: float, workers: str
+    settings: Config, frames: list[Frame], burst: Frame, tested: int, seconds: float, workers: str
 ) -> None:
     with (
-        Publisher(f"tcp://{ANY_PORT}", "bench", queue_frames=64) as front_end,
+        RestartingPublisher(f"tcp://{ANY_PORT}", "bench", queue_frames=64) as front_end,
         child_daemon(settings, front_end.endpoint) as (output, pid),
         Subscriber(output) as reader,
     ):
         trials = Trials(frames, front_end, reader)
-        trials.warm_up(len(frames))
+        first_s = trials.warm_up(len(frames))
         flat_out_hz = trials.flat_out_hz(seconds)
         _say("Daemon", f"{flat_out_hz * tested:,.0f} cells a second, over TCP, on {workers}")
         rate_hz = trials.sustained_hz(flat_out_hz, seconds)
@@ -149,6 +151,15 @@ def _time_daemon(
         median, p90, p99 = 1e3 * np.percentile(latencies_s, [50, 90, 99])
         percentiles = f"median {median:.1f} ms, 90% {p90:.1f} ms, 99% {p99:.1f} ms"
         _say("Latency", f"{percentiles}, of {len(latencies_s)} frames at half that rate")
+        steady = round(flat_out_hz * seconds)
+        usual_s, worst_s, event = time_frames(trials, front_end, frames, burst, steady)
+        _say("Usual frame", f"{1e3 * usual_s:.1f} ms, with no other frame waiting")
+        _say("Worst frame", f"{1e3 * worst_s:.1f} ms, {event}")
+        _say("First frames", f"{1e3 * first_s:.1f} ms at most, once after the daemon starts")
+        planned_hz = min(1 / worst_s, rate_hz)
+        _say(
+            "Plan for", f"{planned_hz:,.1f} frames a second, so that the worst one delays no other"
+        )
         if peak_bytes := posix.peak_memory_bytes(pid):
             _say("Memory", f"{peak_bytes / 1e6:.0f} MB at its peak")
 

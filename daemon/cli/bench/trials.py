@@ -37,12 +37,20 @@ class Trials:
     def __init__(self, frames: Sequence[Frame], front_end: Publisher, reader: Subscriber) -> None:
         self._frames, self._front_end, self._reader = itertools.cycle(frames), front_end, reader
 
-    def warm_up(self, frames: int) -> None:
-        """Fill the windows. The first reports may come before the reader has subscribed."""
+    def warm_up(self, frames: int) -> float:
+        """Fill the windows, and return the longest time that one of those frames took."""
         self._front_end.wait_for_subscriber(_PATIENCE_S)
-        time.sleep(0.2)
-        for _ in range(frames):
-            self._await(self._send())
+        time.sleep(0.2)  # or the first reports might come before the reader has subscribed
+        return max(self.one_at_a_time_s([next(self._frames) for _ in range(frames)]))
+
+    def one_at_a_time_s(self, frames: Sequence[Frame]) -> list[float]:
+        """Time each frame from its sending to its report."""
+        times_s = []
+        for frame in frames:
+            sent_s = time.perf_counter()
+            self._await(self._front_end.send(frame.snapshots, frame.secondary))
+            times_s.append(time.perf_counter() - sent_s)
+        return times_s
 
     def flat_out_hz(self, seconds: float) -> float:
         for _ in range(_IN_FLIGHT):
