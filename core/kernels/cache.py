@@ -78,7 +78,7 @@ class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
         super().save(key, (zlib.crc32(packed), packed))
 
     def load(self, key: object) -> object:
-        level, text = logging.INFO, "compiling the kernels, which takes about a minute"
+        level, text = logging.INFO, "compiling the kernels, which takes up to a minute"
         try:
             if (data := self._checked(key)) is not None:
                 return data

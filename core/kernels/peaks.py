@@ -127,7 +127,8 @@ def mark_skirts(log_ratios: Array, peaks: Array, floor: float, marked: Array) ->
     """Mark every cell that is reached downhill from these peaks, to the first under `floor`."""
     bins, ranges = log_ratios.shape
     stack, size = np.empty(log_ratios.size + len(peaks), np.int64), len(peaks)
-    stack[:size] = peaks
+    for n in range(size):  # assigning a slice would take two seconds longer to compile
+        stack[n] = peaks[n]
     stacked = np.zeros(log_ratios.shape, np.bool_)
     while size:
         size -= 1
@@ -213,7 +214,7 @@ def _first_steps(index: Array, row: int, column: int, ages: int, fastest: int) -
                         continue
                     for across in range(-reach, reach + 1):
                         if index[age - 1, (row + across) % bins, column + along] >= 0:
-                            steps[count] = age, across, along
+                            steps[count, 0], steps[count, 1], steps[count, 2] = age, across, along
                             count += 1
     return steps[:count]
 

@@ -12,6 +12,7 @@ import typer
 
 from thetamle.core.checks import require
 from thetamle.core.messages import Report
+from thetamle.core.warm_up import Needs
 from thetamle.daemon.cli import options, reading, signals
 from thetamle.daemon.cli.kernels import load_kernels
 from thetamle.daemon.cli.printing import Printer, TrackTally, discard_output, tracks_to_list
@@ -141,6 +142,7 @@ def _with_kernels_loaded(arrivals: Iterable[Arrival], settings: Config) -> Itera
     """Load the kernels only once there is a frame, so that a bad file is refused at once."""
     for count, arrival in enumerate(arrivals):
         if not count:
-            load_kernels(settings.tracks.enabled)
+            is_double = arrival.frame.snapshots.dtype == complex
+            load_kernels(Needs.of(settings.chain_settings(), audits=False, complex128=is_double))
             interpreter.settle()
         yield arrival

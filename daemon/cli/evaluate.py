@@ -15,6 +15,7 @@ import typer
 
 from thetamle.core.checks import SettingError, require
 from thetamle.core.detection.workers import usable_cores
+from thetamle.core.warm_up import Needs
 from thetamle.core.windows.secondary import require_enough_secondary
 from thetamle.daemon.cli import options
 from thetamle.daemon.cli.kernels import load_kernels
@@ -204,7 +205,7 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
 
 @contextmanager
 def _running(seed: int, settings: Config, with_tracks: bool) -> Iterator[Runner]:
-    load_kernels(with_tracks=with_tracks)
+    load_kernels(Needs(tracks=with_tracks, sdp=False))
     with open_cluster(settings) as cluster, progress_bar() as advance:
         threads = settings.detector.threads or usable_cores()
         yield Runner(seed, threads, advance, elsewhere=cluster.run if cluster else None)

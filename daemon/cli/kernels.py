@@ -2,38 +2,45 @@
 
 import logging
 import os
-import subprocess
 import sys
 import threading
+from contextlib import ExitStack
+from subprocess import PIPE, Popen
 from typing import Any
 
 from numba.core import event
 
+from thetamle.core.detection.workers import usable_cores
 from thetamle.core.kernels import jit
-from thetamle.core.warm_up import compile_kernels
+from thetamle.core.warm_up import Needs, compile_kernels
 
 _log = logging.getLogger(__name__)
 
-_COMPILE = f"from {__name__} import compile_kernels_for_parent as run; run({{}})"
+_COMPILE = f"from {__name__} import Needs, compile_kernels_for_parent as run; run({{}}, {{}})"
 
 
-def load_kernels(with_tracks: bool) -> None:
-    """A child process fills an empty cache, since the compiler never gives its 90 MB back."""
+def load_kernels(needs: Needs) -> None:
+    """Child processes fill an empty cache, since the compiler never gives its 90 MB back."""
     if jit.uncached:
-        _log.info("compiling the kernels, which takes about a minute, and cannot be cached")
-        compile_kernels(with_tracks)
+        _log.info("compiling the kernels, which takes up to a minute, and cannot be cached")
+        compile_kernels(needs)
         return
     try:
         with event.install_listener("numba:compile", _RefuseToCompile()):
-            compile_kernels(with_tracks)
+            compile_kernels(needs)
     except _NotCachedError:
-        command = [sys.executable, "-P", "-c", _COMPILE.format(with_tracks)]
-        with subprocess.Popen(command, stdin=subprocess.PIPE) as child:
-            child.wait()
-        compile_kernels(with_tracks)
+        with ExitStack() as children:
+            directions = (False, True)[: usable_cores()]
+            commands = (
+                [sys.executable, "-P", "-c", _COMPILE.format(needs, each)] for each in directions
+            )
+            started = [children.enter_context(Popen(each, stdin=PIPE)) for each in commands]
+            for child in started:
+                child.wait()
+        compile_kernels(needs)
 
 
-def compile_kernels_for_parent(with_tracks: bool) -> None:
+def compile_kernels_for_parent(needs: Needs, backward: bool) -> None:
     """Run in the child. It exits when its standard input closes, as it does if the parent ends."""
 
     def end_with_parent() -> None:
@@ -42,7 +49,7 @@ def compile_kernels_for_parent(with_tracks: bool) -> None:
 
     logging.disable()  # the parent has said why it waits
     threading.Thread(target=end_with_parent, daemon=True).start()
-    compile_kernels(with_tracks)
+    compile_kernels(needs, backward)
 
 
 class _NotCachedError(Exception):

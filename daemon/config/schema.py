@@ -20,6 +20,7 @@ from thetamle.core.geometry.sector import FULL_CIRCLE, edges
 from thetamle.core.messages import MAX_TOPIC_BYTES
 from thetamle.core.processor import ChainSettings
 from thetamle.core.tracks.tracker import TrackSettings
+from thetamle.core.warm_up import Needs
 from thetamle.core.windows.secondary import require_enough_secondary
 from thetamle.daemon.config.array import AntennaArray, Installation, installation_of
 from thetamle.daemon.config.files import FileSettings
@@ -328,6 +329,12 @@ class Config:
     def manifolds(self, aperture: Aperture) -> dict[str, Manifold]:
         sectors, spacing = self.build_sectors(), self.installation.spacing_wavelengths
         return {name: manifold_of(each, aperture, spacing) for name, each in sectors.items()}
+
+    @property
+    def kernel_needs(self) -> Needs:
+        """Those of a daemon with these settings. Only the wire format can bring complex128."""
+        audits = self.detector.audit_cpu_share > 0
+        return Needs.of(self.chain_settings(), audits, complex128=self.input.kind == "zmq")
 
     def chain_settings(self) -> ChainSettings:
         sectors = self._named_sectors.items()

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from thetamle.core.detection.workers import Outcome
 from thetamle.core.kernels.fingerprint import fingerprint
-from thetamle.core.warm_up import compile_kernels
+from thetamle.core.warm_up import Needs, compile_kernels
 from thetamle.daemon.monitoring.losses import Ledger
 
 Item = TypeVar("Item")
@@ -79,7 +79,7 @@ class Admissions:
 
 async def _prepare(wanted: str, with_tracks: bool) -> None:
     _require_build(wanted)
-    await asyncio.to_thread(compile_kernels, with_tracks)
+    await asyncio.to_thread(compile_kernels, Needs(tracks=with_tracks))
 
 
 def _require_build(wanted: str) -> None:

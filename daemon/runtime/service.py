@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Self
 
-from thetamle.core.warm_up import compile_kernels
+from thetamle.core.warm_up import Needs, compile_kernels
 from thetamle.daemon import posix
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.console import Console
@@ -51,7 +51,7 @@ class Service:
             self._remote = RemoteStreams(self._cluster, config, self.ledger, is_live=True)
         self._intake = Intake(self.ledger, config.limits, link.silence_s)
         self._waits_for_room = link.overload == "wait"
-        self._has_tracks = config.tracks.enabled
+        self._kernel_needs = config.kernel_needs
         patience_s = math.inf if self._waits_for_room else link.max_wait_s
         self._backlog = Backlog(link.queue_bytes, self._count_overload, patience_s)
         self._metrics.queue_bytes.set_function(lambda: self._backlog.size_bytes)
@@ -70,10 +70,10 @@ class Service:
     def failed(self) -> bool:
         return self._supervisor.failed
 
-    def start(self, load_kernels: Callable[[bool], None] = compile_kernels) -> None:
+    def start(self, load_kernels: Callable[[Needs], None] = compile_kernels) -> None:
         # Receiving comes first, since ZeroMQ's own queue has no limit in bytes.
         self._supervisor.spawn("receive", self._receive, lambda: self._receive_loops)
-        load_kernels(self._has_tracks)
+        load_kernels(self._kernel_needs)
         if self._cluster:
             try:
                 _log.info("the cluster has %d worker(s)", len(self._cluster.workers()))

@@ -89,7 +89,7 @@ def bench(
     window = settings.window
     filling = math.ceil(window.secondary / secondary) if secondary else window.frames
     frames = [simulate(scene, 0, seq)[0] for seq in range(filling + 2)]
-    load_kernels(settings.tracks.enabled)
+    load_kernels(settings.kernel_needs)
 
     tested, frame_s = _time_pipeline(settings, frames, seconds)
     source = f"{secondary} new in each message" if secondary else "from the frame"

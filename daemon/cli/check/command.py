@@ -66,7 +66,7 @@ def check(
         _print(findings_of_the_settings(settings))  # exits with 0, so that a reload can go ahead
         return
     capture = _capture_file(file, settings) if file else _capture_input(settings, seconds)
-    load_kernels(settings.tracks.enabled)
+    load_kernels(settings.kernel_needs)
 
     problems = _print(findings(settings, capture))
     verdict = f"{problems} problem(s), marked with !." if problems else "No problems found."

@@ -69,7 +69,7 @@ def demo(
         reader = stack.enter_context(Subscriber(service.output.endpoint))
         if not all(end.wait_for_subscriber(PATIENCE_S) for end in (front_end, service.output)):
             raise TimeoutError("the demo's sockets did not connect on 127.0.0.1")
-        service.start(load_kernels)
+        service.start(lambda needs: load_kernels(needs._replace(complex128=False)))
         signals.on_stop(service.stopping.set)
 
         showing = stack.enter_context(ExitStack())
