@@ -50,7 +50,7 @@ class Radar:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        for method, rounds in ("joint", ROUNDS), ("theta-mle", 3):
+        for method, rounds in ("joint", ROUNDS), ("theta-mle", 7):
             radars = {"the row": Radar(folder, method, None, unfolds=False)}
             radars["the row, unfolded"] = Radar(folder, method, None)
             radars |= {board: Radar(folder, method, board) for board in BOARDS}

@@ -16,11 +16,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from common import SECTOR, Daemon, frame_of, on_trial, seconds, spread
+from common import SECTOR, THETAMLE, Daemon, frame_of, on_trial, seconds, spread
 from thetamle.core import Detector, Window
 from thetamle.core.messages import Frame, encode_frame
 from thetamle.core.warm_up import compile_kernels
@@ -201,11 +202,13 @@ def report(what: str, *halves: list[tuple[float, float]]) -> None:
 
 
 def start() -> None:
-    with tempfile.TemporaryDirectory() as empty:
-        for name, environment in [("full", {})] * 5 + [("empty", {"NUMBA_CACHE_DIR": empty})]:
-            started_s = time.monotonic()
-            with Daemon("tcp://127.0.0.1:0", "input.bind=true", env=os.environ | environment):
-                print(f"ready in {time.monotonic() - started_s:.1f} s, with the cache {name}")
+    """How long each command takes, with no kernel in the cache and then with them."""
+    for command in "demo", "demo --set detector.method=joint", "demo --mmwave":
+        with tempfile.TemporaryDirectory() as cache:
+            words, environment = command.split(), os.environ | {"NUMBA_CACHE_DIR": cache}
+            run = partial(subprocess.run, env=environment, capture_output=True, check=True)
+            first_s, next_s = (seconds(run, [THETAMLE, *words, "--frames=1"]) for _ in range(2))
+            print(f"{command}: {first_s:.1f} s to one frame at first, and then {next_s:.1f} s")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from thetamle.daemon.processing.pipeline import Pipeline
 
 BACKGROUNDS = "correlated", "jammer", "spiky", "heavy tail", "shore", "drifting", "two bins"
 WIDE = "sector.centre_deg=0", "sector.half_width_deg=90"
+BOARD = "sector.centre_deg=0", "sector.half_width_deg=60", "window.secondary=48"
+SPARSE = "array.positions_wavelengths=[[0,0,0],[0.5,0,0],[2,0,0],[3.5,0,0],[4.5,0,0]]"
 SETUPS = {  # channels, snapshots in each message, and settings
     "the paper's": (8, 0, []),
     "wide and learned": (8, 0, [*WIDE, "detector.pfa=1e-5", "detector.threshold=learned"]),
@@ -21,6 +23,8 @@ SETUPS = {  # channels, snapshots in each message, and settings
     "a small window": (8, 0, [*WIDE, "window.secondary=20", "detector.threshold=fixed"]),
     "twelve channels": (12, 0, [*WIDE, "window.secondary=48", "detector.pfa=1e-4"]),
     "strided": (6, 0, [*WIDE, "window.secondary=24", "window.stride=2", "window.frames=2"]),
+    "a planar board": (12, 0, [*BOARD, "array.board=xwr6843-ods", "detector.pfa=1e-4"]),
+    "a sparse row": (5, 0, [*WIDE, SPARSE, "window.secondary=20"]),
     "sliding": (8, 1, WIDE),
     "sliding by four": (4, 4, ["window.secondary=20"]),
 }

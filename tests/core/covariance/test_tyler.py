@@ -5,7 +5,7 @@ from scipy.linalg import eigvalsh
 
 from support import oracle
 from thetamle.core import Window, tyler
-from thetamle.core.covariance.tyler import EXACT, SCREEN, estimate
+from thetamle.core.covariance.tyler import EXACT, SCREEN, estimate, estimate_pooled
 from thetamle.core.windows.secondary import Secondary
 
 SCENES = {
@@ -108,3 +108,14 @@ def test_errors_name_the_set_and_the_cause():
     secondary[1, 0, 0] = np.nan
     with pytest.raises(ValueError, match=r"secondary\[1\] has no estimate: .* NaN"):
         tyler(secondary)
+
+
+@pytest.mark.parametrize("count", [9, 100, 512])
+def test_window_shared_over_the_lanes_gives_the_same_estimate(count):
+    (snapshots,) = oracle.cells(3, 1, 8, count + 1, interferers=[(1.0, 50)])[1]
+    pool = np.vstack([snapshots, np.zeros(8)])
+    pool[4, 2] = np.nan
+    window = Secondary.listed(pool, np.arange(count + 1)[None])
+    alone, pooled = estimate(window, EXACT), estimate_pooled(window, EXACT, blank=count + 1)
+    assert (pooled.sound.tolist(), pooled.left_out.tolist()) == ([True], [1])
+    assert pooled.whiteners == pytest.approx(alone.whiteners, rel=1e-6, abs=1e-5)

@@ -36,18 +36,6 @@ def test_decisions_would_differ_if_jumps_of_the_estimate_were_ignored(monkeypatc
     assert shortcut.compare(*case)["differ"] > 0
 
 
-@pytest.mark.long
-def test_planar_array_is_sifted_too():
-    counts = shortcut.compare(
-        "twelve channels", "spiky", 7, cells=2048, more=["array.board=xwr6843-ods"]
-    )
-    assert (counts["differ"], counts["given_up"] > 1000, counts["detections"] > 0) == (
-        0,
-        True,
-        True,
-    )
-
-
 def test_stream_and_the_console_keep_every_statistic_and_learn_the_daemons_thresholds():
     settings = [*shortcut.WIDE, "detector.threshold=learned", "detector.threads=1"]
     pipeline = Pipeline(config := load_config(None, settings), Ledger())

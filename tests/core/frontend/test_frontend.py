@@ -5,7 +5,7 @@ from support import oracle, radars
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.reflector import Echo, Reflector, strongest_echo
 from thetamle.core.frontend.scales import Scales, signed_bin
-from thetamle.core.frontend.transforms import Doppler, Fmcw, Pulsed, linear_chirp
+from thetamle.core.frontend.transforms import Doppler, Fmcw, Pulsed, linear_chirp, spectra
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.sector import FULL_CIRCLE
@@ -22,6 +22,21 @@ def test_fmcw_gives_the_mmwave_cube(recordings):
     cube = np.load(recordings / "mmwave-cube.npy")
     found = cells_of(raw - raw.mean(axis=0), transform=Fmcw(Doppler(), tx_slots=2))
     assert np.abs(found - cube).max() < 1e-6 * np.abs(cube).max()
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize(
+    "shape", [(8, 16, 2), (64, 128, 12), (2048, 8, 1), (16, 32, 3), (24, 100, 4), (4, 8, 0)]
+)
+def test_spectra_are_numpys_at_any_shape(shape, axis, dtype):
+    cube = oracle.gaussian(np.random.default_rng(0), shape).astype(dtype)
+    window = np.hamming(shape[axis]).reshape(-1, *[1] * (2 - axis))
+    expected, given = np.fft.fft(cube * window, axis=axis), cube.copy()
+    found = spectra("hamming", cube, axis)
+    assert (found.dtype, np.array_equal(cube, given)) == (dtype, True)
+    assert np.linalg.norm(found - expected) <= 3e-7 * np.linalg.norm(expected)
+    assert np.array_equal(spectra("hamming", cube, axis, overwrite=True), found)
 
 
 @pytest.mark.parametrize("count", [40, 41, 9])

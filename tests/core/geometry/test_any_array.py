@@ -112,12 +112,30 @@ def test_floors_lose_no_cell_that_reaches_them(name, scene):
     searched = manifold(*ARRAYS[name], tdm_schedule=TdmSchedule(slots, 3))
     cuts, secondary = cells(positions, 200, scene)
     whiteners = np.tril(oracle.whiteners(secondary))
-    exact, _ = searcher_of(searched).maximise(whiteners, cuts)
-    assert searcher_of(searched).maximise(whiteners, cuts, exact - 1e-3)[0] == pytest.approx(
-        exact, abs=1e-6
-    )
+    searcher, no_floors = searcher_of(searched), np.zeros(200)
+    exact = np.max([each.maximise(whiteners, cuts, no_floors)[0] for each in searched.surfaces], 0)
+    for floors in no_floors, exact - 1e-3:
+        assert searcher.maximise(whiteners, cuts, floors)[0] == pytest.approx(exact, abs=1e-6)
     if scene == "noise" and name == "ods":
-        assert searcher_of(searched).may_reach(whiteners, cuts, np.full(200, 0.9)).mean() < 0.2
+        *_, wanted = searcher.screen(whiteners, np.arange(200), cuts, exact + 0.1)
+        assert wanted.mean() < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outside", [False, True])
+@pytest.mark.parametrize("name", ARRAYS)
+def test_bound_never_rules_out_a_plane_wave(name, outside):
+    """A plane wave's peak is as sharp as any, so it is the likeliest to fall between two points."""
+    searched = manifold(*ARRAYS[name])
+    searched = searched.rest if outside and searched.rest else searched
+    rng, (scale, box) = np.random.default_rng(5), searched.sweep
+    toward = box.at(*rng.uniform(-1.1, 1.1, (2, 3000)).clip(-1, 1))  # some are on the edges
+    if searched.hole:
+        toward = toward[~searched.hole.holds(toward)]
+    cuts = np.exp(1j * scale * toward @ searched.elements[:, :3].T)
+    white, groups = searched.aperture.white(1), np.zeros(len(cuts), int)
+    *_, wanted = searcher_of(searched).screen(white, groups, cuts, np.full(len(cuts), 0.9999))
+    assert wanted.all()
 
 
 @pytest.mark.parametrize("method", ["theta-mle", "joint"])

@@ -24,6 +24,7 @@ from support.processes import (
     thetamle,
     wait_for,
 )
+from thetamle.core.detection.workers import usable_cores
 from thetamle.daemon.transport.sockets import Inlet
 
 
@@ -192,20 +193,21 @@ def test_demo_shows_its_board_after_ctrl_c(start):
 def test_daemon_stopped_while_compiling_leaves_no_process(
     tmp_path, monkeypatch, cleanup, number, status
 ):
-    def command_line():
+    def command_line(pid):
         with suppress(OSError):  # the process may go at any moment
-            return compiler.read_text()
+            return Path(f"/proc/{pid}/cmdline").read_text()
         return ""
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     daemon = cleanup(Daemon())
     daemon.wait_for_log("compiling the kernels")
     children = Path(f"/proc/{daemon.process.pid}/task/{daemon.process.pid}/children")
-    compiler = Path(f"/proc/{wait_for(children.read_text).strip()}/cmdline")
-    wait_for(lambda: "compile_kernels" in command_line())
+    wait_for(lambda: len(children.read_text().split()) == min(usable_cores(), 2))
+    compilers = children.read_text().split()
+    wait_for(lambda: all("compile_kernels" in command_line(each) for each in compilers))
     daemon.process.send_signal(number)
     assert daemon.wait() == status
-    wait_for(lambda: not command_line())
+    wait_for(lambda: not any(map(command_line, compilers)))
     assert not list(tmp_path.rglob("statistic*.nbi")), "it was ended, and did not finish"
 
 

@@ -61,6 +61,8 @@ def test_simulated_targets_reach_a_subscriber(
         wait_for(lambda: daemon.metric("sdp_audits_total"))
     solved = daemon.metric("sdp_solves_total", start="warm", status="solved")
     assert solved == tested if engine == "sdp" else 0 < solved <= 8
+    assert daemon.metric("sdp_attempts_total", solver="kernel", status="solved") >= solved
+    assert daemon.metric("sdp_attempts_total", solver="scs") == 0
     assert daemon.metric("sdp_audit_disagreements_total") == 0
 
 

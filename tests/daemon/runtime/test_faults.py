@@ -176,6 +176,8 @@ def test_sdp_that_does_not_converge_declares_nothing(start_daemon, cleanup, engi
     daemon.wait_for_log("the SDP was not solved accurately, warm or cold")
     assert daemon.metric("cells_skipped_total", reason="sdp_failed") == skipped
     assert daemon.metric("sdp_solves_total", start="cold", status="inaccurate") >= 1
+    for solver in "kernel", "scs", "clarabel":
+        assert daemon.metric("sdp_attempts_total", solver=solver) >= max(skipped, 1)
     assert daemon.metric("sdp_audits_total") == 0
 
 
@@ -223,8 +225,13 @@ def test_hung_thread_starves_the_watchdog_and_ends_the_process(start_daemon, cle
 
 
 def test_long_frame_is_not_a_hang(start_daemon, cleanup):
-    impatient = "from thetamle.daemon.runtime import supervisor; supervisor.STALL_TICKS = 8"
-    daemon = start_daemon("detector.engine=sdp", "detector.threads=1", prelude=impatient)
+    slow_blocks = (
+        "import time; from thetamle.core.detection.jobs import Job\n"
+        "from thetamle.daemon.runtime import supervisor\n"
+        "supervisor.STALL_TICKS, screen = 8, Job.screen\n"
+        "Job.screen = lambda *a, **k: time.sleep(3 * supervisor.TICK_S) or screen(*a, **k)"
+    )
+    daemon = start_daemon("detector.threads=1", prelude=slow_blocks)
     assert cleanup(Peer(daemon)).ask(oracle.frame(ranges=2000))["tested"] == 2000
     assert daemon.metric("incidents_total", reason="thread_hung") == 0
 
