@@ -60,21 +60,14 @@ def rooms(rng: np.random.Generator) -> dict[str, Stream]:
 
 
 def compare(streams: dict[str, Stream]) -> None:
-    times_s = np.array(
-        [
-            [
-                seconds(each.process, "", Frame(seq, frames[seq]))
-                for each, frames in streams.values()
-            ]
-            for seq in range(SETTLING + ROUNDS)
-        ]
-    )[SETTLING:]
+    def in_turn(seq: int) -> list[float]:
+        return [seconds(each.process, "", Frame(seq, own[seq])) for each, own in streams.values()]
+
+    times_s = np.array([*map(in_turn, range(SETTLING + ROUNDS))])[SETTLING:]
     for name, column in zip(streams, times_s.T, strict=True):
         usual_ms, worst_ms = 1e3 * np.median(column), 1e3 * column.max()
         ratio = spread([*column / times_s[:, 0]])
-        print(
-            f"{name:32}{usual_ms:6.1f} ms a frame, {worst_ms:6.1f} at worst, {ratio} of the first"
-        )
+        print(f"{name:32}{usual_ms:6.1f} ms, {worst_ms:6.1f} at worst, {ratio} of the first row")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ class Program:
         self._triangles = {size: np.triu_indices(size) for size in self._sizes}
         degree = 2 * channels - 2
         self.nodes: Floats = chebyshev.chebpts1(degree + 1)
-        self.cosines: Floats = chebyshev.chebvander(self.nodes, degree).T.copy()
+        self.cosines = np.array(chebyshev.chebvander(self.nodes, degree).T, float, order="C")
         """Each Chebyshev polynomial at each node. With u = cos ψ, row k is cos kψ."""
 
         a = chebyshev.chebvander(self.nodes, channels - 1)

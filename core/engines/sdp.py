@@ -118,7 +118,7 @@ def proposed_peaks(matrices: Complexes, cuts: Complexes | None, sector: Sector) 
     if cuts is None:
         whiteners = np.nan_to_num(whiteners)
         cuts = whitened(np.linalg.pinv(whiteners), matrices[:, -1])
-        whiteners = np.linalg.qr(whiteners[..., ::-1], mode="r")[:, ::-1, ::-1]
+        whiteners = np.asarray(np.linalg.qr(whiteners[..., ::-1], mode="r"))[:, ::-1, ::-1]
     floors, aperture = np.zeros(len(cuts)), Aperture(cuts.shape[1])
     phases: Floats = direct.maximise(whiteners, cuts, sector, floors, aperture)[1][0]
     return phases

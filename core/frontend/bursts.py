@@ -61,7 +61,7 @@ def without_bursts(samples: Complexes, bursts: Booleans) -> Complexes:
     # Only the loops and the channels that were hit change, so the others are transformed once.
     profiles = spectra("none", repaired, axis=1)
     fixed_power = _power(spectra("none", profiles[..., ~is_hit], axis=0))
-    chirps, profiles, gaps = (each[..., is_hit] for each in (repaired[loops], profiles, gaps))
+    chirps, profiles = repaired[loops][..., is_hit], profiles.compress(is_hit, axis=-1)
     for share in _SHARES_OF_THE_PEAK:
         spectrum = spectra("none", profiles, axis=0)
         power = _power(spectrum) + fixed_power
@@ -69,10 +69,11 @@ def without_bursts(samples: Complexes, bursts: Booleans) -> Complexes:
         spectrum *= (power >= max(_ECHO_OVER_MEDIAN * median, share * power.max()))[..., None]
         # The inverse transform is the forward one, read backward.
         echoes = spectra("none", spectrum, axis=0, overwrite=True)[-np.flatnonzero(loops)]
-        np.copyto(chirps, scipy.fft.ifft(echoes, axis=1) / len(samples), where=gaps)
+        np.copyto(chirps, scipy.fft.ifft(echoes, axis=1) / len(samples), where=gaps[..., is_hit])
         profiles[loops] = scipy.fft.fft(chirps, axis=1)
-    repaired, places = samples.copy(), np.ix_(loops, np.arange(samples.shape[1]), is_hit)
-    repaired[places] = np.where(gaps, chirps + static[:, is_hit], samples[places])
+    repaired, hit_loops = samples.copy(), samples[loops]
+    hit_loops[gaps] = (chirps + static[:, is_hit])[gaps[..., is_hit]]
+    repaired[loops] = hit_loops
     return repaired
 
 

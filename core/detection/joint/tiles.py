@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Floats, Indices, read_only
+from thetamle.core.arrays import GOLDEN_STEP, Array, Booleans, Complexes, Indices, read_only
 from thetamle.core.constants import JOINT
 from thetamle.core.covariance.power import log_powers, powers_and_scatters, quantiles
 from thetamle.core.covariance.tyler import estimate, estimate_pooled
@@ -30,7 +30,7 @@ _CLEAN_SHARE = 0.97  # a candidate with a smaller share of clean training cells 
 class SharedGroups(NamedTuple):
     whiteners: Complexes  # (groups, N, N)
     sample_counts: Indices  # (groups,)
-    sizes: Floats  # (groups,): the cells in each
+    sizes: Array  # (groups,): the cells in each
     group: Indices  # (cells,): NO_GROUP where no candidate fitted
     trained: Booleans  # (cells,)
     outliers: Booleans  # (cells,): censored from all training
