@@ -19,7 +19,8 @@ from thetamle.daemon.processing.pipeline import Pipeline
 
 def loaded():
     modules = (each for name, each in [*sys.modules.items()] if ".core.kernels." in name)
-    kernels = {each for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
+    names = (each for module in modules for each in vars(module).values())
+    kernels = {each for each in names if hasattr(each, "py_func")}
     return sorted(each.__name__ for each in kernels for _ in each.signatures)
 
 logging.disable()
