@@ -1,9 +1,11 @@
 """A real daemon's processor time for a frame, with and without a cluster on this machine.
 
-The argument is the number of workers, each of which has a stream. The default is 2.
+The argument is the number of workers, each of which has a stream. The default is 2. Given
+several cores, the daemons have the first to themselves, as they would have a machine.
 """
 
 import itertools
+import os
 import subprocess
 import sys
 import time
@@ -20,6 +22,7 @@ from thetamle.sim_source.speed_rivals import mmwave_frames
 
 WORKERS = int(sys.argv[1]) if len(sys.argv) > 1 else 2
 ROUNDS, FRAMES, IDLE_S = 5, 300, 10
+CORES = sorted(os.sched_getaffinity(0))
 PROFILE = Path(__file__).parents[1] / "deploy/examples/xwr1843.cfg"
 MMWAVE = (
     f"frontend.mmwave_cfg={PROFILE}",
@@ -34,6 +37,7 @@ JOINT, LEARNED = "detector.method=joint", "detector.threshold=learned"
 def start_dask(stack: ExitStack) -> tuple[str, list[psutil.Process]]:
     """Returns the setting for the cluster, and its workers."""
     address, processes = free_endpoint(), []
+    os.sched_setaffinity(0, CORES[1:] or CORES)
     worker = f"worker {address} --host=127.0.0.1 --nthreads=1 --no-nanny"
     for command in f"scheduler --host={address}", *[worker] * WORKERS:
         arguments = [*command.split(), "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
@@ -50,7 +54,9 @@ def fed(frames: list[np.ndarray], *settings: str) -> Iterator[tuple[Daemon, Call
     """A daemon, and a function that sends it the next stream's next frame and awaits the report."""
     with ExitStack() as stack:
         own = "input.bind=true", "input.silence_s=inf", "detector.threads=1"
+        os.sched_setaffinity(0, CORES[:1])
         daemon = stack.enter_context(Daemon("tcp://127.0.0.1:0", *own, *settings))
+        os.sched_setaffinity(0, CORES[1:] or CORES)
         reader = stack.enter_context(Subscriber(daemon.output))
         front_ends = [
             stack.enter_context(Publisher(daemon.input, f"radar{number}", bind=False))

@@ -3,6 +3,8 @@
 import itertools
 import json
 import pickle
+import re
+import shutil
 import signal
 import subprocess
 import threading
@@ -148,6 +150,15 @@ def test_streams_are_spread_and_end_with_the_connection(dask, remote):
     wait_for(lambda: hosts_of_streams(dask) == 0)
 
 
+def test_workers_need_none_of_the_daemons_files(dask, remote, tmp_path):
+    profile = Path(shutil.copy(EXAMPLES / "xwr1843.cfg", tmp_path))
+    config = load_config(None, [*MMWAVE, f"frontend.mmwave_cfg={profile}", dask.setting])
+    profile.unlink()
+    arrival = Arrival("a", Frame(0, *clipped_samples(0)), 0, 0, 0.0)
+    ((_, processed),) = remote(config, Ledger()).run([arrival])
+    assert processed.report.targets[0].range_m
+
+
 def test_secret_key_stays_in_the_daemon(tmp_path):
     thetamle("keygen", tmp_path / "own", check=True)
     secret, public = sorted(tmp_path.iterdir(), key=lambda path: "secret" not in path.name)
@@ -165,7 +176,8 @@ def test_detect_evaluate_and_bench_take_the_setting(dask, tmp_path):
     for command in detect, evaluate:
         alone, shared = thetamle(*command), thetamle(*command, f"--set={dask.setting}")
         assert (shared.returncode, shared.stdout) == (0, alone.stdout), shared.stderr
-        assert command is evaluate or shared.stderr == alone.stderr, "advice and totals"
+        logs = {re.sub(r"(?m)^\S+ [\d:,]+ ", "", each.stderr) for each in (alone, shared)}
+        assert command is evaluate or len(logs) == 1, "the same advice and totals"
     assert tasks_done(dask) > before
     bench = thetamle("bench", "--cells=256", "--seconds=0.1", f"--set={dask.setting}")
     assert (bench.returncode, "on one of 2 worker(s)" in bench.stdout) == (0, True), bench.stderr

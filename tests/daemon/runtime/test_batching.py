@@ -132,3 +132,11 @@ def test_batch_has_the_shape_of_its_messages():
     for frames in [first], others, [first]:
         pipeline.process("a", *frames)
     assert ledger.metrics.total("incidents") == 0
+
+
+def test_each_taker_gets_only_its_own_topics_in_order():
+    backlog = Backlog(2**20, pytest.fail)
+    frames = (Frame(seq, oracle.frame(ranges=8)) for seq in range(5))
+    backlog.put([Arrival(*each, 0, 0, 0.0) for each in zip("ababc", frames, strict=True)])
+    taken = [[each.frame.seq for each in backlog.get(0, "b".__eq__)] for _ in range(3)]
+    assert (taken, len(backlog)) == ([[1], [3], []], 3)
