@@ -7,8 +7,6 @@ import numpy as np
 from thetamle.core.arrays import Booleans, Selection
 from thetamle.core.detection.workers import AnyJob, Outcome, Threads, block_size, blocks_of
 
-_SDP_BLOCK_CELLS = 16
-
 
 class Passes:
     def __init__(self, threads: int) -> None:
@@ -26,12 +24,11 @@ class Passes:
         job: AnyJob,
         wanted: Booleans,
         channels: int,
-        engine: str = "direct",
     ) -> Iterator[tuple[Selection, Outcome]]:
         """Do `work` on the wanted cells of the job, and give each block with its outcome."""
         cells = np.flatnonzero(wanted)
         size = block_size(len(cells), channels, self._threads.count)
-        blocks = blocks_of(cells, _SDP_BLOCK_CELLS if engine == "sdp" else size)
+        blocks = blocks_of(cells, size)
         for done in zip(blocks, self._threads.map(work, job, blocks), strict=True):
             self.blocks_done += 1
             yield done

@@ -43,6 +43,12 @@ class Searcher:
             return searcher_of(self.manifold.space).has_sdp
         return self._row is not None
 
+    @property
+    def has_bound(self) -> bool:
+        """Whether `screen` can rule out a cell that has a whitener of its own."""
+        is_small = self.manifold.aperture.channels <= MAX_DIMENSIONS
+        return self.is_expensive and is_small and not isinstance(self.manifold, ProjectedManifold)
+
     def maximise(
         self,
         whiteners: Complexes,
@@ -61,10 +67,10 @@ class Searcher:
             on_channels = partial(searcher_of(self.manifold.space).maximise, solves=solves)
             search = ProjectedSearch(self.manifold, on_channels)
             return search.maximise(whiteners, cuts, floors, engine)
-        if not (self.is_expensive and floors.any()):
+        if not (self.has_bound and floors.any()):
             return self._search(whiteners, cuts, floors, engine, solves)
         statistics, parameters = np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT))
-        kept = np.flatnonzero(self.may_reach(whiteners, cuts, floors))
+        kept = np.flatnonzero(self._bound.may_reach(whiteners, np.arange(len(cuts)), cuts, floors))
         if len(kept):
             found = self._search(whiteners[kept], cuts[kept], floors[kept], engine, solves)
             statistics[kept], parameters[kept] = found
@@ -81,18 +87,14 @@ class Searcher:
     def screen(
         self, whiteners: Complexes, groups: Indices, cuts: Complexes, floors: Floats
     ) -> tuple[Floats, Floats, Booleans]:
-        """Rough values for cells that share whiteners, and the cells that still need `maximise`."""
-        if not isinstance(self.manifold, ProjectedManifold):
-            parameters = np.zeros((len(cuts), PARAMETER_COUNT))
-            return np.zeros(len(cuts)), parameters, np.ones(len(cuts), bool)
-        statistics, parameters = screened(self.manifold, whiteners, groups, cuts)
-        return statistics, parameters, ~(statistics < (1 - MISSED_BY_A_GRID) * floors)
-
-    def may_reach(self, whiteners: Complexes, cuts: Complexes, floors: Floats) -> Booleans:
-        """False where a quick bound proves Λ to be under its floor. One whitener may serve all."""
+        """Rough values, and the cells that still need `maximise`. `groups` pick whiteners."""
         if isinstance(self.manifold, ProjectedManifold):
-            return np.ones(len(cuts), bool)
-        return self._bound.may_reach(whiteners, cuts, floors)
+            statistics, parameters = screened(self.manifold, whiteners, groups, cuts)
+            return statistics, parameters, ~(statistics < (1 - MISSED_BY_A_GRID) * floors)
+        wanted = np.ones(len(cuts), bool)
+        if self.has_bound and len(some := np.flatnonzero(floors > 0)):
+            wanted[some] = self._bound.may_reach(whiteners, groups[some], cuts[some], floors[some])
+        return np.zeros(len(cuts)), np.zeros((len(cuts), PARAMETER_COUNT)), wanted
 
     @cached_property
     def _bound(self) -> LagBound:
@@ -112,21 +114,38 @@ class Searcher:
         aperture = self.manifold.aperture
         found = np.zeros((aperture.doppler_ambiguities, 1 + PARAMETER_COUNT, len(cuts)))
         if engine == "sdp" and self._row:
-            places, solves = self._row.places.astype(int), Counter() if solves is None else solves
+            places = None if self._row.is_uniform else self._row.places.astype(int)
+            solves = Counter() if solves is None else solves
             for ambiguity, rows in enumerate(found):
-                rotation = aperture.ambiguity_rotations**ambiguity
-                rotated = whiteners * np.outer(rotation.conj(), rotation), cuts * rotation.conj()
-                rows[:2] = sdp.maximise(*rotated, self._row.sector, solves, places)
+                if ambiguity:
+                    rotation = aperture.ambiguity_rotations
+                    whiteners = whiteners * np.outer(rotation.conj(), rotation)
+                    cuts = cuts * rotation.conj()
+                rows[:2] = sdp.maximise(whiteners, cuts, self._row.sector, solves, places)
         elif self._row and self._row.is_uniform:
             # Λ is a ratio of trigonometric polynomials, which the direct engine maximises at once.
             setting = self._row.sector, floors, aperture
             found[:, 0], found[:, 1] = direct.maximise(whiteners, cuts, *setting)
         else:  # branch and bound over boxes of directions, which serves any array
-            for rows, surface in zip(found, self.manifold.surfaces, strict=True):
-                rows[0], azimuths, elevations = surface.maximise(whiteners, cuts, floors)
-                rows[1 : 1 + AMBIGUITY] = self.manifold.directions_at(azimuths, elevations)
-                floors = np.fmax(floors, rows[0])  # a later ambiguity matters only if it is better
+            self._search_surfaces(whiteners, cuts, floors, found)
         return _best_ambiguity(found, aperture.size)
+
+    def _search_surfaces(
+        self, whiteners: Complexes, cuts: Complexes, floors: Floats, found: Floats
+    ) -> None:
+        """A later ambiguity matters only if it is better, which the bound can often rule out."""
+        cells = some = np.arange(len(cuts))
+        for ambiguity, surface in enumerate(self.manifold.surfaces):
+            if ambiguity and self.has_bound:
+                floors, only = (
+                    np.fmax(floors, found[ambiguity - 1, 0]),
+                    slice(ambiguity, ambiguity + 1),
+                )
+                some = np.flatnonzero(self._bound.may_reach(whiteners, cells, cuts, floors, only))
+            if len(some):
+                statistics, *angles = surface.maximise(whiteners[some], cuts[some], floors[some])
+                found[ambiguity, 0, some] = statistics
+                found[ambiguity, 1 : 1 + AMBIGUITY, some] = self.manifold.directions_at(*angles).T
 
 
 searcher_of = lru_cache(maxsize=2048)(Searcher)

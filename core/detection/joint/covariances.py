@@ -1,26 +1,32 @@
 """Covariances that groups of cells share: the one type that every later stage works with."""
 
-from dataclasses import dataclass
-from enum import IntEnum
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, Selection, as_inputs
-from thetamle.core.covariance.tyler import EXACT, SCREEN, diagnose, estimate
+from thetamle.core.covariance.tyler import EXACT, SCREEN, Estimates, diagnose, estimate
 from thetamle.core.detection.passes import Passes
 from thetamle.core.kernels.peaks import measure_coherences
 from thetamle.core.result import TESTED, Skips
 from thetamle.core.windows.secondary import Secondary
 
+# Mixed clutter converges slowly, and going on costs far less than starting again in float64.
+_FIRST_TRY = replace(SCREEN, max_sweeps=100)
+_SECOND_TRY = replace(EXACT, tolerance=SCREEN.tolerance / 10)
 
-class Origin(IntEnum):
-    """What a covariance was estimated from."""
+
+class Origin:
+    """What a covariance was estimated from. This is no enum, which NumPy is slow to take in."""
 
     COMMON = 0  # the frame's largest group of tiles
     TILES = 1  # any other group of tiles
     WINDOW = 2  # a local window, on both sides of a few adjacent cells
     ONE_SIDED_WINDOW = 3  # a local window on one side, near an end of the range axis
+    COUNT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +37,12 @@ class Covariances:
     group: Indices  # (cells,)
     trained: Booleans  # (cells,): whether the cell is among its own group's snapshots
 
+    @cached_property
+    def cell_origins(self) -> Indices:
+        return self.origins.take(self.group)
+
     def of(self, cells: Indices) -> Complexes:
-        return self.whiteners[self.group[cells]]
+        return self.whiteners.take(self.group[cells], axis=0)
 
 
 def coherences_under(
@@ -71,17 +81,23 @@ class TrainingSets:
         return type(self)(self.sets.take(some), None if self.starts is None else self.starts[some])
 
     def estimate(self) -> tuple[Estimated, Complexes | None]:
-        """Tyler's estimates, in float64 only where float32 fails; and the next frame's starts."""
-        screened = estimate(self.sets, SCREEN, self.starts)
-        starts = None if self.starts is None else screened.as_starts()
-        whiteners, skipped = screened.whiteners, np.zeros(len(self), np.uint8)
-        unsound = np.flatnonzero(~screened.sound)
-        if len(unsound):
-            again = self.sets.take(unsound)
-            exact = estimate(again, EXACT)
-            whiteners[unsound], skipped[unsound] = exact.whiteners, diagnose(again, exact)
-            whiteners[skipped != TESTED] = np.nan
-        return Estimated(whiteners, skipped, screened.left_out), starts
+        """The estimates, and the next frame's starts."""
+        estimated, first = estimate_sets(self.sets, estimate, self.starts)
+        return estimated, None if self.starts is None else first.as_starts()
+
+
+def estimate_sets(
+    sets: Secondary, estimator: Callable[..., Estimates], *starts: Complexes | None
+) -> tuple[Estimated, Estimates]:
+    """Tyler's estimates, in float64 only where float32 fails; and those of the first try."""
+    first = estimator(sets, _FIRST_TRY, *starts)
+    whiteners, skipped = first.whiteners, np.zeros(len(first.sound), np.uint8)
+    if len(unsound := np.flatnonzero(~first.sound)):
+        again = sets.take(unsound)
+        second = estimator(again, _SECOND_TRY)
+        whiteners[unsound], skipped[unsound] = second.whiteners, diagnose(again, second)
+        whiteners[skipped != TESTED] = np.nan
+    return Estimated(whiteners, skipped, first.left_out), first
 
 
 def estimate_in_blocks(passes: Passes, job: TrainingSets) -> Estimated:
