@@ -1,6 +1,7 @@
 """A real Dask scheduler and its workers, each in a process of its own."""
 
 import os
+import signal
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +10,12 @@ from support.processes import Command, free_endpoint
 
 DASK = Path(sys.executable).with_name("dask")
 NO_DASHBOARD = "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+
+
+def freeze(worker):
+    """Stop it, and wait until every one of its threads has stopped."""
+    worker.process.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, worker.process.pid, os.WSTOPPED)
 
 
 class Dask(ExitStack):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from support import haunted
-from support.cluster import Dask
+from support.cluster import Dask, freeze
 from support.processes import get, wait_for
 from support.wire import Peer
 
@@ -71,9 +71,11 @@ def test_streams_of_a_lost_worker_move_and_are_counted(start_daemon, cleanup, fa
     frames, before = haunted.frames(), bytes_on(victim.cable)
 
     def is_as_alone(topic, seq):
-        ours, expected = (each.ask(frames[seq], topic=topic, seq=seq) for each in (peer, alone))
-        assert ours == expected
-        return ours
+        for each in peer, alone:
+            each.send(frames[seq], topic=topic, seq=seq)
+        ours = peer.receive()
+        assert ours == alone.receive()
+        return ours[1]
 
     for seq in range(WALKED):
         last, _ = is_as_alone("moves", seq), is_as_alone("stays", seq)
@@ -85,7 +87,7 @@ def test_streams_of_a_lost_worker_move_and_are_counted(start_daemon, cleanup, fa
     assert back < out / 10
 
     # It is stopped first, so that it is sure to hold a frame, and the other stream goes on.
-    victim.process.send_signal(signal.SIGSTOP)
+    freeze(victim)
     peer.send(frames[WALKED], topic="moves", seq=WALKED)
     is_as_alone("stays", WALKED)
     assert not daemon.metric("incidents_total", reason="worker_lost")

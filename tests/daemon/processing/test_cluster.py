@@ -17,7 +17,7 @@ import pytest
 from distributed import Client
 
 from support import EXAMPLES, copy_of_the_product, haunted, oracle, scenes
-from support.cluster import Dask
+from support.cluster import Dask, freeze
 from support.processes import get, overriding, program, run_isolated, thetamle, wait_for
 from support.wire import Peer
 from thetamle.core.messages import Frame, encode_report
@@ -289,7 +289,7 @@ def test_worker_that_hangs_cannot_hold_up_the_connection_for_ever(dask, cleanup,
     assert len(cleanup(open_cluster(config)).workers()) == 2, "both have loaded"
     monkeypatch.setattr("thetamle.daemon.processing.dask_cluster._LOADING_S", 0)
     cluster = cleanup(open_cluster(config))
-    dask.workers[0].process.send_signal(signal.SIGSTOP)
+    freeze(dask.workers[0])
     try:
         assert cluster.workers() == [dask.workers[1].address]
     finally:
@@ -303,7 +303,7 @@ def test_worker_that_hangs_cannot_hold_up_a_stop(dask, start_daemon, cleanup):
     peer.ask(cube(0), seq=0)
     try:
         for worker in dask.workers:
-            worker.process.send_signal(signal.SIGSTOP)
+            freeze(worker)
         peer.send(cube(1), seq=1)
         wait_for(lambda: daemon.metric("frames_received_total") == 2)
         daemon.process.terminate()
