@@ -3,6 +3,8 @@
 import itertools
 import json
 import pickle
+import re
+import shutil
 import signal
 import subprocess
 import threading
@@ -15,7 +17,7 @@ import pytest
 from distributed import Client
 
 from support import EXAMPLES, copy_of_the_product, haunted, oracle, scenes
-from support.cluster import Dask
+from support.cluster import Dask, freeze
 from support.processes import get, overriding, program, run_isolated, thetamle, wait_for
 from support.wire import Peer
 from thetamle.core.messages import Frame, encode_report
@@ -148,6 +150,15 @@ def test_streams_are_spread_and_end_with_the_connection(dask, remote):
     wait_for(lambda: hosts_of_streams(dask) == 0)
 
 
+def test_workers_need_none_of_the_daemons_files(dask, remote, tmp_path):
+    profile = Path(shutil.copy(EXAMPLES / "xwr1843.cfg", tmp_path))
+    config = load_config(None, [*MMWAVE, f"frontend.mmwave_cfg={profile}", dask.setting])
+    profile.unlink()
+    arrival = Arrival("a", Frame(0, *clipped_samples(0)), 0, 0, 0.0)
+    ((_, processed),) = remote(config, Ledger()).run([arrival])
+    assert processed.report.targets[0].range_m
+
+
 def test_secret_key_stays_in_the_daemon(tmp_path):
     thetamle("keygen", tmp_path / "own", check=True)
     secret, public = sorted(tmp_path.iterdir(), key=lambda path: "secret" not in path.name)
@@ -165,7 +176,8 @@ def test_detect_evaluate_and_bench_take_the_setting(dask, tmp_path):
     for command in detect, evaluate:
         alone, shared = thetamle(*command), thetamle(*command, f"--set={dask.setting}")
         assert (shared.returncode, shared.stdout) == (0, alone.stdout), shared.stderr
-        assert command is evaluate or shared.stderr == alone.stderr, "advice and totals"
+        logs = {re.sub(r"(?m)^\S+ [\d:,]+ ", "", each.stderr) for each in (alone, shared)}
+        assert command is evaluate or len(logs) == 1, "the same advice and totals"
     assert tasks_done(dask) > before
     bench = thetamle("bench", "--cells=256", "--seconds=0.1", f"--set={dask.setting}")
     assert (bench.returncode, "on one of 2 worker(s)" in bench.stdout) == (0, True), bench.stderr
@@ -277,7 +289,7 @@ def test_worker_that_hangs_cannot_hold_up_the_connection_for_ever(dask, cleanup,
     assert len(cleanup(open_cluster(config)).workers()) == 2, "both have loaded"
     monkeypatch.setattr("thetamle.daemon.processing.dask_cluster._LOADING_S", 0)
     cluster = cleanup(open_cluster(config))
-    dask.workers[0].process.send_signal(signal.SIGSTOP)
+    freeze(dask.workers[0])
     try:
         assert cluster.workers() == [dask.workers[1].address]
     finally:
@@ -291,7 +303,7 @@ def test_worker_that_hangs_cannot_hold_up_a_stop(dask, start_daemon, cleanup):
     peer.ask(cube(0), seq=0)
     try:
         for worker in dask.workers:
-            worker.process.send_signal(signal.SIGSTOP)
+            freeze(worker)
         peer.send(cube(1), seq=1)
         wait_for(lambda: daemon.metric("frames_received_total") == 2)
         daemon.process.terminate()
