@@ -28,7 +28,7 @@ def ip(command):
 def _network():
     subprocess.run(["mount", "-t", "tmpfs", "none", "/run"], check=True)  # for `ip netns`
     ip("link set lo up")
-    ip("link add name bridge0 type bridge")
+    ip("link add name bridge0 address 02:00:00:00:00:01 type bridge")  # or it takes a cable's
     ip(f"address add {BRIDGE}/24 dev bridge0")
     ip("link set bridge0 up")
 
@@ -57,7 +57,7 @@ def bytes_on(cable):
 FAULTS = {
     "killed": lambda worker: worker.process.kill(),
     "hung": lambda worker: worker.process.send_signal(signal.SIGSTOP),
-    "cut off": lambda worker: ip(f"link set {worker.cable} nomaster"),
+    "cut off": lambda worker: ip(f"link set {worker.cable} down"),
 }
 
 
@@ -136,7 +136,7 @@ def test_worker_that_was_cut_off_starts_the_stream_afresh(start_daemon, cleanup)
     assert get(f"{daemon.url}/readyz")[0] == 503
     assert [daemon.metric(name) for name in ("streams", "tracks", "window_bytes")] == [0, 0, 0]
 
-    ip(f"link set {worker.cable} master bridge0")
+    ip(f"link set {worker.cable} up")
     wait_for(lambda: get(f"{daemon.url}/readyz")[0] == 200)
     later = [peer.ask(frames[seq], seq=seq) for seq in range(WALKED + 1, len(frames))]
     ids = {track["id"] for each in later for track in each["tracks"]}
