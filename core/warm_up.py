@@ -6,9 +6,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from thetamle.core.arrays import Complexes
 from thetamle.core.covariance.power import log_powers
 from thetamle.core.covariance.tyler import EXACT, SCREEN, Precision, estimate
 from thetamle.core.detection.detector import Detector
+from thetamle.core.detection.joint.covariances import Covariances
+from thetamle.core.detection.joint.lasting import PeakHistory
 from thetamle.core.detection.joint.normalisation import normalise, outliers_of
 from thetamle.core.detection.passes import Passes
 from thetamle.core.engines.pruning import LagBound
@@ -33,6 +36,7 @@ from thetamle.core.windows.secondary import Secondary, Window
 _SECTOR, _APERTURE = Sector(0.0, 1.0), Aperture(2)
 _ROW, _WHITE = manifold_of(_SECTOR, _APERTURE), _APERTURE.white(1)
 _CUBE = np.exp(1j * np.outer(np.arange(64) ** 2, [0, 1]))[None]
+_MEMORY_BYTES = 2**20
 
 
 class Needs(NamedTuple):
@@ -71,20 +75,20 @@ def compile_kernels(needs: Needs | None = None, backward: bool = False) -> None:
 
 
 def _exercises(needs: Needs) -> list[Callable[[], object]]:
-    """The first exercise is the longest, so the last ones are kernels that it too comes to."""
-    chain = partial(_follow_an_echo, needs)
+    """The chain reaches most kernels. The exercises at the two ends take the slowest off it."""
+    chain, search = partial(_follow_an_echo, needs), searcher_of(_ROW).maximise
     wanted: list[tuple[bool, Callable[[], object]]] = [
+        (True, partial(_estimate, np.complex64, SCREEN)),
+        (needs.joint, partial(fit_two_waves, _ROW, _WHITE, _CUBE[0, :1], np.zeros((1, 4)))),
         (True, partial(chain, np.complex64)),
         (needs.complex128, partial(chain, np.complex128)),
         (needs.complex128, partial(_estimate, np.complex128, SCREEN)),
         (needs.complex128, partial(_estimate, np.complex128, EXACT)),
-        (needs.sdp, partial(searcher_of(_ROW).maximise, _WHITE, _CUBE[0, :1], engine="sdp")),
+        (needs.sdp, partial(search, _WHITE, _CUBE[0, :1], engine="sdp")),
         (needs.any_array, _search_any_array),
         (needs.raw_samples, _transform_samples),
-        (True, partial(_estimate, np.complex64, SCREEN)),
         (True, partial(_estimate, np.complex64, EXACT)),
-        (needs.joint, partial(fit_two_waves, _ROW, _WHITE, _CUBE[0, :1], np.zeros((1, 4)))),
-        (True, partial(searcher_of(_ROW).in_white_noise, _CUBE[0])),
+        (needs.joint, _follow_peaks),
         (needs.joint, _normalise),
     ]
     return [exercise for is_wanted, exercise in wanted if is_wanted]
@@ -95,10 +99,9 @@ def _follow_an_echo(needs: Needs, dtype: Any) -> None:
     detector = Detector({"main": _SECTOR}, 1e-4, method="joint" if needs.joint else "theta-mle")
     tracks = TrackSettings(enabled=needs.tracks)
     settings = ChainSettings(FrontEnd(), detector, Window(), tracks=tracks, frame_period_s=1.0)
-    processor, cube = Processor(settings, Passes(1), MemoryBudget(2**20)), _CUBE.astype(dtype)
-    cube[0, 20] = 100
+    processor = Processor(settings, Passes(1), MemoryBudget(_MEMORY_BYTES))
     for seq in range(2):
-        processor.process(Frame(seq, cube))
+        processor.process(Frame(seq, _with_an_echo(dtype)))
 
 
 def _estimate(dtype: Any, precision: Precision) -> None:
@@ -117,6 +120,22 @@ def _search_any_array() -> None:
 def _transform_samples() -> None:
     spectra("hann", _CUBE.astype(np.complex64), axis=1)
     ProjectedManifold.of(_ROW, None, Taps(2, 4)).lengths(np.eye(4, dtype=complex)[None])
+
+
+def _follow_peaks() -> None:
+    cube, group = _with_an_echo(np.complex64), np.zeros(_CUBE.shape[1], np.int64)
+    covariances, history = (
+        Covariances(_WHITE, np.ones(1), group[:1], group, group > 0),
+        PeakHistory(),
+    )
+    for _ in range(2):
+        history.follow(cube, taps=1, covariances=covariances, scale=1.0, block=(0, _MEMORY_BYTES))
+
+
+def _with_an_echo(dtype: Any) -> Complexes:
+    cube = _CUBE.astype(dtype)
+    cube[0, 20] = 100
+    return cube
 
 
 def _normalise() -> None:

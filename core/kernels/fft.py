@@ -35,9 +35,8 @@ def transform_columns(
                 for n in range(k, length, 2 * half):
                     for side in range(2):
                         even, odd = load(rows, (n, side)), load(rows, (n + half, side))
-                        total = mul_add(even, twiddle, odd)
-                        store(rows, (n, side), total)
-                        store(rows, (n + half, side), even * 2.0 - total)
+                        store(rows, (n, side), mul_add(even, twiddle, odd))
+                        store(rows, (n + half, side), mul_add(even, twiddle * -1.0, odd))
             half *= 2
         for n in range(length):
             scatter_pair(target, starts, n * columns, load(rows, (n, 0)), load(rows, (n, 1)))

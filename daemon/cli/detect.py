@@ -12,6 +12,7 @@ import typer
 
 from thetamle.core.checks import require
 from thetamle.core.messages import Report
+from thetamle.core.processor import Processed
 from thetamle.core.warm_up import Needs
 from thetamle.daemon.cli import options, reading, signals
 from thetamle.daemon.cli.kernels import load_kernels
@@ -75,22 +76,24 @@ def detect(
     ):
         if bag:
             opened.callback(bag.clouds.sink.close)
-        run = Pipeline(settings, ledger).run
+        results = _results_here(Pipeline(settings, ledger), arrivals, settings)
         if cluster:
-            run = RemoteStreams(cluster, settings, ledger, is_live=False).run
-        for arrival, processed in run(_with_kernels_loaded(arrivals, settings)):
+            streams = RemoteStreams(cluster, settings, ledger, is_live=False)
+            answers = streams.run(arrivals, needs_cells=plot is not None)
+            results = ((each, answer.reports[0], answer.processed) for each, answer in answers)
+        for arrival, report, processed in results:
             if bag:
-                bag.add(arrival.topic, processed.report)
+                bag.add(arrival.topic, report)
             if settings.tracks.enabled:
-                tally.add(processed.report, arrival.topic)
+                tally.add(report, arrival.topic)
             topic = None if arrival.topic == file.name else arrival.topic
             try:
-                printer.print(processed.report, topic)
+                printer.print(report, topic)
             except BrokenPipeError:
                 if not (plot or mcap):
                     raise
                 discard_output()  # the files are still wanted
-            if plot:
+            if plot and processed:
                 plotted = PlottedFrame.of(arrival.topic, processed, settings)
                 picture = Picture.extended(picture, plotted, with_ghosts=ghosts)
 
@@ -136,6 +139,13 @@ class _Bag:
     def add(self, stream: str, report: Report) -> None:
         elapsed_ns = self._timelines[stream].advance(report.seq, report.time_ns)
         self.clouds.add(stream, [report], lambda: self._start_ns + elapsed_ns)
+
+
+def _results_here(
+    pipeline: Pipeline, arrivals: Iterable[Arrival], settings: Config
+) -> Iterator[tuple[Arrival, Report, Processed | None]]:
+    for arrival, processed in pipeline.run(_with_kernels_loaded(arrivals, settings)):
+        yield arrival, processed.report, processed
 
 
 def _with_kernels_loaded(arrivals: Iterable[Arrival], settings: Config) -> Iterator[Arrival]:

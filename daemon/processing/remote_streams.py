@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from thetamle.core.processor import Numbering, Processed
+from thetamle.core.processor import Numbering
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.monitoring.journal import replay
 from thetamle.daemon.monitoring.losses import Ledger
@@ -125,15 +125,15 @@ class RemoteStreams:
             replay(reply.entries, self._ledger)
         return reply
 
-    def run(self, arrivals: Iterable[Arrival]) -> Iterator[tuple[Arrival, Processed]]:
-        """As `Pipeline.run`, for a file. A frame that is lost raises ClusterError."""
+    def run(
+        self, arrivals: Iterable[Arrival], needs_cells: bool
+    ) -> Iterator[tuple[Arrival, Answer]]:
+        """Each frame of a file, with its answer. A frame that is lost raises ClusterError."""
         self.connect()
         for arrival in arrivals:
             if not (worker := self.worker_of(arrival.topic)):
                 raise ClusterError(self._latest_failure)
-            processed = self.ask(worker, Question([arrival], needs_cells=True)).processed
-            assert processed
-            yield arrival, processed
+            yield arrival, self.ask(worker, Question([arrival], needs_cells=needs_cells))
 
     def close(self) -> None:
         """Make the workers forget their streams, and end every wait for an answer."""
