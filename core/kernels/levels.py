@@ -11,7 +11,7 @@ import numpy as np
 from thetamle.core.arrays import Array
 from thetamle.core.constants import JOINT
 from thetamle.core.kernels.jit import kernel, subkernel
-from thetamle.core.kernels.quantiles import sliding_quartiles
+from thetamle.core.kernels.quantiles import median_of, sliding_quartiles
 
 _LOWER, _MEDIAN, _UPPER = range(3)
 _WIDE_CELLS, _PROFILE_CELLS = JOINT.wide_cells, JOINT.profile_cells
@@ -61,11 +61,6 @@ def _wide(values: Array) -> Array:
 def _row_quartiles(values: Array) -> Array:
     """The quartiles, (3, rows, 1), of each whole row."""
     return _quartiles(values, 0, 0, 1, values.shape[1], True)
-
-
-@subkernel
-def _median(values: Array) -> float:
-    return float(_row_quartiles(values.reshape((1, values.size)))[_MEDIAN, 0, 0])
 
 
 @subkernel
@@ -136,9 +131,10 @@ def _bends(values: Array) -> Array:
     """Each cell's distance from the mean of two others. A slope or a broad echo gives little."""
     bends = np.full(values.shape, np.nan, values.dtype)
     for row in range(len(values)):
-        for cell in range(_BEND_CELLS, values.shape[1] - _BEND_CELLS):
-            before, after = values[row, cell - _BEND_CELLS], values[row, cell + _BEND_CELLS]
-            bends[row, cell] = abs(values[row, cell] - (before + after) / 2)
+        for first in range(values.shape[1] - 2 * _BEND_CELLS):  # from 0, so that it is vectorised
+            before, after = values[row, first], values[row, first + 2 * _BEND_CELLS]
+            middle = first + _BEND_CELLS
+            bends[row, middle] = abs(values[row, middle] - (before + after) / 2)
     return bends
 
 
@@ -154,7 +150,7 @@ def _roughness(clutter: Array, noise_spread: float, error: float) -> Array:
         for step in range(steps):
             over_noise = rest[row, step] / (_BEND_PER_SPREAD * noise_spread)
             rest[row, step] = columns[step, row] = np.log(np.maximum(over_noise, 0.25))
-    overall, of_steps = _median(rest), _row_quartiles(columns)
+    overall, of_steps = median_of(rest), _row_quartiles(columns)
     for step in range(steps):
         difference = of_steps[_MEDIAN, step, 0] - overall
         smooth[step] = overall + _clear(difference, error / math.sqrt(bins / _MEDIAN_VARIANCE))
@@ -201,7 +197,7 @@ def divide_by_levels(
     per_side = math.sqrt(correlation / _SIDE_CELLS)
     medians = _wide(clutter)[_MEDIAN]
     rough = _roughness(clutter, noise_spread, _BEND_ERROR * per_wide)
-    overall, steps, skip = _median(medians), -(-ranges // _SIDE_STEP), _SIDE_CELLS // _SIDE_STEP + 1
+    overall, steps, skip = median_of(medians), -(-ranges // _SIDE_STEP), _SIDE_CELLS // _SIDE_STEP + 1
     sides = _quartiles(clutter, -_SIDE_CELLS, _SIDE_STEP, steps + skip, _SIDE_CELLS, False)[_MEDIAN]
     for row in range(bins):
         for step in range(steps):

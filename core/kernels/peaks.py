@@ -98,12 +98,14 @@ def prominent_peaks(
     """
     powers, (bins, ranges, _) = _summed_powers(cube, scale), cube.shape
     cells, prominences, found = np.empty(powers.size, np.int64), np.empty(powers.size), 0
-    near, rank = np.empty(count), 3 * count // 4
+    near, rank, columns = np.empty(count), 3 * count // 4, np.empty(ranges, np.int64)
     for row in range(bins):
-        line = powers[row]
-        for column in range(ranges):
-            if line[column] < max(line[max(column - 1, 0)], line[min(column + 1, ranges - 1)]):
-                continue
+        line, tops = powers[row], 0
+        for column in range(ranges):  # without a branch, which noise would make unpredictable
+            beside = max(line[max(column - 1, 0)], line[min(column + 1, ranges - 1)])
+            columns[tops] = column
+            tops += line[column] >= beside
+        for column in columns[:tops]:
             below = min(max(count // 2, count - (ranges - 1 - column - guard)), column - guard)
             below = max(below, 0)
             limit, over = line[column] / least, 0

@@ -1,4 +1,4 @@
-"""Quantiles of many windows at once, by a sorting network, and quantiles of histograms."""
+"""Quantiles of many windows at once, by a sorting network; of a whole map; and of histograms."""
 
 import numpy as np
 
@@ -46,13 +46,14 @@ def sliding_quartiles(values: Array, firsts: Array, width: int, fewest: int) -> 
     counts, total = np.empty((1, LANES), values.dtype), found.shape[1]
     network = _network(width)
     for done in range(0, total, LANES):
-        for lane in range(LANES):
-            row, which = divmod(min(done + lane, total - 1), len(firsts))
+        row, which = divmod(done, len(firsts))
+        for lane in range(min(LANES, total - done)):
             start, end = max(firsts[which], 0), min(firsts[which] + width, values.shape[1])
             for n in range(end - start):  # unsigned, so that numba does not test for wrapping
                 window[n, lane] = values[np.uint64(row), np.uint64(start + n)]
             for n in range(max(end - start, 0), width):
-                window[n, lane] = np.nan
+                window[np.uint64(n), lane] = np.nan
+            row, which = (row, which + 1) if which + 1 < len(firsts) else (row + 1, 0)
         count = spread(0.0, window)
         for n in range(width):
             is_known = load(window, (n,)) > -np.inf
@@ -68,6 +69,31 @@ def sliding_quartiles(values: Array, firsts: Array, width: int, fewest: int) -> 
                 value = low + (high - low) * quarters / 4
                 found[quartile, done + lane] = value if last >= fewest - 1 else np.nan
     return found.reshape((3, len(values), len(firsts)))
+
+
+@subkernel
+def median_of(values: Array) -> float:
+    """The median of a whole map, ignoring NaN, by Hoare's selection."""
+    known, count = np.empty(values.size, values.dtype), 0
+    for value in values.flat:
+        known[count] = value
+        count += value > -np.inf
+    middle, first, last = count // 2, 0, count - 1
+    while first < last:
+        pivot, low, high = known[middle], first, last
+        while low <= high:
+            while known[low] < pivot:
+                low += 1
+            while known[high] > pivot:
+                high -= 1
+            if low <= high:
+                known[low], known[high] = known[high], known[low]
+                low, high = low + 1, high - 1
+        first, last = low if high < middle else first, high if middle < low else last
+    before = -np.inf
+    for n in range(count - middle):  # for an odd count, this takes in the middle value too
+        before = max(before, known[n])
+    return float((before + known[middle]) / 2) if count else np.nan
 
 
 @kernel
