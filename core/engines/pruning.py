@@ -33,7 +33,7 @@ class LagBound:
         turns = np.outer(range(ambiguities), elements[first, 3] - elements[second, 3])
         self._rotations = np.exp(1j * turns)
         counts = (tile_counts(elements, box, each) for each in _GRIDS_RAD)
-        self._grids = [_grid(lags, box, each, hole) for each in counts]
+        self._coarse, self._fine = (_grid(lags, box, each, hole) for each in counts)
 
     def may_reach(
         self,
@@ -50,8 +50,9 @@ class LagBound:
         rotations = self._rotations[ambiguities]
         may = np.ones((len(rotations), len(cuts)), bool)
         cells = as_inputs(whiteners, groups, in_double(cuts), levels)
-        for grid in self._grids:
-            rule_out(*cells, self._pairs, rotations, *grid, may)
+        rule_out(*cells, self._pairs, rotations, *self._coarse, may)
+        for each in np.flatnonzero(may.any(axis=1)):  # few cells are open in more than one
+            rule_out(*cells, self._pairs, rotations[each, None], *self._fine, may[each, None])
         return np.asarray(may.any(axis=0))
 
 

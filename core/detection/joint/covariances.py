@@ -103,7 +103,8 @@ def estimate_sets(
 def estimate_in_blocks(passes: Passes, job: TrainingSets) -> Estimated:
     """Estimate every set, in blocks, and update the job's warm starts."""
     channels, skipped = job.sets.pool.shape[1], job.sets.skipped.copy()
-    whiteners = np.full((len(job), channels, channels), np.nan, complex)
+    whiteners = np.empty((len(job), channels, channels), complex)
+    whiteners[skipped != TESTED] = np.nan
     left_out = np.zeros(len(job), np.int64)
     outcomes = passes.run(TrainingSets.estimate, job, skipped == TESTED, channels)
     for block, (estimated, starts) in outcomes:

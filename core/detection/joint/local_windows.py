@@ -65,9 +65,12 @@ def local_windows(
     room_below = np.maximum((below - lowest) // stride + 1, 0)
     room_above = np.maximum((end - 1 - above) // stride + 1, 0)
     taken_below = np.minimum(np.maximum((per_frame + 1) // 2, per_frame - room_above), room_below)
-    rank = np.arange(per_frame) - taken_below[:, None]
-    places = np.where(rank < 0, below[:, None] + stride, above[:, None]) + rank * stride
-    newest = np.append(usable, blank)[np.where(places < end[:, None], places, -1)]
+    ranks, first_below = np.arange(per_frame), below - (taken_below - 1) * stride
+    is_below, first_above = ranks < taken_below[:, None], above - taken_below * stride
+    places = np.where(is_below, first_below[:, None], first_above[:, None])
+    places += ranks * stride
+    places[places >= end[:, None]] = -1
+    newest = np.append(usable, blank).take(places)
     older = [
         np.where(newest == blank, blank, newest + 1 + age * blank)
         for age in range(1, window.frames)
