@@ -203,12 +203,14 @@ def report(what: str, *halves: list[tuple[float, float]]) -> None:
 
 def start() -> None:
     """How long each command takes, with no kernel in the cache and then with them."""
-    for command in "demo", "demo --set detector.method=joint", "demo --mmwave":
-        with tempfile.TemporaryDirectory() as cache:
-            words, environment = command.split(), os.environ | {"NUMBA_CACHE_DIR": cache}
-            run = partial(subprocess.run, env=environment, capture_output=True, check=True)
-            first_s, next_s = (seconds(run, [THETAMLE, *words, "--frames=1"]) for _ in range(2))
-            print(f"{command}: {first_s:.1f} s to one frame at first, and then {next_s:.1f} s")
+    joint = "detect frame.npy --set detector.method=joint"
+    for command in "demo --frames=1", joint, "demo --mmwave --frames=1":
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(Path(folder, "frame.npy"), frame_of(cells=CELLS).snapshots)
+            options = {"cwd": folder, "env": os.environ | {"NUMBA_CACHE_DIR": folder}}
+            run = partial(subprocess.run, capture_output=True, check=True, **options)
+            first_s, next_s = (seconds(run, [THETAMLE, *command.split()]) for _ in range(2))
+            print(f"{command}: {first_s:.1f} s at first, and then {next_s:.1f} s")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""The decisions that θ-MLE's shortcut changes: `python benchmarks/sieve.py [MILLIONS OF CELLS]`."""
+"""The decisions that θ-MLE's shortcut changes.
+
+python benchmarks/sieve.py [MILLIONS OF CELLS [SETUP]...]
+"""
 
 import itertools
 import logging
@@ -12,15 +15,16 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.shortcut import BACKGROUNDS, SETUPS, compare
 
 FRAMES, CELLS = 100, 4096
+SLOW_SETUPS = {"a planar board": 16}  # and their frames, since every cell is searched in full
 
 
 def trial(seed: int, setup: str, background: str) -> tuple[str, Counter]:
     logging.disable()
-    return setup, compare(setup, background, FRAMES, seed, CELLS)
+    return setup, compare(setup, background, SLOW_SETUPS.get(setup, FRAMES), seed, CELLS)
 
 
-def main(millions: str = "5") -> None:
-    cases, totals = list(itertools.product(SETUPS, BACKGROUNDS)), defaultdict(Counter)
+def main(millions: str = "5", *setups: str) -> None:
+    cases, totals = list(itertools.product(setups or SETUPS, BACKGROUNDS)), defaultdict(Counter)
     seeds = itertools.count()
     with ProcessPoolExecutor() as pool:
         while totals["all"]["cells"] < 1e6 * float(millions):

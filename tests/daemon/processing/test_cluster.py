@@ -121,9 +121,11 @@ def test_results_and_metrics_equal_the_single_processs(dask, remote, case):
     arrivals = [Arrival("a", Frame(seq, *arrays(seq)), 0, 0, 0.0) for seq in range(6)]
     ledgers = Ledger(), Ledger()
     alone, shared = Pipeline(config, ledgers[0]), remote(config, ledgers[1])
-    for (_, here), (_, there) in zip(alone.run(arrivals), shared.run(arrivals), strict=True):
-        assert encode_report(here.report) == encode_report(there.report)
-        assert np.array_equal(here.result.statistic, there.result.statistic, equal_nan=True)
+    answers = shared.run(arrivals, needs_cells=True)
+    for (_, here), (_, there) in zip(alone.run(arrivals), answers, strict=True):
+        assert [encode_report(here.report)] == there.payloads
+        statistic = there.processed.result.statistic
+        assert np.array_equal(here.result.statistic, statistic, equal_nan=True)
     assert here.report.detections
     assert steady_metrics(ledgers[0]) == steady_metrics(ledgers[1])
     assert ledgers[1].metrics.total("samples_clipped") or arrays is not clipped_samples
@@ -155,8 +157,8 @@ def test_workers_need_none_of_the_daemons_files(dask, remote, tmp_path):
     config = load_config(None, [*MMWAVE, f"frontend.mmwave_cfg={profile}", dask.setting])
     profile.unlink()
     arrival = Arrival("a", Frame(0, *clipped_samples(0)), 0, 0, 0.0)
-    ((_, processed),) = remote(config, Ledger()).run([arrival])
-    assert processed.report.targets[0].range_m
+    ((_, answer),) = remote(config, Ledger()).run([arrival], needs_cells=False)
+    assert answer.reports[0].targets[0].range_m
 
 
 def test_secret_key_stays_in_the_daemon(tmp_path):
