@@ -133,7 +133,7 @@ def _follow_peaks() -> None:
 
 
 def _with_an_echo(dtype: Any) -> Complexes:
-    cube = _CUBE.astype(dtype)
+    cube: Complexes = _CUBE.astype(dtype)
     cube[0, 20] = 100
     return cube
 
