@@ -37,6 +37,15 @@ def sabotaged(code):
     return {"program": (sys.executable, "-c", script)}
 
 
+def off_the_main_thread(victim, action):
+    """Code that replaces a method by `action`, but not for the warm-up on the main thread."""
+    return (
+        f"import threading; real = {victim}; main = threading.main_thread\n"
+        f"{victim} = lambda *given, **named: "
+        f"real(*given, **named) if threading.current_thread() is main() else {action}"
+    )
+
+
 def cells_in(report):
     return [each["cell"] for each in report["detections"]]
 
@@ -190,7 +199,7 @@ def test_sdp_that_does_not_converge_declares_nothing(start_daemon, cleanup, engi
     ],
 )
 def test_dead_thread_ends_the_process(start_daemon, cleanup, thread, module, victim):
-    code = f"from thetamle.{module} import *; {victim} = lambda *_, **__: 1 / 0"
+    code = f"from thetamle.{module} import *; {off_the_main_thread(victim, '1 / 0')}"
     daemon = start_daemon("detector.threads=2", prelude=code)
     cleanup(Peer(daemon)).send(oracle.frame(ranges=2000, target=9))
     assert daemon.wait() == 1
@@ -203,9 +212,9 @@ def test_hung_thread_starves_the_watchdog_and_ends_the_process(start_daemon, cle
     manager.bind(str(tmp_path / "notify"))
     manager.settimeout(PATIENCE_S)
     hang = sabotaged(
-        "import threading; from thetamle.core.detection.jobs import Job\n"
-        "from thetamle.daemon.runtime import supervisor\n"
-        "Job.screen = lambda *_, **__: threading.Event().wait(); supervisor.STALL_TICKS = 12"
+        "from thetamle.core.detection.jobs import Job\n"
+        "from thetamle.daemon.runtime import supervisor; supervisor.STALL_TICKS = 12\n"
+        + off_the_main_thread("Job.screen", "threading.Event().wait()")
     )
     environment = os.environ | {"NOTIFY_SOCKET": str(tmp_path / "notify")}
     daemon = start_daemon("detector.threads=2", env=environment, **hang)
