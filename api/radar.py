@@ -23,8 +23,8 @@ from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.settings import doubts
 from thetamle.daemon.files import arrays
 from thetamle.daemon.files.settings import config_for, warn_of_raw_samples, with_transmitters
-from thetamle.daemon.files.variables import Variable
 from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.parsing.variables import Variable
 from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.daemon.starter import Draft
 from thetamle.daemon.ti.adc_layout import WORD

@@ -21,12 +21,15 @@ from thetamle.core.detection.detector import Detector, method_for_tracks, method
 from thetamle.core.detection.method import Method, Training
 from thetamle.core.detection.passes import Passes
 from thetamle.core.detection.stream_state import ClutterSummary
+from thetamle.core.detection.unfolding import Unfolder
 from thetamle.core.detection.views import View, merged
 from thetamle.core.frontend import NEEDS_PULSES, FrontEnd
 from thetamle.core.frontend.scales import DopplerAxis, Scales
+from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.channel_faults import ChannelFault
 from thetamle.core.geometry.construction import manifold_of
 from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.geometry.positions import Region
 from thetamle.core.geometry.taps import Taps
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import batches
@@ -67,6 +70,7 @@ class Transformed(NamedTuple):
     repaired_chirps: int
     cells: Frame  # its snapshots are (Doppler bins, range cells, N), or (range cells, N)
     scales: Scales
+    doppler_axis: DopplerAxis
 
 
 @dataclass(eq=False)
@@ -144,15 +148,15 @@ class Processor:
         # 2. Leave out faulty channels, project, move the windows on, and test each cell.
         stream.use(self._thorough_method if every_statistic else self._method)
         schedule = None
-        if settings.resolves_doppler_ambiguities:
+        if settings.resolves_doppler_ambiguities and not self._unfolder:
             schedule = settings.front_end.tdm_schedule(transformed.samples.shape)
         numbering = ranges.tolist() if len(frames) > 1 else None
         given = cells.snapshots, cells.secondary, cells.first_cell, numbering, schedule
         arrived = Arrived(*given, tapped=_tapped(settings, transformed))
-        views = stream.feed(arrived)
+        views = self._views_of(stream, arrived)
         if self._beside:
             self._beside.use(self._joint)
-        beside = self._beside.feed(arrived) if self._beside else None
+        beside = self._views_of(self._beside, arrived) if self._beside else None
         training = stream.training(given=cells.secondary is not None)
 
         # 3. Apply each sector's limits in range.
@@ -167,7 +171,7 @@ class Processor:
             for name, sector in sectors.items()
         }
         processed = Processed(
-            tables=self._tabulate(frames, views, result, transformed.scales),
+            tables=self._tabulate(frames, views, result, transformed),
             result=result,
             views=views,
             transformed=transformed,
@@ -198,19 +202,33 @@ class Processor:
         samples = front_end.with_signed_codes(frame.snapshots)
         without_bursts, repaired_chirps = front_end.without_bursts(samples)
         repaired = replace(frame, snapshots=without_bursts)
-        cells, scales = front_end.process(repaired), front_end.scales.for_frame(samples.shape)
-        return Transformed(samples, repaired, repaired_chirps, cells, scales)
+        axis, scales = front_end.doppler_axis, front_end.scales.for_frame(samples.shape)
+        if unfolder := self._unfolder:
+            by_chirp = front_end.by_chirp(repaired)
+            folds = unfolder.folds(by_chirp, self.settings.detector.pfa)
+            cells = replace(repaired, snapshots=front_end.decoded(by_chirp, folds))
+            axis = axis._replace(ambiguities=unfolder.ambiguities, folds=folds)
+        else:
+            cells = front_end.process(repaired)
+        return Transformed(samples, repaired, repaired_chirps, cells, scales, axis)
 
     def retune(self, settings: ChainSettings) -> None:
         """Take other sectors or another `pfa` from the next frame on, and keep the windows."""
-        self.settings = settings
-        self._method = method_of(settings.detector, self._passes, not settings.shortcut)
+        self.settings, self._unfolder = settings, unfolder_of(settings)
+        # A cell that is unfolded beforehand has had a chance to pass under each ambiguity.
+        tests = self._unfolder.ambiguities if self._unfolder else 1
+        detector, passes, is_thorough = settings.detector, self._passes, not settings.shortcut
+        self._method = method_of(detector, passes, is_thorough).as_one_of(tests)
         if settings.tracks.enabled:
-            self._joint = method_for_tracks(settings.detector, self._passes, not settings.shortcut)
+            self._joint = method_for_tracks(detector, passes, is_thorough).as_one_of(tests)
             self._method = self._joint if self._method.uses_power else self._method
         self._thorough_method = self._method
         if not self._method.uses_power:  # one that does has its powers to show instead
-            self._thorough_method = method_of(settings.detector, self._passes)
+            self._thorough_method = method_of(detector, passes).as_one_of(tests)
+
+    def _views_of(self, stream: ArrayStream, arrived: Arrived) -> list[View]:
+        views, unfolder = stream.feed(arrived), self._unfolder
+        return [each.as_one_of(unfolder.ambiguities) for each in views] if unfolder else views
 
     def reset(self) -> None:
         """Empty the windows, give their memory back, and forget what was learned."""
@@ -261,15 +279,29 @@ class Processor:
         return self._stream.size_bytes + (self._beside.size_bytes if self._beside else 0)
 
     def _tabulate(
-        self, frames: Sequence[Frame], views: Sequence[View], result: Findings, scales: Scales
+        self, frames: Sequence[Frame], views: Sequence[View], result: Findings, cells: Transformed
     ) -> list[FrameTables]:
         counts, first_seq = batches.count_tested(result, len(frames)), self._output_seq
         self._output_seq += len(frames)
-        found = _found_in(views, frames, scales, self.settings.front_end.doppler_axis)
+        found = _found_in(views, frames, cells.scales, cells.doppler_axis)
         return [
             FrameTables(frame.seq, frame.time_ns, first_seq + index, counts[index], *found[index])
             for index, frame in enumerate(frames)
         ]
+
+
+def unfolder_of(settings: ChainSettings) -> Unfolder | None:
+    """What resolves the Doppler ambiguities ahead of the detector, if the radar needs that."""
+    front_end, sector = settings.front_end, next(iter(settings.detector.sectors.values()))
+    raw_channels = front_end.raw_shape[-1] if front_end.raw_shape else 0
+    if isinstance(sector, Region) and not (raw_channels or front_end.channels):
+        raw_channels = sector.channels
+    is_known = raw_channels > 0 and raw_channels % front_end.code.chirps == 0
+    if not (settings.resolves_doppler_ambiguities and is_known):
+        return None
+    aperture = Aperture(len(front_end.taken(raw_channels)))
+    manifold = manifold_of(sector, aperture, settings.spacing_wavelengths)
+    return Unfolder.of(front_end, manifold, raw_channels)
 
 
 def _tapped(settings: ChainSettings, frame: Transformed) -> Callable[[Taps], Complexes] | None:
@@ -281,7 +313,7 @@ def _tapped(settings: ChainSettings, frame: Transformed) -> Callable[[Taps], Com
     require(settings.front_end.transform is not None, name, None, NEEDS_PULSES)
     pulses = len(frame.cells.snapshots)
     require(pulses > 1, name, None, f"needs frames of several pulses, and this one has {pulses}")
-    return cache(partial(settings.front_end.tapped, frame.repaired))
+    return cache(partial(settings.front_end.tapped, frame.repaired, frame.doppler_axis.folds))
 
 
 def _confined(views: list[View], names: Sequence[str], in_range: Booleans | None) -> list[View]:
@@ -309,7 +341,7 @@ def _track(
     """Add the tracks to a frame. `beside` is from the joint method, if that runs as a second."""
     began_s, views, targets = time.perf_counter(), processed.views, processed.tables[0].targets
     frame, scales = processed.transformed.cells, processed.scales
-    axis = settings.front_end.doppler_axis
+    axis = processed.transformed.doppler_axis
     if beside:
         views = _confined(beside, [*processed.manifolds], processed.in_range)
         ((_, targets),) = _found_in(views, [frame], scales, axis)
@@ -321,7 +353,7 @@ def _track(
         manifolds=processed.manifolds,
         range_limits_m=settings.range_limits_m,
         scales=scales,
-        is_notched=axis.is_notched,
+        doppler_axis=axis,
     )
     processed.tracked = tracker.step(frame, observed, settings.tracks, settings.frame_period_s)
     processed.tables[0] = processed.tables[0]._replace(tracks=processed.tracked.tracks)

@@ -87,7 +87,9 @@ class Draft:
 
     def _turn_tracks_on(self) -> None:
         """A profile was made for the speeds that it can measure, so those suit the tracker too."""
-        span_mps = config_of(self._tables).front_end.scales.velocity_span_mps or 0
+        front_end = config_of(self._tables).front_end
+        span_mps, code = front_end.scales.velocity_span_mps or 0, front_end.code
+        span_mps *= code.chirps if code.chirps > code.transmitters else 1  # as in Doppler division
         fastest_mps = max(round(abs(span_mps) / 2), TrackSettings.max_speed_mps)
         self._set_default("tracks", enabled=True, max_speed_mps=float(fastest_mps))
 
@@ -97,6 +99,9 @@ class Draft:
         profile = build(FrontEndSettings, self._tables["frontend"], "frontend.").profile
         assert profile
         self._set_default("frontend", remove_static=profile.layout.loops > 2)
+        if profile.choice_of_subframe:
+            self._set_default("frontend", subframe=0)
+            self._notes.append(f"Of the profile's frame, {profile.choice_of_subframe}.")
         if self._has("control", "serial", "card"):
             is_mock = is_local(str(self._tables["control"].get("card")))
             self._set_default("input", endpoint=_CARD["endpoint"] if is_mock else _CARD_DESTINATION)

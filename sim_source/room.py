@@ -30,9 +30,10 @@ _GAIN_ERROR_DB, _PHASE_ERROR_DEG, _SQUINT_DEG = 0.7, 10.0, 3.0
 @dataclass(frozen=True, eq=False)
 class Radar:
     loops: int
-    slots: int
+    code: Complexes  # (chirps of a loop, transmitters): the factor on each one's echo
+    delays_in_loops: Floats  # of each chirp
     samples: int
-    positions_wavelengths: Floats  # (channels, 3), slot by slot
+    positions_wavelengths: Floats  # (channels, 3), transmitter by transmitter
     signs: Floats
     wavelength_m: float
     range_span_m: float  # the range whose beat frequency equals the sample rate
@@ -164,21 +165,20 @@ class Room:
         """
         radar, lit_at = self._radar, places if lit_at is None else lit_at
         ranges_m = (np.linalg.norm(lit_at, axis=1) + np.linalg.norm(places, axis=1)) / 2
-        channels = len(radar.signs)
-        slots = np.arange(channels) * radar.slots // channels
-        loops = np.arange(radar.loops)[:, None] + slots / radar.slots
         # A channel's position is the sum of its transmitter's and its receiver's.
-        positions = radar.positions_wavelengths
-        transmitters = positions[slots * channels // radar.slots] - positions[0]
-        nearer = _directions(lit_at) @ transmitters.T
-        nearer += _directions(places) @ (positions - transmitters).T
-        cycles = (2 * ranges_m / radar.wavelength_m)[:, None, None] - nearer[:, None]
-        cycles = cycles + (rates_mps / radar.velocity_span_mps)[:, None, None] * loops
+        positions = radar.positions_wavelengths.reshape(radar.code.shape[1], -1, 3)
+        nearer = (_directions(lit_at) @ (positions[:, 0] - positions[0, 0]).T)[:, :, None]
+        nearer = nearer + (_directions(places) @ positions[0].T)[:, None]
+        cycles = (2 * ranges_m / radar.wavelength_m)[:, None, None] - nearer
+        sent = radar.code @ (np.exp(2j * np.pi * cycles) * self._gains.reshape(nearer.shape[1:]))
+        loops = np.arange(radar.loops)[:, None, None] + radar.delays_in_loops
+        motion = np.exp(2j * np.pi * loops * (rates_mps / radar.velocity_span_mps)[:, None])
+        slow_time = (motion[..., None] * sent).reshape(radar.loops, len(places), -1)
         from_mid_chirp = np.arange(radar.samples) - radar.samples / 2
         apparent_m = ranges_m + radar.doppler_coupling_s * rates_mps  # Doppler adds to the beat
         beats = np.outer(apparent_m / radar.range_span_m, from_mid_chirp)
         tones = (codes * (ranges_m < self._reach_m))[:, None] * np.exp(2j * np.pi * beats)
-        echoes: Complexes = tones.T @ np.exp(2j * np.pi * cycles).transpose(1, 0, 2) * self._gains
+        echoes: Complexes = tones.T @ slow_time
         return echoes
 
 

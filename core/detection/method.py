@@ -131,7 +131,11 @@ class Method(ABC, Generic[State]):
     def within(self, manifolds: Mapping[str, Manifold], parts: int) -> Self:
         """This method for one view of a projection, where `parts` views share a sector's `pfa`."""
         settings = replace(self.settings, sectors=manifolds, named=True, is_projected=True)
-        return type(self)(replace(settings, pfa=settings.pfa / parts), self.passes)
+        return type(self)(settings, self.passes).as_one_of(parts)
+
+    def as_one_of(self, tests: int) -> Self:
+        """This method, where each cell has this many tests, which share its `pfa`."""
+        return type(self)(replace(self.settings, pfa=self.settings.pfa / tests), self.passes)
 
     def manifolds(self, aperture: Aperture) -> list[Manifold]:
         return [manifold_of(sector, aperture) for sector in self.sectors]

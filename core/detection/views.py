@@ -27,14 +27,19 @@ class View(NamedTuple):
         inside = np.array([in_range[name] for name in self.manifolds])
         return self._replace(result=self.result.confined_to(inside))
 
+    def as_one_of(self, tests: int) -> "View":
+        """The view with p-values that allow for this many such tests of each cell."""
+        result = replace(self.result, p_value=self.result.p_value * tests)
+        if evidence := result.evidence:
+            cues = evidence.cues._replace(p_values=np.minimum(evidence.cues.p_values * tests, 1))
+            result = replace(result, evidence=evidence._replace(cues=cues))
+        return self._replace(result=result)
+
 
 def of_one_part(view: View, parts: int, channels: Complexes, whole: Manifold) -> View:
     """The view of one of a sector's `parts`, with p-values that hold for the whole sector, and
     without the sidelobes of echoes from elsewhere. channels: the frame itself, (..., N)."""
-    result = replace(view.result, p_value=view.result.p_value * parts)
-    if evidence := result.evidence:
-        cues = evidence.cues._replace(p_values=np.minimum(evidence.cues.p_values * parts, 1))
-        result = replace(result, evidence=evidence._replace(cues=cues))
+    result = view.as_one_of(parts).result
     is_own = np.ones(result.detected.shape, bool)
     if len(result.whiteners):
         is_own[result.detected] = ~_are_sidelobes(view, channels, whole)

@@ -19,7 +19,7 @@ from thetamle.core.result import SolveCounts
 
 NO_SDP = "serves only a row of two or more elements that lie on a uniform grid of at most 32 places"
 
-_PRIOR_ODDS_ON_UNALIASED = 30.0  # a wrong ambiguity puts the speed out by a whole span
+PRIOR_ODDS_ON_UNALIASED = 30.0  # a wrong ambiguity puts the speed out by a whole span
 
 
 class Searcher:
@@ -169,7 +169,7 @@ def _best_ambiguity(found: Floats, channels: int) -> tuple[Floats, Floats]:
         return found[0, 0], found[0, 1:].T
     found[:, 1 + AMBIGUITY] = np.arange(len(found))[:, None]
     highest = found[:, 0].max(axis=0)
-    least_ratio = math.exp(math.log(_PRIOR_ODDS_ON_UNALIASED) / (channels - 1))
+    least_ratio = math.exp(math.log(PRIOR_ODDS_ON_UNALIASED) / (channels - 1))
     is_aliased = 1 - found[0, 0] > least_ratio * (1 - highest) + 1e-6
     best = np.where(is_aliased, found[:, 0].argmax(axis=0), 0)
     return highest, found[best, 1:, np.arange(len(best))]

@@ -1,15 +1,17 @@
 """Front-end processing: from what an array sends to range-Doppler cells."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, as_cube
+from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, as_cube
 from thetamle.core.checks import require
 from thetamle.core.frontend import bursts
 from thetamle.core.frontend.codes import as_signed, is_real
 from thetamle.core.frontend.scales import DopplerAxis, Scales
+from thetamle.core.frontend.slow_time import ONE_CHIRP, SlowTimeCode
 from thetamle.core.frontend.transforms import Fmcw, Transform
 from thetamle.core.geometry.aperture import TdmSchedule
 from thetamle.core.geometry.taps import Taps
@@ -33,6 +35,11 @@ class FrontEnd:
     raw_shape: tuple[int, ...] | None = None  # where the radar's settings fix it
     unsigned_bits: int | None = None  # the width of signed ADC codes that arrive as unsigned
     remove_bursts: bool = False
+    beat_shifts: Floats | None = None  # to take out of each input channel, in cycles per sample
+
+    @property
+    def code(self) -> SlowTimeCode:
+        return self.transform.code if isinstance(self.transform, Fmcw) else ONE_CHIRP
 
     def with_signed_codes(self, samples: Complexes) -> Complexes:
         """Restore the sign of signed ADC codes that were read as unsigned."""
@@ -46,13 +53,13 @@ class FrontEnd:
 
         samples: (loops, samples, N). The result is (loops, samples, transmitter slots).
         """
-        transform, cube = self.transform, as_cube(samples)
-        if not isinstance(transform, Fmcw) or cube.shape[-1] % transform.tx_slots:
+        cube = as_cube(samples)
+        if not isinstance(self.transform, Fmcw) or cube.shape[-1] % self.code.chirps:
             return None
         if len(cube) < bursts.LEAST_CHIRPS or not (cube.any() and np.isfinite(cube).all()):
             return None
         with np.errstate(all="ignore"):
-            found = bursts.find_bursts(cube, transform.tx_slots)
+            found = bursts.find_bursts(cube, self.code.chirps)
         return found if found.any() else None
 
     def without_bursts(self, samples: Complexes) -> tuple[Complexes, int]:
@@ -67,43 +74,95 @@ class FrontEnd:
         with np.errstate(all="ignore"):
             return bursts.without_bursts(samples, found), bursts.count_chirps(found)
 
-    def process(self, frame: Frame) -> Frame:
-        """Raises SettingError for a frame that these settings cannot serve."""
+    def process(self, frame: Frame, folds: Indices | None = None) -> Frame:
+        """Raises SettingError for a frame that these settings cannot serve. See `decoded`."""
+        if self.transform is None:
+            snapshots = self._corrected(frame.snapshots)
+            secondary = None if frame.secondary is None else self._corrected(frame.secondary)
+            return replace(frame, snapshots=snapshots, secondary=secondary)
+        if folds is not None or not self.code.takes_turns:
+            return replace(frame, snapshots=self.decoded(self.by_chirp(frame), folds))
+        # The channels are the transmitters' own, so only those that are taken need a transform.
+        available = frame.snapshots.shape[-1]
+        samples = self._corrected(self._checked_samples(frame))
+        return replace(frame, snapshots=self._cells(frame, samples, self.taken(available)))
+
+    def by_chirp(self, frame: Frame) -> Complexes:
+        """The cells before decoding, as (Doppler bins, range cells, chirps, receivers)."""
+        samples = self._checked_samples(frame)
+        samples = samples.conj() if self.conjugate else samples
+        cells = self._cells(frame, samples, range(samples.shape[-1]))
+        return cells.reshape(*cells.shape[:2], self.code.chirps, -1)
+
+    def decoded(self, by_chirp: Complexes, folds: Indices | None) -> Complexes:
+        """The array's cells, (Doppler bins, range cells, N). It may overwrite `by_chirp`.
+
+        folds: (Doppler bins, range cells), the whole Doppler spans by which each echo is faster.
+        """
+        with np.errstate(all="ignore"):
+            if folds is not None:
+                fast = np.nonzero(folds)
+                by_chirp[fast] *= self.code.compensation(folds[fast])[..., None]
+            channels = self.code.decode(by_chirp).reshape(*by_chirp.shape[:2], -1)
+        return self._corrected(channels, conjugating=False)
+
+    def tapped(self, frame: Frame, folds: Indices | None, taps: Taps) -> Complexes:
+        """As `process`, with several Doppler filters for each bin: (bins, range cells, taps, N)."""
+        assert self.transform
+        transform = replace(self.transform, doppler=replace(self.transform.doppler, taps=taps))
+        folds = None if folds is None else folds.repeat(taps.count, axis=1)
+        cells = replace(self, transform=transform).process(frame, folds).snapshots
+        return cells.reshape(len(cells), -1, taps.count, cells.shape[2])
+
+    def taken(self, raw_channels: int) -> tuple[int, ...]:
+        """The channels that make up the array, in its order, as they are numbered once decoded."""
+        code = self.code
+        return self._among(raw_channels * code.transmitters // code.chirps)
+
+    @property
+    def doppler_axis(self) -> DopplerAxis:
+        if self.transform is None:
+            return DopplerAxis()
+        return DopplerAxis(self.code.chirps > 1, self.transform.doppler.remove_static)
+
+    def tdm_schedule(self, raw_shape: tuple[int, ...]) -> TdmSchedule | None:
+        """When each of the array's channels is sampled, if that can resolve Doppler ambiguities."""
+        code, available = self.code, raw_shape[-1]
+        if not (code.takes_turns and code.is_evenly_spaced) or math.prod(raw_shape[:-2]) < 2:
+            return None
+        slots = tuple(each * code.chirps // available for each in self.taken(available))
+        return TdmSchedule(slots, code.chirps) if len(set(slots)) > 1 else None
+
+    def _checked_samples(self, frame: Frame) -> Complexes:
+        """A raw frame as (loops, samples, input channels), with the channels' delays made equal."""
         shape = frame.snapshots.shape
         rule = f"gives frames of {list(self.raw_shape or ())}, and this one is {list(shape)}"
         if sorted(shape) == sorted(self.raw_shape or ()):
             rule += ": its lengths must be in the order of chirps, samples and channels"
         require(self.raw_shape in (None, shape), "frontend.mmwave_cfg", None, rule)
+        whole = frame.secondary is None and frame.first_cell == 0
+        rule = "takes whole frames of raw samples, with no `secondary` or `first_cell`"
+        require(whole, "frontend.kind", None, rule)
+        rule = f"must divide the input's {shape[-1]} channels"
+        require(shape[-1] % self.code.chirps == 0, "frontend.tx_slots", self.code.chirps, rule)
+        samples = as_cube(frame.snapshots)
+        if self.beat_shifts is None:
+            return samples
+        cycles = np.outer(np.arange(samples.shape[1]), self.beat_shifts)
+        return samples * np.exp(-2j * np.pi * cycles).astype(samples.dtype)
+
+    def _cells(self, frame: Frame, samples: Complexes, taken: Sequence[int]) -> Complexes:
+        """Transform samples that hold the channels `taken` from the frame."""
+        transform = self.transform
+        assert transform
         # A sample that is not finite spreads to its cells, which are then skipped and counted.
         with np.errstate(all="ignore"):
-            if self.transform is None:
-                snapshots = self._corrected(frame.snapshots)
-                secondary = None if frame.secondary is None else self._corrected(frame.secondary)
-                return replace(frame, snapshots=snapshots, secondary=secondary)
-            whole = frame.secondary is None and frame.first_cell == 0
-            rule = "takes whole frames of raw samples, with no `secondary` or `first_cell`"
-            require(whole, "frontend.kind", None, rule)
-            transform, samples = self.transform, as_cube(frame.snapshots)
-            if isinstance(transform, Fmcw) and transform.paired:  # decoding makes the channels
-                samples = samples.conj() if self.conjugate else samples
-                cells = transform.apply(samples, range(shape[-1]), shape[-1])
-                return replace(frame, snapshots=self._corrected(cells, conjugating=False))
-            samples = self._corrected(samples)
             if isinstance(transform, Fmcw) and not self.raw_shape and is_real(frame.snapshots):
                 transform = replace(transform, lower_half=True)
                 samples = samples - samples.mean(axis=1, keepdims=True)  # unsigned codes' offset
-            cells = transform.apply(samples, self.taken(shape[-1]), shape[-1])
-        return replace(frame, snapshots=cells)
+            return transform.apply(samples, taken, frame.snapshots.shape[-1])
 
-    def tapped(self, frame: Frame, taps: Taps) -> Complexes:
-        """As `process`, with several Doppler filters for each bin: (bins, range cells, taps, N)."""
-        assert self.transform
-        transform = replace(self.transform, doppler=replace(self.transform.doppler, taps=taps))
-        cells = replace(self, transform=transform).process(frame).snapshots
-        return cells.reshape(len(cells), -1, taps.count, cells.shape[2])
-
-    def taken(self, available: int) -> tuple[int, ...]:
-        """The input's channels that make up the array, in its order."""
+    def _among(self, available: int) -> tuple[int, ...]:
         if self.channels is None:
             return tuple(range(available))
         rule = f"must be from 0 to {available - 1}, for the input's {available} channels"
@@ -111,30 +170,15 @@ class FrontEnd:
         require(fits, "frontend.channels", list(self.channels), rule)
         return self.channels
 
-    @property
-    def doppler_axis(self) -> DopplerAxis:
-        if self.transform is None:
-            return DopplerAxis()
-        is_tdm = isinstance(self.transform, Fmcw) and self.transform.tx_slots > 1
-        return DopplerAxis(is_tdm, self.transform.doppler.remove_static)
-
-    def tdm_schedule(self, raw_shape: tuple[int, ...]) -> TdmSchedule | None:
-        """When each of the array's channels is sampled, if that can resolve Doppler ambiguities."""
-        transform, available = self.transform, raw_shape[-1]
-        if not isinstance(transform, Fmcw) or transform.paired or math.prod(raw_shape[:-2]) < 2:
-            return None
-        slots = tuple(each * transform.tx_slots // available for each in self.taken(available))
-        evenly_spaced = len(set(slots)) > 1 and transform.duty == 1
-        return TdmSchedule(slots, transform.tx_slots) if evenly_spaced else None
-
     def _corrected(self, snapshots: Complexes, conjugating: bool = True) -> Complexes:
         if self.channels is not None:
-            snapshots = snapshots.take(self.taken(snapshots.shape[-1]), axis=-1)
+            snapshots = snapshots.take(self._among(snapshots.shape[-1]), axis=-1)
         if self.conjugate and conjugating:
             snapshots = snapshots.conj()
         if self.gains is not None:
             rule = f"there are gains for {len(self.gains)} channels, and the array has "
             fits = len(self.gains) == snapshots.shape[-1]
             require(fits, "frontend", None, rule + str(snapshots.shape[-1]))
-            snapshots = snapshots * self.gains.astype(snapshots.dtype)
+            with np.errstate(all="ignore"):
+                snapshots = snapshots * self.gains.astype(snapshots.dtype)
         return snapshots

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from thetamle.core.arrays import Indices
+
 LIGHT_MPS = 299_792_458.0
 
 
@@ -64,10 +66,20 @@ class Scales:
 
 
 class DopplerAxis(NamedTuple):
-    """What the front end did that can make one echo look like two."""
+    """What the front end did to the Doppler axis."""
 
     is_tdm: bool = False  # with TDM, an echo's angle jumps where the Doppler axis aliases
     is_notched: bool = False  # static clutter was removed, which empties bin 0
+    # If it has resolved the Doppler ambiguities: their number, and for each cell the whole Doppler
+    # spans by which its echo is faster than its bin, as (Doppler bins, range cells).
+    ambiguities: int = 1
+    folds: Indices | None = None
+
+    def unfolded(self, signed_bins: Any, bins: Indices, cells: Indices) -> Any:
+        """Add the folds of these cells to their signed Doppler bins."""
+        if self.folds is None:
+            return signed_bins
+        return signed_bins + len(self.folds) * self.folds[bins, cells]
 
 
 def signed_bin(doppler: Any, bins: int) -> Any:

@@ -13,6 +13,7 @@ import scipy.ndimage
 
 from thetamle.core.arrays import Array, Complexes, Floats, Indices, read_only
 from thetamle.core.checks import require
+from thetamle.core.frontend.slow_time import ONE_CHIRP, SlowTimeCode
 from thetamle.core.geometry.taps import Taps
 from thetamle.core.kernels.fft import transform_columns
 
@@ -64,30 +65,22 @@ class RangeProfiles:
 
 @dataclass(frozen=True)
 class Fmcw:
-    """The FMCW transform. The channels are `tx_slots` groups of receivers, one chirp apart."""
+    """The FMCW transform. The channels are a group of receivers for each chirp of a loop."""
 
     doppler: Doppler
     range_window: str = "hann"
-    tx_slots: int = 1
+    code: SlowTimeCode = ONE_CHIRP
     lower_half: bool = False  # the upper half of the range FFT is an image
-    paired: bool = False  # two transmitters send the first two chirps, and one inverts its second
-    duty: float = 1.0  # the share of a loop that its chirps take; the rest is a pause
 
     def apply(self, samples: Complexes, taken: Sequence[int], available: int) -> Complexes:
-        receivers, left_over = divmod(available, self.tx_slots)
-        rule = f"must divide the input's {available} channels"
-        require(not left_over, "frontend.tx_slots", self.tx_slots, rule)
         profiles = spectra(self.range_window, samples, axis=1)
         if self.lower_half:
             profiles = profiles[:, : (profiles.shape[1] + 1) // 2]
         cells = self.doppler.apply(profiles)
-        # A moving target's phase advances between one transmitter's chirp and the next one's.
-        delays_in_loops = tuple(each // receivers / self.tx_slots * self.duty for each in taken)
-        if any(delays_in_loops):
-            cells *= _tdm_compensation(delays_in_loops, len(cells), cells.dtype)
-        if self.paired:
-            first, second, rest = np.split(cells, [receivers, 2 * receivers], axis=-1)
-            return np.concatenate([(first + second) / 2, (first - second) / 2, rest], axis=-1)
+        # A moving target's phase advances from one chirp of a loop to the next.
+        chirps = tuple(each * self.code.chirps // available for each in taken)
+        if any(chirps):
+            cells *= _motion_compensation(self.code, chirps, len(cells), cells.dtype)
         return cells
 
 
@@ -185,6 +178,7 @@ def _window(name: str, length: int, repeats: int, dtype: Any) -> Array:
 
 
 @lru_cache(maxsize=4)
-def _tdm_compensation(delays_in_loops: tuple[float, ...], bins: int, dtype: Any) -> Complexes:
-    cycles = np.outer(scipy.fft.fftfreq(bins), delays_in_loops)
-    return np.exp(-2j * np.pi * cycles).astype(dtype)[:, None]
+def _motion_compensation(
+    code: SlowTimeCode, chirps: tuple[int, ...], bins: int, dtype: Any
+) -> Complexes:
+    return code.compensation(scipy.fft.fftfreq(bins))[:, None, chirps].astype(dtype, order="C")

@@ -31,7 +31,8 @@ def find_echoes(
     summits, order = np.empty(len(filters), np.int64), amplitudes.argsort(kind="stable")
     echo_shares = 1 - 10 ** (-hits.power_db / 10)
     columns = as_inputs(hits.bins, hits.cells, hits.whiteners, filters, echo_shares)
-    climb(*as_inputs(cube), columns, order, (*doppler_axis, manifolds[0].tap_count > 1), summits)
+    axis = doppler_axis.is_tdm, doppler_axis.is_notched, manifolds[0].tap_count > 1
+    climb(*as_inputs(cube), columns, order, axis, summits)
 
     cell_count = cube[..., 0].size
     members = summits * cell_count + hits.bins * cube.shape[1] + hits.cells

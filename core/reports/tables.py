@@ -103,12 +103,15 @@ def tabulate(
     for index, (name, manifold) in enumerate(manifolds.items()):
         rows = np.flatnonzero(sectors == index)
         signed = _signed_bins(manifold, parameters[rows], bins[rows], len(cube))
+        signed = doppler_axis.unfolded(signed, bins[rows], cells[rows])
         range_m = scales.range_m(cells[rows] + first_cell, signed)
         columns = positions(manifold, parameters[rows], range_m)
         _fill(detections, rows, columns | _speeds(signed, scales, len(cube)) | {"sector": name})
 
         rows = np.flatnonzero(sectors[echoes.hits] == index)
-        signed = _signed_bins(manifold, at_peaks[rows], bins[echoes.tops[rows]], len(cube))
+        tops = echoes.tops[rows]
+        signed = _signed_bins(manifold, at_peaks[rows], bins[tops], len(cube))
+        signed = doppler_axis.unfolded(signed, bins[tops], cells[tops])
         range_m = scales.range_m(targets["fine_cell"][rows], signed + doppler_offsets[rows])
         columns = positions(manifold, echoes.steering_parameters[rows], range_m)
         columns |= _speeds(signed + doppler_offsets[rows], scales, len(cube))

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from thetamle.core.arrays import Array, Complexes, Floats, as_inputs
-from thetamle.core.frontend.scales import signed_bin
+from thetamle.core.frontend.scales import DopplerAxis, signed_bin
 from thetamle.core.geometry.manifold import AMBIGUITY, Manifold, ambiguities_of
 from thetamle.core.kernels.track_filters import PLOT, Model
 from thetamle.core.kernels.track_looks import WEAKEST_SNR, Steering
@@ -84,7 +84,7 @@ class Plotter:
             plots["sector"][targets["sector"] == name] = index
         return plots.take(np.argsort(-plots["level_db"]))
 
-    def of_cues(self, cues: Cues) -> Array:
+    def of_cues(self, cues: Cues, doppler_axis: DopplerAxis) -> Array:
         """A cue was chosen for its strength, most of which is luck, so each counts as weak."""
         bin_count, cell_count, _ = self._cube.shape
         bins, cells = np.divmod(cues.cells, cell_count)
@@ -94,7 +94,7 @@ class Plotter:
         ambiguities = ambiguities_of(cues.steering_parameters)
         span = self._model.ambiguities * bin_count
         unfolded = (signed_bin(bins, bin_count) + ambiguities * bin_count) % span
-        plots["doppler"] = signed_bin(unfolded, span)
+        plots["doppler"] = doppler_axis.unfolded(signed_bin(unfolded, span), bins, cells)
         plots["p_value"], plots["sector"] = cues.p_values, cues.sectors
         return plots
 

@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from thetamle.core.arrays import Array, Complexes, as_cube, as_inputs
 from thetamle.core.checks import require
 from thetamle.core.detection.views import View
-from thetamle.core.frontend.scales import Scales
+from thetamle.core.frontend.scales import DopplerAxis, Scales
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.kernels import (
@@ -68,7 +68,7 @@ class Observed(NamedTuple):
     manifolds: Mapping[str, Manifold]  # by sector
     range_limits_m: Mapping[str, tuple[float, ...]]
     scales: Scales
-    is_notched: bool
+    doppler_axis: DopplerAxis
 
 
 class Tracked(NamedTuple):
@@ -126,7 +126,7 @@ class Tracker:
         self.last_id = track_ghosts.name_tracks(tracks, elapsed_s, has_strays, first_id, model)
 
         # 4. Begin tentative tracks at the targets that are left, and at the cues.
-        cues = plotter.of_cues(_cues(seen))
+        cues = plotter.of_cues(_cues(seen), seen.doppler_axis)
         living = np.flatnonzero(~tracks["has_ended"])
         living = living[np.argsort(~tracks["is_confirmed"][living], kind="stable")]
         room = min(len(living) + len(unclaimed) + len(cues), _MOST_TRACKS)
@@ -181,12 +181,13 @@ def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: flo
     bins_per_mps = 0.0
     if scales.range_step_m and scales.velocity_step_mps and bins > 1:
         bins_per_mps = 1 / scales.velocity_step_mps
+    searched = next(iter(seen.views[0].manifolds.values())).doppler_ambiguities
     return Model(
         axes=1 + axes.count,
         range_start_m=float(scales.range_start_m),
         range_step_m=float(step_m),
         bins=bins,
-        ambiguities=next(iter(seen.views[0].manifolds.values())).doppler_ambiguities,
+        ambiguities=max(searched, seen.doppler_axis.ambiguities),
         bins_per_mps=bins_per_mps,
         cosine_period=axes.period,
         beam_cosine=axes.beam,
@@ -194,7 +195,7 @@ def _model(seen: Observed, axes: Cosines, settings: TrackSettings, period_s: flo
         top_speed_mps=float(settings.max_speed_mps),
         top_speed_bins=abs(settings.max_speed_mps * bins_per_mps) or bins / 4,
         manoeuvre_s=max(_MANOEUVRE_S, _MANOEUVRE_FRAMES * period_s),
-        is_notched=seen.is_notched,
+        is_notched=seen.doppler_axis.is_notched,
     )
 
 

@@ -6,6 +6,7 @@ import shlex
 import string
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +20,13 @@ from thetamle.daemon.cli.reading import creating, require_creatable
 from thetamle.daemon.config.loading import config_of
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.config.writing import example_file
+from thetamle.daemon.parsing.text import read_lines
 from thetamle.daemon.starter import Draft
+from thetamle.daemon.ti.adc_layout import encode_subframes
 from thetamle.daemon.ti.boards import BOARDS, board_name
 from thetamle.daemon.ti.mock.firmware import MockFault
 from thetamle.daemon.ti.mock.radar import MockRadar
-from thetamle.daemon.ti.profile import Profile, read_profile
+from thetamle.daemon.ti.profile import Profile, every_subframe, read_profile
 from thetamle.daemon.transport.addresses import blaming, is_local
 from thetamle.sim_source.room import REFLECTOR_M, Radar, Room, Truth
 
@@ -64,8 +67,14 @@ def write_capture(path: Path, settings: Config, frames: int | None, seed: int, f
     rule = "must be given with frontend.mmwave_cfg, to simulate that radar"
     require(bool(board or not own), "array.board", None, rule)
     profile, board = own or read_profile(example_file(_DEFAULT_PROFILE)), board or _DEFAULT_BOARD
-    layout = settings.file_layout() if own else profile.layout
-    room, frames = BoardInRoom(profile, board, seed), frames or _DEFAULT_FRAMES
+    words = settings.frontend.lanes, settings.frontend.iq_order
+    subframes = every_subframe(profile.path, read_lines(profile.path), *words)
+    rooms, frames = (
+        [BoardInRoom(each, board, seed) for each in subframes],
+        frames or _DEFAULT_FRAMES,
+    )
+    reordered = settings.file_layout().reordered if own else False
+    layouts = [replace(each.layout, reordered=reordered) for each in subframes]
 
     copy, truth_file = _named_after(path, profile.path), path.with_suffix(".truth.csv")
     is_in_place = copy.exists() and copy.samefile(profile.path)
@@ -77,9 +86,9 @@ def write_capture(path: Path, settings: Config, frames: int | None, seed: int, f
     lines = [",".join(["seq", *Truth._fields])]
     with creating(path, force) as file:
         for seq in range(frames):
-            samples, truths = room.frame(seq)
-            file.write(layout.encode(samples))
-            for name, *numbers, person in truths:
+            samples, truths = zip(*(room.frame(seq) for room in rooms), strict=True)
+            file.write(encode_subframes(layouts, samples))
+            for name, *numbers, person in truths[profile.subframe]:
                 measures = ",".join(f"{each:z.3f}" for each in numbers)
                 lines.append(f"{seq},{name},{measures},{person}")
     with creating(truth_file, force) as file:
@@ -116,12 +125,12 @@ class BoardInRoom:
 
 def radar_of(profile: Profile, name: str) -> Radar:
     board, layout, scales = BOARDS[board_name(name)], profile.layout, profile.scales
-    is_tdm = not profile.paired and set(profile.channels) <= set(board.channels)
-    rule = f"needs a profile in which the transmitters of the {name} take turns"
-    require(is_tdm, "the simulated room", None, rule)
+    fits = set(profile.channels) <= set(board.channels) and not profile.is_cascade
+    require(fits, "the simulated room", None, f"needs a profile for the one chip of an {name}")
     return Radar(
         loops=layout.loops,
-        slots=layout.slots,
+        code=profile.code.matrix,
+        delays_in_loops=np.array(profile.code.delays_in_loops),
         samples=layout.samples,
         positions_wavelengths=board.positions_wavelengths(profile.channels, profile.carrier_hz),
         signs=board.flips(profile.channels),

@@ -12,6 +12,7 @@ from thetamle.core.geometry.positions import Region
 from thetamle.daemon.cli import options, signals
 from thetamle.daemon.cli.pulses import SceneName, pulsed_scene, write_pulses
 from thetamle.daemon.cli.room import serve_mock, write_capture
+from thetamle.daemon.cli.waveforms import write_waveform
 from thetamle.daemon.client import Publisher
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import Config
@@ -20,6 +21,7 @@ from thetamle.daemon.transport.addresses import blaming_as_a_peer
 from thetamle.sim_source.pulsed import PULSES
 from thetamle.sim_source.scene import Clutter, Mover, Scene, default_targets
 from thetamle.sim_source.simulator import publish
+from thetamle.sim_source.ti_radars import Waveform
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +29,7 @@ _CONNECT_WAIT_S = 2.0
 _QUEUE_BYTES = 256 * 2**20
 
 _CAPTURE_OPTIONS = {"capture", "config", "overrides", "frames", "seed", "force"}
+_WAVEFORM_OPTIONS = {"capture", "waveform", "frames", "seed", "force"}
 _MOCK_OPTIONS = {"mmwave", "fault", "config", "overrides", "seed"}
 _SURFACE_OPTIONS = {"slope", "drift", "spread"}
 _CLUTTER_OPTIONS = _SURFACE_OPTIONS | {"texture", "nu", "rho", "ridge_deg"}
@@ -35,6 +38,10 @@ _LINK_OPTIONS = {"topic", "rate_hz", "key", "daemon_key"}
 _CAPTURE_HELP = (
     "Send nothing, and write a DCA1000's capture of a room in which people walk, with its profile "
     "and its truth. With --scene, write its pulses to FILE.npy."
+)
+_WAVEFORM_HELP = (
+    "Make the --capture one of moving reflectors, by a TI radar of this kind. For the cascade, "
+    "--capture names a folder."
 )
 _SCENE_HELP = (
     'Send pulses, for frontend.kind = "doppler": of the ground from a moving platform, of the sea, '
@@ -85,6 +92,7 @@ def simulate(
     key: options.Key = None,
     daemon_key: options.DaemonKey = None,
     capture: Annotated[Path | None, typer.Option(metavar="FILE.bin", help=_CAPTURE_HELP)] = None,
+    waveform: Annotated[Waveform | None, typer.Option(help=_WAVEFORM_HELP)] = None,
     force: options.Force = False,
     mmwave: Annotated[bool, typer.Option("--mmwave", help=_MMWAVE_HELP)] = False,
     fault: Annotated[MockFault | None, typer.Option(help="How that mock misbehaves.")] = None,
@@ -92,6 +100,11 @@ def simulate(
     """Publish a simulated array's frames to a daemon, or stand in for an mmWave radar."""
     settings = load_config(config, overrides)
     typed = _typed_options(context)
+    if waveform:
+        _refuse(typed, typed.keys() - _WAVEFORM_OPTIONS, "cannot go with --waveform")
+        require(capture is not None, "--waveform", None, "needs --capture, to name what is written")
+        write_waveform(capture or Path(), waveform, frames, seed, force)
+        return
     if capture and not scene_name:
         _refuse_others(typed, _CAPTURE_OPTIONS, "--capture")
         write_capture(capture, settings, frames, seed, force)

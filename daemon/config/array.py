@@ -9,6 +9,7 @@ from thetamle.core import Geometry
 from thetamle.core.arrays import Complexes, Floats
 from thetamle.core.checks import SettingError, require
 from thetamle.core.frontend import FrontEnd
+from thetamle.core.frontend.slow_time import SlowTimeCode
 from thetamle.core.frontend.transforms import Fmcw, RangeProfiles
 from thetamle.core.geometry.directions import Y, angles_of
 from thetamle.core.geometry.positions import axes_of, mounted
@@ -16,11 +17,12 @@ from thetamle.core.geometry.sector import require_angle, require_spacing
 from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.records import suggest
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti.antenna_lines import GAINS, AntennaLines
+from thetamle.daemon.ti.antenna_lines import AntennaLines
 from thetamle.daemon.ti.boards import (
     AOP,
     ASSUMED_DESIGN_HZ,
     BOARDS,
+    CASCADE,
     ODS,
     board_name,
     board_of_platform,
@@ -37,6 +39,10 @@ _STEEP_DEG = 75  # from this pitch on, a sector that is all around stays in fron
 _AOP_OR_ODS = (
     "{} is for an AOP or for an ODS, which uses the same profiles. It is read as an AOP, so an "
     f'ODS will give wrong angles: set array.board to "{AOP}" or "{ODS}"'
+)
+_UNCALIBRATED_CASCADE = (
+    "a cascade's channels differ so much that its angles mean nothing until it is calibrated: name "
+    "TI's MAT file in frontend.calibration, or one from `thetamle calibrate`"
 )
 _UNCONFIRMED = "for the {}, no second source confirms {}: check the angles against a reflector"
 
@@ -136,9 +142,14 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
         slots = len(BOARDS[layout.name].transmitters)
         rule = f"must be {slots} for the {layout.name}; for other chirps give frontend.mmwave_cfg"
         require(settings.tx_slots in (None, slots), "frontend.tx_slots", settings.tx_slots, rule)
-        front_end = replace(front_end, transform=replace(front_end.transform, tx_slots=slots))
+        transform = replace(front_end.transform, code=SlowTimeCode.in_turn(slots))
+        front_end = replace(front_end, transform=transform)
     gains, correction, doubts = _correction(settings, layout, lines)
     front_end = replace(front_end, gains=gains)
+    if profile and profile.is_cascade and gains is None:
+        doubts.append(_UNCALIBRATED_CASCADE)
+    if profile and profile.choice_of_subframe and settings.subframe is None:
+        doubts.append(f"{profile.path}: {profile.choice_of_subframe}")
     installation = Installation(
         front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts), spacing
     )
@@ -172,7 +183,9 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
         elevation_deg=array.elevations_deg(layout.positions_wavelengths),
     )
     if layout.taken:
-        installation.require_channels(max(layout.taken) + 1)
+        installation.require_channels(
+            profile.layout.shape[-1] if profile else max(layout.taken) + 1
+        )
     return installation
 
 
@@ -224,6 +237,8 @@ def _board_layout(name: str, settings: FrontEndSettings) -> _Layout:
     """A board's layout. Channels are ordered by antenna number, unless they are listed."""
     board, profile, taken = BOARDS[name], settings.profile, settings.channels
     channels = profile.channels if profile else board.channels
+    rule = "needs the .mmwave.json of all four chips, and frontend.mmwave_cfg is for one chip"
+    require(name != CASCADE or not profile or profile.is_cascade, "array.board", name, rule)
     for tx, rx in sorted(set(channels) - set(board.channels)):
         rule = f"has no channel of TX{tx} and RX{rx}, which the profile uses"
         raise SettingError("array.board", name, rule)
@@ -247,7 +262,7 @@ def _correction(
     taken, doubts = list(layout.taken or ()), []
     gains, origin = settings.gains_for(layout.taken), settings.correction
     if gains is None and lines.gains:
-        gains, origin = np.array(lines.gains)[taken], f"from the profile's {GAINS}"
+        gains, origin = np.array(lines.gains)[taken], f"from the profile's {lines.gains_line}"
     elif gains is None and lines.unreadable_gains:
         doubts.append(f"{lines.unreadable_gains}; so that line is not used")
     facts = [origin] if origin else []

@@ -13,6 +13,7 @@ from thetamle.core.checks import require, require_choice, require_count
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.codes import CODE_BITS
 from thetamle.core.frontend.scales import Scales
+from thetamle.core.frontend.slow_time import SlowTimeCode
 from thetamle.core.frontend.transforms import (
     WINDOWS,
     Doppler,
@@ -23,6 +24,7 @@ from thetamle.core.frontend.transforms import (
     linear_chirp,
 )
 from thetamle.daemon.config.calibration import (
+    FORMAT_VERSION,
     Calibration,
     complex_gains,
     read_calibration,
@@ -31,6 +33,11 @@ from thetamle.daemon.config.calibration import (
 )
 from thetamle.daemon.parsing.npy import map_npy
 from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.ti.cascade_calibration import (
+    CascadeCalibration,
+    is_mat_file,
+    read_cascade_calibration,
+)
 from thetamle.daemon.ti.profile import Profile, read_profile
 
 _MAX_PULSE_SAMPLES = 2**22
@@ -46,7 +53,7 @@ _KEYS_OF = {
     'kind = "fmcw"': _FMCW_KEYS | _RADAR_KEYS | {"tx_slots"},
     'kind = "pulsed"': _TRANSFORM_KEYS | _RADAR_KEYS | {"waveform", "first_sample_s"},
     'kind = "doppler"': {"doppler_window", "remove_static", "carrier_hz", "pri_s"},
-    "mmwave_cfg": _FMCW_KEYS | {"lanes", "iq_order", "reordered"},
+    "mmwave_cfg": _FMCW_KEYS | {"lanes", "iq_order", "reordered", "subframe"},
 }
 
 
@@ -82,6 +89,7 @@ class FrontEndSettings:
     remove_bursts: bool | None = None
     unsigned_bits: int | None = None
     frame_period_s: float | None = None
+    subframe: int | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -124,7 +132,7 @@ class FrontEndSettings:
     def profile(self) -> Profile | None:
         if not self.mmwave_cfg:
             return None
-        return read_profile(Path(self.mmwave_cfg), self.lanes, self.iq_order)
+        return read_profile(Path(self.mmwave_cfg), self.lanes, self.iq_order, self.subframe or 0)
 
     @property
     def known_period_s(self) -> float | None:
@@ -149,17 +157,17 @@ class FrontEndSettings:
             raw_shape=self.profile.layout.shape if self.profile else None,
             unsigned_bits=self.unsigned_bits,
             remove_bursts=bool(self.remove_bursts),
+            beat_shifts=self._from_ti.beat_shifts if self._from_ti else None,
         )
 
     def _transform(self) -> Transform | None:
         doppler = Doppler(self.doppler_window or "hann", bool(self.remove_static))
         window = self.range_window or ("none" if self.kind == "pulsed" else "hann")
         if profile := self.profile:
-            slots = profile.layout.slots
-            return Fmcw(doppler, window, slots, profile.lower_half, profile.paired, profile.duty)
+            return Fmcw(doppler, window, profile.code, profile.lower_half)
         match self.kind:
             case "fmcw":
-                return Fmcw(doppler, window, self.tx_slots or 1)
+                return Fmcw(doppler, window, SlowTimeCode.in_turn(self.tx_slots or 1))
             case "pulsed":
                 return Pulsed(doppler, self._pulse(), window)
             case "doppler":
@@ -218,7 +226,24 @@ class FrontEndSettings:
         return linear_chirp(bandwidth_hz, pulse_s, rate_hz)
 
     @cached_property
+    def _from_ti(self) -> CascadeCalibration | None:
+        """The calibration, if it is TI's own file for a cascade."""
+        if not (self.calibration and is_mat_file(Path(self.calibration))):
+            return None
+        profile, key = self.profile, "frontend.calibration"
+        rule = "is TI's file for a cascade, so frontend.mmwave_cfg must be a cascade's profile"
+        require(profile is not None and profile.is_cascade, key, self.calibration, rule)
+        assert profile
+        rule = "can correct the delays only of transmitters that take turns"
+        require(profile.code.takes_turns, key, self.calibration, rule)
+        return read_cascade_calibration(Path(self.calibration), profile.channels, profile.sweep)
+
+    @cached_property
     def _calibration(self) -> Calibration | None:
+        if self._from_ti:
+            phases_deg = tuple(np.angle(self._from_ti.gains, deg=True).tolist())
+            channels, gains_db = tuple(range(len(phases_deg))), (0.0,) * len(phases_deg)
+            return Calibration(FORMAT_VERSION, False, channels, gains_db, phases_deg)
         return read_calibration(Path(self.calibration)) if self.calibration else None
 
     @property

@@ -262,8 +262,8 @@ class Config:
         """What [control] sends to the board."""
         if not (self.control.is_on and (profile := self.frontend.profile)):
             return None
-        board = self.installation.board
-        return read_script(profile.path, self.frontend.lanes, self.frontend.iq_order, board)
+        words = self.frontend.lanes, self.frontend.iq_order
+        return read_script(profile.path, *words, self.installation.board, profile.subframe)
 
     @property
     def front_end(self) -> FrontEnd:
@@ -274,10 +274,12 @@ class Config:
         """Whether to resolve Doppler ambiguities.
 
         By default a uniform row under θ-MLE does not, so that it keeps its released thresholds.
+        Under Doppler division it does, since most speeds would otherwise be decoded wrongly.
         """
         if self.frontend.unfold_doppler is not None:
             return self.frontend.unfold_doppler
-        return self.installation.geometry is not None or METHODS[self.detector.method].uses_power
+        code, uses_power = self.front_end.code, METHODS[self.detector.method].uses_power
+        return bool(self.installation.geometry or uses_power or code.chirps > code.transmitters)
 
     def on_free_ports(self, front_end: str) -> "Config":
         """The settings for a daemon that is fed by its own program, and may run beside another."""

@@ -9,14 +9,14 @@ import numpy as np
 from thetamle.core import Geometry
 from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube, unit_scaled
 from thetamle.core.engines.search import searcher_of
-from thetamle.core.geometry.aperture import Aperture
+from thetamle.core.frontend import FrontEnd
+from thetamle.core.geometry.aperture import Aperture, TdmSchedule
 from thetamle.core.geometry.construction import manifold_of
-from thetamle.core.messages import Frame
-from thetamle.core.processor import Processed
+from thetamle.core.processor import Processed, Transformed
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics.plain_echoes import local_maxima
 from thetamle.daemon.monitoring.losses import Ledger
-from thetamle.daemon.ti.boards import BOARDS
+from thetamle.daemon.ti.boards import BOARDS, CASCADE
 
 _END_CELLS = 4  # the cells at each end of the range hold the transmitter's leakage or its image
 _SAMPLED_CELLS, _BACKGROUND_QUANTILE = 1021, 0.9
@@ -69,7 +69,7 @@ class FitWatch:
         is_starting = self._frames <= _FIRST_FRAMES and len(self._fits) < _AMPLE_ECHOES
         if self._warning or not (is_starting or self._frames % _THEN_EVERY == 0):
             return
-        raw, aperture = processed.transformed.repaired, processed.training.aperture
+        frame, aperture = processed.transformed, processed.training.aperture
         cube = as_cube(processed.snapshots)
         if aperture.size < _FEWEST_CHANNELS or cube[..., 0].size < _FEWEST_CELLS:
             return
@@ -79,19 +79,21 @@ class FitWatch:
         earlier = self._earlier if self._earlier.shape[1] == cube.shape[-1] else found.patterns[:0]
         echoes, self._earlier = found.take(_are_steady(found, cube, earlier)), found.patterns
         # Allow for Doppler ambiguities even if the detector does not, or fast targets fit badly.
-        schedule = self._config.front_end.tdm_schedule(raw.snapshots.shape)
+        schedule = _schedule_of(self._config.front_end, frame)
         manifold = manifold_of(self._sector, replace(aperture, tdm_schedule=schedule))
         fits, _ = searcher_of(manifold.whole).in_white_noise(echoes.patterns)
         self._fits += fits.tolist()
         if len(echoes.bins) and len(self._fits) >= _FEWEST_ECHOES:
-            self._judge(topic, raw, echoes, median_fit=float(np.median(fits)))
+            self._judge(topic, frame, echoes, median_fit=float(np.median(fits)))
 
-    def _judge(self, topic: str, raw: Frame, echoes: StrongEchoes, median_fit: float) -> None:
+    def _judge(
+        self, topic: str, frame: Transformed, echoes: StrongEchoes, median_fit: float
+    ) -> None:
         """Warn if the fit is poor or another board's is better: a wrong array fits some angles."""
         poor, boards = self._fit < _POOR_FIT, []
         if poor or (median_fit < _GOOD_FIT and self._trials_of_boards < _MOST_TRIALS):
             self._trials_of_boards += 1
-            boards = self._boards_that_fit(raw, echoes, 1 - (1 - median_fit) / _CLEARLY_BETTER)
+            boards = self._boards_that_fit(frame, echoes, 1 - (1 - median_fit) / _CLEARLY_BETTER)
         if poor or boards:
             self._warning = f"{self._summary}; {_CAUSES}"
             if self._config.installation.board in boards:
@@ -118,16 +120,20 @@ class FitWatch:
     def _summary(self) -> str:
         return f"one plane wave explains {self._fit:.0%} of the cleaner strong echoes"
 
-    def _boards_that_fit(self, raw: Frame, echoes: StrongEchoes, least_fit: float) -> list[str]:
+    def _boards_that_fit(
+        self, frame: Transformed, echoes: StrongEchoes, least_fit: float
+    ) -> list[str]:
         """The boards that fit, best first, judged on all input channels and without calibration."""
         front_end = replace(self._config.front_end, channels=None, gains=None)
-        profile, shape, fits = self._config.frontend.profile, raw.snapshots.shape, {}
-        patterns = as_cube(front_end.process(raw).snapshots)[echoes.bins, echoes.cells]
-        aperture = Aperture(shape[-1], tdm_schedule=front_end.tdm_schedule(shape))
+        profile, raw, fits = self._config.frontend.profile, frame.repaired, {}
+        cells = front_end.process(raw, frame.doppler_axis.folds).snapshots
+        patterns, count = as_cube(cells)[echoes.bins, echoes.cells], cells.shape[-1]
+        aperture = Aperture(count, tdm_schedule=_schedule_of(front_end, frame))
         carrier_hz = profile.carrier_hz if profile else self._config.frontend.carrier_hz
         for name, board in BOARDS.items():
             channels = profile.channels if profile else board.channels
-            possible = len(channels) == shape[-1] and set(channels) <= set(board.channels)
+            possible = len(channels) == count and set(channels) <= set(board.channels)
+            possible &= not profile or profile.is_cascade == (name == CASCADE)
             possible &= len(set(channels)) >= _FEWEST_CHANNELS
             if possible and (carrier_hz is None or board.serves(carrier_hz)):
                 positions = board.positions_wavelengths(channels, carrier_hz)
@@ -137,6 +143,12 @@ class FitWatch:
         least_fit = max(least_fit, _GOOD_FIT, max(fits.values(), default=0) - _FIT_TOLERANCE)
         best_first = sorted(fits, key=fits.__getitem__)[::-1]
         return [name for name in best_first if fits[name] > least_fit]
+
+
+def _schedule_of(front_end: FrontEnd, frame: Transformed) -> TdmSchedule | None:
+    """The ambiguities that are left to search, of which an unfolded frame has none."""
+    is_unfolded = frame.doppler_axis.folds is not None
+    return None if is_unfolded else front_end.tdm_schedule(frame.samples.shape)
 
 
 def _strong_echoes(cube: Complexes) -> StrongEchoes:

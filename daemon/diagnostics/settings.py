@@ -48,6 +48,9 @@ def _sector_warnings(config: Config) -> Iterator[str]:
 
 
 def warn_of_doubts(config: Config) -> None:
+    profile = config.frontend.profile
+    if profile and profile.choice_of_subframe and config.frontend.subframe is not None:
+        _log.info("%s", profile.choice_of_subframe)  # without that setting, it is a doubt
     for doubt in doubts(config):
         _log.warning("%s", doubt, extra={"reason": "setting"})
 

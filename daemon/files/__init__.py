@@ -12,19 +12,22 @@ from thetamle.daemon.advice import Log
 from thetamle.daemon.config.files import FileSettings
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics import file_axes
-from thetamle.daemon.files import arrays, captures, hdf5, numpy_files, pcap, recording, sigmf_files
-from thetamle.daemon.files.variables import Variable
+from thetamle.daemon.files import arrays, captures, numpy_files, pcap, recording, sigmf_files
 from thetamle.daemon.inputs.intake import Intake
 from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.parsing import hdf5
 from thetamle.daemon.parsing.npy import map_npy
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti import framings
+from thetamle.daemon.parsing.variables import Variable
+from thetamle.daemon.ti import cascade_files, framings
 from thetamle.daemon.transport.backlog import Arrival
 from thetamle.daemon.transport.events import Entry, Received
 
 _log = Log(__name__)
 
-_KINDS = ".npy, .npz, .mat, HDF5, SigMF, a DCA1000's .bin or pcap, or a recording"
+_KINDS = (
+    ".npy, .npz, .mat, HDF5, SigMF, a DCA1000's .bin or pcap, a cascade's files, or a recording"
+)
 _BY_MAGIC = {
     recording.MAGIC: "recording",
     numpy_files.NPY_MAGIC: "npy",
@@ -86,6 +89,8 @@ def blaming(path: Path | str) -> Iterator[None]:
 
 def kind_of(path: Path, settings: FileSettings) -> str:
     """Tell the kind by the file's first bytes, or else by `file.datatype`, or else by its name."""
+    if not (settings.reshape or settings.datatype) and cascade_files.parts_of(path):
+        return "cascade"
     with path.open("rb") as file:
         start = file.read(framings.START_BYTES)
     kind = next((kind for magic, kind in _BY_MAGIC.items() if start.startswith(magic)), None)
@@ -116,7 +121,7 @@ def variables_in(path: Path, settings: FileSettings, opened: ExitStack) -> list[
         case "npz":
             return numpy_files.npz_variables(path, opened)
         case "mat":
-            from thetamle.daemon.files import matlab  # it loads h5py and scipy.io, which are slow
+            from thetamle.daemon.parsing import matlab  # it loads h5py and scipy.io, which are slow
 
             return matlab.variables(path, opened)
         case "h5":

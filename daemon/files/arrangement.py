@@ -8,7 +8,7 @@ import numpy as np
 
 from thetamle.core.arrays import MAX_CHANNELS, Array
 from thetamle.daemon.config.files import AXES, USUAL_AXES, FileSettings
-from thetamle.daemon.files.variables import Variable
+from thetamle.daemon.parsing.variables import Variable
 
 _MAX_LOADED = 2**27  # elements
 _MAX_RUNS = 1024

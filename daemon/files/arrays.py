@@ -16,7 +16,7 @@ from thetamle.daemon.config.schema import Config
 from thetamle.daemon.diagnostics import file_axes
 from thetamle.daemon.diagnostics.sample_order import MOST_SAMPLES, sharpest
 from thetamle.daemon.files.arrangement import Arrangement, MisfitError, arrange
-from thetamle.daemon.files.variables import Variable, listing
+from thetamle.daemon.parsing.variables import Variable, listing
 from thetamle.daemon.ti.adc_layout import WORD, Layout
 from thetamle.daemon.transport.events import Entry, Incident, Lost, Received
 
@@ -148,6 +148,9 @@ def _reading(variable: Variable, config: Config, settings: FileSettings) -> Read
     if is_real and (layout.is_complex if layout else config.frontend.kind != "fmcw"):
         raise MisfitError(f"holds {variable.type_name}: snapshots must be complex, I + jQ")
     arrangement = arrange(variable, settings)
+    convert = Converter(has_iq_axis, config.frontend.iq_order == "qi")
+    if layout and layout.slots > 1 and arrangement.frame_shape[:3] == layout.shape_by_chirp:
+        return Reading(arrangement, lambda values: layout.in_loops(convert(values)))
     if layout:
         _require_profile_shape(arrangement, layout)
     elif not settings.axes:
@@ -155,7 +158,7 @@ def _reading(variable: Variable, config: Config, settings: FileSettings) -> Read
         if doubt := file_axes.doubt_of_the_last_axis(shape, config):
             reason, last_resort = doubt
             raise MisfitError(f"has shape {shape}: {reason}", last_resort)
-    return Reading(arrangement, Converter(has_iq_axis, config.frontend.iq_order == "qi"))
+    return Reading(arrangement, convert)
 
 
 def _require_profile_shape(arrangement: Arrangement, layout: Layout) -> None:

@@ -1,7 +1,6 @@
-"""A DCA1000 capture, cut into frames by the radar's profile, or else by the [file] settings."""
+"""A TI radar's capture, cut into frames by the radar's profile, or else by the [file] settings."""
 
 import math
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,16 +10,16 @@ from thetamle.core.arrays import Complexes
 from thetamle.daemon.advice import Log
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import arrays, pcap
-from thetamle.daemon.files.variables import Variable
 from thetamle.daemon.parsing.text import ConfigError
-from thetamle.daemon.ti import capture_files, framings
+from thetamle.daemon.parsing.variables import Variable
+from thetamle.daemon.ti import capture_files, cascade_files, framings
 from thetamle.daemon.ti.adc_layout import WORD
 from thetamle.daemon.ti.packets import Framing
 from thetamle.daemon.transport.events import Entry
 
 _log = Log(__name__)
 
-KINDS = "bin", "pcap"
+KINDS = "bin", "pcap", "cascade"
 
 _MAX_FRAME_WORDS = 2**27
 _NO_PROFILE = (
@@ -30,15 +29,17 @@ _NO_PROFILE = (
     '`file.axes = "frame,chirp,tx,rx,sample,iq,sample"` and `frontend.kind = "fmcw"`. '
     "If it is not from a DCA1000, set file.datatype"
 )
-_CASCADE_NAME = re.compile(r"(master|slave\d)_\d{4}_(data|idx)\.bin")
-_CASCADE = (
-    "by its name it is from one chip of a cascade board, and not from a DCA1000. Read that chip "
-    'with `file.datatype = "ci16_le"`, `file.reshape = "-1,LOOPS,TX,SAMPLES,4"`, '
-    '`file.axes = "frame,chirp,tx,sample,rx"` and `frontend.kind = "fmcw"`'
+_NO_CASCADE_PROFILE = (
+    "a cascade's capture needs frontend.mmwave_cfg to be the .mmwave.json of all four chips, which "
+    "mmWave Studio saves beside it"
 )
 
 
 def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
+    if kind == "cascade":
+        if not ((profile := config.frontend.profile) and profile.is_cascade):
+            raise ConfigError(f"{path}: {_NO_CASCADE_PROFILE}")
+        return cascade_files.read(path, profile.layout)
     _require_samples(path, config)
     is_bare = kind == "bin" and not capture_files.has_headers(path)
     framing: Framing
@@ -54,8 +55,6 @@ def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
 
 
 def _require_samples(path: Path, config: Config) -> None:
-    if _CASCADE_NAME.fullmatch(path.name) and not config.file.reshape:
-        raise ValueError(_CASCADE)
     lanes = config.frontend.profile.layout.lanes if config.frontend.profile else None
     with path.open("rb") as file:
         if fault := framings.other_framing(file.read(framings.START_BYTES), lanes):

@@ -11,9 +11,9 @@ import numpy as np
 from thetamle.core.arrays import Array
 from thetamle.daemon.advice import Log
 from thetamle.daemon.config.files import FileSettings
-from thetamle.daemon.files.unpacking import reading_with_a_library, scratch_file
-from thetamle.daemon.files.variables import NUMBER_KINDS, Variable, holds_complex
 from thetamle.daemon.parsing.npy import map_array, read_header
+from thetamle.daemon.parsing.unpacking import reading_with_a_library, scratch_file
+from thetamle.daemon.parsing.variables import NUMBER_KINDS, Variable, holds_complex
 
 _log = Log(__name__)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from thetamle.daemon.files.unpacking import reading_with_a_library
+from thetamle.daemon.parsing.unpacking import reading_with_a_library
 from thetamle.daemon.ti.dca1000 import DATA_PORT, HEADER_BYTES, is_from_a_card, packet_in
 from thetamle.daemon.ti.packets import Assembler, Framing
 from thetamle.daemon.transport.events import Discarded, Entry, Event, Received

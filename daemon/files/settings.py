@@ -12,7 +12,7 @@ from thetamle.daemon.config.loading import Tables, config_of
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import arrays, blaming, captures, kind_of, variables_in
 from thetamle.daemon.files.recording import holds_raw_samples
-from thetamle.daemon.files.variables import Variable
+from thetamle.daemon.parsing.variables import Variable
 from thetamle.daemon.ti.beside import profile_beside
 
 _log = Log(__name__)
@@ -30,7 +30,7 @@ def config_for(file: Path | None, given: Tables, described: FileSettings) -> Con
 
 
 def profile_for(file: Path, described: FileSettings) -> Path | None:
-    if described.reshape or not file.is_file():
+    if described.reshape or not file.exists():
         return None
     with blaming(file):
         return profile_beside(file) if kind_of(file, described) in captures.KINDS else None

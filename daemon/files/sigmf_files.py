@@ -13,8 +13,8 @@ import numpy as np
 
 from thetamle.core.arrays import Array
 from thetamle.daemon.files import sigmf_archives
-from thetamle.daemon.files.unpacking import reading_with_a_library
-from thetamle.daemon.files.variables import Variable, holds_complex
+from thetamle.daemon.parsing.unpacking import reading_with_a_library
+from thetamle.daemon.parsing.variables import Variable, holds_complex
 
 Find = Callable[[str], sigmf_archives.Member]
 

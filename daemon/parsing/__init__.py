@@ -1,1 +1,1 @@
-"""Safe readers of text and NumPy files, used for both settings and data."""
+"""Safe readers of text, NumPy, MATLAB and HDF5 files, used for both settings and data."""

@@ -11,7 +11,7 @@ from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.boards import Channel, at_carrier, to_wavelengths
 from thetamle.daemon.ti.commands import Command, Commands
 
-GAINS = "compRangeBiasAndRxChanPhase"
+GAINS, DIVIDED_GAINS = "compRangeBiasAndRxChanPhase", "antennaCalibParams"
 NAMES = GAINS, "antGeometry0", "antGeometry1", "antPhaseRot", "antGeometryCfg", "antGeometryTX"
 
 _LOW_POWER_CHANNELS = 6  # marks an xWRL6432, which has three receivers and spacings in millimetres
@@ -28,10 +28,11 @@ class AntennaLines:
     # These hold the errors in the lines, which matter only if no setting replaces those lines.
     unreadable_layout: str | None = None
     unreadable_gains: str | None = None
+    gains_line: str = GAINS
 
 
 def read_antennas(
-    commands: Commands, channels: Sequence[Channel], carrier_hz: float
+    commands: Commands, channels: Sequence[Channel], carrier_hz: float, is_coded: bool
 ) -> AntennaLines:
     positions, flips, gains = np.empty((0, 3)), np.empty(0), np.ones(len(channels), complex)
     range_bias_m, unreadable_layout, unreadable_gains = 0.0, None, None
@@ -51,9 +52,11 @@ def read_antennas(
                 raise signs.error("must have only 1 and -1")
     except ConfigError as error:
         positions, flips, unreadable_layout = positions[:0], flips[:0], str(error)
+    line = (is_coded and commands.optional(DIVIDED_GAINS)) or commands.optional(GAINS)
     try:
-        if line := commands.optional(GAINS):
-            gains, range_bias_m = _gains(line, channels, by_slot), line[1].number("range bias")
+        if line:
+            gains = _gains(line, channels, by_slot)
+            range_bias_m = line[1].number("range bias") if line.name == GAINS else 0.0
     except ConfigError as error:
         unreadable_gains = str(error)
     measured = not np.isin(gains, (1, -1)).all()
@@ -66,6 +69,7 @@ def read_antennas(
         range_bias_m,
         unreadable_layout,
         unreadable_gains,
+        line.name if line else GAINS,
     )
 
 
@@ -98,9 +102,12 @@ def _from_grid(line: Command, channels: Sequence[Channel], carrier_hz: float) ->
 
 def _gains(line: Command, channels: Sequence[Channel], by_slot: bool) -> Complexes:
     numbers = _numbers(line)
-    if len(numbers) % 2 == 0:
+    if line.name == DIVIDED_GAINS:
+        pairs = _numbers(line.require_arguments(32)).reshape(-1, 2)[:, ::-1].copy()  # Q is first
+    elif len(numbers) % 2:
+        pairs = numbers[1:].reshape(-1, 2)
+    else:
         raise line.error(f"has {len(numbers)} arguments: must have a range bias, and then pairs")
-    pairs = numbers[1:].reshape(-1, 2)
     if (pairs == (1, 0)).all():
         return np.ones(len(channels), complex)
     in_order = [(1 + n // 4, 1 + n % 4) for n in range(len(channels))]

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from thetamle.daemon.parsing.text import ConfigError, read_lines
+from thetamle.daemon.ti import cascade_files
 from thetamle.daemon.ti.dialects import form_of
 
 _CAPTURE_SUFFIXES = ".bin", ".pcap", ".pcapng"
@@ -26,6 +27,7 @@ def profile_beside(capture: Path) -> Path | None:
     Raises ConfigError if several could be meant.
     """
     try:
+        capture = next(iter(cascade_files.parts_of(capture)), capture)
         files = sorted(capture.parent.iterdir())
     except OSError:
         return None

@@ -12,6 +12,7 @@ Channel = tuple[int, int]  # (transmitter, receiver), each counted from 1
 Positions = tuple[tuple[float, float], ...]  # (across, down) in λ/2, as seen facing the antennas
 
 AOP, ODS = "xwr6843-aop", "xwr6843-ods"
+CASCADE, CASCADE_PLATFORM = "mmwcas", "MMWCAS"
 ASSUMED_DESIGN_HZ = 78.5e9  # the middle of the band, since no source gives a 77 GHz board's own
 
 _BETWEEN_BANDS_HZ = 70e9
@@ -60,6 +61,9 @@ def to_wavelengths(places: Sequence[Sequence[float]] | Sequence[Floats]) -> Floa
 _ROW = (0, 0), (1, 0), (2, 0), (3, 0)
 _BOOST = Board(((0, 1), (2, 0), (4, 1)), _ROW)
 _60_GHZ = 60e9
+# TI gives the cascade's places as the radar's own right and up, which is against its usual axes.
+_CASCADE_TX = (11, 6), (10, 4), (9, 1), *((right, 0) for right in range(32, -1, -4))
+_CASCADE_RX = tuple((first + each, 0) for first in (11, 50, 46, 0) for each in range(4))
 
 BOARDS = {
     "xwr1443": replace(_BOOST, unconfirmed="the transmitters' offsets"),
@@ -92,8 +96,15 @@ BOARDS = {
         design_hz=59e9,
         unconfirmed="the sign of elevation",
     ),
+    CASCADE: Board(
+        tuple((-right, -up) for right, up in _CASCADE_TX),
+        tuple((-right, -up) for right, up in _CASCADE_RX),
+        design_hz=76.8e9,
+        unconfirmed="the signs of azimuth and elevation",
+    ),
 }
 _BY_PLATFORM = {
+    CASCADE_PLATFORM: CASCADE,
     "18.*AOP": "xwr1843-aop",
     "6[48].*AOP": AOP,  # the firmware and the profiles of an ODS say this too
     "ODS": ODS,
@@ -105,6 +116,8 @@ _BY_PLATFORM = {
 
 def board_name(typed: str) -> str:
     """Turn a name such as IWR6843AOPEVM into its key in BOARDS. An unknown one is unchanged."""
+    if typed.strip().lower().startswith(CASCADE):
+        return CASCADE
     plain = re.sub(r"[-_ ]|boost|evm", "", re.sub("^([aix]wr)?", "xwr", typed.strip().lower()))
     return next((name for name in BOARDS if name.replace("-", "") == plain), typed)
 

@@ -3,70 +3,62 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from thetamle.core.arrays import MAX_CHANNELS
+from thetamle.core.checks import require
 from thetamle.core.frontend.scales import LIGHT_MPS, Scales
+from thetamle.core.frontend.slow_time import SlowTimeCode
 from thetamle.daemon.parsing.text import ConfigError, read_lines
 from thetamle.daemon.ti import antenna_lines, dialects
 from thetamle.daemon.ti.adc_layout import Layout
-from thetamle.daemon.ti.boards import Channel, has_four_lanes
+from thetamle.daemon.ti.boards import CASCADE_PLATFORM, Channel, has_four_lanes
 from thetamle.daemon.ti.commands import Commands
-from thetamle.daemon.ti.dialects.description import (
-    COMPLEX_1X,
-    REAL,
-    SLOPE_STEPS,
-    STEP_60_GHZ,
-    STEP_77_GHZ,
-    Chirps,
-    Description,
-    FrameTiming,
-    Link,
-    Ramp,
-    antennas_in,
-    chirp_indices,
-)
+from thetamle.daemon.ti.dialects.description import COMPLEX_1X, REAL, Description, Link, antennas_in
+from thetamle.daemon.ti.subframes import Subframe, Sweep, subframes_of
+from thetamle.daemon.ti.transmitters import code_of
 
 _MAX_FRAME_BYTES = 2**28
-
-
-class Sweep(NamedTuple):
-    """One chirp as the chip makes it. Sampling is timed from the start of the ramp."""
-
-    start_ghz: float
-    slope_mhz_per_us: float
-    idle_us: float
-    ramp_us: float
-    sampled_from_us: float
-    sampled_until_us: float
-
-    @property
-    def carrier_hz(self) -> float:
-        """The frequency in the middle of the samples."""
-        middle_us = (self.sampled_from_us + self.sampled_until_us) / 2
-        return 1e9 * self.start_ghz + 1e6 * self.slope_mhz_per_us * middle_us
+_MOST_LISTED = 4
 
 
 @dataclass(frozen=True)
 class Profile:
+    """One subframe of the radar's frame, which is most often the only one."""
+
     path: Path
     layout: Layout
     scales: Scales
     lower_half: bool  # whether only the lower half of the range FFT holds ranges
-    period_s: float
-    transmitters: tuple[int, ...]  # the transmitter of each TDM slot, counted from 1
-    paired: bool  # whether the first two slots are a BPM pair, which decoding must separate
+    period_s: float  # of the whole frame
+    code: SlowTimeCode
+    transmitters: tuple[int, ...]  # the transmitter of each column of the code, counted from 1
     receiver_mask: int
     sweep: Sweep
     antennas: antenna_lines.AntennaLines
     platform: str
     unverified: str | None  # why the capture card's words cannot be decoded, if they cannot
     is_for_the_demo: bool  # other firmware has no guiMonitor line, and limits of its own
-    duty: float = 1.0  # the share of a loop that its chirps take; the rest is a pause
+    subframe: int = 0
+    subframes: tuple[str, ...] = ()  # each of the frame's, in words
 
     @property
     def carrier_hz(self) -> float:
         return self.sweep.carrier_hz
+
+    @property
+    def is_cascade(self) -> bool:
+        return self.platform == CASCADE_PLATFORM
+
+    @property
+    def choice_of_subframe(self) -> str | None:
+        """What is read and what is skipped, if the frame has several subframes."""
+        others = {n: each for n, each in enumerate(self.subframes) if n != self.subframe}
+        if not others:
+            return None
+        used = f"subframe {self.subframe} is used, with {self.subframes[self.subframe]}"
+        return f"{used}; frontend.subframe picks another. The frame also holds {_listed(others)}"
 
     def require_decodable(self) -> Layout:
         if self.unverified:
@@ -79,7 +71,7 @@ class Profile:
 
     @property
     def every_channel(self) -> tuple[int, ...]:
-        return tuple(range(self.layout.shape[-1]))
+        return tuple(range(len(self.channels)))
 
     @property
     def is_four_lane_board(self) -> bool:
@@ -106,150 +98,117 @@ class Profile:
                 f"{self.path}: no uniform row is known for TX {sorted(used)} and RX mask "
                 f"{self.receiver_mask} on {self.platform or 'this board'}; name it in "
                 "array.board, or list one in frontend.channels, where channel = "
-                f"{receivers} × chirp in the loop + receiver"
+                f"{receivers} × the transmitter's place in the loop + receiver"
             )
         slots = [self.transmitters.index(each) for each in row]
         return tuple(slot * receivers + rx for slot in slots for rx in range(receivers))
 
 
-def read_profile(path: Path, lanes: int | None = None, iq_order: str | None = None) -> Profile:
+def read_profile(
+    path: Path, lanes: int | None = None, iq_order: str | None = None, subframe: int = 0
+) -> Profile:
     """Read any dialect. `lanes` and `iq_order` override the file. Raises ConfigError."""
-    return profile_in(path, read_lines(path), lanes, iq_order)
+    return profile_in(path, read_lines(path), lanes, iq_order, subframe)
 
 
 def profile_in(
-    path: Path, texts: list[str], lanes: int | None = None, iq_order: str | None = None
+    path: Path,
+    texts: list[str],
+    lanes: int | None = None,
+    iq_order: str | None = None,
+    subframe: int = 0,
 ) -> Profile:
     """Like `read_profile`, but from the given lines, which may differ from those in the file."""
     radar = dialects.describe(path, texts, lanes)
-    adc, frame, link = radar.adc, radar.frame, radar.link
+    adc, link = radar.adc, radar.link
     receiver_mask = adc.rx_mask.whole("RX mask", range(1, 16))
+    receiver_mask = 16 ** (1 + len(radar.slaves)) - 1 if radar.slaves else receiver_mask
     adc_format = adc.format.whole("format", range(3))
-    chirps = _chirps_of_a_loop(radar)
-    ramp = _ramp_of(radar, chirps)
-    transmitters = _slot_transmitters(radar, chirps)
+    subframes = subframes_of(radar, receiver_mask.bit_count())
+    summaries = tuple(_summary(each, adc_format) for each in subframes)
+    rule = f"{path} has only {_listed(dict(enumerate(summaries)))}"
+    require(0 <= subframe < len(subframes), "frontend.subframe", subframe, rule)
+
+    chosen = subframes[subframe]
+    sweep = chosen.chirps[0].sweep
     layout = Layout(
-        loops=frame.loops.whole("number of loops", range(1, 2**16)),
-        slots=len(chirps),
+        loops=chosen.loops,
+        slots=len(chosen.chirps),
         receivers=receiver_mask.bit_count(),
-        samples=ramp.samples.whole("number of samples", range(2, 65_537)),
+        samples=sweep.samples,
         lanes=lanes or link.lanes,
         bits=12 + 2 * adc.bits_code.whole("bit depth", range(3)),
         is_complex=adc_format != REAL,
         q_first=link.q_first if iq_order is None else iq_order == "qi",
+        placement=chosen.placement,
     )
     if layout.shape[-1] > MAX_CHANNELS or layout.frame_bytes > _MAX_FRAME_BYTES:
-        raise frame.loops.error(
+        raise radar.frames[0].loops.error(
             f"makes frames of {list(layout.shape)}: they must have 1 to {MAX_CHANNELS} channels, "
-            f"and at most {_MAX_FRAME_BYTES} bytes"
+            f"and at most {_MAX_FRAME_BYTES} bytes. A loop that repeats itself is cut short only "
+            "if its repeats are evenly spaced"
         )
-    if frame.samples:
-        frame.samples.whole("number of samples", range(layout.samples, layout.samples + 1))
-
-    rate_hz = ramp.rate_ksps.number("sample rate", least=1) * 1e3
-    sweep = _sweep_of(radar, ramp, sampling_us=1e6 * layout.samples / rate_hz)
-    carrier_hz, slope_hz_per_s = sweep.carrier_hz, 1e12 * sweep.slope_mhz_per_us
-    loop_s, duty = _loop_time(frame, sweep, layout.slots)
+    code, transmitters = code_of(chosen)
     lines = radar.antenna_lines or Commands(path, ())
-    channels = _channels(transmitters, receiver_mask)
+    channels, is_coded = _channels(transmitters, receiver_mask), not code.takes_turns
     return Profile(
         path=path,
         layout=layout,
-        scales=Scales(
-            range_span_m=LIGHT_MPS * rate_hz / (2 * slope_hz_per_s),
-            velocity_span_mps=LIGHT_MPS / carrier_hz / (2 * loop_s),
-            doppler_coupling_s=carrier_hz / slope_hz_per_s,
-        ),
+        scales=_scales(chosen),
         lower_half=adc_format != COMPLEX_1X,
-        period_s=frame.period_ms.number("period", least=1e-3) / 1e3,
+        period_s=_period_s(radar),
+        code=code,
         transmitters=transmitters,
-        paired=radar.pair is not None,
         receiver_mask=receiver_mask,
         sweep=sweep,
-        antennas=antenna_lines.read_antennas(lines, channels, carrier_hz),
+        antennas=antenna_lines.read_antennas(lines, channels, sweep.carrier_hz, is_coded),
         platform=radar.platform,
         unverified=_why_undecodable(link, layout, receiver_mask, lanes, iq_order),
         is_for_the_demo=lines.optional("guiMonitor") is not None,
-        duty=duty,
+        subframe=subframe,
+        subframes=summaries,
     )
+
+
+def every_subframe(
+    path: Path, texts: list[str], lanes: int | None = None, iq_order: str | None = None
+) -> list[Profile]:
+    first = profile_in(path, texts, lanes, iq_order)
+    later = range(1, len(first.subframes))
+    return [first, *(profile_in(path, texts, lanes, iq_order, each) for each in later)]
 
 
 def _channels(transmitters: tuple[int, ...], receiver_mask: int) -> list[Channel]:
     return [(tx, rx) for tx in transmitters for rx in antennas_in(receiver_mask)]
 
 
-def _chirps_of_a_loop(radar: Description) -> list[Chirps]:
-    defined: dict[int, Chirps] = {}
-    for chirp in radar.chirps:
-        defined |= dict.fromkeys(chirp_indices(chirp), chirp)
-    if missing := [index for index in chirp_indices(radar.frame) if index not in defined]:
-        raise radar.frame.last.error(f"uses chirp {missing[0]}, which is not defined")
-    chirps = [defined[index] for index in chirp_indices(radar.frame)]
-    for offset in (each for chirp in chirps for each in chirp.offsets):
-        if offset.number("offset"):
-            raise offset.error("varies the frequency, slope or timing: the four offsets must be 0")
-    return chirps
+def _period_s(radar: Description) -> float:
+    return sum(each.period_ms.number("period", least=1e-3) for each in radar.frames) / 1e3
 
 
-def _ramp_of(radar: Description, chirps: list[Chirps]) -> Ramp:
-    ramps = {ramp.id.whole("id", range(4)): ramp for ramp in radar.ramps}
-    wanted = chirps[0].ramp_id.whole("profile", range(4))
-    for chirp in chirps:
-        chirp.ramp_id.whole("profile (a frame must keep to one)", range(wanted, wanted + 1))
-    if wanted not in ramps:
-        raise chirps[0].ramp_id.error(f"uses profile {wanted}, which is not defined")
-    return ramps[wanted]
-
-
-def _sweep_of(radar: Description, ramp: Ramp, sampling_us: float) -> Sweep:
-    step_mhz_per_us = SLOPE_STEPS * (STEP_60_GHZ if ramp.is_60_ghz else STEP_77_GHZ)
-    slope_steps = ramp.slope_mhz_per_us.number("slope", least=step_mhz_per_us) / step_mhz_per_us
-    adc_start_us = ramp.adc_start_us.number("ADC start time", least=0)
-    return Sweep(
-        start_ghz=ramp.start_ghz.number("start frequency", least=1),
-        slope_mhz_per_us=radar.slope_rounding(slope_steps) * step_mhz_per_us,
-        idle_us=ramp.idle_us.number("idle time", least=0),
-        ramp_us=ramp.end_us.number("ramp time", least=1),
-        sampled_from_us=adc_start_us,
-        sampled_until_us=adc_start_us + sampling_us,
+def _scales(subframe: Subframe) -> Scales:
+    sweep = subframe.chirps[0].sweep
+    slope_hz_per_s = 1e12 * sweep.slope_mhz_per_us
+    return Scales(
+        range_span_m=LIGHT_MPS * sweep.rate_hz / (2 * slope_hz_per_s),
+        velocity_span_mps=LIGHT_MPS / sweep.carrier_hz / (2 * subframe.loop_s),
+        doppler_coupling_s=sweep.carrier_hz / slope_hz_per_s,
     )
 
 
-def _slot_transmitters(radar: Description, chirps: list[Chirps]) -> tuple[int, ...]:
-    sending = [antennas_in(chirp.tx_mask.whole("TX mask", range(1, 16))) for chirp in chirps]
-    if radar.phase_code and len(chirps) > 1:
-        raise radar.phase_code.error(
-            "codes the transmitters' phases from chirp to chirp, as for Doppler division (DDM) or "
-            "binary phase modulation: that code is not read"
-        )
-    if pair := radar.pair:
-        coded = [each.number("chirp") for each in (pair.plain, pair.inverted)]
-        both = sending[0]
-        inverted = [tx for tx in antennas_in(pair.tx_mask) or both[1:] if tx in both]
-        in_place = coded == [*chirp_indices(radar.frame)[:2]] and sending[1] == both
-        if not (in_place and len(both) == 2 and len(inverted) == 1):
-            raise pair.plain.error(
-                "turns on binary phase modulation, which is read only where the same two "
-                "transmitters send the loop's first two chirps, and one is inverted in the second"
-            )
-        sending[:2] = [(tx,) for tx in sorted(both, key=inverted.count)]
-    elif len(set(sending)) == 1:
-        # Transmitters that always send together act as one, so the receivers alone form the array.
-        sending = [antennas[:1] for antennas in sending]
-    for chirp, antennas in zip(chirps, sending, strict=True):
-        if len(antennas) > 1:
-            rule = "transmitters must take turns (TDM), be a BPM pair, or all send every chirp"
-            raise chirp.tx_mask.error(f"has the TX mask {chirp.tx_mask.text}: {rule}")
-    return tuple(tx for (tx,) in sending)
+def _summary(subframe: Subframe, adc_format: int) -> str:
+    scales, sweep = _scales(subframe), subframe.chirps[0].sweep
+    reach_m = (scales.range_span_m or 0) / (1 if adc_format == COMPLEX_1X else 2)
+    return (
+        f"{subframe.loops} loop(s) of {len(subframe.chirps)} chirp(s) of profile {sweep.ramp_id}, "
+        f"to {reach_m:.3g} m and ±{(scales.velocity_span_mps or 0) / 2:.3g} m/s"
+    )
 
 
-def _loop_time(frame: FrameTiming, sweep: Sweep, slots: int) -> tuple[float, float]:
-    """The seconds from one loop to the next, and the share of them that its chirps take."""
-    busy_s = slots * frame.accumulated * ((sweep.idle_us + sweep.ramp_us) / 1e6)
-    if not frame.burst_us:
-        return busy_s, 1.0
-    loop_s = frame.burst_us.number("burst period", least=round(busy_s * 1e6, 6)) / 1e6
-    return loop_s, busy_s / loop_s
+def _listed(summaries: dict[int, str]) -> str:
+    listed = [f"subframe {number} ({text})" for number, text in summaries.items()]
+    more = f", and {len(listed) - _MOST_LISTED} more" if listed[_MOST_LISTED:] else ""
+    return ", ".join(listed[:_MOST_LISTED]) + more
 
 
 def _why_undecodable(
@@ -257,7 +216,8 @@ def _why_undecodable(
 ) -> str | None:
     if reason := link.unknown_words or (link.unknown_lanes if lanes is None else None):
         return reason
-    if layout.lanes == 2 and (layout.receivers == 3 or (layout.is_complex and layout.samples % 2)):
+    lengths = np.array([layout.samples, *np.hstack(layout.placement or [0])])
+    if layout.lanes == 2 and (layout.receivers == 3 or (layout.is_complex and any(lengths % 2))):
         return "the 2-lane layout of 3 receivers, or of an odd number of samples, is not known"
     if layout.lanes == 4 and receiver_mask != 2**layout.receivers - 1:
         return f"it is not known which of 4 lanes carry the RX mask {receiver_mask}"

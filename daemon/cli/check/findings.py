@@ -104,6 +104,8 @@ def _installation(config: Config, channels: int | None) -> Iterator[Finding]:
     alone = "one channel, which measures no angle"
     yield Finding("Array", alone if channels == 1 else config.installation.description)
     yield Finding("Calibration", config.installation.correction or "none")
+    if (profile := config.frontend.profile) and profile.choice_of_subframe:
+        yield Finding("Subframe", profile.choice_of_subframe)
 
 
 def _tracks(config: Config, frames: Sequence[Frame]) -> Finding:
@@ -168,7 +170,8 @@ def _channels(config: Config, stream: CapturedStream) -> Iterator[Finding]:
     count = frames[0].shape[-1]
     enough = frames[: 1 + _INSPECTED_SNAPSHOTS * count // frames[0].size]
     samples = np.vstack([each.reshape(-1, count) for each in enough if each.shape[-1] == count])
-    used = config.front_end.channels or range(count)
+    picks_inputs = config.front_end.code.takes_turns  # a code mixes them all into each channel
+    used = (picks_inputs and config.front_end.channels) or range(count)
     inspected, is_large = list(inspect_channels(samples)), count > _MOST_LISTED_CHANNELS
     if is_large and (sound_db := [power_db for power_db, fault in inspected if not fault]):
         span = f"from {min(sound_db):z.1f} to {max(sound_db):z.1f} dB"
@@ -271,8 +274,10 @@ def _describe_cells(processed: Processed) -> str:
     parts = [f"{cells} range cells" + (f" of {metres:.4g} m" if metres else "")]
     if bins:
         parts.append(f"{bins[0]} Doppler bins" + (f" of {abs(speed):.4g} m/s" if speed else ""))
-    if processed.training.aperture.tdm_schedule:
-        ambiguities = next(iter(processed.views[0].manifolds.values())).doppler_ambiguities
+    unfolded = processed.transformed.doppler_axis.ambiguities
+    if processed.training.aperture.tdm_schedule or unfolded > 1:
+        searched = next(iter(processed.views[0].manifolds.values())).doppler_ambiguities
+        ambiguities = max(searched, unfolded)
         resolved = f" with {ambiguities} Doppler ambiguities resolved"
         parts[-1] += resolved if ambiguities > 1 else " whose ambiguities this array cannot resolve"
     return ", ".join([*parts, f"{channels} elements" if channels > 1 else "one channel"])

@@ -34,7 +34,7 @@ def _beyond_the_chip(profile: Profile) -> Iterator[str]:
             f"to {high_ghz} GHz: change the start frequency, the slope or the ramp's length"
         )
     chirps, chirp_us = layout.loops * layout.slots, sweep.idle_us + sweep.ramp_us
-    chirp_bytes, bytes_per_us = layout.frame_bytes // chirps, layout.lanes * _LANE_BYTES_PER_US
+    chirp_bytes, bytes_per_us = layout.chirp_bytes, layout.lanes * _LANE_BYTES_PER_US
     if chirp_bytes > bytes_per_us * chirp_us:
         yield (
             f"makes {chirp_bytes} bytes in each chirp, and {layout.lanes} LVDS lanes carry "

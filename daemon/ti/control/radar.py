@@ -8,7 +8,6 @@ from threading import Event
 from thetamle.daemon.ti.boards import AOP, ODS, board_of_platform
 from thetamle.daemon.ti.control.board import UNKNOWN, Board, RefusalError
 from thetamle.daemon.ti.control.card import Card, Code
-from thetamle.daemon.ti.control.limits import beyond_limits
 from thetamle.daemon.ti.control.script import Line, Script
 from thetamle.daemon.ti.control.steps import CancelledError, ControlError
 from thetamle.daemon.transport.addresses import is_local
@@ -45,7 +44,7 @@ class Radar:
         self.board.find_prompt(cancel)
         self.board.send("sensorStop", cancel)
         self._platform, self._silicon = self._ask_version(cancel)
-        for limit in beyond_limits(script.profile, self._platform):
+        for limit in script.beyond_limits(self._platform):
             step = f"checking {script.profile.path} against the {self._platform}"
             raise ControlError(step, "the board cannot run it", f"It {limit}")
         self.board.send("flushCfg", cancel)

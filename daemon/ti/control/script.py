@@ -1,6 +1,7 @@
 """What is sent to the board for a profile, and whether the card's link can carry the result."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 from thetamle.daemon.parsing.text import ConfigError, read_lines
 from thetamle.daemon.ti.control.limits import beyond_limits
 from thetamle.daemon.ti.dialects import form_of
-from thetamle.daemon.ti.profile import Profile, profile_in
+from thetamle.daemon.ti.profile import Profile, every_subframe
 
 STREAMING = "lvdsStreamCfg -1 0 1 0"  # every subframe's samples, with no header and no points
 LINK_BITS_PER_S = {25: 325e6, 10: 545e6, 5: 706e6}  # by the delay between packets, in µs
@@ -37,7 +38,15 @@ class Line(NamedTuple):
 class Script:
     lines: tuple[Line, ...]  # these are sent between flushCfg and sensorStart
     changes: tuple[str, ...]  # how the lines differ from the file, for the user
-    profile: Profile  # as the board will run it
+    subframes: tuple[Profile, ...]  # as the board will run them
+    subframe: int = 0  # the one that is read
+
+    @property
+    def profile(self) -> Profile:
+        return self.subframes[self.subframe]
+
+    def beyond_limits(self, chip: str) -> Iterator[str]:
+        return (limit for each in self.subframes for limit in beyond_limits(each, chip))
 
     @property
     def bits_per_s(self) -> float:
@@ -52,7 +61,11 @@ class Script:
 
 
 def read_script(
-    path: Path, lanes: int | None = None, iq_order: str | None = None, board: str | None = None
+    path: Path,
+    lanes: int | None = None,
+    iq_order: str | None = None,
+    board: str | None = None,
+    subframe: int = 0,
 ) -> Script:
     """Raises ConfigError for a profile that cannot be started, or that the card cannot stream."""
     texts, lines, changes = read_lines(path), [], []
@@ -82,9 +95,10 @@ def read_script(
     if all(line.text != STREAMING for line in lines):
         lines.append(Line(STREAMING, None))
         changes.append(f"`{STREAMING}` is added to {path}, to turn streaming on")
-    script = Script(tuple(lines), tuple(changes), profile_in(path, texts, lanes, iq_order))
+    subframes = tuple(every_subframe(path, texts, lanes, iq_order))
+    script = Script(tuple(lines), tuple(changes), subframes, subframe)
     _require_streamable(script)
-    for limit in beyond_limits(script.profile, board or script.profile.platform):
+    for limit in script.beyond_limits(board or script.profile.platform):
         raise ConfigError(f"{path} {limit}")
     return script
 

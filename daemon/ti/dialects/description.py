@@ -1,8 +1,8 @@
 """What every dialect is turned into: the radar's settings, in one set of units, not yet checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from thetamle.daemon.ti.commands import Commands, Value
 
@@ -10,6 +10,10 @@ CHIRP_INDICES = range(512)
 REAL, COMPLEX_1X = 0, 1
 STEP_77_GHZ, STEP_60_GHZ = 3.6 / 2**26, 2.7 / 2**26  # the chip's unit of frequency, in GHz
 SLOPE_STEPS = 900e3  # its unit of slope in MHz/µs, for each GHz of that unit
+SHIFTER_STEPS = 64  # in a cycle
+CASCADE_CHIPS, CHIP_TRANSMITTERS = 4, 3
+
+_Span = TypeVar("_Span", "Chirps", "Phases")
 
 
 class Adc(NamedTuple):
@@ -40,11 +44,36 @@ class Chirps(NamedTuple):
     last: Value
     ramp_id: Value
     tx_mask: Value
+    # These are added to the ramp's start frequency, slope, idle time and ADC start, in its units.
     offsets: Sequence[Value] = ()
 
 
+class Phases(NamedTuple):
+    """The phase that each of a chip's four transmitters sends with, in a span of chirps."""
+
+    first: Value
+    last: Value
+    cycles: tuple[float, ...]
+
+    @classmethod
+    def of_bpm(cls, first: Value, last: Value, bits: Value) -> "Phases":
+        """Each transmitter has two bits: one for while it is off, and one for while it sends."""
+        value = bits.whole("phases", range(256))
+        return cls(first, last, tuple((value >> 2 * tx + 1 & 1) / 2 for tx in range(4)))
+
+    @classmethod
+    def of_shifters(cls, first: Value, last: Value, steps: Sequence[Value]) -> "Phases":
+        meaning = "phase in steps of 5.625°"
+        cycles = [each.whole(meaning, range(SHIFTER_STEPS)) / SHIFTER_STEPS for each in steps]
+        return cls(first, last, (*cycles, 0.0, 0.0, 0.0, 0.0)[:4])
+
+    @classmethod
+    def inverting(cls, chirp: Value, transmitter: int) -> "Phases":
+        return cls(chirp, chirp, tuple((tx == transmitter) / 2 for tx in range(1, 5)))
+
+
 class FrameTiming(NamedTuple):
-    """A frame repeats one loop, which is the chirps from `first` to `last`."""
+    """A frame or a subframe repeats one loop, which is the chirps from `first` to `last`."""
 
     first: Value
     last: Value
@@ -55,11 +84,9 @@ class FrameTiming(NamedTuple):
     accumulated: int = 1  # how many chirps the radar sums into each one that it outputs
 
 
-class Subframes(NamedTuple):
-    """An advanced frame, with the settings of its first subframe."""
+class SubframeSettings(NamedTuple):
+    """One subframe of an advanced frame."""
 
-    number: Value
-    forced_ramp: Value
     first: Value
     chirps: Value
     loops: Value
@@ -68,8 +95,6 @@ class Subframes(NamedTuple):
     period_ms: Value
 
     def as_frame(self) -> FrameTiming:
-        self.number.whole("number of subframes in an advanced frame", range(1, 2))
-        self.forced_ramp.whole("switch for an advanced frame's forced profile", range(1))
         for each in self.bursts, self.burst_loops:
             each.whole("number of bursts in an advanced frame", range(1, 2))
         first = self.first.whole("first chirp", CHIRP_INDICES)
@@ -77,12 +102,14 @@ class Subframes(NamedTuple):
         return FrameTiming(self.first, self.chirps.derive(last), self.loops, self.period_ms)
 
 
-class BpmPair(NamedTuple):
-    """Binary phase modulation: two chirps, of which the second has one transmitter inverted."""
-
-    plain: Value
-    inverted: Value
-    tx_mask: int = 0  # the inverted transmitter; 0 means the later of the two
+def advanced_frame(
+    count: Value, forced_ramp: Value, subframes: Mapping[int, SubframeSettings]
+) -> list[FrameTiming]:
+    forced_ramp.whole("switch for an advanced frame's forced profile", range(1))
+    numbers = range(count.whole("number of subframes", range(1, 5)))
+    if missing := [each for each in numbers if each not in subframes]:
+        raise count.error(f"has {len(numbers)} subframes, and subframe {missing[0]} is not defined")
+    return [subframes[each].as_frame() for each in numbers]
 
 
 class Link(NamedTuple):
@@ -96,25 +123,32 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Description:
-    """A later ramp or chirp replaces an earlier one."""
+    """One chip's settings. A later ramp, chirp or phase replaces an earlier one."""
 
     adc: Adc
     ramps: Sequence[Ramp]
     chirps: Sequence[Chirps]
-    frame: FrameTiming
+    frames: Sequence[FrameTiming]  # one for each subframe
     link: Link
     platform: str = ""
-    pair: BpmPair | None = None
-    phase_code: Value | None = None  # any other setting that changes the phase from chirp to chirp
+    inversions: Sequence[Phases] = ()  # by the binary phase modulator
+    shifts: Sequence[Phases] = ()  # by the phase shifters, which add to those
+    unread_code: Value | None = None  # any other setting that changes phases from chirp to chirp
     antenna_lines: Commands | None = None
     # How a slope becomes the chip's whole steps. Studio's files hold whole steps, to a few digits.
     slope_rounding: Callable[[float], float] = round
+    slaves: Sequence["Description"] = ()  # the other chips of a cascade
 
 
 def antennas_in(mask: int) -> tuple[int, ...]:
     return tuple(bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1)
 
 
-def chirp_indices(chirps: Chirps | FrameTiming) -> range:
+def chirp_indices(chirps: Chirps | Phases | FrameTiming) -> range:
     first = chirps.first.whole("first chirp", CHIRP_INDICES)
     return range(first, chirps.last.whole("last chirp", CHIRP_INDICES[first:]) + 1)
+
+
+def by_index(spans: Sequence[_Span]) -> dict[int, _Span]:
+    """The last of the spans that holds each chirp."""
+    return {index: each for each in spans for index in chirp_indices(each)}

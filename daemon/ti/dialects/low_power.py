@@ -4,11 +4,11 @@ from thetamle.daemon.ti.commands import Command, Commands
 from thetamle.daemon.ti.dialects.description import (
     REAL,
     Adc,
-    BpmPair,
     Chirps,
     Description,
     FrameTiming,
     Link,
+    Phases,
     Ramp,
     antennas_in,
 )
@@ -57,10 +57,10 @@ def describe(commands: Commands) -> Description:
         Adc(channel[1].derive(rx_mask), fixed(2), fixed(REAL)),
         [ramp],
         [Chirps(fixed(n), fixed(n), fixed(0), fixed(mask)) for n, mask in enumerate(masks)],
-        _frame(commands.required("frameCfg").require_arguments(6), len(masks)),
+        [_frame(commands.required("frameCfg").require_arguments(6), len(masks))],
         Link(unknown_words=f"{unknown_words}: give them decoded, as an array"),
         platform,
-        BpmPair(fixed(0), fixed(1)) if paired else None,
+        inversions=[Phases.inverting(fixed(1), antennas_in(tx_mask)[-1])] if paired else (),
         antenna_lines=commands,
         slope_rounding=float,  # these chips' step is not known, so the slope stays as written
     )

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable
 
 from thetamle.daemon.ti.boards import has_four_lanes
-from thetamle.daemon.ti.commands import Command, Commands, Value
-from thetamle.daemon.ti.dialects.description import FrameTiming, Link, Subframes
+from thetamle.daemon.ti.commands import Command, Value
+from thetamle.daemon.ti.dialects import description
+from thetamle.daemon.ti.dialects.description import FrameTiming, Link, SubframeSettings
 
 FRAME_TICK_MS = 5e-6
 
@@ -21,8 +22,12 @@ _PLATFORMS = {
     "68": "xWR68xx",
 }
 _REFUSED = {
-    r"(Channel|ChanNAdc|Profile|Chirp|Frame)Config_mult": "is for a cascade of chips",
-    r"Adv(anced?)?Chirp\w*|\w*Dyn(amic)?(Per)?Chirp\w*": "sets advanced or dynamic chirps",
+    r"(Channel|ChanNAdc|Profile|Chirp|Frame)Config_mult": (
+        "is for a cascade of chips, which is read only from its .mmwave.json"
+    ),
+    r"Adv(anced?)?Chirp\w*|\w*Dyn(amic)?(Per)?Chirp\w*": (
+        "sets advanced or dynamic chirps, which are not read"
+    ),
     r"ContStr(eam)?(Config|ModEnable)\w*": "sets continuous streaming, which has no frames",
 }
 _REFUSED_CALL = re.compile("|".join(_REFUSED), re.IGNORECASE)
@@ -30,7 +35,7 @@ _PHASE_CALL = re.compile(r"(?!.*(mon|calib|get)).*(bpm|phaseshift).*", re.IGNORE
 
 
 def is_mode(name: str) -> bool:
-    """Whether a call of this name matters to `phase_code` or `require_plain_chirps`."""
+    """Whether a call of this name matters to `unread_code` or `require_plain_chirps`."""
     return bool(_REFUSED_CALL.fullmatch(name) or _PHASE_CALL.fullmatch(name))
 
 
@@ -38,22 +43,26 @@ def require_plain_chirps(calls: Iterable[Command]) -> None:
     for call in calls:
         for name, problem in _REFUSED.items():
             if re.fullmatch(name, call.name, re.IGNORECASE):
-                raise call.error(f"{problem}: that is not read")
+                raise call.error(problem)
 
 
-def phase_code(calls: Commands) -> Value | None:
+def unread_code(calls: Iterable[Command]) -> Value | None:
     """Find a non-zero phase. A BPM or phase-shift call gives a span of chirps, and then phases."""
     coding = (call for call in calls if _PHASE_CALL.fullmatch(call.name))
     phases = (call[n] for call in coding for n in range(3, len(call.arguments) + 1))
     return next((each for each in phases if each.number("phase")), None)
 
 
-def advanced_frame(call: Command) -> FrameTiming:
+def advanced_frame(call: Command) -> list[FrameTiming]:
+    """After the number of subframes and some flags, each subframe has nine arguments."""
     if len(call.arguments) < 11:
         raise call.error(f"has {len(call.arguments)} arguments: must have at least 11")
+    subframes = {}
+    for number in range(min((len(call.arguments) - 2) // 9, 4)):
+        *counts, period = call.take(*(9 * number + each for each in (4, 5, 6, 9, 10, 11)))
+        subframes[number] = SubframeSettings._make([*counts, period.times(FRAME_TICK_MS)])
     forced = call[2].derive(call[2].whole("flags", range(2**32)) & 0xFF)
-    period_ms = call[11].times(FRAME_TICK_MS)
-    return Subframes._make([call[1], forced, *call.take(4, 5, 6, 9, 10), period_ms]).as_frame()
+    return description.advanced_frame(call[1], forced, subframes)
 
 
 def platform_of(chips: Iterable[str]) -> str:

@@ -2,22 +2,24 @@
 
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from thetamle.daemon.parsing.text import ConfigError
+from thetamle.daemon.ti.boards import CASCADE_PLATFORM
 from thetamle.daemon.ti.commands import Value
 from thetamle.daemon.ti.dialects import studio
 from thetamle.daemon.ti.dialects.description import (
-    CHIRP_INDICES,
+    CASCADE_CHIPS,
     Adc,
-    BpmPair,
     Chirps,
     Description,
     FrameTiming,
     Link,
+    Phases,
     Ramp,
-    Subframes,
+    SubframeSettings,
+    advanced_frame,
 )
 
 _MAX_DEPTH = 32
@@ -27,11 +29,13 @@ _RAMP = (
     *("rampEndTime_usec", "freqSlopeConst_MHz_usec", "numAdcSamples", "digOutSampleRate"),
 )
 _OFFSETS = "startFreqVar_MHz", "freqSlopeVar_KHz_usec", "idleTimeVar_usec", "adcStartTimeVar_usec"
+_OFFSET_UNITS = 1e-3, 1e-3, 1.0, 1.0
 _SUBFRAME = (
     *("chirpStartIdx", "numOfChirps", "numLoops"),
     *("numOfBurst", "numOfBurstLoops", "subFramePeriodicity_msec"),
 )
 _SPAN = "chirpStartIdx", "chirpEndIdx"
+_OWN_FILES = "a cascade records to files of its own, and not through a DCA1000"
 
 
 @dataclass(frozen=True)
@@ -73,29 +77,53 @@ class _Node:
 def describe(path: Path, lines: list[str]) -> Description:
     root = _Node(path, "", _parsed(path, "\n".join(lines)))
     where, devices = root["mmWaveDevices"].value, root.listed("mmWaveDevices")
-    if len(devices) != 1:
-        raise where.error(f"has {len(devices)} chips: one is read, and a cascade is not")
-    radio = _Node(path, "rfConfig", devices[0]["rfConfig"].content)
-    channel = radio["rlChanCfg_t"]
-    if cascading := channel.get("cascading"):
-        cascading.value.whole("cascading mode", range(1))
-    frame = _frame(radio)
+    if len(devices) == 1:
+        radio = _Node(path, "rfConfig", devices[0]["rfConfig"].content)
+        if cascading := radio["rlChanCfg_t"].get("cascading"):
+            cascading.value.whole("cascading mode, with only one chip", range(1))
+        return _chip(radio, devices[0].get("rawDataCaptureConfig"))
+    if len(devices) != CASCADE_CHIPS:
+        raise where.error(f"has {len(devices)} chips: one is read, or the four of TI's cascade")
+    if all(each.get("mmWaveDeviceId") for each in devices):
+        devices.sort(key=lambda each: each["mmWaveDeviceId"].value.number("chip's number"))
+    master, *slaves = chips = [_chip(each["rfConfig"], None) for each in devices]
+    for chip in chips:
+        chip.adc.rx_mask.whole("RX mask in a cascade", range(15, 16))
+    link = Link(lanes=4, unknown_words=_OWN_FILES)
+    return replace(master, link=link, platform=CASCADE_PLATFORM, slaves=slaves)
+
+
+def _chip(radio: _Node, capture: _Node | None) -> Description:
+    channel, frames = radio["rlChanCfg_t"], _frames(radio)
     adc = Adc(
         channel["rxChannelEn"].value,
         *radio["rlAdcOutCfg_t"]["fmt"].take("b2AdcBits", "b2AdcOutFmt"),
     )
     ramps = [Ramp(*each.take(*_RAMP)) for each in radio.listed("rlProfiles", "rlProfileCfg_t")]
-    chirps = [
-        Chirps._make([*each.take(*_SPAN, "profileId", "txEnable"), each.take(*_OFFSETS)])
-        for each in radio.listed("rlChirps", "rlChirpCfg_t")
-    ]
+    chirps = [_chirps(each) for each in radio.listed("rlChirps", "rlChirpCfg_t")]
     is_60_ghz = any(each.is_60_ghz for each in ramps[:1])
     tx_mask = channel["txChannelEn"].value.whole("TX mask", range(16))
     platform = studio.corrected("", tx_mask, is_60_ghz)
-    link = _link(devices[0].get("rawDataCaptureConfig"), platform, adc)
+    link = _link(capture, platform, adc)
     if link.lanes == 2 and not platform:
         platform = studio.corrected("" if link.unknown_lanes else "xWR16xx", tx_mask, False)
-    return Description(adc, ramps, chirps, frame, link, platform, *_phases(radio))
+    modulators = radio.listed("rlBpmChirps", "rlBpmChirpCfg_t")
+    inversions = [Phases.of_bpm(*each.take(*_SPAN, "constBpmVal")) for each in modulators]
+    shifts = [_shifts(each) for each in radio.listed("rlRfPhaseShiftCfgs", "rlRfPhaseShiftCfg_t")]
+    return Description(adc, ramps, chirps, frames, link, platform, inversions, shifts)
+
+
+def _chirps(node: _Node) -> Chirps:
+    offsets = list(map(Value.times, node.take(*_OFFSETS), _OFFSET_UNITS))
+    return Chirps._make([*node.take(*_SPAN, "profileId", "txEnable"), offsets])
+
+
+def _shifts(node: _Node) -> Phases:
+    first, last = node.take(*_SPAN)
+    given = (node.get(f"tx{tx}PhaseShift") for tx in range(4))
+    return Phases.of_shifters(
+        first, last, [each.value if each else first.derive(0) for each in given]
+    )
 
 
 def _parsed(path: Path, text: str) -> object:
@@ -111,19 +139,19 @@ def _parsed(path: Path, text: str) -> object:
         raise ConfigError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
 
 
-def _frame(radio: _Node) -> FrameTiming:
+def _frames(radio: _Node) -> list[FrameTiming]:
     kind = radio["waveformType"].value
     if kind.text in ("legacyFrameChirp", "singleFrameChirp"):
         frame = radio["rlFrameCfg_t"]
         first, last, loops, period_ms = frame.take(*_SPAN, "numLoops", "framePeriodicity_msec")
-        return FrameTiming(first, last, loops, period_ms)
+        return [FrameTiming(first, last, loops, period_ms)]
     if kind.text != "advancedFrameChirp":
         raise kind.error(f"is {kind.text!r:.40}: continuous waves and advanced chirps are not read")
     sequence = radio["rlAdvFrameCfg_t"]["frameSeq"]
-    for subframe in sequence.listed("subFrameCfg", "rlSubFrameCfg_t"):
-        whole = sequence.take("numOfSubFrames", "forceProfile")
-        return Subframes(*whole, *subframe.take(*_SUBFRAME)).as_frame()
-    raise sequence.value.error("has no subframe")
+    count, forced_ramp = sequence.take("numOfSubFrames", "forceProfile")
+    listed = sequence.listed("subFrameCfg", "rlSubFrameCfg_t")[: int(count.number("count", 1))]
+    subframes = {n: SubframeSettings(*each.take(*_SUBFRAME)) for n, each in enumerate(listed)}
+    return advanced_frame(count, forced_ramp, subframes)
 
 
 def _link(capture: _Node | None, platform: str, adc: Adc) -> Link:
@@ -141,20 +169,3 @@ def _link(capture: _Node | None, platform: str, adc: Adc) -> Link:
         q_first=bool(setting("rlDevDataFmtCfg_t", "iqSwapSel")),
         only_samples=packets[0] in (None, 1) and not packets[1],
     )
-
-
-def _phases(radio: _Node) -> tuple[BpmPair | None, Value | None]:
-    """An inverted chirp forms a BPM pair with the one before. All else is another phase code."""
-    pairs = []
-    for each in radio.listed("rlBpmChirps", "rlBpmChirpCfg_t"):
-        bits = each["constBpmVal"].value.whole("phases", range(256))
-        # Each transmitter has two phase bits: one for while it is off, and one for while it sends.
-        if tx_mask := sum(1 << tx for tx in range(4) if bits >> 2 * tx & 2):
-            first, last = each.take(*_SPAN)
-            before = first.whole("first chirp", CHIRP_INDICES) - 1
-            pairs.append(BpmPair(each.value.derive(before), last, tx_mask))
-    shifters = radio.listed("rlRfPhaseShiftCfgs", "rlRfPhaseShiftCfg_t")
-    shifts = (each.get(f"tx{tx}PhaseShift") for each in shifters for tx in range(4))
-    codes = [each.value for each in shifts if each and each.value.number("phase")]
-    codes += [each.plain for each in pairs[1:]]
-    return next(iter(pairs), None), next(iter(codes), None)

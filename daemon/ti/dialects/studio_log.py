@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from thetamle.daemon.ti.commands import Command, Commands
+from thetamle.daemon.ti.commands import Command, Commands, Value
 from thetamle.daemon.ti.dialects import studio
 from thetamle.daemon.ti.dialects.description import (
     SLOPE_STEPS,
@@ -56,15 +56,14 @@ def describe(path: Path, lines: list[str]) -> Description:
         only_samples=not route or [each.number("format") for each in route.take(2, 3)] == [1, 0],
     )
     step_ghz = STEP_60_GHZ if is_60_ghz else STEP_77_GHZ
-    chirps = calls.every("ChirpConfig")
     return Description(
         Adc(channel[2], adc[1], adc[2]),
         [_ramp(each, step_ghz) for each in calls.every("ProfileConfig")],
-        [Chirps(each[1], each[2], each[3], each[8], each.take(4, 5, 6, 7)) for each in chirps],
-        _frame(calls.required("FrameConfig", "AdvancedFrameConfig")),
+        [_chirps(each, step_ghz) for each in calls.every("ChirpConfig")],
+        _frames(calls.required("FrameConfig", "AdvancedFrameConfig")),
         link,
         platform,
-        phase_code=studio.phase_code(calls),
+        unread_code=studio.unread_code(calls),
     )
 
 
@@ -111,7 +110,13 @@ def _ramp(call: Command, step_ghz: float) -> Ramp:
     return Ramp._make([call[1], start, *times_us, slope, call[10], call[11]])
 
 
-def _frame(call: Command) -> FrameTiming:
+def _chirps(call: Command, step_ghz: float) -> Chirps:
+    units = step_ghz, SLOPE_STEPS * step_ghz, _CHIRP_TICK_US, _CHIRP_TICK_US
+    offsets = list(map(Value.times, call.take(4, 5, 6, 7), units))
+    return Chirps(call[1], call[2], call[3], call[8], offsets)
+
+
+def _frames(call: Command) -> list[FrameTiming]:
     if call.name != "FrameConfig":
         return studio.advanced_frame(call)
-    return FrameTiming(call[1], call[2], call[4], call[5].times(studio.FRAME_TICK_MS))
+    return [FrameTiming(call[1], call[2], call[4], call[5].times(studio.FRAME_TICK_MS))]

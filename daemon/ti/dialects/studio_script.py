@@ -15,12 +15,15 @@ from thetamle.daemon.ti.dialects.description import (
     Description,
     FrameTiming,
     Link,
+    Phases,
     Ramp,
 )
 
 _FRAMES = "FrameConfig", "AdvanceFrameConfig"
 _WAVEFORM = "ChanNAdcConfig", "ProfileConfig", "ChirpConfig", *_FRAMES
 _CHIP = "SelectChipVersion", "deviceVariantSelection"
+_SHIFTERS = "SetPerChirpPhaseShifterConfig"
+_OFFSET_UNITS = 1e-3, 1.0, 1.0, 1.0  # they are in MHz, MHz/µs, µs and µs
 _LINK = "DataPathConfig", "LVDSLaneConfig", "CaptureCardConfig_Mode"
 # A call replaces an earlier one of its name only if this many leading arguments are the same.
 _KEYS = {"ProfileConfig": 1, "ChirpConfig": 2, **dict.fromkeys(_CHIP, 1)}
@@ -94,12 +97,13 @@ def _is_complete(calls: Commands) -> bool:
 
 def _waveform(radar: Description) -> dict[tuple[str, ...], Value]:
     """Map the values that shape the waveform to their place. Gains and frame counts are omitted."""
-    frame, code = radar.frame, [radar.phase_code] if radar.phase_code else []
+    code = [radar.unread_code] if radar.unread_code else []
     calls: list[Sequence[Value]] = [radar.adc, *radar.ramps, code]
     calls += [
         (each.first, each.last, each.ramp_id, each.tx_mask, *each.offsets) for each in radar.chirps
     ]
-    calls.append((frame.first, frame.last, frame.loops, frame.period_ms))
+    calls += [(first, last, *map(first.derive, cycles)) for first, last, cycles in radar.shifts]
+    calls += [(each.first, each.last, each.loops, each.period_ms) for each in radar.frames]
     return {tuple(each.text for each in values): values[0] for values in calls if values}
 
 
@@ -128,10 +132,11 @@ def _described(calls: Commands, platform: str) -> Description:
         Adc(channel[1].derive(rx_mask), channel[-3], _low_bits(channel[-2], 16, "format")),
         ramps,
         [_chirps(each) for each in calls.every("ChirpConfig")],
-        _frame(calls.required(*_FRAMES)),
+        _frames(calls.required(*_FRAMES)),
         _link(calls, platform, rx_mask, q_first=bool(swap)),
         platform,
-        phase_code=studio.phase_code(calls),
+        shifts=[_shifts(each) for each in calls.every(_SHIFTERS)],
+        unread_code=studio.unread_code(each for each in calls if each.name != _SHIFTERS),
     )
 
 
@@ -153,14 +158,20 @@ def _ramp(call: Command) -> Ramp:
 
 def _chirps(call: Command) -> Chirps:
     tx_mask = _mask(call.require_arguments(10, 11), range(8, len(call.arguments) + 1))
-    return Chirps(call[1], call[2], call[3], call[8].derive(tx_mask), call.take(4, 5, 6, 7))
+    offsets = list(map(Value.times, call.take(4, 5, 6, 7), _OFFSET_UNITS))
+    return Chirps(call[1], call[2], call[3], call[8].derive(tx_mask), offsets)
 
 
-def _frame(call: Command) -> FrameTiming:
+def _shifts(call: Command) -> Phases:
+    first, last, *steps = call.take(*range(1, len(call.require_arguments(5, 6).arguments) + 1))
+    return Phases.of_shifters(first, last, steps)
+
+
+def _frames(call: Command) -> list[FrameTiming]:
     if call.name != "FrameConfig":
         return studio.advanced_frame(call)
     call.require_arguments(6, 7, 8, 9)
-    return FrameTiming(call[1], call[2], call[4], call[5])
+    return [FrameTiming(call[1], call[2], call[4], call[5])]
 
 
 def _link(calls: Commands, platform: str, rx_mask: int, q_first: bool) -> Link:

@@ -8,7 +8,7 @@ from pathlib import Path
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.ti.control.limits import beyond_limits, fft_size
 from thetamle.daemon.ti.control.script import MAX_LINE_BYTES, STREAMING
-from thetamle.daemon.ti.profile import Profile, profile_in
+from thetamle.daemon.ti.profile import Profile, every_subframe
 
 _log = logging.getLogger(__name__)
 
@@ -23,12 +23,14 @@ _FIXED_WHILE_RUNNING = {
     *_FIXED_ONCE_OPEN,
     *_SIGNAL_COMMANDS,
     *("flushCfg", "dfeDataOutputMode", "frameCfg", "advFrameCfg", "subFrameCfg", "bpmCfg"),
+    *("bpmCfgAdvanced", "ddmPhaseShiftAntOrder"),
 }
 _DETECTOR_COMMANDS = {  # these set the chip's own detector, and are accepted but ignored
     *("guiMonitor", "cfarCfg", "cfarFovCfg", "aoaFovCfg", "multiObjBeamForming", "clutterRemoval"),
     *("calibDcRangeSig", "extendedMaxVelocity", "peakGrouping", "nearFieldCfg", "calibData"),
     *("compRangeBiasAndRxChanPhase", "measureRangeBiasAndRxChanPhase", "analogMonitor"),
     *("CQRxSatMonitor", "CQSigImgMonitor", "doaCfg", "calibMonCfg", "antGeometryCfg"),
+    *("antennaCalibParams", "compressionCfg", "intfMitigCfg", "localMaxCfg", "rangeProcCfg"),
 }
 _ARGUMENT_COUNTS = {
     **{"channelCfg": (3, 5), "adcCfg": (2,), "adcbufCfg": (4, 5), "profileCfg": (14,)},
@@ -59,7 +61,7 @@ class Firmware:
 
     def __init__(self, platform: str, silicon: str = "") -> None:
         self.state, self.has_crashed = State.NEW, False
-        self.profile: Profile | None = None  # the one in use since the latest start
+        self.subframes: list[Profile] = []  # those in use since the latest start
         self._platform, self._silicon = platform, silicon
         self._lines: list[list[str]] = []
         self._opened_with: list[list[str]] | None = None
@@ -130,10 +132,13 @@ class Firmware:
             return ["Exception: mmw_cli.c, line 1."]
         try:
             texts = [f"% Platform:{self._platform}", *map(" ".join, self._lines)]
-            self.profile = profile_in(Path("the profile"), texts)
+            self.subframes = every_subframe(Path("the profile"), texts)
         except ConfigError as error:
             return [f"Error: the mock cannot run {error}", _FAILED]
-        for limit in beyond_limits(replace(self.profile, is_for_the_demo=True), self._platform):
+        for_the_demo = (replace(each, is_for_the_demo=True) for each in self.subframes)
+        for limit in (
+            limit for each in for_the_demo for limit in beyond_limits(each, self._platform)
+        ):
             _log.warning("mock board: the profile %s", limit)  # a real board does not say why
             return [_FAILED]
         is_first, self.state, self._opened_with = self.state is State.NEW, State.RUNNING, fixed

@@ -12,6 +12,7 @@ from typing import Self
 
 from thetamle.core.arrays import Complexes
 from thetamle.daemon import posix
+from thetamle.daemon.ti.adc_layout import encode_subframes
 from thetamle.daemon.ti.boards import AOP
 from thetamle.daemon.ti.mock.card import MockCard
 from thetamle.daemon.ti.mock.firmware import (
@@ -27,7 +28,7 @@ from thetamle.daemon.ti.profile import Profile
 _log = logging.getLogger(__name__)
 
 Scene = Callable[[Profile], Callable[[int], Complexes]]
-"""A scene takes a profile, and returns a function from frame number to ADC codes."""
+"""A scene takes a subframe's profile, and returns a function from frame number to ADC codes."""
 
 _POLL_S = 0.05
 _SPREAD_S = 0.04  # a frame's packets are spread out, so that a small UDP buffer loses none
@@ -40,7 +41,7 @@ class MockRadar:
     def __init__(self, card: str, board: str, scene: Scene, fault: MockFault | None = None) -> None:
         self.fault, self._scene, self._version = fault, scene, _version_of(board)
         self.firmware, self._typed = Firmware(*self._version), ""
-        self._samples_of: Callable[[int], Complexes] | None = None
+        self._samples_of: list[Callable[[int], Complexes]] = []  # for each subframe
         self._seq = self._first_seq = 0  # the scene goes on from one run to the next
         self._due_s = 0.0
         with ExitStack() as opened:
@@ -94,17 +95,16 @@ class MockRadar:
         words = self.firmware.answer(line, self.fault)
         if line:
             _log.info("mock board: %s → %s", line, " / ".join(words))
-        if self.firmware.state is State.RUNNING and not was_running and self.firmware.profile:
-            self._samples_of = self._scene(self.firmware.profile)
+        if self.firmware.state is State.RUNNING and not was_running:
+            self._samples_of = list(map(self._scene, self.firmware.subframes))
             self._first_seq, self._due_s = self._seq, time.monotonic()
         self._say(*words)
 
     def _send_frame(self) -> None:
-        profile = self.firmware.profile
-        assert profile is not None
-        assert self._samples_of is not None
+        profile, *_ = subframes = self.firmware.subframes
         if self.firmware.is_streaming and self.fault is not MockFault.NO_DATA:
-            raw = profile.layout.encode(self._samples_of(self._seq))
+            samples = [samples_of(self._seq) for samples_of in self._samples_of]
+            raw = encode_subframes([each.layout for each in subframes], samples)
             self._card.capture(profile.layout, raw, min(profile.period_s / 2, _SPREAD_S))
         if last_words := self.firmware.finish_frame(profile):
             self._say(*last_words)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from thetamle.core.arrays import Array
-from thetamle.daemon.files.unpacking import BLOCK_BYTES, reading_with_a_library
-from thetamle.daemon.files.variables import NUMBER_KINDS, Listing, Variable, holds_complex
+from thetamle.daemon.parsing.unpacking import BLOCK_BYTES, reading_with_a_library
+from thetamle.daemon.parsing.variables import NUMBER_KINDS, Listing, Variable, holds_complex
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 

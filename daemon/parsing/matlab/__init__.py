@@ -13,10 +13,10 @@ import numpy as np
 import scipy.io
 
 from thetamle.core.arrays import Array
-from thetamle.daemon.files.matlab import version_5, version_73
-from thetamle.daemon.files.matlab.names import KIND
-from thetamle.daemon.files.unpacking import reading_with_a_library
-from thetamle.daemon.files.variables import Listing, Variable, holds_complex
+from thetamle.daemon.parsing.matlab import version_5, version_73
+from thetamle.daemon.parsing.matlab.names import KIND
+from thetamle.daemon.parsing.unpacking import reading_with_a_library
+from thetamle.daemon.parsing.variables import Listing, Variable, holds_complex
 
 _LAST_INDEX = re.compile(r"(?<=[({])\d+(?=[)}][^({]*$)")
 

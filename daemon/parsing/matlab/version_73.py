@@ -6,9 +6,9 @@ from typing import Any
 
 import h5py
 
-from thetamle.daemon.files import hdf5
-from thetamle.daemon.files.matlab import names
-from thetamle.daemon.files.variables import Listing, Variable
+from thetamle.daemon.parsing import hdf5
+from thetamle.daemon.parsing.matlab import names
+from thetamle.daemon.parsing.variables import Listing, Variable
 
 _MAX_MEMBERS = 2**20
 

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Array
-from thetamle.daemon.files.matlab import names
-from thetamle.daemon.files.unpacking import BLOCK_BYTES, reading_with_a_library, unpacked
-from thetamle.daemon.files.variables import Listing, Variable
+from thetamle.daemon.parsing.matlab import names
+from thetamle.daemon.parsing.unpacking import BLOCK_BYTES, reading_with_a_library, unpacked
+from thetamle.daemon.parsing.variables import Listing, Variable
 
 _HEADER_BYTES, _TAG_BYTES, _START_BYTES = 128, 8, 4096
 _COMPRESSED = 15

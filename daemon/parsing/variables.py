@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from thetamle.core.arrays import Array
-from thetamle.daemon.files.unpacking import TooLargeError
 from thetamle.daemon.parsing.budget import Budget
+from thetamle.daemon.parsing.unpacking import TooLargeError
 
 NUMBER_KINDS = "cfiu"
 

@@ -1,0 +1,207 @@
+"""Finds each cell's Doppler ambiguity before the detector sees it.
+
+For a few transmitters in turn, an ambiguity only turns the channels' phases, and the detector tries
+each. Under Doppler division it decides which band is whose, and on a large array it moves an echo
+out of its beams. Both have room to spare, in empty bands or in elements that overlap. Only the true
+ambiguity leaves that room empty, whatever the echoes' directions.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from thetamle.core.arrays import MAX_DIMENSIONS, Complexes, Floats, Indices
+from thetamle.core.constants import JOINT
+from thetamle.core.engines.search import PRIOR_ODDS_ON_UNALIASED
+from thetamle.core.frontend import FrontEnd
+from thetamle.core.frontend.scales import signed_bin
+from thetamle.core.frontend.slow_time import SlowTimeCode
+from thetamle.core.geometry.grid import newton_step
+from thetamle.core.geometry.manifold import Manifold
+
+_STEP_RAD = 0.7  # the rms turn of a steering vector from one direction to the next
+_KEPT_BY_A_STEP = 0.7  # the least share of a beam's power that the nearest direction gets
+_POINTS_PER_BEAM = 2.5  # along each axis
+_LEAST_LEAK = 0.01  # the share of an echo that a wrong ambiguity must put in the spare room
+_SEARCHED_SHARE = 0.1  # of the cells of noise, by their power
+_MISFIT_MARGIN = 0.5  # unmatched channels favour one ambiguity by less of their misfit than this
+_SAMPLED_CELLS, _VALUES_AT_ONCE = 1021, 2**17
+
+
+class Unfolder:
+    """It works on cells that are not yet decoded, which have E = chirps · receivers numbers."""
+
+    def __init__(self, code: SlowTimeCode, mixing: Complexes, spans: Complexes, phases: Floats):
+        """mixing: (E, N), from the array's channels. spans: (E, D), whose columns span every echo.
+        phases: (N, axes), each channel's phase for a unit of each direction cosine."""
+        self.ambiguities = code.chirps
+        self._mixing, self._spans, self._phases = mixing, spans, phases
+        self._rotations = code.compensation(np.arange(self.ambiguities)).astype(np.complex64)
+        self._steps = _STEP_RAD / phases.std(axis=0)
+        self._cosines = _lattice(self._steps)
+        self._waves = (np.exp(1j * self._cosines @ phases.T) @ mixing.T).astype(np.complex64)
+
+    @classmethod
+    def of(cls, front_end: FrontEnd, manifold: Manifold, raw_channels: int) -> Self | None:
+        """None if the detector searches the ambiguities itself, or if nothing tells them apart."""
+        code, taken = front_end.code, list(front_end.taken(raw_channels))
+        is_small = code.takes_turns and len(taken) <= MAX_DIMENSIONS
+        if is_small or code.chirps == 1 or not code.is_evenly_spaced:
+            return None
+        every = np.kron(code.matrix, np.eye(raw_channels // code.chirps))
+        mixing = every[:, taken] / (1 if front_end.gains is None else front_end.gains)
+        phases = manifold.elements @ manifold.parameters_toward(np.eye(3)).T
+        phases -= phases.mean(axis=0)
+        _, sizes, axes = np.linalg.svd(phases, full_matrices=False)
+        _, places = np.unique(phases.round(3), axis=0, return_inverse=True)
+        overlapping = np.eye(places.max() + 1)[places.ravel()]
+        spans = np.hstack([mixing @ overlapping, np.delete(every, taken, axis=1)])
+        unfolder = cls(code, mixing, spans, phases @ axes[sizes > 1e-3 * sizes[0]].T)
+        return unfolder if unfolder._least_leak() > _LEAST_LEAK else None
+
+    def folds(self, by_chirp: Complexes, pfa: float) -> Indices:
+        """The whole Doppler spans by which each cell's echo is faster than its bin, with a sign.
+
+        by_chirp: (Doppler bins, range cells, chirps, receivers). A cell with no echo gets 0.
+        """
+        bin_count, range_count, *shape = by_chirp.shape
+        with np.errstate(all="ignore"):
+            whitener = _receivers_whitener(by_chirp.reshape(-1, *shape))
+            white = (by_chirp.reshape(-1, shape[1]) @ whitener.T).reshape(-1, *shape)
+            powers = _powers(white).reshape(bin_count, range_count)
+            noise = _noise_along_range(powers) / math.prod(shape)
+            least = scipy.special.gammainccinv(math.prod(shape), _SEARCHED_SHARE)
+            cells = np.flatnonzero((powers > least * noise) & np.isfinite(powers / noise))
+        snapshots = white[cells] / np.sqrt(noise[cells % range_count, None, None])
+        bins = signed_bin(cells // range_count, bin_count)
+        ambiguities = self._choose(snapshots, whitener, _log_odds(bins, bin_count, pfa), pfa)
+        span = self.ambiguities * bin_count
+        folds = np.zeros(powers.size, np.int64)
+        folds[cells] = (
+            signed_bin((bins + ambiguities * bin_count) % span, span) - bins
+        ) // bin_count
+        return folds.reshape(powers.shape)
+
+    def _choose(
+        self, cells: Complexes, whitener: Complexes, log_odds: Floats, pfa: float
+    ) -> Indices:
+        """The ambiguity that leaves least unexplained. cells: (cells, chirps, R), in noise of 1.
+
+        One plane wave should explain a weak echo. A strong one may be several, or come through
+        unmatched channels, so the more it misfits, the more the spare room alone decides.
+        """
+        chosen, dimensions = np.zeros(len(cells), np.int64), self._spans.shape[1]
+        beams = len(self._cosines) / _POINTS_PER_BEAM ** len(self._steps)
+        least_power = math.log(self.ambiguities * beams / max(JOINT.significance, 10 * pfa))
+        rough_powers, points = self._nearest_directions(cells, whitener)
+        rows = np.flatnonzero(rough_powers.max(axis=1) > _KEPT_BY_A_STEP * least_power)
+        if not len(rows):
+            return chosen
+        on_chirps = np.kron(np.eye(self.ambiguities), whitener)
+        unfolded = self._under_each_ambiguity(cells[rows])
+        in_beam = self._peak_powers(unfolded, on_chirps @ self._mixing, self._cosines[points[rows]])
+        in_span = _powers_in(on_chirps @ self._spans, unfolded)
+        spare, misfits = _powers(unfolded[:, :, None]) - in_span, in_span - in_beam
+        trust = 1 / np.maximum(misfits.min(axis=1, keepdims=True) / max(dimensions - 1, 1), 1)
+        unexplained = spare + trust * misfits
+        best = unexplained.argmin(axis=1)
+        at_best = np.arange(len(rows)), best
+        excess = (spare[at_best] - (unfolded.shape[2] - dimensions)).clip(0)
+        is_clear = (
+            unexplained[:, 0] - unexplained[at_best] > log_odds[rows] + _MISFIT_MARGIN * excess
+        )
+        chosen[rows] = np.where(is_clear & (in_beam[at_best] > least_power), best, 0)
+        return chosen
+
+    def _nearest_directions(self, cells: Complexes, whitener: Complexes) -> tuple[Floats, Indices]:
+        """The strongest beam's power, and its point of the lattice, each (cells, ambiguities)."""
+        waves = self._waves.reshape(-1, *cells.shape[1:]) @ whitener.T.astype(np.complex64)
+        filters = (waves / np.sqrt(_powers(waves))[:, None, None]).conj().transpose(1, 2, 0).copy()
+        powers = np.empty((self.ambiguities, len(cells)))
+        points = np.empty(powers.shape, np.int64)
+        size = 1 + _VALUES_AT_ONCE // (self.ambiguities * len(waves))
+        for first in range(0, len(cells), size):
+            some = slice(first, first + size)
+            by_chirp = cells[some].astype(np.complex64).swapaxes(0, 1) @ filters
+            sizes = np.abs(self._rotations @ by_chirp.reshape(len(by_chirp), -1))
+            sizes = sizes.reshape(by_chirp.shape)
+            points[:, some] = sizes.argmax(axis=2)
+            powers[:, some] = np.take_along_axis(sizes, points[:, some, None], axis=2)[..., 0] ** 2
+        return powers.T, points.T
+
+    def _peak_powers(self, unfolded: Complexes, mixing: Complexes, cosines: Floats) -> Floats:
+        """The beams' powers, (cells, ambiguities), after one of Newton's steps toward each peak."""
+        cuts = unfolded.reshape(-1, unfolded.shape[2])
+        cosines = cosines.reshape(len(cuts), len(self._steps))
+        slopes = np.vstack([np.ones(len(self._phases)), 1j * (self._phases * self._steps).T])
+        powers = np.zeros(len(cuts))
+        for _ in range(2):
+            waves = np.exp(1j * cosines @ self._phases.T)[:, None] * slopes
+            found, steps = newton_step(cuts, np.tensordot(waves, mixing.T, axes=1))
+            powers, cosines = np.fmax(powers, found), cosines + steps.clip(-1, 1) * self._steps
+        return powers.reshape(unfolded.shape[:2])
+
+    def _under_each_ambiguity(self, cells: Complexes) -> Complexes:
+        """From (cells, chirps, receivers) to (cells, ambiguities, E)."""
+        unfolded = cells[:, None].astype(complex) * self._rotations[:, :, None]
+        return np.reshape(unfolded, (len(cells), self.ambiguities, -1))
+
+    def _least_leak(self) -> float:
+        """The least share of an echo that a wrong ambiguity leaks, as a mean over directions."""
+        waves = self._waves[:: 1 + len(self._waves) // 64]
+        unfolded = self._under_each_ambiguity(waves.reshape(len(waves), self.ambiguities, -1))
+        kept = _powers_in(self._spans, unfolded).sum(axis=0)
+        return float(1 - kept[1:].max() / kept[0])
+
+
+def _lattice(steps: Floats) -> Floats:
+    """The direction cosines, (points, axes), of every real direction."""
+    points = np.zeros((1, 0))
+    for step in steps.tolist():
+        line = step * np.arange(-round(1 / step), round(1 / step) + 1)
+        points = np.column_stack([points.repeat(len(line), axis=0), np.tile(line, len(points))])
+    nearest = (np.abs(points) - steps / 2).clip(0)
+    return points.compress(np.linalg.norm(nearest, axis=1) <= 1, axis=0)
+
+
+def _receivers_whitener(cells: Complexes) -> Complexes:
+    """Weakens an interferer, which is in every cell, to the noise. cells: (cells, chirps, R)."""
+    sample = cells[:: 1 + len(cells) // _SAMPLED_CELLS | 1].astype(complex)
+    powers = _powers(sample)
+    quiet = sample[np.argsort(powers)[: (np.count_nonzero(np.isfinite(powers)) + 1) // 2]]
+    snapshots = quiet.reshape(-1, cells.shape[2])
+    variances, vectors = np.linalg.eigh(snapshots.T @ snapshots.conj())
+    usual = variances[(len(variances) - 1) // 2]
+    weights = np.sqrt(usual / np.maximum(variances, usual)) if usual > 0 else 1.0
+    return np.asarray((vectors * weights) @ vectors.conj().T, cells.dtype)
+
+
+def _noise_along_range(powers: Floats) -> Floats:
+    """A usual cell's power at each range. powers: (Doppler bins, range cells)."""
+    usual = np.median(np.nan_to_num(powers), axis=0)
+    return np.asarray(scipy.ndimage.median_filter(usual, JOINT.cfar_cells + 1, mode="reflect"))
+
+
+def _log_odds(signed_bins: Indices, bin_count: int, pfa: float) -> Floats:
+    """The odds on the slowest speed. A still echo that is given a fast one is a false target."""
+    extra_spans = 1 - 2 * np.abs(signed_bins) / bin_count
+    may_be_still = np.abs(signed_bins) <= 1
+    return np.asarray(
+        extra_spans * np.log(np.where(may_be_still, 1 / pfa, PRIOR_ODDS_ON_UNALIASED))
+    )
+
+
+def _powers(cells: Complexes) -> Floats:
+    """The power over the last two axes."""
+    rows = cells.reshape(*cells.shape[:-2], math.prod(cells.shape[-2:]))
+    powers: Floats = np.vecdot(rows, rows).real
+    return powers
+
+
+def _powers_in(spans: Complexes, vectors: Complexes) -> Floats:
+    """The power of vectors, (..., E), in the span of the columns of `spans`."""
+    basis, _ = np.linalg.qr(spans)
+    return _powers(np.tensordot(vectors, basis.conj(), axes=1)[..., None])

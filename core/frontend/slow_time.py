@@ -1,0 +1,64 @@
+"""The slow-time code of a MIMO radar: what each transmitter sends in each chirp of a loop."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from thetamle.core.arrays import Array, Complexes
+
+
+@dataclass(frozen=True)
+class SlowTimeCode:
+    """Chirp s holds Σ_t weights[s][t] · x_t, where x_t is the echo of transmitter t alone.
+
+    Transmitters in turn (TDM) have the identity matrix, binary phase modulation has ±1, and Doppler
+    division has some columns of a DFT matrix.
+    """
+
+    weights: tuple[tuple[complex, ...], ...]  # (chirps, transmitters), of full column rank
+    delays_in_loops: tuple[float, ...]  # from the loop's first chirp to each of its chirps
+
+    @classmethod
+    def in_turn(cls, chirps: int) -> Self:
+        weights = tuple(map(tuple, np.eye(chirps).tolist()))
+        return cls(weights, tuple(chirp / chirps for chirp in range(chirps)))
+
+    @property
+    def chirps(self) -> int:
+        return len(self.weights)
+
+    @property
+    def transmitters(self) -> int:
+        return len(self.weights[0])
+
+    @cached_property
+    def matrix(self) -> Complexes:
+        return np.array(self.weights, complex)
+
+    @cached_property
+    def takes_turns(self) -> bool:
+        return np.array_equal(self.matrix, np.eye(self.chirps))
+
+    @cached_property
+    def is_evenly_spaced(self) -> bool:
+        return np.allclose(self.delays_in_loops, np.arange(self.chirps) / self.chirps)
+
+    def compensation(self, cycles_per_loop: Array) -> Complexes:
+        """The factors, (..., chirps), that undo the motion of echoes with these Dopplers."""
+        cycles = np.multiply.outer(cycles_per_loop, self.delays_in_loops)
+        factors: Complexes = np.exp(-2j * np.pi * cycles)
+        return factors
+
+    def decode(self, by_chirp: Complexes) -> Complexes:
+        """From (..., chirps, R), with the motion undone, to (..., transmitters, R)."""
+        if self.takes_turns:
+            return by_chirp
+        *cells, _, receivers = by_chirp.shape
+        decoder = np.kron(np.linalg.pinv(self.matrix), np.eye(receivers)).astype(by_chirp.dtype)
+        decoded = by_chirp.reshape(-1, decoder.shape[1]) @ decoder.T
+        return decoded.reshape(*cells, self.transmitters, receivers)
+
+
+ONE_CHIRP = SlowTimeCode.in_turn(1)
