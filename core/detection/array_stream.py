@@ -10,8 +10,9 @@ from thetamle.core.checks import require
 from thetamle.core.detection.joint.local_windows import room
 from thetamle.core.detection.method import Method, Training
 from thetamle.core.detection.projection import Projection, choose
+from thetamle.core.detection.sidelobes import without_sidelobes
 from thetamle.core.detection.stream_state import ClutterSummary, StreamState
-from thetamle.core.detection.views import View, of_one_part
+from thetamle.core.detection.views import View
 from thetamle.core.engines.search import NO_SDP, searcher_of
 from thetamle.core.geometry.aperture import Aperture, TdmSchedule
 from thetamle.core.geometry.channel_faults import ChannelFault, ChannelWatch
@@ -87,7 +88,8 @@ class ArrayStream:
             return views
         parts = Counter(name for manifolds in self._views for name in manifolds)
         whole = next(iter(self._sectors.values())).without_doppler_ambiguities.whole
-        return [of_one_part(each, parts[min(each.manifolds)], channels, whole) for each in views]
+        views = [each.as_one_of(parts[min(each.manifolds)]) for each in views]
+        return without_sidelobes(views, channels, whole)
 
     @property
     def method(self) -> Method[Any]:

@@ -19,12 +19,9 @@ from thetamle.core.engines.search import PRIOR_ODDS_ON_UNALIASED
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.frontend.slow_time import SlowTimeCode
-from thetamle.core.geometry.grid import newton_step
+from thetamle.core.geometry.lattice import KEPT_BY_A_STEP, Lattice, lattice_of
 from thetamle.core.geometry.manifold import Manifold
 
-_STEP_RAD = 0.7  # the rms turn of a steering vector from one direction to the next
-_KEPT_BY_A_STEP = 0.7  # the least share of a beam's power that the nearest direction gets
-_POINTS_PER_BEAM = 2.5  # along each axis
 _LEAST_LEAK = 0.01  # the share of an echo that a wrong ambiguity must put in the spare room
 _SEARCHED_SHARE = 0.1  # of the cells of noise, by their power
 _MISFIT_MARGIN = 0.5  # unmatched channels favour one ambiguity by less of their misfit than this
@@ -34,15 +31,12 @@ _SAMPLED_CELLS, _VALUES_AT_ONCE = 1021, 2**17
 class Unfolder:
     """It works on cells that are not yet decoded, which have E = chirps · receivers numbers."""
 
-    def __init__(self, code: SlowTimeCode, mixing: Complexes, spans: Complexes, phases: Floats):
-        """mixing: (E, N), from the array's channels. spans: (E, D), whose columns span every echo.
-        phases: (N, axes), each channel's phase for a unit of each direction cosine."""
+    def __init__(self, code: SlowTimeCode, lattice: Lattice, mixing: Complexes, spans: Complexes):
+        """mixing: (E, N), from the array's channels. spans: (E, D), whose columns span any echo."""
         self.ambiguities = code.chirps
-        self._mixing, self._spans, self._phases = mixing, spans, phases
+        self._lattice, self._mixing, self._spans = lattice, mixing, spans
         self._rotations = code.compensation(np.arange(self.ambiguities)).astype(np.complex64)
-        self._steps = _STEP_RAD / phases.std(axis=0)
-        self._cosines = _lattice(self._steps)
-        self._waves = (np.exp(1j * self._cosines @ phases.T) @ mixing.T).astype(np.complex64)
+        self._waves = lattice.waves @ mixing.T.astype(np.complex64)
 
     @classmethod
     def of(cls, front_end: FrontEnd, manifold: Manifold, raw_channels: int) -> Self | None:
@@ -53,13 +47,11 @@ class Unfolder:
             return None
         every = np.kron(code.matrix, np.eye(raw_channels // code.chirps))
         mixing = every[:, taken] / (1 if front_end.gains is None else front_end.gains)
-        phases = manifold.elements @ manifold.parameters_toward(np.eye(3)).T
-        phases -= phases.mean(axis=0)
-        _, sizes, axes = np.linalg.svd(phases, full_matrices=False)
-        _, places = np.unique(phases.round(3), axis=0, return_inverse=True)
+        lattice = lattice_of(manifold.whole)
+        _, places = np.unique(lattice.phases.round(3), axis=0, return_inverse=True)
         overlapping = np.eye(places.max() + 1)[places.ravel()]
         spans = np.hstack([mixing @ overlapping, np.delete(every, taken, axis=1)])
-        unfolder = cls(code, mixing, spans, phases @ axes[sizes > 1e-3 * sizes[0]].T)
+        unfolder = cls(code, lattice, mixing, spans)
         return unfolder if unfolder._least_leak() > _LEAST_LEAK else None
 
     def folds(self, by_chirp: Complexes, pfa: float) -> Indices:
@@ -94,15 +86,16 @@ class Unfolder:
         unmatched channels, so the more it misfits, the more the spare room alone decides.
         """
         chosen, dimensions = np.zeros(len(cells), np.int64), self._spans.shape[1]
-        beams = len(self._cosines) / _POINTS_PER_BEAM ** len(self._steps)
-        least_power = math.log(self.ambiguities * beams / max(JOINT.significance, 10 * pfa))
+        least_power = math.log(
+            self.ambiguities * self._lattice.beams / max(JOINT.significance, 10 * pfa)
+        )
         rough_powers, points = self._nearest_directions(cells, whitener)
-        rows = np.flatnonzero(rough_powers.max(axis=1) > _KEPT_BY_A_STEP * least_power)
+        rows = np.flatnonzero(rough_powers.max(axis=1) > KEPT_BY_A_STEP * least_power)
         if not len(rows):
             return chosen
         on_chirps = np.kron(np.eye(self.ambiguities), whitener)
         unfolded = self._under_each_ambiguity(cells[rows])
-        in_beam = self._peak_powers(unfolded, on_chirps @ self._mixing, self._cosines[points[rows]])
+        in_beam = self._peak_powers(unfolded, on_chirps @ self._mixing, points[rows])
         in_span = _powers_in(on_chirps @ self._spans, unfolded)
         spare, misfits = _powers(unfolded[:, :, None]) - in_span, in_span - in_beam
         trust = 1 / np.maximum(misfits.min(axis=1, keepdims=True) / max(dimensions - 1, 1), 1)
@@ -132,17 +125,13 @@ class Unfolder:
             powers[:, some] = np.take_along_axis(sizes, points[:, some, None], axis=2)[..., 0] ** 2
         return powers.T, points.T
 
-    def _peak_powers(self, unfolded: Complexes, mixing: Complexes, cosines: Floats) -> Floats:
-        """The beams' powers, (cells, ambiguities), after one of Newton's steps toward each peak."""
-        cuts = unfolded.reshape(-1, unfolded.shape[2])
-        cosines = cosines.reshape(len(cuts), len(self._steps))
-        slopes = np.vstack([np.ones(len(self._phases)), 1j * (self._phases * self._steps).T])
-        powers = np.zeros(len(cuts))
-        for _ in range(2):
-            waves = np.exp(1j * cosines @ self._phases.T)[:, None] * slopes
-            found, steps = newton_step(cuts, np.tensordot(waves, mixing.T, axes=1))
-            powers, cosines = np.fmax(powers, found), cosines + steps.clip(-1, 1) * self._steps
-        return powers.reshape(unfolded.shape[:2])
+    def _peak_powers(self, unfolded: Complexes, mixing: Complexes, points: Indices) -> Floats:
+        """The beams' powers, (cells, ambiguities), at their peaks beside these points."""
+        snapshots, cosines = (
+            unfolded.reshape(points.size, -1),
+            self._lattice.cosines[points.ravel()],
+        )
+        return self._lattice.climb(snapshots, cosines, 1, mixing)[0].reshape(points.shape)
 
     def _under_each_ambiguity(self, cells: Complexes) -> Complexes:
         """From (cells, chirps, receivers) to (cells, ambiguities, E)."""
@@ -155,16 +144,6 @@ class Unfolder:
         unfolded = self._under_each_ambiguity(waves.reshape(len(waves), self.ambiguities, -1))
         kept = _powers_in(self._spans, unfolded).sum(axis=0)
         return float(1 - kept[1:].max() / kept[0])
-
-
-def _lattice(steps: Floats) -> Floats:
-    """The direction cosines, (points, axes), of every real direction."""
-    points = np.zeros((1, 0))
-    for step in steps.tolist():
-        line = step * np.arange(-round(1 / step), round(1 / step) + 1)
-        points = np.column_stack([points.repeat(len(line), axis=0), np.tile(line, len(points))])
-    nearest = (np.abs(points) - steps / 2).clip(0)
-    return points.compress(np.linalg.norm(nearest, axis=1) <= 1, axis=0)
 
 
 def _receivers_whitener(cells: Complexes) -> Complexes:
