@@ -33,6 +33,7 @@ from thetamle.core.geometry.positions import Region
 from thetamle.core.geometry.taps import Taps
 from thetamle.core.messages import Frame, Report
 from thetamle.core.reports import batches
+from thetamle.core.reports.crowds import Crowd
 from thetamle.core.reports.tables import FrameTables, joined, tabulate
 from thetamle.core.reports.tally import Tally, alarms_by_band
 from thetamle.core.result import Findings
@@ -171,7 +172,7 @@ class Processor:
             for name, sector in sectors.items()
         }
         processed = Processed(
-            tables=self._tabulate(frames, views, result, transformed),
+            tables=self._tabulate(frames, result, _found_in(views, frames, transformed, manifolds)),
             result=result,
             views=views,
             transformed=transformed,
@@ -279,11 +280,10 @@ class Processor:
         return self._stream.size_bytes + (self._beside.size_bytes if self._beside else 0)
 
     def _tabulate(
-        self, frames: Sequence[Frame], views: Sequence[View], result: Findings, cells: Transformed
+        self, frames: Sequence[Frame], result: Findings, found: Sequence[tuple[Array, Array]]
     ) -> list[FrameTables]:
         counts, first_seq = batches.count_tested(result, len(frames)), self._output_seq
         self._output_seq += len(frames)
-        found = _found_in(views, frames, cells.scales, cells.doppler_axis)
         return [
             FrameTables(frame.seq, frame.time_ns, first_seq + index, counts[index], *found[index])
             for index, frame in enumerate(frames)
@@ -323,16 +323,25 @@ def _confined(views: list[View], names: Sequence[str], in_range: Booleans | None
 
 
 def _found_in(
-    views: Sequence[View], frames: Sequence[Frame], scales: Scales, axis: DopplerAxis
+    views: Sequence[View],
+    frames: Sequence[Frame],
+    cells: Transformed,
+    sectors: Mapping[str, Manifold],
 ) -> list[tuple[Array, Array]]:
     """Each frame's detections and targets."""
     parts: list[list[tuple[Array, Array]]] = [[] for _ in frames]
-    for snapshots, manifolds, result in views:
-        for index, cells, its_result in batches.split(result, len(frames)):
-            cube, first_cell = as_cube(snapshots)[:, cells], frames[index].first_cell
+    scales, axis = cells.scales, cells.doppler_axis
+    for snapshots, manifolds, result, _ in views:
+        for index, ranges, its_result in batches.split(result, len(frames)):
+            cube, first_cell = as_cube(snapshots)[:, ranges], frames[index].first_cell
             parts[index].append(tabulate(cube, first_cell, its_result, manifolds, scales, axis))
     manifold, bins = next(iter(views[0].manifolds.values())), len(as_cube(views[0].snapshots))
-    return [joined(each, manifold, bins) for each in parts]
+    found = [joined(each, manifold, bins) for each in parts]
+    if (waves := views[0].waves) and len(frames) == 1:
+        (detections, targets), cube = found[0], as_cube(cells.cells.snapshots)
+        crowd = Crowd(waves, cube, frames[0].first_cell, scales, axis)
+        return [(detections, crowd.resolved(detections, targets, sectors))]
+    return found
 
 
 def _track(
@@ -344,7 +353,7 @@ def _track(
     axis = processed.transformed.doppler_axis
     if beside:
         views = _confined(beside, [*processed.manifolds], processed.in_range)
-        ((_, targets),) = _found_in(views, [frame], scales, axis)
+        ((_, targets),) = _found_in(views, [frame], processed.transformed, processed.manifolds)
     observed = Observed(
         cube=as_cube(processed.snapshots),
         first_cell=frame.first_cell,

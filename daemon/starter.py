@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
+from thetamle.core.processor import unfolder_of
 from thetamle.core.tracks.tracker import TrackSettings
 from thetamle.daemon.config.array import AntennaArray
 from thetamle.daemon.config.files import USUAL_AXES, FileSettings
@@ -87,9 +88,9 @@ class Draft:
 
     def _turn_tracks_on(self) -> None:
         """A profile was made for the speeds that it can measure, so those suit the tracker too."""
-        front_end = config_of(self._tables).front_end
-        span_mps, code = front_end.scales.velocity_span_mps or 0, front_end.code
-        span_mps *= code.chirps if code.chirps > code.transmitters else 1  # as in Doppler division
+        chain = config_of(self._tables).chain_settings()
+        span_mps, unfolder = chain.front_end.scales.velocity_span_mps or 0, unfolder_of(chain)
+        span_mps *= unfolder.ambiguities if unfolder else 1
         fastest_mps = max(round(abs(span_mps) / 2), TrackSettings.max_speed_mps)
         self._set_default("tracks", enabled=True, max_speed_mps=float(fastest_mps))
 
@@ -107,7 +108,7 @@ class Draft:
             self._set_default("input", endpoint=_CARD["endpoint"] if is_mock else _CARD_DESTINATION)
             self._set_default("input", **_CARD)
         elif profile.unverified:
-            self._notes.append(f"A DCA1000 cannot be the input yet: {plain(profile.unverified)}.")
+            self._notes.append(f"A DCA1000 cannot be the input: {plain(profile.unverified)}.")
         elif not self._has("input", "kind", "endpoint"):
             self._set_default("input", **_CARD)
 

@@ -1,96 +1,75 @@
 """A large array's strong echo enters every set of beams, and is detected in many of them.
 
-So each cell's plane waves are taken out of the whole array's snapshot, strongest first, as in
-CLEAN. A detection is a sidelobe if it goes with a wave from another direction.
+So the plane waves of each detected cell are fitted on the whole array. A detection is a sidelobe
+if it goes with waves from other directions.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from thetamle.core.arrays import Booleans, Complexes, Floats, Indices, as_cube, in_double
+from thetamle.core.arrays import Booleans, Complexes, Indices, as_cube, in_double
 from thetamle.core.constants import JOINT
-from thetamle.core.detection.joint.ridges import nearby_cells
 from thetamle.core.detection.views import View
-from thetamle.core.geometry.lattice import Lattice, lattice_of
-from thetamle.core.geometry.manifold import AMBIGUITY, PARAMETER_COUNT, Manifold
+from thetamle.core.engines.many_waves import FAINT, Waves, fit_waves
+from thetamle.core.geometry.manifold import AMBIGUITY, Manifold
 
-_MOST_WAVES = 12
 _SAME_WAVE = 0.9  # a coherence; the cascade's sidelobes in elevation reach 0.85
 _LEFT_OF_A_SIDELOBE = 0.25  # if a beam keeps more of its power, an echo of its own outweighs it
-# Under this share of a cell's power, unmatched channels leave lobes in every direction. An echo that
-# is as faint must hold this much of its own view's power.
-_FAINT, _CLEARLY_PLANE = 0.01, 0.7
+_CLEARLY_PLANE = 0.7  # the share of its view's power that sets an echo apart from stray lobes
 _CROWDED = 2.0  # times the background, in the power that a view's plane wave leaves unexplained
-_OVER_NOISE, _OWN_SIDELOBES = 30.0, 1e-3
+_NEIGHBOURS, _OVER_NOISE, _OWN_SIDELOBES = 8, 30.0, 1e-3
 
 
 def without_sidelobes(views: Sequence[View], channels: Complexes, whole: Manifold) -> list[View]:
     """Each view has one manifold. channels: the frame itself, (..., N)."""
-    found = [np.flatnonzero(each.result.detected) for each in views]
-    cells, owners = np.unique(np.concatenate(found), return_inverse=True)
+    cells = np.flatnonzero(np.logical_or.reduce([each.result.detected for each in views]))
     if not len(cells):
         return list(views)
-    statistics, power_db, parameters = (
-        np.concatenate([getattr(each.result, key)[..., each.result.detected] for each in views], -1)
-        for key in ("statistic", "power_db", "steering_parameters")
-    )
-    parameters[AMBIGUITY] = 0
-    beams = whole.aperture.silenced(whole.steering(parameters.T)) / np.sqrt(whole.aperture.size)
-    given, snapshots = _without_interference(as_cube(channels), cells)
-    # Beside a strong echo, that echo is taken for interference, but its lobes crowd the views.
-    is_crowded = (1 - statistics) * 10 ** (power_db / 10) > _CROWDED
-    cell_powers = np.where(is_crowded, _powers(given)[owners], _powers(snapshots)[owners])
-    is_faint = _powers_along(beams, snapshots[owners]) < _FAINT * cell_powers
-    are_sidelobes = is_faint & (statistics < _CLEARLY_PLANE)
-    rest = np.flatnonzero(~are_sidelobes)
-    are_sidelobes[rest] = _go_with_other_waves(snapshots, owners[rest], beams[rest], lattice_of(whole))
+    cube = as_cube(channels)
+    waves, rest = fit_waves(whole, cells, *_without_interference(cube, cells))
     kept = []
-    ends = np.cumsum([len(each) for each in found])
-    for view, dropped in zip(views, np.split(are_sidelobes, ends[:-1]), strict=True):
+    for view in views:
         is_own = np.ones(view.result.detected.shape, bool)
-        is_own[view.result.detected] = ~dropped
+        if view.result.detected.any():
+            rows = cells.searchsorted(np.flatnonzero(view.result.detected))
+            is_own[view.result.detected] = _are_echoes(view, waves.take(rows), rest[rows], whole)
         kept.append(view._replace(result=view.result.keeping(is_own)))
-    return kept
+    (manifold,) = views[0].manifolds.values()
+    # The waves are those of the plain Doppler filter, whose clutter the taps are there to remove.
+    return [kept[0]._replace(waves=waves if manifold.tap_count == 1 else None), *kept[1:]]
 
 
-def _go_with_other_waves(
-    snapshots: Complexes, owners: Indices, beams: Complexes, lattice: Lattice
-) -> Booleans:
-    """snapshots: (cells, N). Each detection has its cell in `owners`, and a unit beam, (N,)."""
-    rest, at_first = snapshots.copy(), _powers_along(beams, snapshots[owners])
-    is_gone, waiting = np.zeros(len(beams), bool), np.arange(len(beams))
-    by_chance = 1 - (JOINT.significance / lattice.beams) ** (1 / (rest.shape[1] - 1))
-    for _ in range(_MOST_WAVES):
-        if not len(waiting):
-            break
-        cells, rows = np.unique(owners[waiting], return_inverse=True)
-        # The slopes take out what a near echo, or a wide band, adds to a plane wave.
-        bases = np.linalg.qr(lattice.strongest(rest[cells]).mT).Q.mT
-        parts = np.vecdot(bases, rest[cells, None])
-        is_a_wave = np.abs(parts[:, 0]) ** 2 > by_chance * _powers(rest[cells])
-        rest[cells] -= (parts[:, None] @ bases)[:, 0]
-        is_own = _powers_along(beams[waiting], bases[rows, 0]) > _SAME_WAVE
-        waiting = waiting[is_a_wave[rows] & ~is_own]
-        left = _powers_along(beams[waiting], rest[owners[waiting]])
-        is_gone[waiting] = left < _LEFT_OF_A_SIDELOBE * at_first[waiting]
-        waiting = waiting[~is_gone[waiting]]
-    return is_gone
+def _are_echoes(view: View, waves: Waves, rest: Complexes, whole: Manifold) -> Booleans:
+    """Whether each detection is an echo in the view's part. `waves` and `rest` are its cell's."""
+    result, (manifold,) = view.result, view.manifolds.values()
+    statistics, power_db = result.statistic[result.detected], result.power_db[result.detected]
+    parameters = result.steering_parameters[:, result.detected].T * (np.arange(4) != AMBIGUITY)
+    beams = whole.aperture.silenced(whole.steering(parameters)) / whole.aperture.size
+    gains = np.vecdot(beams[:, None], whole.steering(waves.steering_parameters))
+    is_own = (np.abs(gains) ** 2 > _SAME_WAVE) & (waves.amplitudes != 0)
+    is_inside = manifold.on_channels.holds(waves.steering_parameters)
 
-
-def _powers(snapshots: Complexes) -> Floats:
-    powers: Floats = np.vecdot(snapshots, snapshots).real
-    return powers
-
-
-def _powers_along(beams: Complexes, snapshots: Complexes) -> Floats:
-    powers: Floats = np.abs(np.vecdot(beams, snapshots)) ** 2
-    return powers
+    # Unmatched channels spread some of an echo over all directions, in lobes that no wave fits.
+    left = np.vecdot(beams, rest) + (gains * waves.amplitudes * is_own).sum(axis=1)
+    powers = np.abs(np.vecdot(beams, rest) + (gains * waves.amplitudes).sum(axis=1)) ** 2
+    is_crowded = (1 - statistics) * 10 ** (power_db / 10) > _CROWDED
+    is_faint = powers < FAINT * np.abs(waves.amplitudes).max(axis=1) ** 2
+    is_stray = (is_crowded | is_faint) & (statistics < _CLEARLY_PLANE)
+    stands_alone = (np.abs(left) ** 2 > _LEFT_OF_A_SIDELOBE * powers) & ~is_stray
+    return np.asarray(stands_alone | ((is_own | is_inside) & waves.are_echoes).any(axis=1))
 
 
 def _without_interference(cube: Complexes, cells: Indices) -> tuple[Complexes, Complexes]:
-    """Each cell, (cells, N), on a scale of its own: as it is, and less what its neighbours hold."""
-    nearby = in_double(cube.reshape(-1, cube.shape[2])[nearby_cells(cube.shape[1], cells)])
+    """Each cell less what its neighbours hold too, (cells, N), and those, (cells, neighbours, N).
+
+    Each cell is on a scale of its own.
+    """
+    # The cell may be one flank of an echo, so its neighbours begin beyond the other.
+    steps = np.append(0, 2 * JOINT.cfar_guard_cells + 1 + np.arange(_NEIGHBOURS))
+    bins, ranges = np.divmod(cells[:, None], cube.shape[1])
+    ranges = ranges + np.where(2 * ranges < cube.shape[1], steps, -steps)  # toward the middle
+    nearby = in_double(cube[bins, ranges % cube.shape[1]])
     parts = nearby.view(float)  # real arithmetic is far quicker
     parts[~np.isfinite(parts)] = 0
     parts /= np.abs(parts[:, :1]).max(axis=2, keepdims=True)
@@ -99,8 +78,8 @@ def _without_interference(cube: Complexes, cells: Indices) -> tuple[Complexes, C
     # This loading keeps the directions in which the neighbours hold only noise, or only the
     # sidelobes in range of the cell's own echo.
     powers = np.linalg.eigvalsh(grams)
-    loadings = _OVER_NOISE * powers[:, 0] + _OWN_SIDELOBES * _powers(own)
+    loadings = _OVER_NOISE * powers[:, 0] + _OWN_SIDELOBES * np.vecdot(own, own).real
     loadings += 1e-12 * powers[:, -1]
     grams += loadings[:, None, None] * np.eye(others.shape[1])
     weights = np.linalg.solve(grams, np.vecdot(others, own[:, None])[..., None])
-    return own, own - (weights * others).sum(axis=1)
+    return own - (weights * others).sum(axis=1), others

@@ -19,12 +19,14 @@ from thetamle.core.engines.search import PRIOR_ODDS_ON_UNALIASED
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.scales import signed_bin
 from thetamle.core.frontend.slow_time import SlowTimeCode
+from thetamle.core.geometry.grid import newton_step
 from thetamle.core.geometry.lattice import KEPT_BY_A_STEP, Lattice, lattice_of
 from thetamle.core.geometry.manifold import Manifold
 
 _LEAST_LEAK = 0.01  # the share of an echo that a wrong ambiguity must put in the spare room
 _SEARCHED_SHARE = 0.1  # of the cells of noise, by their power
 _MISFIT_MARGIN = 0.5  # unmatched channels favour one ambiguity by less of their misfit than this
+_LEAST_SHARED = 0.25  # of a flank's echo, with the noisy snapshot of its peak
 _SAMPLED_CELLS, _VALUES_AT_ONCE = 1021, 2**17
 
 
@@ -69,36 +71,41 @@ class Unfolder:
             cells = np.flatnonzero((powers > least * noise) & np.isfinite(powers / noise))
         snapshots = white[cells] / np.sqrt(noise[cells % range_count, None, None])
         bins = signed_bin(cells // range_count, bin_count)
-        ambiguities = self._choose(snapshots, whitener, _log_odds(bins, bin_count, pfa), pfa)
+        echoes, ambiguities = self._choose(
+            snapshots, whitener, _log_odds(bins, bin_count, pfa), pfa
+        )
+        own_bins = signed_bin(np.arange(bin_count), bin_count).repeat(range_count)
+        dopplers = own_bins.copy()
+        dopplers[cells[echoes]] += ambiguities * bin_count
+        excess = powers - math.prod(shape) * noise
+        _pass_to_the_flanks(dopplers, cells[echoes], white.reshape(len(white), -1), excess)
         span = self.ambiguities * bin_count
-        folds = np.zeros(powers.size, np.int64)
-        folds[cells] = (
-            signed_bin((bins + ambiguities * bin_count) % span, span) - bins
-        ) // bin_count
-        return folds.reshape(powers.shape)
+        return np.reshape((signed_bin(dopplers % span, span) - own_bins) // bin_count, powers.shape)
 
     def _choose(
         self, cells: Complexes, whitener: Complexes, log_odds: Floats, pfa: float
-    ) -> Indices:
-        """The ambiguity that leaves least unexplained. cells: (cells, chirps, R), in noise of 1.
+    ) -> tuple[Indices, Indices]:
+        """The cells that hold an echo, and for each the ambiguity that leaves least unexplained.
 
+        cells: (cells, chirps, receivers), in noise of power 1.
         One plane wave should explain a weak echo. A strong one may be several, or come through
         unmatched channels, so the more it misfits, the more the spare room alone decides.
         """
-        chosen, dimensions = np.zeros(len(cells), np.int64), self._spans.shape[1]
+        dimensions = self._spans.shape[1]
         least_power = math.log(
             self.ambiguities * self._lattice.beams / max(JOINT.significance, 10 * pfa)
         )
         rough_powers, points = self._nearest_directions(cells, whitener)
         rows = np.flatnonzero(rough_powers.max(axis=1) > KEPT_BY_A_STEP * least_power)
         if not len(rows):
-            return chosen
+            return rows, rows
         on_chirps = np.kron(np.eye(self.ambiguities), whitener)
         unfolded = self._under_each_ambiguity(cells[rows])
         in_beam = self._peak_powers(unfolded, on_chirps @ self._mixing, points[rows])
         in_span = _powers_in(on_chirps @ self._spans, unfolded)
         spare, misfits = _powers(unfolded[:, :, None]) - in_span, in_span - in_beam
-        trust = 1 / np.maximum(misfits.min(axis=1, keepdims=True) / max(dimensions - 1, 1), 1)
+        standard_errors = (misfits.min(axis=1, keepdims=True) - dimensions) / math.sqrt(dimensions)
+        trust = 1 / (1 + standard_errors.clip(0))
         unexplained = spare + trust * misfits
         best = unexplained.argmin(axis=1)
         at_best = np.arange(len(rows)), best
@@ -106,8 +113,8 @@ class Unfolder:
         is_clear = (
             unexplained[:, 0] - unexplained[at_best] > log_odds[rows] + _MISFIT_MARGIN * excess
         )
-        chosen[rows] = np.where(is_clear & (in_beam[at_best] > least_power), best, 0)
-        return chosen
+        is_echo = in_beam[at_best] > least_power
+        return rows[is_echo], (best * is_clear)[is_echo]
 
     def _nearest_directions(self, cells: Complexes, whitener: Complexes) -> tuple[Floats, Indices]:
         """The strongest beam's power, and its point of the lattice, each (cells, ambiguities)."""
@@ -126,12 +133,14 @@ class Unfolder:
         return powers.T, points.T
 
     def _peak_powers(self, unfolded: Complexes, mixing: Complexes, points: Indices) -> Floats:
-        """The beams' powers, (cells, ambiguities), at their peaks beside these points."""
-        snapshots, cosines = (
-            unfolded.reshape(points.size, -1),
-            self._lattice.cosines[points.ravel()],
-        )
-        return self._lattice.climb(snapshots, cosines, 1, mixing)[0].reshape(points.shape)
+        """The beams' powers, (cells, ambiguities), after Newton's step from these points."""
+        snapshots, lattice = unfolded.reshape(points.size, -1), self._lattice
+        powers, cosines = np.zeros(points.size), lattice.cosines[points.ravel()]
+        for _ in range(2):
+            waves = np.tensordot(lattice.waves_and_slopes(cosines), mixing.T, axes=1)
+            found, moves = newton_step(snapshots, waves)
+            powers, cosines = np.fmax(powers, found), cosines + moves.clip(-1, 1) * lattice.steps
+        return powers.reshape(points.shape)
 
     def _under_each_ambiguity(self, cells: Complexes) -> Complexes:
         """From (cells, chirps, receivers) to (cells, ambiguities, E)."""
@@ -144,6 +153,29 @@ class Unfolder:
         unfolded = self._under_each_ambiguity(waves.reshape(len(waves), self.ambiguities, -1))
         kept = _powers_in(self._spans, unfolded).sum(axis=0)
         return float(1 - kept[1:].max() / kept[0])
+
+
+def _pass_to_the_flanks(
+    dopplers: Indices, echoes: Indices, cells: Complexes, excess: Floats
+) -> None:
+    """Give an echo's flanks the Doppler of its peak, where it is strongest and so surest.
+
+    dopplers: (cells,), in bins. cells: (cells, E). excess: (bins, range cells), the power over noise.
+    """
+    (bin_count, range_count), powers = excess.shape, excess.ravel()
+    steps = np.indices((3, 3)).reshape(2, -1) - 1
+    bins, ranges = (
+        np.add.outer(*each) for each in zip(np.divmod(echoes, range_count), steps, strict=True)
+    )
+    beside = (bins % bin_count * range_count + ranges.clip(0, range_count - 1)).ravel()
+    sources, moves = echoes.repeat(9), np.tile(steps[0], len(echoes))
+    rows = np.flatnonzero(powers[beside] < powers[sources])
+    peaks = cells[sources[rows]].astype(complex)
+    shared = np.abs(np.vecdot(peaks, cells[beside[rows]])) ** 2 / np.vecdot(peaks, peaks).real
+    rows = rows[shared > _LEAST_SHARED * powers[beside[rows]]]
+    rows = rows[powers[sources[rows]].argsort()]  # so that the strongest source is written last
+    for _ in range(JOINT.cfar_guard_cells):  # the reach of a main lobe
+        dopplers[beside[rows]] = dopplers[sources[rows]] + moves[rows]
 
 
 def _receivers_whitener(cells: Complexes) -> Complexes:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetamle.core.arrays import Array, Booleans, Complexes
+from thetamle.core.engines.many_waves import Waves
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.result import PER_CELL, Findings
 
@@ -18,6 +19,7 @@ class View(NamedTuple):
     snapshots: Complexes  # (..., range cells, dimensions)
     manifolds: Mapping[str, Manifold]  # by sector, or by the sector of which each is a part
     result: Findings  # its first axis is `manifolds`
+    waves: Waves | None = None  # in the first view of a large array: those of the detected cells
 
     def confined_to(self, in_range: Mapping[str, Booleans]) -> "View":
         inside = np.array([in_range[name] for name in self.manifolds])

@@ -225,6 +225,10 @@ class Manifold(ABC):
     def outside(self, parameters: Floats) -> Booleans:
         return self.within(parameters)[1] > EDGE_BEAMS
 
+    def holds(self, parameters: Floats) -> Booleans:
+        """Whether the sector holds these very directions. Grating lobes need not count."""
+        return ~self.outside(parameters)
+
     def elements_in(self, ambiguity: int, scale: float = 1.0) -> Floats:
         """The elements, (N, 4), for a `Surface`. Centred on the live ones, phases vary least."""
         elements, live = np.zeros_like(self.elements), self.aperture.live

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from thetamle.core.arrays import Complexes, Floats
+from thetamle.core.arrays import Booleans, Complexes, Floats
 from thetamle.core.geometry.directions import Box, Y, Z, angles_of, unit_vectors
 from thetamle.core.geometry.grid import Grid
 from thetamle.core.geometry.manifold import (
@@ -99,6 +99,10 @@ class PlanarManifold(Manifold):
         fits, directions = unaliased.nearest(unaliased.steering(parameters))
         nearest[:, :AMBIGUITY] = directions.T
         return nearest, BEAMS_PER_RAD * np.arccos(np.sqrt(fits.clip(0, 1)))
+
+    def holds(self, parameters: Floats) -> Booleans:
+        toward = parameters[..., :AMBIGUITY]
+        return self.box.holds(toward) | self.box.holds(self.mirrored(toward))
 
     def tangents(self, parameters: Floats) -> Floats:
         azimuth, elevation = angles_of(parameters[..., :AMBIGUITY])

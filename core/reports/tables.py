@@ -15,7 +15,7 @@ from thetamle.core.geometry.directions import unit_vectors
 from thetamle.core.geometry.manifold import PARAMETER_COUNT, Manifold, ambiguities_of, fractions_of
 from thetamle.core.messages import Detection, Report, Target, Track
 from thetamle.core.reports.echoes import are_distinct, find_echoes
-from thetamle.core.reports.targets import Echoes, Hits, Peaks, measure_peaks, merge
+from thetamle.core.reports.targets import Echoes, Hits, Peaks, merge, peaks_at
 from thetamle.core.result import Findings
 
 Row = TypeVar("Row", bound=Detection)
@@ -88,7 +88,7 @@ def tabulate(
     echoes, peaks = _find_echoes(cube, hits, [*manifolds.values()], result.uses_power, doppler_axis)
 
     detections = blank(NO_DETECTIONS, len(found))
-    _fill(detections, slice(None), measures | {"cell": cells + first_cell, "doppler": bins})
+    fill(detections, slice(None), measures | {"cell": cells + first_cell, "doppler": bins})
     targets = blank(NO_TARGETS, len(echoes.hits))
     for key in (*_MEASURES, "cell", "doppler"):
         targets[key] = detections[key][echoes.hits]
@@ -106,7 +106,7 @@ def tabulate(
         signed = doppler_axis.unfolded(signed, bins[rows], cells[rows])
         range_m = scales.range_m(cells[rows] + first_cell, signed)
         columns = positions(manifold, parameters[rows], range_m)
-        _fill(detections, rows, columns | _speeds(signed, scales, len(cube)) | {"sector": name})
+        fill(detections, rows, columns | speeds(signed, scales, len(cube)) | {"sector": name})
 
         rows = np.flatnonzero(sectors[echoes.hits] == index)
         tops = echoes.tops[rows]
@@ -114,9 +114,9 @@ def tabulate(
         signed = doppler_axis.unfolded(signed, bins[tops], cells[tops])
         range_m = scales.range_m(targets["fine_cell"][rows], signed + doppler_offsets[rows])
         columns = positions(manifold, echoes.steering_parameters[rows], range_m)
-        columns |= _speeds(signed + doppler_offsets[rows], scales, len(cube))
-        _fill(targets, rows, columns | {"sector": name})
-    return _sorted(detections) if len(manifolds) > 1 else detections, _sorted(targets)
+        columns |= speeds(signed + doppler_offsets[rows], scales, len(cube))
+        fill(targets, rows, columns | {"sector": name})
+    return in_order(detections) if len(manifolds) > 1 else detections, in_order(targets)
 
 
 def joined(
@@ -127,9 +127,15 @@ def joined(
         return parts[0] if parts else (NO_DETECTIONS, NO_TARGETS)
     detections, targets = map(np.concatenate, zip(*parts, strict=True))
     targets = targets[np.argsort(-np.nan_to_num(targets["snr_db"]), kind="stable")]
+    return in_order(detections), distinct_targets(targets, manifold, bins)
+
+
+def distinct_targets(targets: Array, manifold: Manifold, bins: int) -> Array:
+    """Of targets that touch and lie within half a beam, only the first. They come out in order."""
     beams = manifold.in_beams(manifold.parameters_toward(directions_of(targets)))
-    distinct = are_distinct(targets["doppler"], targets["cell"], beams, bins, manifold)
-    return _sorted(detections), _sorted(targets[distinct])
+    return in_order(
+        targets[are_distinct(targets["doppler"], targets["cell"], beams, bins, manifold)]
+    )
 
 
 def directions_of(table: Array) -> Floats:
@@ -178,7 +184,7 @@ def _find_echoes(
 ) -> tuple[Echoes, Peaks]:
     manifold = manifolds[-1]  # all have the same elements
     filters, _ = filters_and_gains(manifold, hits.whiteners, hits.steering_parameters)
-    peaks = measure_peaks(cube, hits, filters)
+    peaks = peaks_at(cube, hits.bins, hits.cells, filters)
     if manifold.tap_count > 1:  # the search has measured this, and with the clutter nulled
         peaks.doppler_offsets[:] = fractions_of(hits.steering_parameters) * len(cube)
     if uses_power:
@@ -210,7 +216,7 @@ def _signed_bins(manifold: Manifold, parameters: Floats, bins: Indices, bin_coun
     return signed
 
 
-def _speeds(signed_bins: Any, scales: Scales, bin_count: int) -> Columns:
+def speeds(signed_bins: Any, scales: Scales, bin_count: int) -> Columns:
     columns = {"signed_doppler": signed_bins} if bin_count > 1 else {}
     velocity_mps = scales.velocity_mps(signed_bins)
     return columns if velocity_mps is None else columns | {"velocity_mps": velocity_mps}
@@ -224,14 +230,14 @@ def blank(like: Array, count: int) -> Array:
 @cache
 def _blank_row(dtype: np.dtype[Any]) -> Array:
     row = np.zeros(1, dtype)
-    _fill(row, slice(None), {key: np.nan for key in dtype.names or () if dtype[key].kind == "f"})
+    fill(row, slice(None), {key: np.nan for key in dtype.names or () if dtype[key].kind == "f"})
     return row
 
 
-def _fill(table: Array, rows: Indices | slice, columns: Columns) -> None:
+def fill(table: Array, rows: Indices | slice, columns: Columns) -> None:
     for key, values in columns.items():
         table[key][rows] = values
 
 
-def _sorted(table: Array) -> Array:
+def in_order(table: Array) -> Array:
     return table.take(np.lexsort([table["cell"], table["doppler"]]))

@@ -55,14 +55,14 @@ def in_order_of_merit(targets: Array) -> Indices:
     return np.lexsort([-np.nan_to_num(targets["power_db"]), p_values])
 
 
-def measure_peaks(cube: Complexes, hits: Hits, filters: Complexes) -> Peaks:
+def peaks_at(cube: Complexes, bins: Indices, cells: Indices, filters: Complexes) -> Peaks:
     """Interpolate each detection's matched-filter output over its cell and the four beside it.
 
     cube: (Doppler bins, range cells, N). filters: (hits, N).
     Λ would not do: it saturates, and is as high on a strong echo's flank as at its peak.
     """
     peaks = np.empty((3, len(filters)))
-    place_peaks(*as_inputs(cube, filters, hits.bins, hits.cells), peaks)
+    place_peaks(*as_inputs(cube, filters, bins, cells), peaks)
     return Peaks(*peaks)
 
 

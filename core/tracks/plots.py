@@ -1,58 +1,17 @@
 """Targets and cues as plots: ranges and direction cosines, each with its own error."""
 
-from functools import lru_cache
-
 import numpy as np
 
-from thetamle.core.arrays import Array, Complexes, Floats, as_inputs
+from thetamle.core.arrays import Array, Complexes, Floats
 from thetamle.core.frontend.scales import DopplerAxis, signed_bin
-from thetamle.core.geometry.manifold import AMBIGUITY, Manifold, ambiguities_of
+from thetamle.core.geometry.cosines import Cosines
+from thetamle.core.geometry.manifold import ambiguities_of
 from thetamle.core.kernels.track_filters import PLOT, Model
-from thetamle.core.kernels.track_looks import WEAKEST_SNR, Steering
+from thetamle.core.kernels.track_looks import WEAKEST_SNR
 from thetamle.core.reports.tables import directions_of
 from thetamle.core.result import Cues
 
 _BEST_SNR = 300.0  # a real array's own errors leave a fortieth of a beam, and a 17th of a cell
-
-
-class Cosines:
-    """The direction cosines that an array measures, along its line or across its plane."""
-
-    def __init__(self, manifold: Manifold) -> None:
-        self._manifold, live = manifold, manifold.aperture.live
-        unit_parameters = manifold.parameters_toward(np.eye(3))
-        elements = manifold.elements - manifold.elements.mean(axis=0)
-        phases = elements @ unit_parameters.T
-        _, sizes, axes = np.linalg.svd(phases)
-        self.count = int(np.count_nonzero(sizes > 1e-3 * sizes[0]))
-        self.axes = axes[: self.count]
-        phases = phases @ axes.T
-        spreads = np.maximum(phases[live].var(axis=0), 1e-3)
-        self.steering = Steering(
-            *as_inputs(phases, elements[:, AMBIGUITY], spreads, manifold.mixing)
-        )
-        self._of_parameters = np.linalg.pinv(phases[:, : self.count]) @ elements[:, :AMBIGUITY]
-        self.beam = 1.0  # unused with one channel
-        if self.count:
-            self.beam /= float(np.linalg.norm(manifold.in_beams(axes[0] @ unit_parameters)))
-        self.period = manifold.period_beams * self.beam
-
-    def of_parameters(self, parameters: Floats) -> Floats:
-        cosines: Floats = parameters[:, :AMBIGUITY] @ self._of_parameters.T
-        return cosines
-
-    def as_parameters(self, cosines: Floats) -> Floats:
-        """The steering parameters, (rows, 4), of directions on the side that the sector faces."""
-        toward = cosines.clip(-0.9999, 0.9999) @ self.axes
-        if self.count == 2 and self._manifold.measures_elevation:
-            squares = (cosines**2).sum(axis=1, keepdims=True)
-            toward += np.sqrt((1 - squares).clip(0)) * self._manifold.boresight
-        if self.count > 1:
-            toward /= np.linalg.norm(toward, axis=1, keepdims=True)
-        return self._manifold.parameters_toward(toward)
-
-
-cosines_of = lru_cache(maxsize=256)(Cosines)
 
 
 def impurities(targets: Array) -> Floats:

@@ -6,10 +6,10 @@ import numpy as np
 
 from thetamle.core.arrays import Array
 from thetamle.core.frontend.scales import Scales
+from thetamle.core.geometry.cosines import cosines_of
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.kernels.track_filters import OFFSET, RATE, VALUE, Model
 from thetamle.core.reports.tables import NO_TRACKS, blank, positions
-from thetamle.core.tracks.plots import cosines_of
 
 _MOMENT_S = 0.01  # over which the rates are turned into a velocity in x, y and z
 

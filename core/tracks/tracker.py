@@ -13,6 +13,7 @@ from thetamle.core.arrays import Array, Complexes, as_cube, as_inputs
 from thetamle.core.checks import require
 from thetamle.core.detection.views import View
 from thetamle.core.frontend.scales import DopplerAxis, Scales
+from thetamle.core.geometry.cosines import Cosines, cosines_of
 from thetamle.core.geometry.manifold import Manifold
 from thetamle.core.geometry.projected import ProjectedManifold
 from thetamle.core.kernels import (
@@ -34,7 +35,7 @@ from thetamle.core.kernels.track_filters import (
 from thetamle.core.messages import Frame
 from thetamle.core.result import Cues
 from thetamle.core.tracks.clock import FrameClock
-from thetamle.core.tracks.plots import Cosines, Plotter, cosines_of, impurities
+from thetamle.core.tracks.plots import Plotter, impurities
 from thetamle.core.tracks.table import tabulate_tracks
 
 _MOST_TRACKS = track_life.MOST_CONFIRMED + 256  # with the tentative ones
