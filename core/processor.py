@@ -205,9 +205,8 @@ class Processor:
         repaired = replace(frame, snapshots=without_bursts)
         axis, scales = front_end.doppler_axis, front_end.scales.for_frame(samples.shape)
         if unfolder := self._unfolder:
-            by_chirp = front_end.by_chirp(repaired)
-            folds = unfolder.folds(by_chirp, self.settings.detector.pfa)
-            cells = replace(repaired, snapshots=front_end.decoded(by_chirp, folds))
+            snapshots, folds = unfolder.unfold(repaired, self.settings.detector.pfa)
+            cells = replace(repaired, snapshots=snapshots)
             axis = axis._replace(ambiguities=unfolder.ambiguities, folds=folds)
         else:
             cells = front_end.process(repaired)

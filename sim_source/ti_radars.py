@@ -143,27 +143,22 @@ def radar_with(waveform: Waveform, seed: int = 0) -> TiRadar:
     rising = [(11, 6), (10, 4), (9, 1), *((32 - 4 * n, 0) for n in range(9))]
     across = [*range(11, 15), *range(50, 54), *range(46, 50), *range(4)]
     antennas = _in_metres(rising, 76.8), _in_metres([(each, 0) for each in across], 76.8)
-    centred = (each - each.mean(axis=0) for each in antennas)
+    transmitters, receivers = (each - each.mean(axis=0) for each in antennas)
     rng = np.random.default_rng(seed)
     delays_s = np.add.outer(rng.uniform(0, 3e-10, len(rising)), rng.uniform(0, 3e-10, len(across)))
     frame = [Subframe([Chirp(0, {tx: 0}) for tx in range(11, -1, -1)], 16, 50)]
-    return TiRadar("mmwcas", *centred, [far], frame, 20.5, delays_s=delays_s)
+    return TiRadar("mmwcas", transmitters, receivers, [far], frame, 20.5, delays_s=delays_s)
 
 
 def crossing_reflectors(radar: TiRadar, time_s: float) -> list[Reflector]:
-    """One in each quadrant, each of which goes to and fro, and two that stand 2° apart.
-
-    A board with one chip sees those two as one.
-    """
-    nearest_m, way_m = 4.0, 7.0
+    """One moves in each quadrant, and starts again when it has passed. Two more stand 2° apart,
+    which a board with one chip sees as one."""
+    nearest_m, way_m = 3.0, 18.0
     reflectors = [Reflector(14.0, 0.0, angle_deg, 0.0, 4.0) for angle_deg in (9.0, 11.0)]
-    movers = (0.1, 0.9, 35, 15), (0.4, -0.35, -20, 10), (0.7, 0.15, -45, -12), (0.9, -0.6, 15, -20)
+    movers = (0.0, 0.9, 35, 15), (0.5, -0.4, -20, 10), (0.2, 0.1, -45, -12), (0.9, -0.6, 15, -20)
     for start, share, azimuth_deg, elevation_deg in movers:
         velocity_mps = share * radar.fastest_mps
-        turns, part = divmod(start + velocity_mps * time_s / way_m, 1)
-        is_back = turns % 2
-        range_m = nearest_m + way_m * (1 - part if is_back else part)
-        velocity_mps *= -1 if is_back else 1
+        range_m = nearest_m + (start * way_m + velocity_mps * time_s) % way_m
         reflectors.append(Reflector(range_m, velocity_mps, azimuth_deg, elevation_deg, 4.0))
     return reflectors
 

@@ -6,6 +6,7 @@ out of its beams. Both have room to spare, in empty bands or in elements that ov
 ambiguity leaves that room empty, whatever the echoes' directions.
 """
 
+import itertools
 import math
 from typing import Self
 
@@ -18,10 +19,10 @@ from thetamle.core.constants import JOINT
 from thetamle.core.engines.search import PRIOR_ODDS_ON_UNALIASED
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.scales import signed_bin
-from thetamle.core.frontend.slow_time import SlowTimeCode
 from thetamle.core.geometry.grid import newton_step
 from thetamle.core.geometry.lattice import KEPT_BY_A_STEP, Lattice, lattice_of
 from thetamle.core.geometry.manifold import Manifold
+from thetamle.core.messages import Frame
 
 _LEAST_LEAK = 0.01  # the share of an echo that a wrong ambiguity must put in the spare room
 _SEARCHED_SHARE = 0.1  # of the cells of noise, by their power
@@ -33,8 +34,9 @@ _SAMPLED_CELLS, _VALUES_AT_ONCE = 1021, 2**17
 class Unfolder:
     """It works on cells that are not yet decoded, which have E = chirps · receivers numbers."""
 
-    def __init__(self, code: SlowTimeCode, lattice: Lattice, mixing: Complexes, spans: Complexes):
+    def __init__(self, front_end: FrontEnd, lattice: Lattice, mixing: Complexes, spans: Complexes):
         """mixing: (E, N), from the array's channels. spans: (E, D), whose columns span any echo."""
+        self._front_end, code = front_end, front_end.code
         self.ambiguities = code.chirps
         self._lattice, self._mixing, self._spans = lattice, mixing, spans
         self._rotations = code.compensation(np.arange(self.ambiguities)).astype(np.complex64)
@@ -53,14 +55,24 @@ class Unfolder:
         _, places = np.unique(lattice.phases.round(3), axis=0, return_inverse=True)
         overlapping = np.eye(places.max() + 1)[places.ravel()]
         spans = np.hstack([mixing @ overlapping, np.delete(every, taken, axis=1)])
-        unfolder = cls(code, lattice, mixing, spans)
+        unfolder = cls(front_end, lattice, mixing, spans)
         return unfolder if unfolder._least_leak() > _LEAST_LEAK else None
 
-    def folds(self, by_chirp: Complexes, pfa: float) -> Indices:
-        """The whole Doppler spans by which each cell's echo is faster than its bin, with a sign.
+    def unfold(self, frame: Frame, pfa: float) -> tuple[Complexes, Indices]:
+        """A raw frame's cells, and their folds, as `FrontEnd.decoded` gives and takes them."""
+        front_end = self._front_end
+        by_chirp = front_end.with_doppler(fills_the_notch=True).by_chirp(frame)
+        if front_end.doppler_axis.is_notched:
+            # A speed of whole Doppler spans looks still, so the notch must spare its range cells.
+            # Their noise would stand out, if the notch were left empty in the others.
+            with_static = front_end.with_doppler(remove_static=False).by_chirp(frame)
+            spared = np.flatnonzero(self._folds(with_static[:1], pfa))
+            by_chirp[:, spared] = with_static[:, spared]
+        folds = self._folds(by_chirp, pfa)
+        return front_end.decoded(by_chirp, folds), folds
 
-        by_chirp: (Doppler bins, range cells, chirps, receivers). A cell with no echo gets 0.
-        """
+    def _folds(self, by_chirp: Complexes, pfa: float) -> Indices:
+        """by_chirp: (Doppler bins, range cells, chirps, receivers). A cell of noise gets 0."""
         bin_count, range_count, *shape = by_chirp.shape
         with np.errstate(all="ignore"):
             whitener = _receivers_whitener(by_chirp.reshape(-1, *shape))
@@ -71,26 +83,26 @@ class Unfolder:
             cells = np.flatnonzero((powers > least * noise) & np.isfinite(powers / noise))
         snapshots = white[cells] / np.sqrt(noise[cells % range_count, None, None])
         bins = signed_bin(cells // range_count, bin_count)
-        echoes, ambiguities = self._choose(
-            snapshots, whitener, _log_odds(bins, bin_count, pfa), pfa
-        )
+        log_odds = _log_odds(bins, bin_count, pfa)
+        ambiguities, strengths = np.zeros(powers.size, np.int64), np.zeros(powers.size)
+        ambiguities[cells], strengths[cells] = self._choose(snapshots, whitener, log_odds, pfa)
         own_bins = signed_bin(np.arange(bin_count), bin_count).repeat(range_count)
-        dopplers = own_bins.copy()
-        dopplers[cells[echoes]] += ambiguities * bin_count
+        dopplers = own_bins + ambiguities * bin_count
         excess = powers - math.prod(shape) * noise
-        _pass_to_the_flanks(dopplers, cells[echoes], white.reshape(len(white), -1), excess)
+        _pass_to_the_flanks(dopplers, strengths, white.reshape(len(white), -1), excess)
         span = self.ambiguities * bin_count
         return np.reshape((signed_bin(dopplers % span, span) - own_bins) // bin_count, powers.shape)
 
     def _choose(
         self, cells: Complexes, whitener: Complexes, log_odds: Floats, pfa: float
-    ) -> tuple[Indices, Indices]:
-        """The cells that hold an echo, and for each the ambiguity that leaves least unexplained.
+    ) -> tuple[Indices, Floats]:
+        """The ambiguity that leaves least unexplained, and its beam's power. Both are 0 in noise.
 
         cells: (cells, chirps, receivers), in noise of power 1.
         One plane wave should explain a weak echo. A strong one may be several, or come through
         unmatched channels, so the more it misfits, the more the spare room alone decides.
         """
+        chosen, strengths = np.zeros(len(cells), np.int64), np.zeros(len(cells))
         dimensions = self._spans.shape[1]
         least_power = math.log(
             self.ambiguities * self._lattice.beams / max(JOINT.significance, 10 * pfa)
@@ -98,10 +110,13 @@ class Unfolder:
         rough_powers, points = self._nearest_directions(cells, whitener)
         rows = np.flatnonzero(rough_powers.max(axis=1) > KEPT_BY_A_STEP * least_power)
         if not len(rows):
-            return rows, rows
+            return chosen, strengths
         on_chirps = np.kron(np.eye(self.ambiguities), whitener)
         unfolded = self._under_each_ambiguity(cells[rows])
-        in_beam = self._peak_powers(unfolded, on_chirps @ self._mixing, points[rows])
+        in_beam, mixing = rough_powers[rows], on_chirps @ self._mixing
+        may_win = in_beam > KEPT_BY_A_STEP * in_beam.max(axis=1, keepdims=True)
+        may_win[:, 0] = True
+        in_beam[may_win] = self._peak_powers(unfolded[may_win], mixing, points[rows][may_win])
         in_span = _powers_in(on_chirps @ self._spans, unfolded)
         spare, misfits = _powers(unfolded[:, :, None]) - in_span, in_span - in_beam
         standard_errors = (misfits.min(axis=1, keepdims=True) - dimensions) / math.sqrt(dimensions)
@@ -114,7 +129,8 @@ class Unfolder:
             unexplained[:, 0] - unexplained[at_best] > log_odds[rows] + _MISFIT_MARGIN * excess
         )
         is_echo = in_beam[at_best] > least_power
-        return rows[is_echo], (best * is_clear)[is_echo]
+        chosen[rows], strengths[rows] = best * (is_clear & is_echo), in_beam[at_best] * is_echo
+        return chosen, strengths
 
     def _nearest_directions(self, cells: Complexes, whitener: Complexes) -> tuple[Floats, Indices]:
         """The strongest beam's power, and its point of the lattice, each (cells, ambiguities)."""
@@ -132,15 +148,15 @@ class Unfolder:
             powers[:, some] = np.take_along_axis(sizes, points[:, some, None], axis=2)[..., 0] ** 2
         return powers.T, points.T
 
-    def _peak_powers(self, unfolded: Complexes, mixing: Complexes, points: Indices) -> Floats:
-        """The beams' powers, (cells, ambiguities), after Newton's step from these points."""
-        snapshots, lattice = unfolded.reshape(points.size, -1), self._lattice
-        powers, cosines = np.zeros(points.size), lattice.cosines[points.ravel()]
+    def _peak_powers(self, snapshots: Complexes, mixing: Complexes, points: Indices) -> Floats:
+        """Each beam's power, after Newton's step from its point. snapshots: (cells, E)."""
+        lattice, mixing = self._lattice, mixing.T.astype(np.complex64)
+        powers, cosines = np.zeros(len(points)), lattice.cosines[points]
         for _ in range(2):
-            waves = np.tensordot(lattice.waves_and_slopes(cosines), mixing.T, axes=1)
-            found, moves = newton_step(snapshots, waves)
+            waves = lattice.waves_and_slopes(cosines).astype(np.complex64)
+            found, moves = newton_step(snapshots, np.tensordot(waves, mixing, axes=1))
             powers, cosines = np.fmax(powers, found), cosines + moves.clip(-1, 1) * lattice.steps
-        return powers.reshape(points.shape)
+        return powers
 
     def _under_each_ambiguity(self, cells: Complexes) -> Complexes:
         """From (cells, chirps, receivers) to (cells, ambiguities, E)."""
@@ -156,26 +172,29 @@ class Unfolder:
 
 
 def _pass_to_the_flanks(
-    dopplers: Indices, echoes: Indices, cells: Complexes, excess: Floats
+    dopplers: Indices, strengths: Floats, cells: Complexes, excess: Floats
 ) -> None:
     """Give an echo's flanks the Doppler of its peak, where it is strongest and so surest.
 
-    dopplers: (cells,), in bins. cells: (cells, E). excess: (bins, range cells), the power over noise.
+    dopplers, in bins, and strengths: (cells,). cells: (cells, E).
+    excess: (Doppler bins, range cells), each cell's power over the noise.
     """
-    (bin_count, range_count), powers = excess.shape, excess.ravel()
-    steps = np.indices((3, 3)).reshape(2, -1) - 1
-    bins, ranges = (
-        np.add.outer(*each) for each in zip(np.divmod(echoes, range_count), steps, strict=True)
-    )
-    beside = (bins % bin_count * range_count + ranges.clip(0, range_count - 1)).ravel()
-    sources, moves = echoes.repeat(9), np.tile(steps[0], len(echoes))
-    rows = np.flatnonzero(powers[beside] < powers[sources])
-    peaks = cells[sources[rows]].astype(complex)
-    shared = np.abs(np.vecdot(peaks, cells[beside[rows]])) ** 2 / np.vecdot(peaks, peaks).real
-    rows = rows[shared > _LEAST_SHARED * powers[beside[rows]]]
-    rows = rows[powers[sources[rows]].argsort()]  # so that the strongest source is written last
+    (bin_count, range_count), echoes = excess.shape, np.flatnonzero(strengths)
+    bins, ranges = np.divmod(echoes, range_count)
+    links = []
+    for across, along in itertools.product((-1, 0, 1) if bin_count > 2 else (0,), (-1, 0, 1)):
+        beside = (bins + across) % bin_count * range_count + (ranges + along).clip(
+            0, range_count - 1
+        )
+        is_weaker = strengths[beside] < strengths[echoes]
+        peaks, flanks = echoes[is_weaker], beside[is_weaker]
+        units = cells[peaks] / np.linalg.norm(cells[peaks], axis=1, keepdims=True)
+        is_same = np.abs(np.vecdot(units, cells[flanks])) ** 2 > _LEAST_SHARED * excess.flat[flanks]
+        links.append(np.stack([peaks, flanks, np.full(len(peaks), across)])[:, is_same])
+    found = np.hstack(links)
+    peaks, flanks, steps = found[:, strengths[found[0]].argsort()]  # the strongest is written last
     for _ in range(JOINT.cfar_guard_cells):  # the reach of a main lobe
-        dopplers[beside[rows]] = dopplers[sources[rows]] + moves[rows]
+        dopplers[flanks] = dopplers[peaks] + steps
 
 
 def _receivers_whitener(cells: Complexes) -> Complexes:

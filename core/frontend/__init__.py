@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -108,11 +109,15 @@ class FrontEnd:
 
     def tapped(self, frame: Frame, folds: Indices | None, taps: Taps) -> Complexes:
         """As `process`, with several Doppler filters for each bin: (bins, range cells, taps, N)."""
-        assert self.transform
-        transform = replace(self.transform, doppler=replace(self.transform.doppler, taps=taps))
         folds = None if folds is None else folds.repeat(taps.count, axis=1)
-        cells = replace(self, transform=transform).process(frame, folds).snapshots
+        cells = self.with_doppler(taps=taps).process(frame, folds).snapshots
         return cells.reshape(len(cells), -1, taps.count, cells.shape[2])
+
+    def with_doppler(self, **changes: Any) -> Self:
+        """This front end with other settings for its Doppler transform."""
+        assert self.transform
+        doppler = replace(self.transform.doppler, **changes)
+        return replace(self, transform=replace(self.transform, doppler=doppler))
 
     def taken(self, raw_channels: int) -> tuple[int, ...]:
         """The channels that make up the array, in its order, as they are numbered once decoded."""

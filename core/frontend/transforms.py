@@ -34,6 +34,7 @@ class Doppler:
     window: str = "hann"
     remove_static: bool = False
     taps: Taps | None = None  # these replace the window, and each range cell becomes one per tap
+    fills_the_notch: bool = False  # with noise, which taps always need
 
     def apply(self, profiles: Complexes) -> Complexes:
         """The transform over pulses, in FFT order. It may overwrite `profiles`."""
@@ -44,7 +45,7 @@ class Doppler:
             # zero velocity. The Doppler window's own weights would leave nothing in that bin.
             weights = _window("hann", len(profiles), 1, profiles.real.dtype)[:, None, None] ** 2
             profiles -= np.tensordot(weights.ravel() / weights.sum(), profiles, 1)
-            if self.taps:
+            if self.taps or self.fills_the_notch:
                 profiles += _noise_for_the_notch(profiles, weights / weights.sum())
         if self.taps:
             windows = self.taps.windows.astype(profiles.real.dtype)[:, None, :, None]

@@ -45,7 +45,7 @@ class Auditor:
 
     def offer(self, topic: str, processed: Processed) -> None:
         """Queue a random one of the frame's detections. This is the hot path: it never waits."""
-        (snapshots, manifolds, result), reports = processed.views[0], processed.reports
+        (snapshots, manifolds, result, _), reports = processed.views[0], processed.reports
         projection = processed.training.projection  # the direct engine does not search beams
         if not (self._idle and len(result.whiteners)) or (projection and projection.has_beams):
             return
