@@ -215,8 +215,7 @@ class Processor:
     def retune(self, settings: ChainSettings) -> None:
         """Take other sectors or another `pfa` from the next frame on, and keep the windows."""
         self.settings, self._unfolder = settings, unfolder_of(settings)
-        # A cell that is unfolded beforehand has had a chance to pass under each ambiguity.
-        tests = self._unfolder.ambiguities if self._unfolder else 1
+        tests = self._unfolder.tests if self._unfolder else 1
         detector, passes, is_thorough = settings.detector, self._passes, not settings.shortcut
         self._method = method_of(detector, passes, is_thorough).as_one_of(tests)
         if settings.tracks.enabled:
@@ -228,7 +227,7 @@ class Processor:
 
     def _views_of(self, stream: ArrayStream, arrived: Arrived) -> list[View]:
         views, unfolder = stream.feed(arrived), self._unfolder
-        return [each.as_one_of(unfolder.ambiguities) for each in views] if unfolder else views
+        return [each.as_one_of(unfolder.tests) for each in views] if unfolder else views
 
     def reset(self) -> None:
         """Empty the windows, give their memory back, and forget what was learned."""

@@ -90,7 +90,7 @@ class Draft:
         """A profile was made for the speeds that it can measure, so those suit the tracker too."""
         chain = config_of(self._tables).chain_settings()
         span_mps, unfolder = chain.front_end.scales.velocity_span_mps or 0, unfolder_of(chain)
-        span_mps *= unfolder.ambiguities if unfolder else 1
+        span_mps *= unfolder.tests if unfolder else 1
         fastest_mps = max(round(abs(span_mps) / 2), TrackSettings.max_speed_mps)
         self._set_default("tracks", enabled=True, max_speed_mps=float(fastest_mps))
 

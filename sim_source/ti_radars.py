@@ -135,7 +135,7 @@ def radar_with(waveform: Waveform, seed: int = 0) -> TiRadar:
             ramps, frame = [far._replace(samples=256, rate_ksps=10_000)], [Subframe(chirps, 32, 50)]
             return TiRadar("xwr2944", transmitters, boost[1], ramps, frame, 20.5, is_real=True)
         case Waveform.SUBFRAMES:
-            frame = [Subframe(far_turns, 32, 20), Subframe(near_turns, 16, 30)]
+            frame = [Subframe(far_turns, 32, 20), Subframe(near_turns, 40, 30)]
             return TiRadar("xwr1843", *boost, [far, near], frame, 6.8)
         case Waveform.MIXED:
             frame = [Subframe(far_turns + near_turns, 32, 50)]

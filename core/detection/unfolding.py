@@ -3,7 +3,8 @@
 For a few transmitters in turn, an ambiguity only turns the channels' phases, and the detector tries
 each. Under Doppler division it decides which band is whose, and on a large array it moves an echo
 out of its beams. Both have room to spare, in empty bands or in elements that overlap. Only the true
-ambiguity leaves that room empty, whatever the echoes' directions.
+ambiguity leaves that room empty, whatever the echoes' directions. Without such room, only a strong
+echo that is clearly one plane wave can show its ambiguity.
 """
 
 import itertools
@@ -41,10 +42,13 @@ class Unfolder:
         self._lattice, self._mixing, self._spans = lattice, mixing, spans
         self._rotations = code.compensation(np.arange(self.ambiguities)).astype(np.complex64)
         self._waves = lattice.waves @ mixing.T.astype(np.complex64)
+        self._has_room = self._least_leak() > _LEAST_LEAK
+        self.tests = self.ambiguities if self._has_room else 1
+        """How many chances a cell of noise then has to pass the detector."""
 
     @classmethod
     def of(cls, front_end: FrontEnd, manifold: Manifold, raw_channels: int) -> Self | None:
-        """None if the detector searches the ambiguities itself, or if nothing tells them apart."""
+        """None if the detector searches the ambiguities itself, or if the chirps are uneven."""
         code, taken = front_end.code, list(front_end.taken(raw_channels))
         is_small = code.takes_turns and len(taken) <= MAX_DIMENSIONS
         if is_small or code.chirps == 1 or not code.is_evenly_spaced:
@@ -55,14 +59,14 @@ class Unfolder:
         _, places = np.unique(lattice.phases.round(3), axis=0, return_inverse=True)
         overlapping = np.eye(places.max() + 1)[places.ravel()]
         spans = np.hstack([mixing @ overlapping, np.delete(every, taken, axis=1)])
-        unfolder = cls(front_end, lattice, mixing, spans)
-        return unfolder if unfolder._least_leak() > _LEAST_LEAK else None
+        return cls(front_end, lattice, mixing, spans)
 
     def unfold(self, frame: Frame, pfa: float) -> tuple[Complexes, Indices]:
         """A raw frame's cells, and their folds, as `FrontEnd.decoded` gives and takes them."""
         front_end = self._front_end
-        by_chirp = front_end.with_doppler(fills_the_notch=True).by_chirp(frame)
-        if front_end.doppler_axis.is_notched:
+        spares_the_fast = self._has_room and front_end.doppler_axis.is_notched
+        by_chirp = front_end.with_doppler(fills_the_notch=spares_the_fast).by_chirp(frame)
+        if spares_the_fast:
             # A speed of whole Doppler spans looks still, so the notch must spare its range cells.
             # Their noise would stand out, if the notch were left empty in the others.
             with_static = front_end.with_doppler(remove_static=False).by_chirp(frame)
@@ -83,7 +87,7 @@ class Unfolder:
             cells = np.flatnonzero((powers > least * noise) & np.isfinite(powers / noise))
         snapshots = white[cells] / np.sqrt(noise[cells % range_count, None, None])
         bins = signed_bin(cells // range_count, bin_count)
-        log_odds = _log_odds(bins, bin_count, pfa)
+        log_odds = self._log_odds(bins, bin_count, pfa)
         ambiguities, strengths = np.zeros(powers.size, np.int64), np.zeros(powers.size)
         ambiguities[cells], strengths[cells] = self._choose(snapshots, whitener, log_odds, pfa)
         own_bins = signed_bin(np.arange(bin_count), bin_count).repeat(range_count)
@@ -107,6 +111,7 @@ class Unfolder:
         least_power = math.log(
             self.ambiguities * self._lattice.beams / max(JOINT.significance, 10 * pfa)
         )
+        least_power += 0 if self._has_room else -math.log(pfa)
         rough_powers, points = self._nearest_directions(cells, whitener)
         rows = np.flatnonzero(rough_powers.max(axis=1) > KEPT_BY_A_STEP * least_power)
         if not len(rows):
@@ -120,14 +125,14 @@ class Unfolder:
         in_span = _powers_in(on_chirps @ self._spans, unfolded)
         spare, misfits = _powers(unfolded[:, :, None]) - in_span, in_span - in_beam
         standard_errors = (misfits.min(axis=1, keepdims=True) - dimensions) / math.sqrt(dimensions)
-        trust = 1 / (1 + standard_errors.clip(0))
-        unexplained = spare + trust * misfits
+        unexplained = spare + misfits / (1 + self._has_room * standard_errors.clip(0))
         best = unexplained.argmin(axis=1)
         at_best = np.arange(len(rows)), best
-        excess = (spare[at_best] - (unfolded.shape[2] - dimensions)).clip(0)
-        is_clear = (
-            unexplained[:, 0] - unexplained[at_best] > log_odds[rows] + _MISFIT_MARGIN * excess
-        )
+        if self._has_room:
+            margins = _MISFIT_MARGIN * (spare[at_best] - (unfolded.shape[2] - dimensions))
+        else:
+            margins = JOINT.fast_lead * (unexplained[at_best] - unfolded.shape[2])
+        is_clear = unexplained[:, 0] - unexplained[at_best] > log_odds[rows] + margins.clip(0)
         is_echo = in_beam[at_best] > least_power
         chosen[rows], strengths[rows] = best * (is_clear & is_echo), in_beam[at_best] * is_echo
         return chosen, strengths
@@ -164,11 +169,21 @@ class Unfolder:
         return np.reshape(unfolded, (len(cells), self.ambiguities, -1))
 
     def _least_leak(self) -> float:
-        """The least share of an echo that a wrong ambiguity leaks, as a mean over directions."""
-        waves = self._waves[:: 1 + len(self._waves) // 64]
-        unfolded = self._under_each_ambiguity(waves.reshape(len(waves), self.ambiguities, -1))
-        kept = _powers_in(self._spans, unfolded).sum(axis=0)
-        return float(1 - kept[1:].max() / kept[0])
+        """The least share of the echoes' span that a wrong ambiguity puts in the spare room."""
+        basis = np.linalg.qr(self._spans).Q.T
+        unfolded = self._under_each_ambiguity(basis.reshape(len(basis), self.ambiguities, -1))
+        return float(1 - _powers_in(self._spans, unfolded).mean(axis=0)[1:].max())
+
+    def _log_odds(self, signed_bins: Indices, bin_count: int, pfa: float) -> Floats:
+        """The odds on the slowest speed. A still echo with a fast one would be a false target."""
+        extra_spans = 1 - 2 * np.abs(signed_bins) / bin_count
+        if not self._has_room:  # odds that noise never overcomes
+            return np.asarray(-math.log(pfa) * (1 + extra_spans))
+        may_be_still = np.abs(signed_bins) <= 1
+        odds = np.where(may_be_still, 1 / pfa, PRIOR_ODDS_ON_UNALIASED)
+        return np.asarray(
+            extra_spans * np.log(np.where(may_be_still, 1 / pfa, PRIOR_ODDS_ON_UNALIASED))
+        )
 
 
 def _pass_to_the_flanks(
@@ -213,15 +228,6 @@ def _noise_along_range(powers: Floats) -> Floats:
     """A usual cell's power at each range. powers: (Doppler bins, range cells)."""
     usual = np.median(np.nan_to_num(powers), axis=0)
     return np.asarray(scipy.ndimage.median_filter(usual, JOINT.cfar_cells + 1, mode="reflect"))
-
-
-def _log_odds(signed_bins: Indices, bin_count: int, pfa: float) -> Floats:
-    """The odds on the slowest speed. A still echo that is given a fast one is a false target."""
-    extra_spans = 1 - 2 * np.abs(signed_bins) / bin_count
-    may_be_still = np.abs(signed_bins) <= 1
-    return np.asarray(
-        extra_spans * np.log(np.where(may_be_still, 1 / pfa, PRIOR_ODDS_ON_UNALIASED))
-    )
 
 
 def _powers(cells: Complexes) -> Floats:

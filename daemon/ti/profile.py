@@ -15,7 +15,7 @@ from thetamle.daemon.ti import antenna_lines, dialects
 from thetamle.daemon.ti.adc_layout import Layout
 from thetamle.daemon.ti.boards import CASCADE_PLATFORM, Channel, has_four_lanes
 from thetamle.daemon.ti.commands import Commands
-from thetamle.daemon.ti.dialects.description import COMPLEX_1X, REAL, Description, Link, antennas_in
+from thetamle.daemon.ti.dialects.description import COMPLEX_1X, REAL, Link, antennas_in
 from thetamle.daemon.ti.subframes import Subframe, Sweep, subframes_of
 from thetamle.daemon.ti.transmitters import code_of
 
@@ -108,82 +108,82 @@ def read_profile(
     path: Path, lanes: int | None = None, iq_order: str | None = None, subframe: int = 0
 ) -> Profile:
     """Read any dialect. `lanes` and `iq_order` override the file. Raises ConfigError."""
-    return profile_in(path, read_lines(path), lanes, iq_order, subframe)
-
-
-def profile_in(
-    path: Path,
-    texts: list[str],
-    lanes: int | None = None,
-    iq_order: str | None = None,
-    subframe: int = 0,
-) -> Profile:
-    """Like `read_profile`, but from the given lines, which may differ from those in the file."""
-    radar = dialects.describe(path, texts, lanes)
-    adc, link = radar.adc, radar.link
-    receiver_mask = adc.rx_mask.whole("RX mask", range(1, 16))
-    receiver_mask = 16 ** (1 + len(radar.slaves)) - 1 if radar.slaves else receiver_mask
-    adc_format = adc.format.whole("format", range(3))
-    subframes = subframes_of(radar, receiver_mask.bit_count())
-    summaries = tuple(_summary(each, adc_format) for each in subframes)
-    rule = f"{path} has only {_listed(dict(enumerate(summaries)))}"
-    require(0 <= subframe < len(subframes), "frontend.subframe", subframe, rule)
-
-    chosen = subframes[subframe]
-    sweep = chosen.chirps[0].sweep
-    layout = Layout(
-        loops=chosen.loops,
-        slots=len(chosen.chirps),
-        receivers=receiver_mask.bit_count(),
-        samples=sweep.samples,
-        lanes=lanes or link.lanes,
-        bits=12 + 2 * adc.bits_code.whole("bit depth", range(3)),
-        is_complex=adc_format != REAL,
-        q_first=link.q_first if iq_order is None else iq_order == "qi",
-        placement=chosen.placement,
-    )
-    if layout.shape[-1] > MAX_CHANNELS or layout.frame_bytes > _MAX_FRAME_BYTES:
-        raise radar.frames[0].loops.error(
-            f"makes frames of {list(layout.shape)}: they must have 1 to {MAX_CHANNELS} channels, "
-            f"and at most {_MAX_FRAME_BYTES} bytes. A loop that repeats itself is cut short only "
-            "if its repeats are evenly spaced"
-        )
-    code, transmitters = code_of(chosen)
-    lines = radar.antenna_lines or Commands(path, ())
-    channels, is_coded = _channels(transmitters, receiver_mask), not code.takes_turns
-    return Profile(
-        path=path,
-        layout=layout,
-        scales=_scales(chosen),
-        lower_half=adc_format != COMPLEX_1X,
-        period_s=_period_s(radar),
-        code=code,
-        transmitters=transmitters,
-        receiver_mask=receiver_mask,
-        sweep=sweep,
-        antennas=antenna_lines.read_antennas(lines, channels, sweep.carrier_hz, is_coded),
-        platform=radar.platform,
-        unverified=_why_undecodable(link, layout, receiver_mask, lanes, iq_order),
-        is_for_the_demo=lines.optional("guiMonitor") is not None,
-        subframe=subframe,
-        subframes=summaries,
-    )
+    frame = _Frame(path, read_lines(path), lanes, iq_order)
+    rule = f"{path} has only {_listed(dict(enumerate(frame.summaries)))}"
+    require(0 <= subframe < len(frame.summaries), "frontend.subframe", subframe, rule)
+    return frame.profile(subframe)
 
 
 def every_subframe(
     path: Path, texts: list[str], lanes: int | None = None, iq_order: str | None = None
 ) -> list[Profile]:
-    first = profile_in(path, texts, lanes, iq_order)
-    later = range(1, len(first.subframes))
-    return [first, *(profile_in(path, texts, lanes, iq_order, each) for each in later)]
+    """Like `read_profile`, but from the given lines, which may differ from those in the file."""
+    frame = _Frame(path, texts, lanes, iq_order)
+    return [frame.profile(each) for each in range(len(frame.summaries))]
+
+
+class _Frame:
+    """A file's whole frame. A subframe's code is checked only if that subframe is asked for."""
+
+    def __init__(self, path: Path, texts: list[str], lanes: int | None, iq_order: str | None):
+        self._path, self._lanes, self._iq_order = path, lanes, iq_order
+        self._radar = radar = dialects.describe(path, texts, lanes)
+        own_mask = radar.adc.rx_mask.whole("RX mask", range(1, 16))
+        self._receiver_mask = sum(own_mask << 4 * chip for chip in range(1 + len(radar.slaves)))
+        self._format = radar.adc.format.whole("format", range(3))
+        self._subframes = subframes_of(radar, self._receiver_mask.bit_count())
+        self.summaries = tuple(_summary(each, self._format) for each in self._subframes)
+
+    def profile(self, subframe: int) -> Profile:
+        radar, chosen, receiver_mask = self._radar, self._subframes[subframe], self._receiver_mask
+        layout, sweep = self._layout_of(chosen), chosen.chirps[0].sweep
+        code, transmitters = code_of(chosen)
+        lines = radar.antenna_lines or Commands(self._path, ())
+        channels, is_coded = _channels(transmitters, receiver_mask), not code.takes_turns
+        return Profile(
+            path=self._path,
+            layout=layout,
+            scales=_scales(chosen),
+            lower_half=self._format != COMPLEX_1X,
+            period_s=sum(each.period_ms.number("period", 1e-3) for each in radar.frames) / 1e3,
+            code=code,
+            transmitters=transmitters,
+            receiver_mask=receiver_mask,
+            sweep=sweep,
+            antennas=antenna_lines.read_antennas(lines, channels, sweep.carrier_hz, is_coded),
+            platform=radar.platform,
+            unverified=_why_undecodable(
+                radar.link, layout, receiver_mask, self._lanes, self._iq_order
+            ),
+            is_for_the_demo=lines.optional("guiMonitor") is not None,
+            subframe=subframe,
+            subframes=self.summaries,
+        )
+
+    def _layout_of(self, subframe: Subframe) -> Layout:
+        radar = self._radar
+        layout = Layout(
+            loops=subframe.loops,
+            slots=len(subframe.chirps),
+            receivers=self._receiver_mask.bit_count(),
+            samples=subframe.chirps[0].sweep.samples,
+            lanes=self._lanes or radar.link.lanes,
+            bits=12 + 2 * radar.adc.bits_code.whole("bit depth", range(3)),
+            is_complex=self._format != REAL,
+            q_first=radar.link.q_first if self._iq_order is None else self._iq_order == "qi",
+            placement=subframe.placement,
+        )
+        if layout.shape[-1] > MAX_CHANNELS or layout.frame_bytes > _MAX_FRAME_BYTES:
+            raise radar.frames[0].loops.error(
+                f"makes frames of {list(layout.shape)}: they must have 1 to {MAX_CHANNELS} "
+                f"channels, and at most {_MAX_FRAME_BYTES} bytes. A loop that repeats itself is "
+                "cut short only if its repeats are evenly spaced"
+            )
+        return layout
 
 
 def _channels(transmitters: tuple[int, ...], receiver_mask: int) -> list[Channel]:
     return [(tx, rx) for tx in transmitters for rx in antennas_in(receiver_mask)]
-
-
-def _period_s(radar: Description) -> float:
-    return sum(each.period_ms.number("period", least=1e-3) for each in radar.frames) / 1e3
 
 
 def _scales(subframe: Subframe) -> Scales:

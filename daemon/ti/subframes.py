@@ -5,7 +5,7 @@ that share a ramp. So a plain frame that mixes chirp profiles has a subframe for
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from thetamle.daemon.ti.dialects.description import (
     Chirps,
     Description,
     FrameTiming,
+    Ramp,
     by_index,
     chirp_indices,
 )
@@ -137,6 +138,7 @@ def _chirps_of_a_loop(radar: Description, frame: FrameTiming) -> list[Chirp]:
 
 def _chirps_of_a_chip(chip: Description, frame: FrameTiming) -> Iterator[Chirp]:
     defined, phases = by_index(chip.chirps), (by_index(chip.inversions), by_index(chip.shifts))
+    ramps = {ramp.id.whole("id", range(4)): ramp for ramp in chip.ramps}
     for index in chirp_indices(frame):
         if index not in defined:
             raise frame.last.error(f"uses chirp {index}, which is not defined")
@@ -147,14 +149,15 @@ def _chirps_of_a_chip(chip: Description, frame: FrameTiming) -> Iterator[Chirp]:
         )
         # A beat signal's phase grows with delay, so a shifter that advances the echo lowers it.
         weights = sending * np.exp(-2j * np.pi * cycles).round(12)
-        sweep = _sweep_of(chip, chirp)
+        sweep = _sweep_of(chirp, ramps, chip.slope_rounding)
         if frame.samples:
             frame.samples.whole("number of samples", range(sweep.samples, sweep.samples + 1))
         yield Chirp(sweep, tuple(weights.tolist()), chirp.tx_mask)
 
 
-def _sweep_of(chip: Description, chirp: Chirps) -> Sweep:
-    ramps = {ramp.id.whole("id", range(4)): ramp for ramp in chip.ramps}
+def _sweep_of(
+    chirp: Chirps, ramps: Mapping[int, Ramp], rounding: Callable[[float], float]
+) -> Sweep:
     ramp_id = chirp.ramp_id.whole("profile", range(4))
     if ramp_id not in ramps:
         raise chirp.ramp_id.error(f"uses profile {ramp_id}, which is not defined")
@@ -162,7 +165,7 @@ def _sweep_of(chip: Description, chirp: Chirps) -> Sweep:
     more_ghz, more_mhz_per_us, more_idle_us, later_us = offsets or [0.0] * 4
     step_mhz_per_us = SLOPE_STEPS * (STEP_60_GHZ if ramp.is_60_ghz else STEP_77_GHZ)
     slopes = ramp.slope_mhz_per_us.number("slope", least=step_mhz_per_us), more_mhz_per_us
-    slope_steps = sum(chip.slope_rounding(each / step_mhz_per_us) for each in slopes)
+    slope_steps = sum(rounding(each / step_mhz_per_us) for each in slopes)
     return Sweep(
         ramp_id=ramp_id,
         start_ghz=ramp.start_ghz.number("start frequency", least=1) + more_ghz,

@@ -22,7 +22,7 @@ def one_target(right_m, ahead_m, up_m, receding_mps, board="xwr1843"):
     def scene(profile):
         radar = radar_of(profile, board)
         loop, sample, channel = np.indices(profile.layout.shape)
-        chirp = loop + channel // profile.layout.receivers / radar.slots
+        chirp = loop + channel // profile.layout.receivers / profile.layout.slots
         turns = sample * (range_m + receding_mps * radar.doppler_coupling_s) / radar.range_span_m
         turns += chirp * receding_mps / radar.velocity_span_mps
         turns -= radar.positions_wavelengths @ place / range_m

@@ -33,6 +33,8 @@ from thetamle.daemon.ti.packets import Assembler, Packet
 from thetamle.daemon.ti.profile import read_profile
 from thetamle.daemon.transport.curve import read_key_pair
 from thetamle.daemon.transport.events import Lost, Received
+from thetamle.sim_source import ti_files
+from thetamle.sim_source.ti_radars import Waveform, radar_with
 
 LAYOUT = Layout(loops=1, slots=1, receivers=2, samples=4)  # 32 bytes a frame
 CUTS = np.arange(6, dtype="<c8").reshape(3, 2)
@@ -122,13 +124,14 @@ def radar_profile(name, data):
     with saved(name, data) as path:
         try:
             profile = read_profile(path)
-            layout = profile.layout if profile.is_low_power else profile.require_decodable()
-            row = profile.every_channel if profile.is_low_power else profile.azimuth_row()
+            has_no_card = profile.is_low_power or profile.is_cascade
+            layout = profile.layout if has_no_card else profile.require_decodable()
+            row = profile.every_channel if has_no_card else profile.azimuth_row()
         except ConfigError as error:
             return names(path, error)
     scales = profile.scales.for_frame(layout.shape)
     assert 0 < scales.range_step_m < math.inf
-    assert 0 < profile.scales.velocity_span_mps * profile.duty < math.inf
+    assert 0 < profile.scales.velocity_span_mps < math.inf
     assert max(row) < layout.shape[-1]
     if layout.frame_bytes < 2**18:
         assert layout.decode(bytes(layout.frame_bytes)).shape == layout.shape
@@ -220,6 +223,8 @@ def _profiles(name, *texts):
 
 
 _SETTINGS = profiles.Settings(), profiles.Settings("IWR6843", 60, tx_masks=(1, 4, 2))
+_CODED = [ti_files.sdk_profile(radar_with(each)) for each in Waveform if each != "cascade"]
+_CASCADE = ti_files.cascade_profile(radar_with(Waveform.CASCADE))
 _LUA = """local t, n = {1, a = "x" .. 2, [3] = -0x1F}, ...
 function t:f(...) for k, v in pairs(self) do n = #t % 2 end return ... end
 for i = 1, 3 do while not io.read() do break end table.insert(t, t:f(i)) end
@@ -235,10 +240,10 @@ PARSERS = {
     "pcap": Parser(network_capture, [files.pcap(_DATAGRAMS), files.pcapng(_DATAGRAMS)]),
     "mat": Parser(matlab_file, [_mat(compressed=False), _mat(compressed=True), _mat_4()]),
     "tags": Parser(tag_header, [_tagged(_A_DICT, _A_VECTOR), _tagged() + b"||" + CUTS.tobytes()]),
-    "cfg": _profiles("radar.cfg", radars.CFG, profiles.LOW_POWER),
+    "cfg": _profiles("radar.cfg", radars.CFG, profiles.LOW_POWER, *_CODED),
     "script": Parser(board_script, [(EXAMPLES / "room.cfg").read_bytes()]),
     "log": _profiles("a_LogFile.txt", *map(profiles.log, _SETTINGS)),
-    "json": _profiles("a.mmwave.json", *map(profiles.mmwave_json, _SETTINGS)),
+    "json": _profiles("a.mmwave.json", *map(profiles.mmwave_json, _SETTINGS), _CASCADE),
     "lua": _profiles("radar.lua", profiles.lua(_SETTINGS[0]), _LUA + profiles.lua(_SETTINGS[1])),
     "recording": Parser(recorded, [_recording()]),
     "configuration": Parser(

@@ -151,4 +151,7 @@ def chirp_indices(chirps: Chirps | Phases | FrameTiming) -> range:
 
 def by_index(spans: Sequence[_Span]) -> dict[int, _Span]:
     """The last of the spans that holds each chirp."""
-    return {index: each for each in spans for index in chirp_indices(each)}
+    held: dict[int, _Span] = {}
+    for each in spans:
+        held |= dict.fromkeys(chirp_indices(each), each)
+    return held

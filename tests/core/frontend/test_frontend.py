@@ -5,6 +5,7 @@ from support import oracle, radars
 from thetamle.core.frontend import FrontEnd
 from thetamle.core.frontend.reflector import Echo, Reflector, strongest_echo
 from thetamle.core.frontend.scales import Scales, signed_bin
+from thetamle.core.frontend.slow_time import SlowTimeCode
 from thetamle.core.frontend.transforms import Doppler, Fmcw, Pulsed, linear_chirp, spectra
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.geometry.construction import manifold_of
@@ -20,7 +21,9 @@ def cells_of(samples, **settings):
 def test_fmcw_gives_the_mmwave_cube(recordings):
     raw = np.load(recordings / "mmwave-adc.npy").transpose(0, 2, 1)
     cube = np.load(recordings / "mmwave-cube.npy")
-    found = cells_of(raw - raw.mean(axis=0), transform=Fmcw(Doppler(), tx_slots=2))
+    found = cells_of(
+        raw - raw.mean(axis=0), transform=Fmcw(Doppler(), code=SlowTimeCode.in_turn(2))
+    )
     assert np.abs(found - cube).max() < 1e-6 * np.abs(cube).max()
 
 
@@ -89,7 +92,11 @@ def test_channels_are_picked_conjugated_and_scaled_in_secondary_data_too():
         ({"channels": (0, 8)}, {}, "must be from 0 to 7, for the input's 8 channels"),
         ({"gains": np.ones(3)}, {}, "gains for 3 channels, and the array has 8"),
         ({"raw_shape": (2, 64, 8)}, {}, r"frames of \[2, 64, 8\], and this one is \[64, 8\]"),
-        ({"transform": Fmcw(Doppler(), tx_slots=3)}, {}, "must divide the input's 8 channels"),
+        (
+            {"transform": Fmcw(Doppler(), code=SlowTimeCode.in_turn(3))},
+            {},
+            "must divide the input's 8 channels",
+        ),
         ({"transform": Fmcw(Doppler(remove_static=True))}, {}, "more than one pulse"),
         ({"transform": Fmcw(Doppler())}, {"first_cell": 1}, "takes whole frames"),
         ({"transform": Pulsed(Doppler(), np.ones(65))}, {}, "the pulse has 65 samples"),

@@ -104,7 +104,7 @@ def test_serial_output_is_no_bare_samples_either(tmp_path):
 def test_one_chip_of_a_cascade_is_not_read_as_a_cards_capture(tmp_path):
     (profile := tmp_path / "radar.cfg").write_text(radars.CFG)
     (path := tmp_path / "master_0000_data.bin").write_bytes(RAW)
-    with pytest.raises(InputFileError, match="cascade"):
+    with pytest.raises(ValueError, match=r"cascade.*\.mmwave\.json of all four chips"):
         events_of(path, f"frontend.mmwave_cfg={profile}")
 
 

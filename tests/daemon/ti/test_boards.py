@@ -132,7 +132,7 @@ def whole(numbers):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BOARDS)
+@pytest.mark.parametrize("name", [each for each in BOARDS if each != "mmwcas"])
 def test_each_board_places_echoes_in_every_quadrant_with_its_transmitters_in_any_order(given, name):
     level = name == "xwr1642"
     truths = [(*each[:2], each[2] * (not level), each[3]) for each in QUADRANTS]

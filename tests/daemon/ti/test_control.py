@@ -499,7 +499,7 @@ def test_only_two_real_profiles_are_beyond_the_firmwares_limits(recordings):
     assert names == ("227_level_sense_1443.cfg", "236_high_accuracy_demo_64xx.cfg")
     assert reasons[0].startswith("samples until 143.533 µs, and its ramp ends at 139.33 µs")
     assert reasons[1].startswith("is read as four lanes, and the demo firmware sends on two")
-    assert checked == 177
+    assert checked == 182
 
 
 def test_an_sd_card_is_no_fault():

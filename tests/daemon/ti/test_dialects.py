@@ -121,8 +121,8 @@ SUBFRAME |= {"numOfBurstLoops": 1, "subFramePeriodicity_msec": 50}
 
 
 def advanced(count):
-    line = "subFrameCfg 0 0 0 2 16 40 0 1 1 50"
-    ticks = f"0,0,2,16,8000000,0,1,1,10000000{',0' * 43}"
+    line = "\n".join(f"subFrameCfg {n} 0 0 2 16 40 0 1 1 50" for n in range(4))
+    ticks = "0,0,2,16,8000000,0,1,1,10000000," * 4 + ",".join("0" * 16)
     sequence = {"numOfSubFrames": count, "forceProfile": 0}
     sequence["subFrameCfg"] = [{"rlSubFrameCfg_t": SUBFRAME}] * 4
     frame = {"waveformType": "advancedFrameChirp", "rlAdvFrameCfg_t": {"frameSeq": sequence}}
@@ -135,11 +135,59 @@ def advanced(count):
 
 
 @pytest.mark.parametrize("form", range(4))
-def test_advanced_frame_is_read_only_if_it_is_one_plain_subframe(saved, form):
+def test_advanced_frame_has_its_subframes_in_each_form(saved, form):
     profile = read_profile(saved(advanced(1)[form]))
     assert (profile.layout.shape, profile.period_s) == ((16, 128, 8), pytest.approx(0.05))
-    with pytest.raises(ConfigError, match="has 4 as its number of subframes in an advanced frame"):
-        read_profile(saved(advanced(4)[form]))
+    third = read_profile(saved(advanced(4)[form]), subframe=2)
+    assert (third.layout.shape, third.period_s) == ((16, 128, 8), pytest.approx(0.2))
+    words = np.arange(4 * profile.layout.frame_words)
+    assert np.array_equal(
+        third.layout.samples_of(words), profile.layout.samples_of(np.split(words, 4)[2])
+    )
+    with pytest.raises(ConfigError, match="has 5 as its number of subframes"):
+        read_profile(saved(advanced(5)[form]))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CFG + "chirpCfg 1 1 0 100e6 4828 10 2 4",
+        LOG + logged("ChirpConfig,1,1,0,1864135,100,1000,200,4"),
+        LUA + "ar1.ChirpConfig(1, 1, 0, 100, 4.828, 10, 2, 0, 0, 1)",
+        re.sub(
+            r'(?s)(.*)"startFreqVar_MHz".*?"adcStartTimeVar_usec": 0.0',
+            r'\1"startFreqVar_MHz": 100, "freqSlopeVar_KHz_usec": 4828, "idleTimeVar_usec": 10, '
+            '"adcStartTimeVar_usec": 2',
+            JSON,
+        ),
+    ],
+)
+def test_chirp_with_offsets_is_a_subframe_of_its_own(saved, text):
+    plain, varied = (read_profile(saved(text), subframe=n) for n in range(2))
+    assert (plain.transmitters, varied.transmitters) == ((1,), (3,))
+    offsets = np.subtract(varied.sweep, plain.sweep)
+    assert offsets == pytest.approx([0, 0.1, 4.828, 10, 0, 2, 0, 0], abs=1e-3)
+    wavelength_m = radars.LIGHT / plain.carrier_hz
+    assert plain.scales.velocity_span_mps == pytest.approx(wavelength_m / (2 * 194e-6))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        profiles.lua(Settings(tx_masks=(5,) * 4))
+        + "for n = 0, 3 do ar1.SetPerChirpPhaseShifterConfig(n, n, 0, 0, 16 * n) end",
+        profiles.mmwave_json(
+            Settings(tx_masks=(5,) * 4),
+            rlRfPhaseShiftCfgs=[
+                {"rlRfPhaseShiftCfg_t": span(n, n) | {"tx2PhaseShift": 16 * n}} for n in range(4)
+            ],
+        ),
+    ],
+)
+def test_shifter_that_advances_a_transmitter_lowers_its_beat_phase(saved, text):
+    profile = read_profile(saved(text))
+    assert profile.transmitters == (1, 3)
+    assert pytest.approx(np.array([[1, 1, 1, 1], [1, -1j, -1, 1j]])) == profile.code.matrix.T
 
 
 @pytest.mark.parametrize("text", [CFG, LOG, JSON, LUA, LOW_POWER])
@@ -193,6 +241,7 @@ def test_log_has_its_band_and_platform_even_under_a_familys_name(saved, s, platf
         (LOG.replace("DataPathConfig,1,1", "DataPathConfig,1,54"), "only ADC data"),
         (JSON.replace('Pkt0": "0x1', 'Pkt0": "0x36'), "only ADC data"),
         (LUA.replace("1216644097", "54"), "only ADC data"),
+        (advanced(2)[0] + "\nlvdsStreamCfg -1 0 1 0\nlvdsStreamCfg 0 0 0 0", "only ADC data"),
         (LOW_POWER, "how an xWRL6432 packs its samples"),
     ],
 )
@@ -208,27 +257,29 @@ AT_ONCE = Settings(tx_masks=(5, 5))
 REFUSED = [
     (
         profiles.cfg(AT_ONCE) + "ddmPhaseShiftAntOrder 0 2 3 1",
-        "line 9: ddmPhaseShiftAntOrder codes",
+        "line 9: ddmPhaseShiftAntOrder is for Doppler division, in which 2 transmitters need",
     ),
     (profiles.cfg(AT_ONCE) + "bpmCfg 1 0 1", "line 9: bpmCfg codes"),
     (LOG + logged("BpmChirpConfig,1,1,48"), "line 13: BpmChirpConfig codes"),
-    (LOG + logged("ChirpConfig,1,1,0,9,0,0,0,4"), "line 13: ChirpConfig varies the frequency"),
+    (profiles.cfg(AT_ONCE) + "ddmPhaseShiftAntOrder 0 2 2 1", "each of the antennas 0 to 3 once"),
+    (profiles.cfg(Settings(tx_masks=(7, 7, 7))) + "bpmCfg -1 1 0 2", "in bpmCfgAdvanced lines"),
+    (advanced(2)[0].replace("subFrameCfg 1", "%"), "and subframe 1 is not defined"),
+    (advanced(2)[0] + "\nsubFrameCfg 1 0 0 2 16 40 0 2 1 50", "2 as its number of bursts"),
     (LOG + logged("ChirpConfig,1,1"), "line 13: ChirpConfig has 3 values: must have 8, and a"),
     (LOG + logged("ProfileConfig_mult,1"), "line 13: ProfileConfig_mult is for a cascade"),
     (LOG + logged("ContStreamConfig,1"), "line 13: ContStreamConfig sets continuous streaming"),
     (LOG.replace("AdcOut", "Other"), "has no AdcOutConfig line"),
     (profiles.log(Settings("", 60, slope=10)).partition("\n")[2], "at 80.00 or 60.00 GHz"),
-    (profiles.mmwave_json(USUAL, devices=4), "mmWaveDevices has 4 chips"),
+    (profiles.mmwave_json(USUAL, devices=2), "mmWaveDevices has 2 chips"),
     (profiles.mmwave_json(USUAL, waveformType="continuousWave"), "is 'continuousWave'"),
     (profiles.mmwave_json(USUAL, rlChirps=3), "rfConfig.rlChirps must be a list"),
-    (profiles.mmwave_json(AT_ONCE, rlRfPhaseShiftCfgs=SHIFTED), "tx2PhaseShift codes"),
-    (profiles.mmwave_json(AT_ONCE, rlBpmChirps=[inverting(0, 48)]), "binary phase modulation"),
-    (profiles.mmwave_json(AT_ONCE, rlBpmChirps=[inverting(1, 51)]), "binary phase modulation"),
+    (profiles.mmwave_json(AT_ONCE, rlRfPhaseShiftCfgs=SHIFTED), "90 as its phase in steps of"),
+    (profiles.mmwave_json(AT_ONCE, rlBpmChirps=[inverting(1, 51)]), "cannot separate"),
     (JSON.replace("numLoops", "loops"), "rfConfig.rlFrameCfg_t has no numLoops"),
     (JSON.replace(": 128", ": " + "9" * 5000), "numAdcSamples has '999"),
     (JSON.replace('"rfConfig":', '"rfConfig"'), "line 4: not valid JSON"),
     ('{"mmWaveDevices":' + "[" * 10**5, "is nested over 32 deep"),
-    (LUA + "ar1.SetPerChirpPhaseShifterConfig(1, 1, 0, 0, 16)", "line 12: SetPerChirp"),
+    (LUA + "ar1.SetBpmConfig(1, 1, 0, 0, 0, 0, 1, 1)", "line 12: SetBpmConfig codes"),
     (LUA + "ar1.AdvChirpConfig(0)", "AdvChirpConfig sets advanced or dynamic chirps"),
     (LUA.replace("2, 1, 0)", "2, 1, 65536)"), "has 1 as its cascading mode"),
     (LUA.replace("0, 77,", "0, 77,25,"), "ProfileConfig has 19 arguments"),
@@ -279,15 +330,15 @@ def test_array_that_the_file_cannot_tell_is_asked_for(saved, text, message):
 
 
 def test_real_profiles_load_or_are_refused_for_a_named_cause(recordings):
-    causes = "number of subframes", "2 is continuous", "'4a'", "-1 as"
+    causes = "2 is continuous", "'4a'", "-1 as"
     loaded, refused = [], []
     for path in sorted((recordings / "profiles").glob("[0-9s]*")):
         try:
             loaded.append(load_config(None, [f"frontend.mmwave_cfg={path}"]).frontend.profile.path)
         except ConfigError as error:
             refused.append(next((each for each in causes if each in str(error)), str(error)))
-    assert [refused.count(each) for each in causes] == [5, 1, 1, 1]
-    assert [path.suffix == ".cfg" for path in loaded] == [True] * 181 + [False] * 5
+    assert [refused.count(each) for each in causes] == [1, 1, 1]
+    assert [path.suffix == ".cfg" for path in loaded] == [True] * 186 + [False] * 5
 
 
 @pytest.mark.parametrize(
