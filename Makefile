@@ -35,7 +35,7 @@ lint: install $(VENV)/dev-tools
 	$(BIN)/lint-imports --no-cache
 
 benchmarks: install $(VENV)/dev-tools ros-peer
-	for name in detector joint hard_frames sieve arrays space_time processors thresholds sdp daemon overload mmwave tracks cluster; do \
+	for name in detector joint hard_frames sieve arrays space_time waveforms processors thresholds sdp daemon overload mmwave tracks cluster; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
 
 soak: install

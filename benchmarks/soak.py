@@ -1,4 +1,4 @@
-"""A daemon's memory, threads and open files over a long run with every fault of the input.
+"""A daemon's memory, threads and open files over a long run with tracks and faulty input.
 
 python benchmarks/soak.py [MINUTES]
 """
@@ -17,6 +17,7 @@ from thetamle.daemon.client import Publisher, Subscriber
 
 RUN_S, PAUSE_S, FRAMES_PER_S = 18, 2, 10
 LAYERS = "power", "over_background", "statistic"
+TRACKING = "tracks.enabled=true", f"frontend.frame_period_s={1 / FRAMES_PER_S}"
 KINDS = [  # the front end comes back as the next of these
     {"cells": 4096},
     {"cells": 1024, "secondary": 8},
@@ -57,7 +58,7 @@ def main(minutes: float) -> None:
     endpoint = free_endpoint()
     scenes = [[frame_of(seq, **kind) for seq in range(8)] for kind in KINDS]
     sent, rounds_mb = 0, []
-    with Daemon(endpoint, "input.silence_s=1") as daemon:
+    with Daemon(endpoint, "input.silence_s=1", *TRACKING) as daemon:
         for minute in range(1, 1 + round(minutes)):
             after_each = []
             for frames in scenes:
@@ -69,12 +70,16 @@ def main(minutes: float) -> None:
                 len(list(Path(f"/proc/{daemon.process.pid}/{name}").iterdir()))
                 for name in ("task", "fd")
             )
-            print(f"minute {minute}: {rounds_mb[-1]:.1f} MB, {threads} threads, {files} files")
+            print(
+                f"minute {minute}: {rounds_mb[-1]:.1f} MB, {threads} threads, {files} files",
+                flush=True,
+            )
         fates = {
             fate: daemon.metric(f"frames_{fate}_total")
             for fate in ("processed", "dropped", "missing")
         }
         print(f"sent {sent}, {fates}, {daemon.metric('window_resets_total'):.0f} restarts")
+        print(f"{daemon.metric('tracks_started_total'):.0f} tracks")
     third = max(len(rounds_mb) // 3, 1)
     early, late = (statistics.mean(part) for part in (rounds_mb[:third], rounds_mb[-third:]))
     print(f"memory in the last third against the first: {late / early:.3f}x")

@@ -1,6 +1,6 @@
 """Each kind of TI waveform: its accuracy, its false alarms and its time, from simulated captures.
 
-python benchmarks/waveforms.py
+python benchmarks/waveforms.py [WAVEFORM]...
 """
 
 import sys
@@ -17,7 +17,7 @@ import thetamle
 from support import waveforms
 from thetamle.sim_source.ti_radars import Waveform, radar_with
 
-PFA, CODES = 1e-4, 3.0
+PFA, CODES = 1e-4, 10.0
 FRAMES = {Waveform.CASCADE: (15, 100)}  # with reflectors, and of noise; the others have more
 KEYS = "velocity_mps", "azimuth_deg", "elevation_deg"
 
@@ -58,6 +58,6 @@ def measure(waveform: Waveform, folder: Path) -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", thetamle.RadarWarning)
-    for kind in Waveform:
+    for kind in map(Waveform, sys.argv[1:] or Waveform):
         with tempfile.TemporaryDirectory() as name:
             print(measure(kind, Path(name)), flush=True)

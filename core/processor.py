@@ -203,13 +203,15 @@ class Processor:
         samples = front_end.with_signed_codes(frame.snapshots)
         without_bursts, repaired_chirps = front_end.without_bursts(samples)
         repaired = replace(frame, snapshots=without_bursts)
-        axis, scales = front_end.doppler_axis, front_end.scales.for_frame(samples.shape)
+        unfolded: dict[str, Any] = {}
         if unfolder := self._unfolder:
             snapshots, folds = unfolder.unfold(repaired, self.settings.detector.pfa)
             cells = replace(repaired, snapshots=snapshots)
-            axis = axis._replace(ambiguities=unfolder.ambiguities, folds=folds)
+            unfolded = {"ambiguities": unfolder.ambiguities, "folds": folds}
         else:
             cells = front_end.process(repaired)
+        axis = front_end.doppler_axis(samples.shape)._replace(**unfolded)
+        scales = front_end.scales.for_frame(samples.shape)
         return Transformed(samples, repaired, repaired_chirps, cells, scales, axis)
 
     def retune(self, settings: ChainSettings) -> None:

@@ -64,7 +64,7 @@ class Unfolder:
     def unfold(self, frame: Frame, pfa: float) -> tuple[Complexes, Indices]:
         """A raw frame's cells, and their folds, as `FrontEnd.decoded` gives and takes them."""
         front_end = self._front_end
-        spares_the_fast = self._has_room and front_end.doppler_axis.is_notched
+        spares_the_fast = self._has_room and front_end.is_notched
         by_chirp = front_end.with_doppler(fills_the_notch=spares_the_fast).by_chirp(frame)
         if spares_the_fast:
             # A speed of whole Doppler spans looks still, so the notch must spare its range cells.
@@ -181,9 +181,7 @@ class Unfolder:
             return np.asarray(-math.log(pfa) * (1 + extra_spans))
         may_be_still = np.abs(signed_bins) <= 1
         odds = np.where(may_be_still, 1 / pfa, PRIOR_ODDS_ON_UNALIASED)
-        return np.asarray(
-            extra_spans * np.log(np.where(may_be_still, 1 / pfa, PRIOR_ODDS_ON_UNALIASED))
-        )
+        return np.asarray(extra_spans * np.log(odds))
 
 
 def _pass_to_the_flanks(

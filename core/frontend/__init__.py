@@ -22,6 +22,7 @@ NEEDS_PULSES = (
     'needs pulses, and the input is taken for cells: set frontend.kind to "doppler", "fmcw" or '
     '"pulsed", and send frames of (pulses, samples, channels)'
 )
+_AMPLE_LOOPS = 64  # half a Doppler bin then turns a late chirp by under 3°
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +126,17 @@ class FrontEnd:
         return self._among(raw_channels * code.transmitters // code.chirps)
 
     @property
-    def doppler_axis(self) -> DopplerAxis:
-        if self.transform is None:
-            return DopplerAxis()
-        return DopplerAxis(self.code.chirps > 1, self.transform.doppler.remove_static)
+    def is_notched(self) -> bool:
+        return self.transform is not None and self.transform.doppler.remove_static
+
+    def doppler_axis(self, raw_shape: tuple[int, ...]) -> DopplerAxis:
+        code = self.code
+        axis = DopplerAxis(code.chirps > 1, self.is_notched)
+        if code.chirps == 1 or math.prod(raw_shape[:-2]) >= _AMPLE_LOOPS:
+            return axis
+        taken, gains = self.taken(raw_shape[-1]), 1 if self.gains is None else self.gains
+        delays = np.kron(code.decoded_delays, np.eye(raw_shape[-1] // code.chirps))
+        return axis._replace(delays=(delays[np.ix_(taken, taken)].T * gains).T / gains)
 
     def tdm_schedule(self, raw_shape: tuple[int, ...]) -> TdmSchedule | None:
         """When each of the array's channels is sampled, if that can resolve Doppler ambiguities."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from thetamle.core.arrays import Indices
+from thetamle.core.arrays import Complexes, Indices
 
 LIGHT_MPS = 299_792_458.0
 
@@ -74,6 +74,9 @@ class DopplerAxis(NamedTuple):
     # spans by which its echo is faster than its bin, as (Doppler bins, range cells).
     ambiguities: int = 1
     folds: Indices | None = None
+    # (N, N). Motion is undone for each bin's centre, so an echo that is δ cycles per loop off that
+    # has j2πδ times this matrix times its steering vector added to it.
+    delays: Complexes | None = None
 
     def unfolded(self, signed_bins: Any, bins: Indices, cells: Indices) -> Any:
         """Add the folds of these cells to their signed Doppler bins."""

@@ -45,6 +45,12 @@ class SlowTimeCode:
     def is_evenly_spaced(self) -> bool:
         return np.allclose(self.delays_in_loops, np.arange(self.chirps) / self.chirps)
 
+    @cached_property
+    def decoded_delays(self) -> Complexes:
+        """The chirps' delays as they act on the decoded transmitters, which a code mixes."""
+        delays: Complexes = np.linalg.pinv(self.matrix) * self.delays_in_loops @ self.matrix
+        return delays
+
     def compensation(self, cycles_per_loop: Array) -> Complexes:
         """The factors, (..., chirps), that undo the motion of echoes with these Dopplers."""
         cycles = np.multiply.outer(cycles_per_loop, self.delays_in_loops)

@@ -12,6 +12,7 @@ from thetamle.core.arrays import Array, Complexes, Floats, Indices
 from thetamle.core.engines.search import filters_and_gains
 from thetamle.core.frontend.scales import DopplerAxis, Scales, signed_bin
 from thetamle.core.geometry.directions import unit_vectors
+from thetamle.core.geometry.grid import newton_step
 from thetamle.core.geometry.manifold import PARAMETER_COUNT, Manifold, ambiguities_of, fractions_of
 from thetamle.core.messages import Detection, Report, Target, Track
 from thetamle.core.reports.echoes import are_distinct, find_echoes
@@ -113,7 +114,12 @@ def tabulate(
         signed = _signed_bins(manifold, at_peaks[rows], bins[tops], len(cube))
         signed = doppler_axis.unfolded(signed, bins[tops], cells[tops])
         range_m = scales.range_m(targets["fine_cell"][rows], signed + doppler_offsets[rows])
-        columns = positions(manifold, echoes.steering_parameters[rows], range_m)
+        toward = echoes.steering_parameters[rows]
+        if result.uses_power and manifold.on_channels is manifold:
+            toward = _straightened(
+                manifold, toward, doppler_offsets[rows] / len(cube), doppler_axis
+            )
+        columns = positions(manifold, toward, range_m)
         columns |= speeds(signed + doppler_offsets[rows], scales, len(cube))
         fill(targets, rows, columns | {"sector": name})
     return in_order(detections) if len(manifolds) > 1 else detections, in_order(targets)
@@ -191,6 +197,19 @@ def _find_echoes(
         return find_echoes(cube, hits, filters, peaks.amplitudes, manifolds, doppler_axis), peaks
     beams = manifold.in_beams(hits.steering_parameters)
     return merge(hits, peaks.amplitudes, beams, len(cube), manifold.period_beams), peaks
+
+
+def _straightened(
+    manifold: Manifold, parameters: Floats, cycles_per_loop: Floats, doppler_axis: DopplerAxis
+) -> Floats:
+    """Take out the turn that echoes get from lying this far off the centres of their bins."""
+    if doppler_axis.delays is None or not (len(parameters) and manifold.measures_angle):
+        return parameters
+    tangents = manifold.tangents(parameters)
+    waves, slopes = manifold.steering_and_slopes(parameters, tangents)
+    seen = waves + 2j * np.pi * cycles_per_loop[:, None] * (waves @ doppler_axis.delays.T)
+    _, beams = newton_step(seen, np.concatenate([waves[:, None], slopes], axis=1))
+    return manifold.moved(parameters, -(beams[:, None] @ tangents)[:, 0])
 
 
 def positions(manifold: Manifold, parameters: Floats, range_m: Any) -> Columns:

@@ -91,7 +91,11 @@ def test_channels_are_picked_conjugated_and_scaled_in_secondary_data_too():
     [
         ({"channels": (0, 8)}, {}, "must be from 0 to 7, for the input's 8 channels"),
         ({"gains": np.ones(3)}, {}, "gains for 3 channels, and the array has 8"),
-        ({"raw_shape": (2, 64, 8)}, {}, r"frames of \[2, 64, 8\], and this one is \[64, 8\]"),
+        (
+            {"raw_shape": (2, 64, 8), "transform": Fmcw(Doppler())},
+            {},
+            r"frames of \[2, 64, 8\], and this one is \[64, 8\]",
+        ),
         (
             {"transform": Fmcw(Doppler(), code=SlowTimeCode.in_turn(3))},
             {},

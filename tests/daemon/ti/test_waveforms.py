@@ -56,6 +56,13 @@ def test_targets_in_all_quadrants_and_at_all_speeds(tmp_path, name):
     assert_finds(scans(tmp_path, radar, scenes), scenes, step_mps)
 
 
+@pytest.mark.parametrize("radar", [SUBFRAMES, BINARY])
+def test_speed_between_two_of_few_bins_does_not_bend_the_angles(tmp_path, radar):
+    short = replace(radar, subframes=[radar.subframes[0]._replace(loops=8)])
+    scene = in_quadrants(np.random.default_rng(0), 1.713 * np.array([0.45, -1.45, 2.55, -0.55]), 30)
+    assert_finds(scans(tmp_path, short, [scene]), [scene], 0.5, azimuth_deg=0.5)
+
+
 def test_strong_echo_beyond_a_binary_codes_span_has_its_true_speed(tmp_path):
     scenes = [in_quadrants(np.random.default_rng(0), [8, -10, 15, -19], codes=10)]
     assert_finds(scans(tmp_path, BINARY, scenes), scenes, 0.43)
