@@ -60,6 +60,12 @@ class Draft:
             next(entries, None)  # a file that cannot be read says so now
         return source
 
+    @property
+    def folder_of_a_cascade(self) -> Path | None:
+        """A cascade has no live input, and Studio saves its capture beside the profile."""
+        profile = config_of(self._tables).frontend.profile
+        return profile.path.parent if profile and profile.is_cascade else None
+
     def completed(self) -> Tables:
         """The tables, with the detector and the sector that suit a real radar."""
         self._set_default("detector", method="joint")

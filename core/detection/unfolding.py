@@ -78,6 +78,8 @@ class Unfolder:
     def _folds(self, by_chirp: Complexes, pfa: float) -> Indices:
         """by_chirp: (Doppler bins, range cells, chirps, receivers). A cell of noise gets 0."""
         bin_count, range_count, *shape = by_chirp.shape
+        if not np.isfinite(by_chirp.sum()):  # a large array's other channels are still tested
+            by_chirp = np.where(np.isfinite(by_chirp), by_chirp, 0)
         with np.errstate(all="ignore"):
             whitener = _receivers_whitener(by_chirp.reshape(-1, *shape))
             white = (by_chirp.reshape(-1, shape[1]) @ whitener.T).reshape(-1, *shape)
@@ -196,13 +198,13 @@ def _pass_to_the_flanks(
     bins, ranges = np.divmod(echoes, range_count)
     links = []
     for across, along in itertools.product((-1, 0, 1) if bin_count > 2 else (0,), (-1, 0, 1)):
-        beside = (bins + across) % bin_count * range_count + (ranges + along).clip(
-            0, range_count - 1
-        )
+        bins_beside = (bins + across) % bin_count
+        beside = bins_beside * range_count + (ranges + along).clip(0, range_count - 1)
         is_weaker = strengths[beside] < strengths[echoes]
         peaks, flanks = echoes[is_weaker], beside[is_weaker]
         units = cells[peaks] / np.linalg.norm(cells[peaks], axis=1, keepdims=True)
-        is_same = np.abs(np.vecdot(units, cells[flanks])) ** 2 > _LEAST_SHARED * excess.flat[flanks]
+        shared = np.abs(np.vecdot(units, cells[flanks]), dtype=float) ** 2
+        is_same = shared > _LEAST_SHARED * excess.flat[flanks]
         links.append(np.stack([peaks, flanks, np.full(len(peaks), across)])[:, is_same])
     found = np.hstack(links)
     peaks, flanks, steps = found[:, strengths[found[0]].argsort()]  # the strongest is written last

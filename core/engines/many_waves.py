@@ -38,10 +38,8 @@ def fit_waves(
     manifold: Manifold, cells: Indices, snapshots: Complexes, nearby: Complexes
 ) -> tuple[Waves, Complexes]:
     """The waves, and what they leave. snapshots: (cells, N). nearby: (cells, neighbours, N)."""
-    lattice, most = (
-        lattice_of(manifold),
-        min(_MOST_WAVES, manifold.aperture.size // _CHANNELS_PER_WAVE),
-    )
+    lattice = lattice_of(manifold)
+    most = min(_MOST_WAVES, manifold.aperture.size // _CHANNELS_PER_WAVE)
     blocks = np.array_split(snapshots, 1 + len(cells) // _CELLS_AT_ONCE)
     fits = [_fit(lattice, each, max(most, 1)) for each in blocks]
     cosines, amplitudes, rest = map(np.concatenate, zip(*fits, strict=True))

@@ -35,6 +35,7 @@ class FrontEnd:
     transform: Transform | None = None  # None: the input is cells already
     scales: Scales = field(default_factory=Scales)
     raw_shape: tuple[int, ...] | None = None  # where the radar's settings fix it
+    subframe_shapes: tuple[tuple[int, ...], ...] = ()  # the same for each that could be chosen
     unsigned_bits: int | None = None  # the width of signed ADC codes that arrive as unsigned
     remove_bursts: bool = False
     beat_shifts: Floats | None = None  # to take out of each input channel, in cycles per sample
@@ -146,13 +147,20 @@ class FrontEnd:
         slots = tuple(each * code.chirps // available for each in self.taken(available))
         return TdmSchedule(slots, code.chirps) if len(set(slots)) > 1 else None
 
+    def complaint_about(self, shape: tuple[int, ...]) -> str:
+        """Why the radar's settings do not give frames of this shape."""
+        complaint = f"gives frames of {list(self.raw_shape or ())}, and this one is {list(shape)}"
+        if shape in self.subframe_shapes:
+            return f"{complaint}, as with frontend.subframe = {self.subframe_shapes.index(shape)}"
+        if sorted(shape) == sorted(self.raw_shape or ()):
+            return f"{complaint}: its lengths must be in the order of chirps, samples and channels"
+        return complaint
+
     def _checked_samples(self, frame: Frame) -> Complexes:
         """A raw frame as (loops, samples, input channels), with the channels' delays made equal."""
         shape = frame.snapshots.shape
-        rule = f"gives frames of {list(self.raw_shape or ())}, and this one is {list(shape)}"
-        if sorted(shape) == sorted(self.raw_shape or ()):
-            rule += ": its lengths must be in the order of chirps, samples and channels"
-        require(self.raw_shape in (None, shape), "frontend.mmwave_cfg", None, rule)
+        fits = self.raw_shape in (None, shape)
+        require(fits, "frontend.mmwave_cfg", None, "" if fits else self.complaint_about(shape))
         whole = frame.secondary is None and frame.first_cell == 0
         rule = "takes whole frames of raw samples, with no `secondary` or `first_cell`"
         require(whole, "frontend.kind", None, rule)

@@ -123,7 +123,10 @@ class Reflector:
 def require_live(sizes: Floats) -> None:
     """sizes: the amplitude, (N,), with which each element sees an echo."""
     if sizes.min() <= 10 ** (_DEAD_DB / 20) * np.median(sizes):
-        raise ValueError(f"element {sizes.argmin()} of the array hardly sees the echo: is it dead?")
+        raise ValueError(
+            f"element {sizes.argmin()} of the array hardly sees the echo: is it dead? Or two "
+            "reflectors may share the cell, and cancel there"
+        )
 
 
 def normalised(gains: Complexes) -> Complexes:

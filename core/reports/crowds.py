@@ -57,21 +57,16 @@ class Crowd:
         strongest[places] = np.arange(len(detections))
         is_wanted = (is_fitted & (strongest >= 0)).ravel()[waves.cells, None] & waves.are_echoes
         rows, columns = np.nonzero(is_wanted & manifold.holds(waves.steering_parameters))
-        parameters, (bins, cells) = (
-            waves.steering_parameters[rows, columns],
-            np.divmod(waves.cells[rows], range_count),
-        )
+        parameters = waves.steering_parameters[rows, columns]
+        bins, cells = np.divmod(waves.cells[rows], range_count)
         filters = manifold.aperture.silenced(manifold.steering(parameters)).conj()
         peaks = peaks_at(self.cube, bins, cells, filters)
         tops = np.flatnonzero(self._are_peaks(bins, cells, filters, peaks.amplitudes))
         tops = tops[np.argsort(-peaks.amplitudes[tops])]
 
         found, sources = tables.blank(tables.NO_TARGETS, len(tops)), strongest[bins, cells][tops]
-        tables.fill(
-            found,
-            slice(None),
-            {key: detections[key][sources] for key in detections.dtype.names or ()},
-        )
+        inherited = {key: detections[key][sources] for key in detections.dtype.names or ()}
+        tables.fill(found, slice(None), inherited)
         powers = np.abs(waves.amplitudes) ** 2
         below_db = 10 * np.log10((powers[rows, columns] / powers[rows].max(axis=1))[tops])
         found["power_db"] += below_db
@@ -95,11 +90,9 @@ class Crowd:
             reach = min(reach, _SIDELOBE_REACH_CELLS)
             for step in sorted(range(-reach, reach + 1), key=abs)[1:]:
                 rows = np.flatnonzero(are_peaks)
-                at = (
-                    (bins[rows] + across * step) % bin_count,
-                    (cells[rows] + along * step) % range_count,
-                )
-                outputs = np.abs((filters[rows] * self.cube[at]).sum(axis=1))
+                at_bins, at_cells = bins[rows] + across * step, cells[rows] + along * step
+                beside = self.cube[at_bins % bin_count, at_cells % range_count]
+                outputs = np.abs((filters[rows] * beside).sum(axis=1))
                 least = outputs * (1 if abs(step) <= JOINT.cfar_guard_cells else _SIDELOBE)
                 are_peaks[rows] = ~(amplitudes[rows] < least)
         return are_peaks

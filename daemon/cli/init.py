@@ -50,6 +50,7 @@ def init(
     else:
         draft = Draft(given)
         capture = draft.learn_from(Path(source)) if source else None
+        capture = capture or draft.folder_of_a_cascade
         text = draft.finished(out)
         next_command = ["check" if source else "run", *([str(capture)] if capture else [])]
     hint = f"Next: thetamle {plain(shlex.join([*next_command, '--config', name]))}"

@@ -101,8 +101,8 @@ def simulate(
     settings = load_config(config, overrides)
     typed = _typed_options(context)
     if waveform:
-        _refuse(typed, typed.keys() - _WAVEFORM_OPTIONS, "cannot go with --waveform")
         require(capture is not None, "--waveform", None, "needs --capture, to name what is written")
+        _refuse(typed, typed.keys() - _WAVEFORM_OPTIONS, "cannot go with --waveform")
         write_waveform(capture or Path(), waveform, frames, seed, force)
         return
     if capture and not scene_name:

@@ -155,6 +155,7 @@ class FrontEndSettings:
             transform=self._transform(),
             scales=dataclasses.replace(self._scales(), **given),
             raw_shape=self.profile.layout.shape if self.profile else None,
+            subframe_shapes=self.profile.subframe_shapes if self.profile else (),
             unsigned_bits=self.unsigned_bits,
             remove_bursts=bool(self.remove_bursts),
             beat_shifts=self._from_ti.beat_shifts if self._from_ti else None,

@@ -36,6 +36,7 @@ _CAUSES = (
     "the likely causes are the geometry in [array], the channels' order, and a missing or wrong "
     "calibration"
 )
+_OR_THE_CODE = ". The transmitters send together, so also check the profile's phase code"
 _OFFER = (
     "`thetamle calibrate FILE --from-scene` finds the channels' gains from a recording, with no "
     "reflector"
@@ -95,7 +96,9 @@ class FitWatch:
             self._trials_of_boards += 1
             boards = self._boards_that_fit(frame, echoes, 1 - (1 - median_fit) / _CLEARLY_BETTER)
         if poor or boards:
-            self._warning = f"{self._summary}; {_CAUSES}"
+            profile = self._config.frontend.profile
+            is_coded = profile and (profile.sends_alike or not profile.code.takes_turns)
+            self._warning = f"{self._summary}; {_CAUSES}{_OR_THE_CODE if is_coded else ''}"
             if self._config.installation.board in boards:
                 self._warning = f"{self._summary}; {_RIGHT_BOARD}"
             elif boards:

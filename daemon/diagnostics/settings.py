@@ -60,6 +60,12 @@ def _input_warnings(config: Config) -> Iterator[str]:
     for key, value in ("shape", link.shape), ("vlen", link.vlen):
         if value is not None and link.kind != "gnuradio":
             yield f'input.{key} does nothing to a "{link.kind}" input: is input.kind "gnuradio"?'
+    code = config.front_end.code
+    if code.chirps > code.transmitters and not config.unfolds_doppler:
+        yield (
+            "without frontend.unfold_doppler, Doppler division gives the wrong speed and angle to "
+            f"every echo that is faster than 1/{code.chirps} of the profile's top speed"
+        )
     raw = [name for name in config.file.axes or () if name.strip().lower().startswith(_RAW_AXES)]
     if raw and config.front_end.transform is None:
         yield (

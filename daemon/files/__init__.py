@@ -91,6 +91,9 @@ def kind_of(path: Path, settings: FileSettings) -> str:
     """Tell the kind by the file's first bytes, or else by `file.datatype`, or else by its name."""
     if not (settings.reshape or settings.datatype) and cascade_files.parts_of(path):
         return "cascade"
+    if path.is_dir():
+        wanted = "a cascade's files, such as master_0000_data.bin"
+        raise ValueError(f"is a folder without {wanted}: for any other capture, name its file")
     with path.open("rb") as file:
         start = file.read(framings.START_BYTES)
     kind = next((kind for magic, kind in _BY_MAGIC.items() if start.startswith(magic)), None)

@@ -146,13 +146,17 @@ def _reading(variable: Variable, config: Config, settings: FileSettings) -> Read
     if is_real and layout and (words := _as_words(variable, settings, layout)):
         return _word_reading(words, config.file_layout())
     if is_real and (layout.is_complex if layout else config.frontend.kind != "fmcw"):
-        raise MisfitError(f"holds {variable.type_name}: snapshots must be complex, I + jQ")
+        complaint = f"holds {variable.type_name}: snapshots must be complex, I + jQ"
+        if layout:
+            with_all = ", with all its subframes" if layout.placement else ""
+            complaint += f", or be a DCA1000's words, {layout.frame_words} for a frame{with_all}"
+        raise MisfitError(complaint)
     arrangement = arrange(variable, settings)
     convert = Converter(has_iq_axis, config.frontend.iq_order == "qi")
     if layout and layout.slots > 1 and arrangement.frame_shape[:3] == layout.shape_by_chirp:
         return Reading(arrangement, lambda values: layout.in_loops(convert(values)))
     if layout:
-        _require_profile_shape(arrangement, layout)
+        _require_profile_shape(arrangement, layout, config)
     elif not settings.axes:
         shape = arrangement.shape[:: -1 if settings.order == "F" else 1]
         if doubt := file_axes.doubt_of_the_last_axis(shape, config):
@@ -161,11 +165,9 @@ def _reading(variable: Variable, config: Config, settings: FileSettings) -> Read
     return Reading(arrangement, convert)
 
 
-def _require_profile_shape(arrangement: Arrangement, layout: Layout) -> None:
+def _require_profile_shape(arrangement: Arrangement, layout: Layout, config: Config) -> None:
     if (shape := arrangement.frame_shape[:3]) != layout.shape:
-        raise MisfitError(
-            f"frontend.mmwave_cfg gives frames of {list(layout.shape)}, and these are {list(shape)}"
-        )
+        raise MisfitError(f"frontend.mmwave_cfg {config.front_end.complaint_about(shape)}")
     if "tx" in arrangement.axes and (slots := arrangement.length("tx")) != layout.slots:
         raise MisfitError(f"its tx axis is {slots} long, and a loop has {layout.slots} chirps")
 

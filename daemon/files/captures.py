@@ -1,19 +1,23 @@
 """A TI radar's capture, cut into frames by the radar's profile, or else by the [file] settings."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from thetamle.core.arrays import Complexes
 from thetamle.daemon.advice import Log
+from thetamle.daemon.config.frontend import FrontEndSettings
 from thetamle.daemon.config.schema import Config
 from thetamle.daemon.files import arrays, pcap
 from thetamle.daemon.parsing.text import ConfigError
 from thetamle.daemon.parsing.variables import Variable
 from thetamle.daemon.ti import capture_files, cascade_files, framings
 from thetamle.daemon.ti.adc_layout import WORD
+from thetamle.daemon.ti.beside import profile_beside
 from thetamle.daemon.ti.packets import Framing
 from thetamle.daemon.transport.events import Entry
 
@@ -22,6 +26,7 @@ _log = Log(__name__)
 KINDS = "bin", "pcap", "cascade"
 
 _MAX_FRAME_WORDS = 2**27
+_WAVEFORM = "layout", "code", "scales"
 _NO_PROFILE = (
     "a DCA1000's data need frontend.mmwave_cfg: the radar's own .cfg file, or mmWave Studio's log, "
     "JSON or Lua script, and none lies beside it. Or describe its words, which on two lanes are "
@@ -40,10 +45,13 @@ def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
         if not ((profile := config.frontend.profile) and profile.is_cascade):
             raise ConfigError(f"{path}: {_NO_CASCADE_PROFILE}")
         return cascade_files.read(path, profile.layout)
+    if (profile := config.frontend.profile) and profile.is_cascade:
+        raise ValueError(f"is not named like a cascade's file, and {profile.path} is a cascade's")
     _require_samples(path, config)
     is_bare = kind == "bin" and not capture_files.has_headers(path)
     framing: Framing
     if config.frontend.profile:
+        _compare_with_its_own(path, config.frontend)
         framing = config.file_layout() if is_bare else config.card_layout()
         if config.frontend.reordered and not is_bare:
             _log.warning("frontend.reordered is not used, since packets keep the wire's order")
@@ -52,6 +60,18 @@ def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
     else:
         raise ConfigError(f"{path}: {_NO_PROFILE}")
     return capture_files.read(path, framing) if kind == "bin" else pcap.read(path, framing)
+
+
+def _compare_with_its_own(path: Path, settings: FrontEndSettings) -> None:
+    """Samples carry no sign of their waveform, so a wrong profile can give plausible targets."""
+    with suppress(ValueError):  # a file that was not asked for must not stop the reading
+        if not (namesake := profile_beside(path, only_its_namesake=True)):
+            return
+        used = settings.profile
+        own = dataclasses.replace(settings, mmwave_cfg=str(namesake)).profile
+        if used and own and any(getattr(used, key) != getattr(own, key) for key in _WAVEFORM):
+            text = "%s is read with %s, whose chirps differ from those of %s, which lies beside it"
+            _log.warning(text, path, used.path, namesake)
 
 
 def _require_samples(path: Path, config: Config) -> None:

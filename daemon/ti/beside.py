@@ -20,7 +20,7 @@ def is_profile(path: Path) -> bool:
         return False
 
 
-def profile_beside(capture: Path) -> Path | None:
+def profile_beside(capture: Path, only_its_namesake: bool = False) -> Path | None:
     """Find the profile that is named like the capture.
 
     Failing that, take the folder's only profile that is not named for another capture.
@@ -35,7 +35,9 @@ def profile_beside(capture: Path) -> Path | None:
     captures = (path for path in files if path.suffix.lower() in _CAPTURE_SUFFIXES)
     taken = {name for path in captures for name in _names(path)}
     groups = [[path for path in files if stems[path] == name] for name in _names(capture)]
-    for group in *groups, [path for path in files if stems[path] not in taken]:
+    if not only_its_namesake:
+        groups.append([path for path in files if stems[path] not in taken])
+    for group in groups:
         found = list(filter(is_profile, group))
         if len(found) > 1:
             listed = ", ".join(path.name for path in found[:8]) + (", ..." if found[8:] else "")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from thetamle.core.arrays import Array, Complexes
+from thetamle.core.arrays import Array, Complexes, Floats
 from thetamle.core.messages import Frame
 from thetamle.daemon.advice import Log
 from thetamle.daemon.ti.adc_layout import Layout
@@ -45,9 +45,8 @@ def read(path: Path, layout: Layout) -> Iterator[Entry]:
             files = [opened.enter_context(_of_chip(master, chip).open("rb")) for chip in CHIPS]
             for number in numbers:
                 done, seq = done + 1, first_seq + number
-                if lacking := [
-                    chip for chip, its in zip(CHIPS, places, strict=True) if number not in its
-                ]:
+                lacking = [CHIPS[chip] for chip, its in enumerate(places) if number not in its]
+                if lacking:
                     cause = f"the index of {lacking[0]} does not have it"
                     yield Entry(Lost(path.name, seq, "incomplete", cause), done / total)
                     continue
@@ -55,9 +54,8 @@ def read(path: Path, layout: Layout) -> Iterator[Entry]:
                 for file, its in zip(files, places, strict=True):
                     file.seek(its[number] * of_a_chip.frame_bytes)
                     channels.append(of_a_chip.decode(file.read(of_a_chip.frame_bytes)))
-                yield Entry(
-                    Received(path.name, Frame(seq, _joined(channels, layout))), done / total
-                )
+                frame = Frame(seq, _joined(channels, layout))
+                yield Entry(Received(path.name, frame), done / total)
         first_seq += max(numbers, default=-1) + 1
 
 
@@ -72,10 +70,7 @@ def _of_chip(master: Path, chip: str, kind: str = "data") -> Path:
 
 
 def _frames_of_a_part(master: Path, frame_bytes: int) -> list[dict[int, int]]:
-    """For each chip, each frame's place in the data file, by the frame's number.
-
-    The recorder drops frames when its disk is slow, and the time stamps show where.
-    """
+    """For each chip, each frame's place in the data file, by the frame's number."""
     indices: list[Array] = []
     for chip in CHIPS:
         data, index = _of_chip(master, chip), _of_chip(master, chip, "idx")
@@ -90,17 +85,22 @@ def _frames_of_a_part(master: Path, frame_bytes: int) -> list[dict[int, int]]:
                 f"of {index.name} take {len(entries) * frame_bytes}. It was cut, or the profile "
                 "is wrong"
             )
-    times = [each["time"].astype(float) for each in indices]
+    return _numbered([each["time"].astype(float) for each in indices])
+
+
+def _numbered(times: list[Floats]) -> list[dict[int, int]]:
+    """The recorder drops frames when its disk is slow, and each chip's time stamps show where."""
     steps = np.concatenate([np.diff(each) for each in times])
     if not (len(steps) and steps.min() > 0):
         return [{place: place for place in range(len(each))} for each in times]
     period = np.quantile(steps, 0.5, method="lower")
     starts = [each[0] if len(each) else np.inf for each in times]
-    are_alike = len(set(map(len, times))) == 1 and np.ptp(starts) > len(times[0]) * period
+    # Starts that lie further apart than the capture is long cannot be on one clock.
+    has_own_clocks = len(set(map(len, times))) == 1 and np.ptp(starts) > len(times[0]) * period
     numbered = []
     for each, start in zip(times, starts, strict=True):
         # Each step is rounded by itself, so that a clock's drift does not add up.
-        numbers = np.rint(np.diff(each, prepend=start if are_alike else min(starts)) / period)
+        numbers = np.rint(np.diff(each, prepend=start if has_own_clocks else min(starts)) / period)
         numbers[1:] = numbers[1:].clip(1)
         numbered.append({int(number): place for place, number in enumerate(numbers.cumsum())})
     return numbered

@@ -34,6 +34,7 @@ class Profile:
     period_s: float  # of the whole frame
     code: SlowTimeCode
     transmitters: tuple[int, ...]  # the transmitter of each column of the code, counted from 1
+    senders: int  # how many transmitters are on
     receiver_mask: int
     sweep: Sweep
     antennas: antenna_lines.AntennaLines
@@ -42,6 +43,7 @@ class Profile:
     is_for_the_demo: bool  # other firmware has no guiMonitor line, and limits of its own
     subframe: int = 0
     subframes: tuple[str, ...] = ()  # each of the frame's, in words
+    subframe_shapes: tuple[tuple[int, int, int], ...] = ()
 
     @property
     def carrier_hz(self) -> float:
@@ -59,6 +61,11 @@ class Profile:
             return None
         used = f"subframe {self.subframe} is used, with {self.subframes[self.subframe]}"
         return f"{used}; frontend.subframe picks another. The frame also holds {_listed(others)}"
+
+    @property
+    def sends_alike(self) -> bool:
+        """Whether several transmitters send the same on every chirp, and so act as one."""
+        return self.senders > 1 and len(set(self.transmitters)) == 1
 
     def require_decodable(self) -> Layout:
         if self.unverified:
@@ -136,7 +143,8 @@ class _Frame:
 
     def profile(self, subframe: int) -> Profile:
         radar, chosen, receiver_mask = self._radar, self._subframes[subframe], self._receiver_mask
-        layout, sweep = self._layout_of(chosen), chosen.chirps[0].sweep
+        layouts, sweep = [self._layout_of(each) for each in self._subframes], chosen.chirps[0].sweep
+        layout = self._within_limits(layouts[subframe])
         code, transmitters = code_of(chosen)
         lines = radar.antenna_lines or Commands(self._path, ())
         channels, is_coded = _channels(transmitters, receiver_mask), not code.takes_turns
@@ -148,6 +156,7 @@ class _Frame:
             period_s=sum(each.period_ms.number("period", 1e-3) for each in radar.frames) / 1e3,
             code=code,
             transmitters=transmitters,
+            senders=int(np.any([each.weights for each in chosen.chirps], axis=0).sum()),
             receiver_mask=receiver_mask,
             sweep=sweep,
             antennas=antenna_lines.read_antennas(lines, channels, sweep.carrier_hz, is_coded),
@@ -158,11 +167,12 @@ class _Frame:
             is_for_the_demo=lines.optional("guiMonitor") is not None,
             subframe=subframe,
             subframes=self.summaries,
+            subframe_shapes=tuple(each.shape for each in layouts),
         )
 
     def _layout_of(self, subframe: Subframe) -> Layout:
         radar = self._radar
-        layout = Layout(
+        return Layout(
             loops=subframe.loops,
             slots=len(subframe.chirps),
             receivers=self._receiver_mask.bit_count(),
@@ -173,8 +183,10 @@ class _Frame:
             q_first=radar.link.q_first if self._iq_order is None else self._iq_order == "qi",
             placement=subframe.placement,
         )
+
+    def _within_limits(self, layout: Layout) -> Layout:
         if layout.shape[-1] > MAX_CHANNELS or layout.frame_bytes > _MAX_FRAME_BYTES:
-            raise radar.frames[0].loops.error(
+            raise self._radar.frames[0].loops.error(
                 f"makes frames of {list(layout.shape)}: they must have 1 to {MAX_CHANNELS} "
                 f"channels, and at most {_MAX_FRAME_BYTES} bytes. A loop that repeats itself is "
                 "cut short only if its repeats are evenly spaced"
@@ -201,7 +213,7 @@ def _summary(subframe: Subframe, adc_format: int) -> str:
     reach_m = (scales.range_span_m or 0) / (1 if adc_format == COMPLEX_1X else 2)
     return (
         f"{subframe.loops} loop(s) of {len(subframe.chirps)} chirp(s) of profile {sweep.ramp_id}, "
-        f"to {reach_m:.3g} m and ±{(scales.velocity_span_mps or 0) / 2:.3g} m/s"
+        f"to {reach_m:.3g} m and ±{(scales.velocity_span_mps or 0) / 2:.3g} m/s before unfolding"
     )
 
 

@@ -106,6 +106,9 @@ def _installation(config: Config, channels: int | None) -> Iterator[Finding]:
     yield Finding("Calibration", config.installation.correction or "none")
     if (profile := config.frontend.profile) and profile.choice_of_subframe:
         yield Finding("Subframe", profile.choice_of_subframe)
+    if profile and profile.sends_alike:
+        text = f"{profile.senders} send alike and act as one, since the profile has no phase code"
+        yield Finding("Transmitters", text)
 
 
 def _tracks(config: Config, frames: Sequence[Frame]) -> Finding:
@@ -166,12 +169,14 @@ def _arrivals(
 
 
 def _channels(config: Config, stream: CapturedStream) -> Iterator[Finding]:
-    frames = [each.frame.snapshots for each in stream.kept]
-    count = frames[0].shape[-1]
-    enough = frames[: 1 + _INSPECTED_SNAPSHOTS * count // frames[0].size]
-    samples = np.vstack([each.reshape(-1, count) for each in enough if each.shape[-1] == count])
-    picks_inputs = config.front_end.code.takes_turns  # a code mixes them all into each channel
-    used = (picks_inputs and config.front_end.channels) or range(count)
+    frames, code = [each.frame.snapshots for each in stream.kept], config.front_end.code
+    width = frames[0].shape[-1]
+    enough = frames[: 1 + _INSPECTED_SNAPSHOTS * width // frames[0].size]
+    # A code mixes the transmitters, so only the receivers can be told apart in the raw samples.
+    is_coded = not code.takes_turns and width % code.chirps == 0
+    name, count = ("Receiver", width // code.chirps) if is_coded else ("Channel", width)
+    samples = np.vstack([each.reshape(-1, count) for each in enough if each.shape[-1] == width])
+    used = (not is_coded and config.front_end.channels) or range(count)
     inspected, is_large = list(inspect_channels(samples)), count > _MOST_LISTED_CHANNELS
     if is_large and (sound_db := [power_db for power_db, fault in inspected if not fault]):
         span = f"from {min(sound_db):z.1f} to {max(sound_db):z.1f} dB"
@@ -181,7 +186,7 @@ def _channels(config: Config, stream: CapturedStream) -> Iterator[Finding]:
             continue
         notes = [f"{power_db:6.1f} dB", fault, None if channel in used else "not in the array"]
         text = ", ".join(note for note in notes if note)
-        yield Finding(f"Channel {channel}", text, bool(fault) and channel in used)
+        yield Finding(f"{name} {channel}", text, bool(fault) and channel in used)
 
 
 class _Trial:

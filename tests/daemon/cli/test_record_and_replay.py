@@ -205,7 +205,7 @@ def test_replay_that_is_waiting_stops_on_a_signal(tmp_path, start):
         ("record b --seconds 0.2", 1, "no frame came"),
         ("replay absent.npy", 2, "absent.npy: No such file"),
         ("replay a.npy --set input.kind=gnuradio --set input.shape=9,8", 2, "must be input.shape"),
-        ("replay a.npy {card}127.0.0.1:{port}", 2, "[32, 128, 8], and these are [64, 8]"),
+        ("replay a.npy {card}127.0.0.1:{port}", 2, "[32, 128, 8], and this one is [64, 8]"),
         ("replay a.npy {card}radar.invalid:4098", 2, "must be on loopback for replay"),
         ("detect a.bin", 2, "has 0 bytes, and the profile's frames have"),
         ("detect a.npy --reshape 8x64", 2, "--reshape = ['8x64']: must be a list of whole"),

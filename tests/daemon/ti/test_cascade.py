@@ -197,3 +197,23 @@ def test_setups_that_cannot_work_say_so(tmp_path):
         with_files(tmp_path, "array.board=MMWCAS-RF-EVM")
     with pytest.raises(ValueError, match="must be a cascade's profile"):
         with_files(tmp_path, f"frontend.calibration={tmp_path / 'a.mat'}")
+
+
+def test_files_that_are_not_a_cascades_are_named(tmp_path):
+    with pytest.raises(InputFileError, match="is a folder without a cascade's files"):
+        events(tmp_path)
+    waveforms.write(tmp_path, SMALL, [[]])
+    (other := tmp_path / "other.bin").write_bytes(bytes(64))
+    with pytest.raises(InputFileError, match=r"other\.bin: is not named like a cascade's file"):
+        next(read_file(other, with_files(tmp_path)))
+
+
+@pytest.mark.slow
+def test_sample_that_is_not_a_number_leaves_the_other_channels_their_speeds(tmp_path):
+    scene = [Reflector(8, 14, 20, 5, 4)]
+    waveforms.write(tmp_path, CASCADE, [[]])
+    chirps = np.array(CASCADE.frame(scene, np.random.default_rng(0)))
+    chirps[3, 1, 5] = np.nan
+    settings = {"frontend": {"calibration": tmp_path / "a.mat"}}
+    radar = thetamle.Radar.from_profile(tmp_path / "a.mmwave.json", settings=settings)
+    assert_finds([radar.process(chirps, "chirp,channel,sample")], [scene], STEP_MPS, others=0)

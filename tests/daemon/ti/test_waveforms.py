@@ -216,3 +216,31 @@ def test_simulated_capture_gives_its_truth_as_tracks(tmp_path, waveform):
         sorted(([each[key] for key in keys] for each in tracks), key=lambda row: row[2])
     )
     assert (np.abs(found - truths[truths[:, 2].argsort()]) < [0.3, 0.3, 2, 2]).all()
+
+
+def test_capture_that_is_read_with_another_profile_than_its_own_says_so(tmp_path):
+    capture, text = waveforms.write(tmp_path, BINARY, [[]] * 2), ti_files.sdk_profile(BINARY)
+    (same := tmp_path / "same.cfg").write_text(f"% a copy\n{text}")
+    (uncoded := tmp_path / "uncoded.cfg").write_text(re.sub("bpm.*", "", text))
+    said = {
+        each: processes.thetamle("check", capture, "--set", f"frontend.mmwave_cfg={each}")
+        for each in (same, uncoded)
+    }
+    assert re.search("WARNING .*uncoded.cfg, whose chirps differ .*a.cfg", said[uncoded].stderr)
+    assert "3 send alike and act as one" in said[uncoded].stdout
+    assert "differ" not in said[same].stderr
+    assert re.findall(r"(?:Receiver|Channel) \d+", said[same].stdout) == [
+        f"Receiver {each}" for each in range(4)
+    ]
+
+
+def test_mistakes_with_subframes_and_doppler_division_are_named(tmp_path):
+    (path := tmp_path / "a.cfg").write_text(ti_files.sdk_profile(SUBFRAMES))
+    radar = thetamle.Radar.from_profile(path, "xwr1843")
+    with pytest.raises(ValueError, match=r"as with frontend\.subframe = 1"):
+        radar.process(np.ones((40, 192, 12), complex))
+    with pytest.raises(ValueError, match="282624 for a frame, with all its subframes"):
+        radar.process(bytes(4 * 32 * 128 * 12))
+    path.write_text(ti_files.sdk_profile(DDM))
+    with pytest.warns(thetamle.RadarWarning, match="faster than 1/6 of the profile's top speed"):
+        thetamle.Radar.from_profile(path, "xwr2944", {"frontend": {"unfold_doppler": False}})
