@@ -171,12 +171,14 @@ class Processor:
             name: manifold_of(sector, training.aperture, settings.spacing_wavelengths)
             for name, sector in sectors.items()
         }
+        snapshots = training.aperture.silenced(cells.snapshots)
+        found = _found_in(views, frames, transformed, snapshots, manifolds)
         processed = Processed(
-            tables=self._tabulate(frames, result, _found_in(views, frames, transformed, manifolds)),
+            tables=self._tabulate(frames, result, found),
             result=result,
             views=views,
             transformed=transformed,
-            snapshots=training.aperture.silenced(cells.snapshots),
+            snapshots=snapshots,
             ranges=ranges,
             in_range=in_range,
             detector=settings.detector,
@@ -205,9 +207,9 @@ class Processor:
         repaired = replace(frame, snapshots=without_bursts)
         unfolded: dict[str, Any] = {}
         if unfolder := self._unfolder:
-            snapshots, folds = unfolder.unfold(repaired, self.settings.detector.pfa)
+            snapshots, folds, spared = unfolder.unfold(repaired, self.settings.detector.pfa)
             cells = replace(repaired, snapshots=snapshots)
-            unfolded = {"ambiguities": unfolder.ambiguities, "folds": folds}
+            unfolded = {"ambiguities": unfolder.ambiguities, "folds": folds, "spared_cells": spared}
         else:
             cells = front_end.process(repaired)
         axis = front_end.doppler_axis(samples.shape)._replace(**unfolded)
@@ -313,7 +315,8 @@ def _tapped(settings: ChainSettings, frame: Transformed) -> Callable[[Taps], Com
     require(settings.front_end.transform is not None, name, None, NEEDS_PULSES)
     pulses = len(frame.cells.snapshots)
     require(pulses > 1, name, None, f"needs frames of several pulses, and this one has {pulses}")
-    return cache(partial(settings.front_end.tapped, frame.repaired, frame.doppler_axis.folds))
+    folds, spared = frame.doppler_axis.folds, frame.doppler_axis.spared_cells
+    return cache(partial(settings.front_end.tapped, frame.repaired, folds, spared_cells=spared))
 
 
 def _confined(views: list[View], names: Sequence[str], in_range: Booleans | None) -> list[View]:
@@ -325,12 +328,13 @@ def _confined(views: list[View], names: Sequence[str], in_range: Booleans | None
 def _found_in(
     views: Sequence[View],
     frames: Sequence[Frame],
-    cells: Transformed,
+    transformed: Transformed,
+    channels: Complexes,
     sectors: Mapping[str, Manifold],
 ) -> list[tuple[Array, Array]]:
-    """Each frame's detections and targets."""
+    """Each frame's detections and targets. `channels` is `Processed.snapshots`."""
     parts: list[list[tuple[Array, Array]]] = [[] for _ in frames]
-    scales, axis = cells.scales, cells.doppler_axis
+    scales, axis = transformed.scales, transformed.doppler_axis
     for snapshots, manifolds, result, _ in views:
         for index, ranges, its_result in batches.split(result, len(frames)):
             cube, first_cell = as_cube(snapshots)[:, ranges], frames[index].first_cell
@@ -338,8 +342,8 @@ def _found_in(
     manifold, bins = next(iter(views[0].manifolds.values())), len(as_cube(views[0].snapshots))
     found = [joined(each, manifold, bins) for each in parts]
     if (waves := views[0].waves) and len(frames) == 1:
-        (detections, targets), cube = found[0], as_cube(cells.cells.snapshots)
-        crowd = Crowd(waves, cube, frames[0].first_cell, scales, axis)
+        detections, targets = found[0]
+        crowd = Crowd(waves, as_cube(channels), frames[0].first_cell, scales, axis)
         return [(detections, crowd.resolved(detections, targets, sectors))]
     return found
 
@@ -350,10 +354,11 @@ def _track(
     """Add the tracks to a frame. `beside` is from the joint method, if that runs as a second."""
     began_s, views, targets = time.perf_counter(), processed.views, processed.tables[0].targets
     frame, scales = processed.transformed.cells, processed.scales
-    axis = processed.transformed.doppler_axis
     if beside:
         views = _confined(beside, [*processed.manifolds], processed.in_range)
-        ((_, targets),) = _found_in(views, [frame], processed.transformed, processed.manifolds)
+        ((_, targets),) = _found_in(
+            views, [frame], processed.transformed, processed.snapshots, processed.manifolds
+        )
     observed = Observed(
         cube=as_cube(processed.snapshots),
         first_cell=frame.first_cell,
@@ -362,7 +367,7 @@ def _track(
         manifolds=processed.manifolds,
         range_limits_m=settings.range_limits_m,
         scales=scales,
-        doppler_axis=axis,
+        doppler_axis=processed.transformed.doppler_axis,
     )
     processed.tracked = tracker.step(frame, observed, settings.tracks, settings.frame_period_s)
     processed.tables[0] = processed.tables[0]._replace(tracks=processed.tracked.tracks)

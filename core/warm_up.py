@@ -54,10 +54,12 @@ class Needs(NamedTuple):
         detector, tracks = settings.detector, settings.tracks.enabled
         regions = [each for each in detector.sectors.values() if isinstance(each, Region)]
         manifolds = (manifold_of(each, Aperture(each.channels)) for each in regions)
+        # Whether a row can resolve its Doppler ambiguities is found by the search of any array.
+        unfolds = settings.resolves_doppler_ambiguities and settings.front_end.code.chirps > 1
         return cls(
             joint=detector.method == "joint" or tracks,
             tracks=tracks,
-            any_array=any(searcher_of(each).is_expensive for each in manifolds),
+            any_array=unfolds or any(searcher_of(each).is_expensive for each in manifolds),
             raw_samples=settings.front_end.transform is not None,
             sdp=audits or detector.engine != "direct",
             complex128=complex128,

@@ -61,26 +61,30 @@ class Unfolder:
         spans = np.hstack([mixing @ overlapping, np.delete(every, taken, axis=1)])
         return cls(front_end, lattice, mixing, spans)
 
-    def unfold(self, frame: Frame, pfa: float) -> tuple[Complexes, Indices]:
-        """A raw frame's cells, and their folds, as `FrontEnd.decoded` gives and takes them."""
+    def unfold(self, frame: Frame, pfa: float) -> tuple[Complexes, Indices, tuple[int, ...]]:
+        """A raw frame's decoded cells, and the `folds` and `spared_cells` of its `DopplerAxis`."""
         front_end = self._front_end
+        spared: tuple[int, ...] = ()
         spares_the_fast = self._has_room and front_end.is_notched
         by_chirp = front_end.with_doppler(fills_the_notch=spares_the_fast).by_chirp(frame)
         if spares_the_fast:
             # A speed of whole Doppler spans looks still, so the notch must spare its range cells.
             # Their noise would stand out, if the notch were left empty in the others.
             with_static = front_end.with_doppler(remove_static=False).by_chirp(frame)
-            spared = np.flatnonzero(self._folds(with_static[:1], pfa))
+            spared = tuple(np.flatnonzero(self._folds(with_static[:1], pfa)).tolist())
             by_chirp[:, spared] = with_static[:, spared]
         folds = self._folds(by_chirp, pfa)
-        return front_end.decoded(by_chirp, folds), folds
+        return front_end.decoded(by_chirp, folds), folds, spared
 
     def _folds(self, by_chirp: Complexes, pfa: float) -> Indices:
         """by_chirp: (Doppler bins, range cells, chirps, receivers). A cell of noise gets 0."""
         bin_count, range_count, *shape = by_chirp.shape
-        if not np.isfinite(by_chirp.sum()):  # a large array's other channels are still tested
-            by_chirp = np.where(np.isfinite(by_chirp), by_chirp, 0)
         with np.errstate(all="ignore"):
+            if not np.isfinite(by_chirp.sum()):  # a large array's other channels are still tested
+                by_chirp = np.where(np.isfinite(by_chirp), by_chirp, 0)
+            # Bring the amplitudes near 1, so that their squares neither overflow nor vanish.
+            largest = np.abs(by_chirp.real).max()
+            by_chirp = by_chirp * np.ldexp(np.ones_like(largest), -np.frexp(largest)[1])
             whitener = _receivers_whitener(by_chirp.reshape(-1, *shape))
             white = (by_chirp.reshape(-1, shape[1]) @ whitener.T).reshape(-1, *shape)
             powers = _powers(white).reshape(bin_count, range_count)

@@ -27,7 +27,7 @@ class View(NamedTuple):
 
     def as_one_of(self, tests: int) -> "View":
         """The view with p-values that allow for this many such tests of each cell."""
-        result = replace(self.result, p_value=self.result.p_value * tests)
+        result = replace(self.result, p_value=np.minimum(self.result.p_value * tests, 1))
         if evidence := result.evidence:
             cues = evidence.cues._replace(p_values=np.minimum(evidence.cues.p_values * tests, 1))
             result = replace(result, evidence=evidence._replace(cues=cues))

@@ -109,11 +109,17 @@ class FrontEnd:
             channels = self.code.decode(by_chirp).reshape(*by_chirp.shape[:2], -1)
         return self._corrected(channels, conjugating=False)
 
-    def tapped(self, frame: Frame, folds: Indices | None, taps: Taps) -> Complexes:
+    def tapped(
+        self, frame: Frame, folds: Indices | None, taps: Taps, spared_cells: Sequence[int] = ()
+    ) -> Complexes:
         """As `process`, with several Doppler filters for each bin: (bins, range cells, taps, N)."""
-        folds = None if folds is None else folds.repeat(taps.count, axis=1)
-        cells = self.with_doppler(taps=taps).process(frame, folds).snapshots
-        return cells.reshape(len(cells), -1, taps.count, cells.shape[2])
+        by_tap = None if folds is None else folds.repeat(taps.count, axis=1)
+        cells = self.with_doppler(taps=taps).process(frame, by_tap).snapshots
+        cells = cells.reshape(len(cells), -1, taps.count, cells.shape[2])
+        if spared_cells:
+            with_static = self.with_doppler(remove_static=False).tapped(frame, folds, taps)
+            cells[:, spared_cells] = with_static[:, spared_cells]
+        return cells
 
     def with_doppler(self, **changes: Any) -> Self:
         """This front end with other settings for its Doppler transform."""

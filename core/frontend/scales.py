@@ -77,6 +77,7 @@ class DopplerAxis(NamedTuple):
     # (N, N). Motion is undone for each bin's centre, so an echo that is δ cycles per loop off that
     # has j2πδ times this matrix times its steering vector added to it.
     delays: Complexes | None = None
+    spared_cells: tuple[int, ...] = ()  # the range cells that the notch has left alone
 
     def unfolded(self, signed_bins: Any, bins: Indices, cells: Indices) -> Any:
         """Add the folds of these cells to their signed Doppler bins."""

@@ -52,6 +52,7 @@ JOINT, PULSES = "detector.method=joint", "frontend.kind=doppler"
         (12, False, ["array.board=xwr6843-ods", PULSES], {"climb"}),
         (12, False, ["array.board=xwr6843-ods", JOINT, "tracks.enabled=true"], {"at_frequency"}),
         (4, False, [JOINT, PULSES, "detector.space_time=true"], {"survey"}),
+        (8, False, [JOINT, "frontend.kind=fmcw", "frontend.tx_slots=2"], {"look"}),
         (1, False, [PULSES], {"survey"}),
         (48, False, [JOINT], {"survey"}),
     ],

@@ -74,6 +74,15 @@ def test_two_echoes_in_one_cell_and_one_outside_the_sector():
     assert np.sort(targets["angle_deg"]) == pytest.approx([-30, 20], abs=0.2)
 
 
+def test_channel_of_nan_adds_no_target_where_echoes_share_a_cell():
+    frame = noise(np.random.default_rng(0), 96, 8)
+    for angle_deg in -30, 20:
+        add(frame, 50, 2, 35, wave(row(96), angle_deg))
+    frame[..., 7] = np.nan
+    targets = radar(space_time=False).process(frame).targets
+    assert np.sort(targets["angle_deg"]) == pytest.approx([-30, 20], abs=0.2)
+
+
 def test_named_sectors_and_dead_channels():
     frame = add(jammed(np.random.default_rng(0), row(160)), 70, 3, 25, wave(row(160), 35))
     frame[..., [7, 150]] = 0
