@@ -90,7 +90,7 @@ class Radar:
             samples: one frame, as complex numbers, integer I and Q, or a DCA1000's words or bytes.
             axes: the names of its axes, such as "chirp,tx,rx,sample". The default is `file.axes`,
                 or else (chirps, samples, channels), where the first axis may be left out.
-            time_ns: the frame's time, which is passed on to the scan.
+            time_ns: the frame's time, which the tracker uses and the scan carries.
         """
         with as_warnings():
             array = _as_array(samples)

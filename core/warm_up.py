@@ -126,10 +126,8 @@ def _transform_samples() -> None:
 
 def _follow_peaks() -> None:
     cube, group = _with_an_echo(np.complex64), np.zeros(_CUBE.shape[1], np.int64)
-    covariances, history = (
-        Covariances(_WHITE, np.ones(1), group[:1], group, group > 0),
-        PeakHistory(),
-    )
+    covariances = Covariances(_WHITE, np.ones(1), group[:1], group, group > 0)
+    history = PeakHistory()
     for _ in range(2):
         history.follow(cube, taps=1, covariances=covariances, scale=1.0, block=(0, _MEMORY_BYTES))
 

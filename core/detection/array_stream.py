@@ -83,7 +83,8 @@ class ArrayStream:
             self._states, self._views, projected(cells, firsts), windows, strict=True
         ):
             cuts = snapshots.reshape(*channels.shape[:-1], projection.dimensions)
-            views.append(View(cuts, manifolds, state.feed(cuts, secondary, *frame[2:4])))
+            result = state.feed(cuts, secondary, frame.first_cell, frame.ranges)
+            views.append(View(cuts, manifolds, result))
         if not projection.has_beams:
             return views
         parts = Counter(name for manifolds in self._views for name in manifolds)

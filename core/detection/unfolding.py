@@ -33,7 +33,7 @@ _SAMPLED_CELLS, _VALUES_AT_ONCE = 1021, 2**17
 
 
 class Unfolder:
-    """It works on cells that are not yet decoded, which have E = chirps · receivers numbers."""
+    """Chooses each cell's ambiguity before decoding, from its E = chirps · receivers numbers."""
 
     def __init__(self, front_end: FrontEnd, lattice: Lattice, mixing: Complexes, spans: Complexes):
         """mixing: (E, N), from the array's channels. spans: (E, D), whose columns span any echo."""
@@ -44,7 +44,7 @@ class Unfolder:
         self._waves = lattice.waves @ mixing.T.astype(np.complex64)
         self._has_room = self._least_leak() > _LEAST_LEAK
         self.tests = self.ambiguities if self._has_room else 1
-        """How many chances a cell of noise then has to pass the detector."""
+        """How many chances the choice of an ambiguity gives a cell of noise to be detected."""
 
     @classmethod
     def of(cls, front_end: FrontEnd, manifold: Manifold, raw_channels: int) -> Self | None:
@@ -181,7 +181,7 @@ class Unfolder:
         return float(1 - _powers_in(self._spans, unfolded).mean(axis=0)[1:].max())
 
     def _log_odds(self, signed_bins: Indices, bin_count: int, pfa: float) -> Floats:
-        """The odds on the slowest speed. A still echo with a fast one would be a false target."""
+        """The log odds on the slowest speed. A still echo that is called fast is a false target."""
         extra_spans = 1 - 2 * np.abs(signed_bins) / bin_count
         if not self._has_room:  # odds that noise never overcomes
             return np.asarray(-math.log(pfa) * (1 + extra_spans))
@@ -193,7 +193,7 @@ class Unfolder:
 def _pass_to_the_flanks(
     dopplers: Indices, strengths: Floats, cells: Complexes, excess: Floats
 ) -> None:
-    """Give an echo's flanks the Doppler of its peak, where it is strongest and so surest.
+    """Give an echo's flanks the Doppler of its peak, where the choice is most reliable.
 
     dopplers, in bins, and strengths: (cells,). cells: (cells, E).
     excess: (Doppler bins, range cells), each cell's power over the noise.

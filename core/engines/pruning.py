@@ -62,10 +62,8 @@ def _grid(lags: Floats, box: Box, counts: list[int], hole: Box | None) -> tuple[
     half_width, half_height = box.half_width / columns, box.half_height / rows  # of a step
     points = np.empty((0, 3))
     if (columns + 1) * (rows + 1) <= _MOST_POINTS:
-        across, up = (
-            np.linspace(-1, 1, count + 1 if half else 1)
-            for count, half in ((columns, half_width), (rows, half_height))
-        )
+        across = np.linspace(-1, 1, columns + 1 if half_width else 1)
+        up = np.linspace(-1, 1, rows + 1 if half_height else 1)
         points = box.at(*np.meshgrid(across, up)).reshape(-1, 3)
     if hole:
         points = points[~hole.surrounds(points, 2 * half_width, 2 * half_height)]

@@ -93,7 +93,8 @@ def maximise(
     counts = is_solved.sum(), (gaps > _MAX_GAP).sum(), np.isnan(gaps).sum()
     solves += {("kernel", status): int(n) for status, n in zip(STATUSES, counts, strict=True)}
     for cell in np.flatnonzero(~is_solved):
-        peaks = [each[1:3] for each in _solutions(matrices[cell], phases[cell], sector, solves)]
+        solutions = _solutions(matrices[cell], phases[cell], sector, solves)
+        peaks = [(each.t, each.phase) for each in solutions]
         statistics[cell], phases[cell] = max(peaks, default=(math.nan, math.nan))
     return statistics.clip(0, 1), phases.clip(*edges(sector))
 

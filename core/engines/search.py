@@ -137,10 +137,8 @@ class Searcher:
         cells = some = np.arange(len(cuts))
         for ambiguity, surface in enumerate(self.manifold.surfaces):
             if ambiguity and self.has_bound:
-                floors, only = (
-                    np.fmax(floors, found[ambiguity - 1, 0]),
-                    slice(ambiguity, ambiguity + 1),
-                )
+                floors = np.fmax(floors, found[ambiguity - 1, 0])
+                only = slice(ambiguity, ambiguity + 1)
                 some = np.flatnonzero(self._bound.may_reach(whiteners, cells, cuts, floors, only))
             if len(some):
                 statistics, *angles = surface.maximise(whiteners[some], cuts[some], floors[some])

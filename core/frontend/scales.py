@@ -68,7 +68,7 @@ class Scales:
 class DopplerAxis(NamedTuple):
     """What the front end did to the Doppler axis."""
 
-    is_tdm: bool = False  # with TDM, an echo's angle jumps where the Doppler axis aliases
+    is_tdm: bool = False  # a loop has several chirps, so an angle jumps where Doppler aliases
     is_notched: bool = False  # static clutter was removed, which empties bin 0
     # If it has resolved the Doppler ambiguities: their number, and for each cell the whole Doppler
     # spans by which its echo is faster than its bin, as (Doppler bins, range cells).

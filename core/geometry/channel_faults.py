@@ -24,7 +24,7 @@ _MOST_NOT_FINITE = 0.25  # of a channel's samples; fewer are left out as bad sna
 _SUSPECT_RESIDUAL = 1e-6  # the share of a channel's power that another does not explain
 _CERTAIN_RESIDUAL = 1e-14
 _MOST_RESIDUAL_OVER_FLOOR = 1e-3
-_MOST_RESIDUAL_OVER_NEXT = 1e-2  # it follows from that, since the floor is under every residual
+_MOST_RESIDUAL_OVER_NEXT = 1e-2  # a cheaper test, which any copy that passes the above passes
 
 
 class ChannelFault(NamedTuple):

@@ -15,7 +15,7 @@ _POINTS_PER_BEAM = 2.5  # along each axis
 
 
 class Lattice:
-    """Its axes are those that the array measures: along its line, or across its plane."""
+    """Steering vectors on the axes that an array measures: along its line, or across its plane."""
 
     def __init__(self, manifold: Manifold) -> None:
         self._is_live = np.isin(np.arange(manifold.aperture.channels), manifold.aperture.live)
@@ -45,7 +45,6 @@ def _real_directions(steps: Floats) -> Floats:
     for step in steps.tolist():
         line = step * np.arange(-round(1 / step), round(1 / step) + 1)
         points = np.column_stack([points.repeat(len(line), axis=0), np.tile(line, len(points))])
-    nearest, farthest = (
-        np.linalg.norm((np.abs(points) + each).clip(0), axis=1) for each in (-steps / 2, steps / 2)
-    )
+    nearest = np.linalg.norm((np.abs(points) - steps / 2).clip(0), axis=1)
+    farthest = np.linalg.norm(np.abs(points) + steps / 2, axis=1)
     return points.compress((nearest <= 1) & ((farthest >= 1) | (len(steps) < 3)), axis=0)

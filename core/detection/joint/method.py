@@ -177,10 +177,8 @@ class Joint(Method[Memory]):
             rows = table.detected_rows
             hits = sector, table.cells[rows]
             found.detected[hits] = True
-            found.p_value[hits], found.margin_db[hits] = (
-                table.p_values[rows],
-                table.margins_db[rows],
-            )
+            found.p_value[hits] = table.p_values[rows]
+            found.margin_db[hits] = table.margins_db[rows]
             found.power_db[hits] += 10 * np.log10(table.power_shares[rows])
             statistics, parameters = table.statistics[rows], table.steering_parameters[rows]
             found.snr_db[hits] = snr_db(found.manifolds[sector], whiteners, statistics, parameters)

@@ -187,11 +187,10 @@ class Tiles:
         cells = self._members[tiles]
         powers, scatters = powers_and_scatters(self._sets(cells), whiteners, groups)
         self._log_powers[cells] = powers
-        rows, is_whitened = (
-            np.bincount(self._rows[tiles]).nonzero()[0],
-            np.zeros(len(self._rows), bool),
-        )
-        is_whitened[tiles], outliers = True, np.zeros((self._bins, self._ranges), bool)
+        is_whitened = np.zeros(len(self._rows), bool)
+        is_whitened[tiles] = True
+        rows = np.bincount(self._rows[tiles]).nonzero()[0]
+        outliers = np.zeros((self._bins, self._ranges), bool)
         of_rows = self._log_powers[:-1].reshape(self._bins, -1)[rows]
         outliers[rows] = outliers_of(of_rows, self._channels)
         np.copyto(self._outliers[:-1], outliers.ravel(), where=is_whitened.repeat(self._sizes))
