@@ -1,5 +1,6 @@
 """The files of TI's four-chip cascade: a data file and an index for each chip."""
 
+import itertools
 import re
 import struct
 from collections.abc import Iterator
@@ -36,6 +37,7 @@ def read(path: Path, layout: Layout) -> Iterator[Entry]:
     """Check every file, and then yield one frame at a time. Raises OSError or ValueError."""
     of_a_chip = layout.of_one_chip(_CHIP_RECEIVERS)
     parts = {each: _frames_of_a_part(each, of_a_chip.frame_bytes) for each in parts_of(path)}
+    _require_no_gap([*parts])
     if not path.is_dir() and len(others := parts_of(path.parent)) > 1:
         _log.info("the folder has %d numbered parts: give the folder to read them all", len(others))
     total, done, first_seq = sum(len(set().union(*each)) for each in parts.values()), 0, 0
@@ -57,6 +59,14 @@ def read(path: Path, layout: Layout) -> Iterator[Entry]:
                 frame = Frame(seq, _joined(channels, layout))
                 yield Entry(Received(path.name, frame), done / total)
         first_seq += max(numbers, default=-1) + 1
+
+
+def _require_no_gap(masters: list[Path]) -> None:
+    """Frames are numbered on from part to part, so those of a missing part would go uncounted."""
+    numbers = [int(_NAME.findall(each.name)[0]) for each in masters]
+    for number, following in itertools.pairwise(numbers):
+        if following > number + 1:
+            raise ValueError(f"its part {number + 1:04} is missing: give one part's file at a time")
 
 
 def _joined(by_chip: list[Complexes], layout: Layout) -> Complexes:

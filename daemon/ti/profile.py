@@ -32,6 +32,7 @@ class Profile:
     scales: Scales
     lower_half: bool  # whether only the lower half of the range FFT holds ranges
     period_s: float  # of the whole frame
+    chirping_us: float  # the part of that period that the chirps of all subframes take
     code: SlowTimeCode
     transmitters: tuple[int, ...]  # the transmitter of each column of the code, counted from 1
     senders: int  # how many transmitters are on
@@ -154,6 +155,7 @@ class _Frame:
             scales=_scales(chosen),
             lower_half=self._format != COMPLEX_1X,
             period_s=sum(each.period_ms.number("period", 1e-3) for each in radar.frames) / 1e3,
+            chirping_us=sum(each.chirping_us for each in self._subframes),
             code=code,
             transmitters=transmitters,
             senders=int(np.any([each.weights for each in chosen.chirps], axis=0).sum()),

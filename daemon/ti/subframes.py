@@ -63,6 +63,11 @@ class Subframe(NamedTuple):
     loops: int
     placement: Placement | None  # None if it is the whole frame
 
+    @property
+    def chirping_us(self) -> float:
+        sweep = self.chirps[0].sweep
+        return self.loops * len(self.chirps) * (sweep.idle_us + sweep.ramp_us)
+
 
 def subframes_of(radar: Description, receivers: int) -> list[Subframe]:
     loops = [(frame, _chirps_of_a_loop(radar, frame)) for frame in radar.frames]

@@ -33,7 +33,7 @@ def _beyond_the_chip(profile: Profile) -> Iterator[str]:
             f"sweeps from {sweep.start_ghz:g} to {end_ghz:g} GHz, and the chip's band is {low_ghz} "
             f"to {high_ghz} GHz: change the start frequency, the slope or the ramp's length"
         )
-    chirps, chirp_us = layout.loops * layout.slots, sweep.idle_us + sweep.ramp_us
+    chirp_us = sweep.idle_us + sweep.ramp_us
     chirp_bytes, bytes_per_us = layout.chirp_bytes, layout.lanes * _LANE_BYTES_PER_US
     if chirp_bytes > bytes_per_us * chirp_us:
         yield (
@@ -41,9 +41,9 @@ def _beyond_the_chip(profile: Profile) -> Iterator[str]:
             f"{bytes_per_us * chirp_us:.0f} in that time: make the idle time over "
             f"{chirp_bytes / bytes_per_us - sweep.ramp_us + 0.05:.1f} µs, or take fewer samples"
         )
-    if chirps * chirp_us > 1e6 * profile.period_s:
+    if profile.chirping_us > 1e6 * profile.period_s:
         yield (
-            f"has chirps that take {chirps * chirp_us / 1e3:.1f} ms, and a frame period of "
+            f"has chirps that take {profile.chirping_us / 1e3:.1f} ms, and a frame period of "
             f"{1e3 * profile.period_s:g} ms: lengthen the period, or take fewer loops"
         )
 

@@ -138,6 +138,14 @@ def test_missing_or_short_file_is_named(tmp_path, name, size, message):
         events(tmp_path)
 
 
+def test_folder_that_lacks_a_whole_part_is_refused(tmp_path):
+    for path in list(waveforms.write(tmp_path, SMALL, [[]] * 3).glob("*.bin")):
+        shutil.copy(path, str(path).replace("_0000_", "_0002_"))
+    with pytest.raises(InputFileError, match="its part 0001 is missing"):
+        events(tmp_path)
+    assert len(events(tmp_path / "master_0002_data.bin")) == 3
+
+
 def test_profile_of_another_capture_is_refused(tmp_path):
     waveforms.write(tmp_path, SMALL, [[]] * 3)
     shorter = replace(SMALL, ramps=[SMALL.ramps[0]._replace(samples=4)])
