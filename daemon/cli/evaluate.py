@@ -13,6 +13,7 @@ from typing import Annotated
 
 import typer
 
+from thetamle.core.arrays import MAX_DIMENSIONS
 from thetamle.core.checks import SettingError, require
 from thetamle.core.detection.workers import usable_cores
 from thetamle.core.warm_up import Needs
@@ -174,6 +175,11 @@ def _for_trials(settings: DetectorSettings) -> DetectorSettings:
     The trials share the threads, so each gets one. The engines agree, so the direct one is used. A
     `learned` threshold would learn from the biased samples, so `cell` replaces it.
     """
+    if settings.space_time:
+        _log.warning(
+            "simulated cells have no pulses, so these results are without detector.space_time; "
+            "`thetamle evaluate speeds` measures what it gains"
+        )
     if settings.threshold == "learned" and settings.method == "theta-mle":
         _log.warning(
             'simulated cells are independent, so "learned" is evaluated as "cell"; to allow for '
@@ -188,6 +194,12 @@ def _describe(settings: Config, background: Scene, assumed: bool) -> None:
     how = f"method = {detector.method}, on frames of {whole_frames.BINS} × {whole_frames.RANGES}"
     if detector.method == "theta-mle":
         how = f"threshold = {detector.threshold}, estimator = {detector.estimator}"
+        if background.channels > MAX_DIMENSIONS:
+            rule = (
+                f"must exceed the {background.channels} channels for importance sampling, though "
+                'the detector works in beams and needs fewer; or set detector.method = "joint"'
+            )
+            require(secondary > background.channels, "window.secondary", secondary, rule)
         require_enough_secondary(secondary, background.channels)
         if secondary < 2 * background.channels:
             _log.warning("under K = 2N, importance sampling can read low; check it with --count")

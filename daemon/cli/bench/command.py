@@ -27,6 +27,7 @@ from thetamle.daemon.client import Subscriber
 from thetamle.daemon.config.loading import load_config
 from thetamle.daemon.config.schema import ANY_PORT, Config
 from thetamle.daemon.monitoring.losses import Ledger
+from thetamle.daemon.monitoring.metrics import SAMPLE_FAULTS
 from thetamle.daemon.processing.cluster import open_cluster
 from thetamle.daemon.processing.pipeline import Pipeline
 from thetamle.sim_source import speed_rivals
@@ -123,10 +124,18 @@ def _require_within_limits(scene: Scene, settings: Config) -> None:
         require(size <= limit, f"limits.{key}", limit, f"is too low for these frames' {size}")
 
 
+class _LedgerOfSimulation(Ledger):
+    """Simulated clutter is no ADC's output, so advice on the raw samples would mislead."""
+
+    def incident(self, reason: str, event: str, cause: str, topic: str | None = None) -> None:
+        if reason not in SAMPLE_FAULTS:
+            super().incident(reason, event, cause, topic)
+
+
 def _time_pipeline(settings: Config, frames: list[Frame], seconds: float) -> tuple[int, float]:
     """The number of cells tested in a frame, and a frame's median time on one thread."""
     detector = dataclasses.replace(settings.detector, threads=1)
-    pipeline = Pipeline(dataclasses.replace(settings, detector=detector), Ledger())
+    pipeline = Pipeline(dataclasses.replace(settings, detector=detector), _LedgerOfSimulation())
     *_, tested = (pipeline.process("bench", frame).report.tested for frame in frames)
     require(tested > 0, "--cells", None, "no cell of these frames can be tested; the log says why")
     repeated = itertools.cycle(frames)

@@ -17,7 +17,7 @@ from thetamle.core.detection.passes import Passes
 from thetamle.core.detection.projection import Projection
 from thetamle.core.geometry.aperture import Aperture
 from thetamle.core.messages import Frame
-from thetamle.core.processor import Processed
+from thetamle.core.processor import Processed, unfolder_of
 from thetamle.core.thresholds.effective_k import MIN_CELLS
 from thetamle.core.tracks.tracker import Tracker, TrackSettings
 from thetamle.core.windows.history import WindowLimitError
@@ -86,8 +86,10 @@ def findings_of_the_settings(config: Config) -> Iterator[Finding]:
     yield from _installation(config, config.live_channels())
     yield _tracks(config, frames=[])
     if (channels := config.live_channels()) and not config.projects(channels):
-        detector, secondary = config.detector.build(config.build_sectors()), config.window.secondary
-        method = method_of(detector, Passes(1), every_statistic=False)
+        chain, secondary = config.chain_settings(), config.window.secondary
+        method = method_of(chain.detector, Passes(1), every_statistic=False)
+        if unfolder := unfolder_of(chain):
+            method = method.as_one_of(unfolder.tests)
         shape = config.front_end.raw_shape if config.unfolds_doppler else None
         schedule = config.front_end.tdm_schedule(shape) if shape else None
         aperture = Aperture(channels, tdm_schedule=schedule)
@@ -177,7 +179,7 @@ def _channels(config: Config, stream: CapturedStream) -> Iterator[Finding]:
     name, count = ("Receiver", width // code.chirps) if is_coded else ("Channel", width)
     samples = np.vstack([each.reshape(-1, count) for each in enough if each.shape[-1] == width])
     used = (not is_coded and config.front_end.channels) or range(count)
-    inspected, is_large = list(inspect_channels(samples)), count > _MOST_LISTED_CHANNELS
+    inspected, is_large = inspect_channels(samples), count > _MOST_LISTED_CHANNELS
     if is_large and (sound_db := [power_db for power_db, fault in inspected if not fault]):
         span = f"from {min(sound_db):z.1f} to {max(sound_db):z.1f} dB"
         yield Finding("Channels", f"{len(sound_db)} of {count} have no fault, {span}")

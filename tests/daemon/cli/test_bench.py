@@ -13,6 +13,8 @@ from thetamle.core.geometry.sector import FULL_CIRCLE
 from thetamle.daemon.cli.bench.trials import Paced
 from thetamle.daemon.cli.bench.worst_frame import time_frames, with_a_burst
 from thetamle.sim_source.scene import Scene
+from thetamle.sim_source.ti_files import sdk_profile
+from thetamle.sim_source.ti_radars import Waveform, radar_with
 
 
 @pytest.mark.long
@@ -36,6 +38,15 @@ def test_shape_comes_from_the_configuration():
     done = thetamle("bench", "--config", EXAMPLES / "gnuradio.toml", "--seconds=0.1")
     assert done.returncode == 0, done.stderr
     assert re.search(r"Frames +16 × 256 × 8: ", done.stdout)
+
+
+@pytest.mark.slow
+def test_simulated_samples_bring_no_advice_on_the_radars_settings(tmp_path):
+    (path := tmp_path / "a.cfg").write_text(sdk_profile(radar_with(Waveform.DDM)))
+    settings = f"--set=frontend.mmwave_cfg={path}", "--set=array.board=xwr2944"
+    done = thetamle("bench", *settings, "--set=detector.method=joint", "--seconds=0.1")
+    assert done.returncode == 0, done.stderr
+    assert not re.search("frontend.(reordered|remove_bursts)", done.stderr)
 
 
 def test_one_channel_is_timed_on_pulses():

@@ -94,6 +94,7 @@ def test_ctrl_c_ends_a_study(start, tmp_path):
         ("false-alarms --set detector.threshold=0.8", "must be a rule here"),
         ("--channels 32", "window.secondary = 32: must exceed the 32 channels"),
         ("--set file.reshape=2,32,9 --set file.axes=pulse,channel,cell", "exceed the 32 channels"),
+        ("--channels 64", "must exceed the 64 channels for importance sampling"),
         ("--rho 1 --noise-db -inf", "its covariance is singular"),
         ("--out taken/a", "--out = 'taken/a': cannot be written"),
     ],
@@ -103,6 +104,13 @@ def test_bad_usage_exits_2_with_the_cause(tmp_path, arguments, message):
     done = thetamle("evaluate", *arguments.split(), cwd=tmp_path)
     assert (done.returncode, "Traceback" in done.stderr) == (2, False)
     assert message in done.stderr
+
+
+def test_evaluation_says_that_it_leaves_space_time_out(tmp_path):
+    settings = "--set=frontend.kind=doppler", "--set=detector.space_time=true"
+    done = thetamle("evaluate", "--trials=100", *settings, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "results are without detector.space_time" in done.stderr
 
 
 def test_evaluation_follows_the_joint_method(tmp_path):

@@ -14,6 +14,7 @@ from support import processes, profiles, waveforms
 from support.mock_radar import mock_radar
 from support.waveforms import assert_finds, in_quadrants, scans
 from thetamle.daemon.config.loading import load_config
+from thetamle.daemon.ti.control.script import read_script
 from thetamle.daemon.ti.profile import read_profile
 from thetamle.sim_source import ti_files
 from thetamle.sim_source.ti_radars import Chirp, Reflector, Subframe, Waveform, radar_with
@@ -244,3 +245,18 @@ def test_mistakes_with_subframes_and_doppler_division_are_named(tmp_path):
     path.write_text(ti_files.sdk_profile(DDM))
     with pytest.warns(thetamle.RadarWarning, match="faster than 1/6 of the profile's top speed"):
         thetamle.Radar.from_profile(path, "xwr2944", {"frontend": {"unfold_doppler": False}})
+
+
+def test_subframes_that_each_fit_the_period_but_not_together_are_not_sent(tmp_path):
+    hasty = replace(MIXED, subframes=[MIXED.subframes[0]._replace(period_ms=9)])
+    (path := tmp_path / "a.cfg").write_text(ti_files.sdk_profile(hasty))
+    with pytest.raises(ValueError, match=r"take 10\.5 ms, and a frame period of 9 ms"):
+        read_script(path)
+
+
+def test_check_of_the_settings_alone_allows_for_doppler_divisions_ambiguities(tmp_path):
+    capture = waveforms.write(tmp_path, DDM, [[]] * 2)
+    settings = "--set=array.board=xwr2944", f"--set=frontend.mmwave_cfg={tmp_path / 'a.cfg'}"
+    runs = (processes.thetamle("check", each, *settings) for each in (capture, "--seconds=0"))
+    on_data, alone = (re.findall(r"an ideal detector needs (\S+)", each.stdout) for each in runs)
+    assert on_data == alone != []
