@@ -77,7 +77,10 @@ Mcap = Annotated[
     Path | None, typer.Option(metavar="FILE.mcap", callback=_checked_mcap, help=_MCAP_HELP)
 ]
 
-_FILE_HELP = ".npy, .npz, .mat, .h5, SigMF, a DCA1000's .bin or pcap, bare samples, or a recording."
+_FILE_HELP = (
+    ".npy, .npz, .mat, .h5, SigMF, a DCA1000's .bin or pcap, a cascade's folder, bare samples, or "
+    "a recording."
+)
 _RESHAPE_HELP = "Reshape it, slowest axis first, such as 16,403,14; one length may be -1."
 _AXES_HELP = "Name its axes in order: frame, chirp, sample, channel or tx and rx, and iq."
 

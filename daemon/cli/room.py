@@ -69,10 +69,8 @@ def write_capture(path: Path, settings: Config, frames: int | None, seed: int, f
     profile, board = own or read_profile(example_file(_DEFAULT_PROFILE)), board or _DEFAULT_BOARD
     words = settings.frontend.lanes, settings.frontend.iq_order
     subframes = every_subframe(profile.path, read_lines(profile.path), *words)
-    rooms, frames = (
-        [BoardInRoom(each, board, seed) for each in subframes],
-        frames or _DEFAULT_FRAMES,
-    )
+    rooms = [BoardInRoom(each, board, seed) for each in subframes]
+    frames = frames or _DEFAULT_FRAMES
     reordered = settings.file_layout().reordered if own else False
     layouts = [replace(each.layout, reordered=reordered) for each in subframes]
 

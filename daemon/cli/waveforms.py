@@ -49,11 +49,10 @@ def write_waveform(
         files = [opened.enter_context(creating(each, force)) for each in data]
         rng = np.random.default_rng(seed)
         for chirps in (radar.frame(each, rng) for each in scenes):
-            parts = (
-                ti_files.cascade_bytes(chirps)
-                if is_cascade
-                else [ti_files.card_bytes(radar, chirps)]
-            )
+            if is_cascade:
+                parts = ti_files.cascade_bytes(chirps)
+            else:
+                parts = [ti_files.card_bytes(radar, chirps)]
             for file, part in zip(files, parts, strict=True):
                 file.write(part)
     print(

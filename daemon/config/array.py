@@ -150,12 +150,12 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
         doubts.append(_UNCALIBRATED_CASCADE)
     if profile and profile.choice_of_subframe and settings.subframe is None:
         doubts.append(f"{profile.path}: {profile.choice_of_subframe}")
+    board = None if layout.flips is None else layout.name
     installation = Installation(
         front_end, None, layout.source, layout.name, correction, (*layout.doubts, *doubts), spacing
     )
 
     if installation.has_one_channel:
-        board = None if layout.flips is None else layout.name
         description = "one channel, which measures no angle"
         return installation._replace(description=description, doubts=tuple(doubts), board=board)
 
@@ -173,7 +173,6 @@ def installation_of(array: AntennaArray, settings: FrontEndSettings) -> Installa
         raise SettingError(layout.source, None, f"its channels' positions: {error.rule}") from None
     facts = [f"{layout.name}: {len(positions)} channels {_SHAPES[len(axes_of(positions))]}"]
     facts += [f"{key.removesuffix('_deg')} {angle_deg:g}°" for key, angle_deg in rotations.items()]
-    board = None if layout.flips is None else layout.name
     if board and (profile or settings.carrier_hz):
         facts.append(_spaced_for(BOARDS[board].design_hz))
     installation = installation._replace(

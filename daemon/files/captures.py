@@ -41,16 +41,17 @@ _NO_CASCADE_PROFILE = (
 
 
 def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
+    profile = config.frontend.profile
     if kind == "cascade":
-        if not ((profile := config.frontend.profile) and profile.is_cascade):
+        if not (profile and profile.is_cascade):
             raise ConfigError(f"{path}: {_NO_CASCADE_PROFILE}")
         return cascade_files.read(path, profile.layout)
-    if (profile := config.frontend.profile) and profile.is_cascade:
+    if profile and profile.is_cascade:
         raise ValueError(f"is not named like a cascade's file, and {profile.path} is a cascade's")
     _require_samples(path, config)
     is_bare = kind == "bin" and not capture_files.has_headers(path)
     framing: Framing
-    if config.frontend.profile:
+    if profile:
         _compare_with_its_own(path, config.frontend)
         framing = config.file_layout() if is_bare else config.card_layout()
         if config.frontend.reordered and not is_bare:

@@ -118,7 +118,7 @@ class Ledger:
     def solves(self, counts: SolveCounts) -> None:
         for (solver, status), count in counts.items():
             self.metrics.sdp_attempts[solver, status].inc(count)
-            if solver != "kernel" or status == "solved":  # otherwise SCS ends that warm start
+            if solver != "kernel" or status == "solved":  # or SCS goes on, and is counted instead
                 start = "cold" if solver == "clarabel" else "warm"
                 self.metrics.sdp_solves[start, status].inc(count)
 

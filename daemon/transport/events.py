@@ -67,7 +67,7 @@ class Entry(NamedTuple):
 
     event: Event
     share_read: float  # the fraction of the file that has been read
-    arrived_ns: int | None = None  # only recordings store it
+    arrived_ns: int | None = None  # only recordings and pcap files store it
 
 
 class Source(Protocol):

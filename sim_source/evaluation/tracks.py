@@ -116,10 +116,8 @@ def scenes(radar: Radar, room_chain: ChainSettings) -> list[TrackScene]:
     sector = Sector(0, math.pi * math.sin(math.radians(60)))
     white = Scene(sector, cells=128, clutter=Clutter("none", rho=0.0), noise_db=-math.inf)
     spiky = replace(white, clutter=Clutter("gamma", 0.4, 0.9), noise_db=-30.0)
-    front_end, detector = (
-        FrontEnd(scales=Scales(1.0)),
-        Detector({"main": sector}, 1e-5, method="joint"),
-    )
+    front_end = FrontEnd(scales=Scales(1.0))
+    detector = Detector({"main": sector}, 1e-5, method="joint")
     tracks = TrackSettings(enabled=True, object_m=2.0, max_speed_mps=5.0)
     noise = TrackScene(
         "noise",
@@ -162,10 +160,8 @@ def _movers(background: Scene, rng: np.random.Generator, snr_db: float) -> Frame
         scene = replace(background, targets=tuple(movers))
         for age in range(_LIFE_FRAMES):
             truth = np.array([(each.cell + each.speed * age, each.angle_deg) for each in movers])
-            yield (
-                simulate(scene, seed, age)[0].snapshots,
-                truth if age >= _SETTLING_FRAMES else None,
-            )
+            frame, _ = simulate(scene, seed, age)
+            yield frame.snapshots, truth if age >= _SETTLING_FRAMES else None
 
 
 def _people(radar: Radar, rng: np.random.Generator, snr_db: float) -> Frames:
@@ -190,9 +186,8 @@ def compare(runner: Runner, scenes: Sequence[TrackScene], length: int = FRAMES) 
     for scene in scenes:
         sensitive, accurate = _tuned(runner, scene, length)
         empty = _Stream(runner, scene, -math.inf, empty_length)
-        uses = {_OURS: None, "SNR": sensitive} | {
-            f"GOSPA at {db} dB": t for db, t in accurate.items()
-        }
+        uses = {_OURS: None, "SNR": sensitive}
+        uses |= {f"GOSPA at {snr_db} dB": tuning for snr_db, tuning in accurate.items()}
         for use, tuning in uses.items():
             begun = len(np.unique(np.vstack(empty.tracks(tuning))[:, 0]))
             tracker = f"for {use}: {tuning}" if tuning else use

@@ -136,9 +136,8 @@ class Firmware:
         except ConfigError as error:
             return [f"Error: the mock cannot run {error}", _FAILED]
         for_the_demo = (replace(each, is_for_the_demo=True) for each in self.subframes)
-        for limit in (
-            limit for each in for_the_demo for limit in beyond_limits(each, self._platform)
-        ):
+        limits = (limit for each in for_the_demo for limit in beyond_limits(each, self._platform))
+        if limit := next(limits, None):
             _log.warning("mock board: the profile %s", limit)  # a real board does not say why
             return [_FAILED]
         is_first, self.state, self._opened_with = self.state is State.NEW, State.RUNNING, fixed
