@@ -341,10 +341,12 @@ def _found_in(
             parts[index].append(tabulate(cube, first_cell, its_result, manifolds, scales, axis))
     manifold, bins = next(iter(views[0].manifolds.values())), len(as_cube(views[0].snapshots))
     found = [joined(each, manifold, bins) for each in parts]
-    if (waves := views[0].waves) and len(frames) == 1:
-        detections, targets = found[0]
-        crowd = Crowd(waves, as_cube(channels), frames[0].first_cell, scales, axis)
-        return [(detections, crowd.resolved(detections, targets, sectors))]
+    if waves := views[0].waves:
+        cube = as_cube(channels)
+        for index, ranges, its_waves in batches.split_waves(waves, cube.shape[1], len(frames)):
+            detections, targets = found[index]
+            crowd = Crowd(its_waves, cube[:, ranges], frames[index].first_cell, scales, axis)
+            found[index] = detections, crowd.resolved(detections, targets, sectors)
     return found
 
 

@@ -76,8 +76,9 @@ class ArrayStream:
             cells = aperture.silenced(frame.tapped(projection.taps))
         firsts = [next(iter(manifolds.values())) for manifolds in self._views]
         windows: Sequence[Complexes | None] = [None] * len(firsts)
-        if frame.secondary is not None:
-            windows = projected(aperture.silenced(frame.secondary), firsts)
+        given = None if frame.secondary is None else aperture.silenced(frame.secondary)
+        if given is not None:
+            windows = projected(given, firsts)
         views = []
         for state, manifolds, snapshots, secondary in zip(
             self._states, self._views, projected(cells, firsts), windows, strict=True
@@ -90,7 +91,7 @@ class ArrayStream:
         parts = Counter(name for manifolds in self._views for name in manifolds)
         whole = next(iter(self._sectors.values())).without_doppler_ambiguities.whole
         views = [each.as_one_of(parts[min(each.manifolds)]) for each in views]
-        return without_sidelobes(views, channels, whole)
+        return without_sidelobes(views, channels, given, whole)
 
     @property
     def method(self) -> Method[Any]:

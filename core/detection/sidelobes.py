@@ -21,13 +21,15 @@ _CROWDED = 2.0  # times the background, in the power that a view's plane wave le
 _NEIGHBOURS, _OVER_NOISE, _OWN_SIDELOBES = 8, 30.0, 1e-3
 
 
-def without_sidelobes(views: Sequence[View], channels: Complexes, whole: Manifold) -> list[View]:
-    """Each view has one manifold. channels: the frame itself, (..., N)."""
+def without_sidelobes(
+    views: Sequence[View], channels: Complexes, secondary: Complexes | None, whole: Manifold
+) -> list[View]:
+    """Each view has one manifold. channels: the frame, (..., N). secondary: (..., S, N)."""
     cells = np.flatnonzero(np.logical_or.reduce([each.result.detected for each in views]))
     if not len(cells):
         return list(views)
-    cube = as_cube(channels)
-    waves, rest = fit_waves(whole, cells, *_without_interference(cube, cells))
+    nearby = _with_neighbours(as_cube(channels), secondary, cells)
+    waves, rest = fit_waves(whole, cells, *_without_interference(nearby))
     kept = []
     for view in views:
         is_own = np.ones(view.result.detected.shape, bool)
@@ -60,16 +62,25 @@ def _are_echoes(view: View, waves: Waves, rest: Complexes, whole: Manifold) -> B
     return np.asarray(stands_alone | ((is_own | is_inside) & waves.are_echoes).any(axis=1))
 
 
-def _without_interference(cube: Complexes, cells: Indices) -> tuple[Complexes, Complexes]:
-    """Each cell less what its neighbours hold too, (cells, N), and those, (cells, neighbours, N).
-
-    Each cell is on a scale of its own.
-    """
+def _with_neighbours(cube: Complexes, secondary: Complexes | None, cells: Indices) -> Complexes:
+    """Each cell, and then snapshots that do not hold its echo, as (cells, 1 + neighbours, N)."""
+    bins, ranges = np.divmod(cells[:, None], cube.shape[1])
+    if secondary is not None and secondary.shape[-2] >= _NEIGHBOURS:
+        windows = secondary.reshape(-1, *secondary.shape[-2:])[cells, -_NEIGHBOURS:]
+        return np.concatenate([cube[bins, ranges], windows], axis=1, dtype=complex)
     # The cell may be one flank of an echo, so its neighbours begin beyond the other.
     steps = np.append(0, 2 * JOINT.cfar_guard_cells + 1 + np.arange(_NEIGHBOURS))
-    bins, ranges = np.divmod(cells[:, None], cube.shape[1])
     ranges = ranges + np.where(2 * ranges < cube.shape[1], steps, -steps)  # toward the middle
     nearby = in_double(cube[bins, ranges % cube.shape[1]])
+    nearby[(ranges < 0) | (ranges >= cube.shape[1])] = 0  # a short frame has fewer
+    return nearby
+
+
+def _without_interference(nearby: Complexes) -> tuple[Complexes, Complexes]:
+    """Each cell less what its neighbours hold too, (cells, N), and those, (cells, neighbours, N).
+
+    It overwrites `nearby`, to put each cell on a scale of its own.
+    """
     parts = nearby.view(float)  # real arithmetic is far quicker
     parts[~np.isfinite(parts)] = 0
     parts /= np.abs(parts[:, :1]).max(axis=2, keepdims=True)

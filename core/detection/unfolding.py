@@ -29,6 +29,7 @@ _LEAST_LEAK = 0.01  # the share of an echo that a wrong ambiguity must put in th
 _SEARCHED_SHARE = 0.1  # of the cells of noise, by their power
 _MISFIT_MARGIN = 0.5  # unmatched channels favour one ambiguity by less of their misfit than this
 _LEAST_SHARED = 0.25  # of a flank's echo, with the noisy snapshot of its peak
+_DEAD = 0.01  # of a usual receiver's noise power
 _SAMPLED_CELLS, _VALUES_AT_ONCE = 1021, 2**17
 
 
@@ -217,14 +218,18 @@ def _pass_to_the_flanks(
 
 
 def _receivers_whitener(cells: Complexes) -> Complexes:
-    """Weakens an interferer, which is in every cell, to the noise. cells: (cells, chirps, R)."""
+    """Weakens an interferer, which is in every cell, to the noise. cells: (cells, chirps, R).
+
+    It also silences a dead or copied receiver, so that no echo is expected of it.
+    """
     sample = cells[:: 1 + len(cells) // _SAMPLED_CELLS | 1].astype(complex)
     powers = _powers(sample)
     quiet = sample[np.argsort(powers)[: (np.count_nonzero(np.isfinite(powers)) + 1) // 2]]
     snapshots = quiet.reshape(-1, cells.shape[2])
     variances, vectors = np.linalg.eigh(snapshots.T @ snapshots.conj())
     usual = variances[(len(variances) - 1) // 2]
-    weights = np.sqrt(usual / np.maximum(variances, usual)) if usual > 0 else 1.0
+    weights = np.sqrt(usual / np.maximum(variances, usual)) if usual > 0 else np.ones(len(vectors))
+    weights[variances < _DEAD * usual] = _DEAD  # not 0, so that the echoes' span keeps its rank
     return np.asarray((vectors * weights) @ vectors.conj().T, cells.dtype)
 
 

@@ -61,10 +61,8 @@ class SlowTimeCode:
         """From (..., chirps, R), with the motion undone, to (..., transmitters, R)."""
         if self.takes_turns:
             return by_chirp
-        *cells, _, receivers = by_chirp.shape
-        decoder = np.kron(np.linalg.pinv(self.matrix), np.eye(receivers)).astype(by_chirp.dtype)
-        decoded = by_chirp.reshape(-1, decoder.shape[1]) @ decoder.T
-        return decoded.reshape(*cells, self.transmitters, receivers)
+        decoder = np.linalg.pinv(self.matrix).astype(by_chirp.dtype)
+        return np.moveaxis(np.tensordot(by_chirp, decoder, axes=(-2, 1)), -1, -2)
 
 
 ONE_CHIRP = SlowTimeCode.in_turn(1)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from thetamle.core.arrays import Indices
+from thetamle.core.engines.many_waves import Waves
 from thetamle.core.messages import Frame
 from thetamle.core.result import PER_CELL, Findings
 
@@ -47,3 +48,16 @@ def split(result: Findings, frame_count: int) -> Iterator[tuple[int, slice, Find
         cells = slice(index * width, (index + 1) * width)
         arrays = {name: getattr(result, name)[..., cells] for name in PER_CELL}
         yield index, cells, replace(result, **arrays, whiteners=result.whiteners[owners == index])
+
+
+def split_waves(
+    waves: Waves, range_count: int, frame_count: int
+) -> Iterator[tuple[int, slice, Waves]]:
+    """The same for a large array's plane waves. `range_count` is that of the joined frame."""
+    width = range_count // frame_count
+    bins, joined_ranges = np.divmod(waves.cells, range_count)
+    owners, ranges = np.divmod(joined_ranges, width)
+    renumbered = waves._replace(cells=bins * width + ranges)
+    for index in np.unique(owners).tolist():
+        cells = slice(index * width, (index + 1) * width)
+        yield index, cells, renumbered.take(np.flatnonzero(owners == index))

@@ -16,6 +16,11 @@ from support.pulse_scenes import (
     wave,
 )
 from thetamle.core import Detector, Sector, Window
+from thetamle.core.detection.passes import Passes
+from thetamle.core.frontend import FrontEnd
+from thetamle.core.messages import Frame
+from thetamle.core.processor import ChainSettings, Processor
+from thetamle.core.windows.history import MemoryBudget
 
 pytestmark = pytest.mark.filterwarnings("ignore::thetamle.RadarWarning")
 
@@ -125,3 +130,27 @@ def test_sdp_is_refused_by_name():
         radar(space_time=False, detector={"engine": "sdp"}).process(
             noise(np.random.default_rng(0), 64)
         )
+
+
+def test_crowded_cell_with_its_own_training_data_is_resolved_alone_and_in_a_batch():
+    rng, phases = np.random.default_rng(0), [(), (0.3, 0.55, 0.8), (-1,), (-1,), (-1,)]
+    frames = []
+    for cell, its_phases in enumerate(phases):
+        snapshots = rng.normal(size=(97, 48, 2)).view(complex)[..., 0]
+        snapshots[0] += sum(5 * np.exp(1j * each * np.arange(48)) for each in its_phases)
+        frames.append(Frame(cell, snapshots[:1], snapshots[None, 1:], cell))
+    detector = Detector({"main": Sector(0, 2)}, 1e-6, method="joint")
+    settings = ChainSettings(FrontEnd(), detector, Window(96))
+    alone, batched = (Processor(settings, Passes(1), MemoryBudget(2**30)) for _ in range(2))
+    one_by_one = [alone.process(each).tables[0] for each in frames]
+    for tables in one_by_one, batched.process(*frames).tables:
+        for table, its_phases in zip(tables, phases, strict=True):
+            assert np.sort(table.targets["phase_rad"]) == pytest.approx(its_phases, abs=0.02)
+
+
+def test_short_frame_does_not_take_an_echo_for_its_own_neighbour():
+    frame = noise(np.random.default_rng(0), 48, 64)[:, :10]
+    for angle_deg in -20, 3, 25:
+        add(frame, 4, 9, 40, wave(row(48), angle_deg))
+    targets = radar(space_time=False, pfa=1e-8).process(frame).targets
+    assert np.sort(targets["angle_deg"]) == pytest.approx([-20, 3, 25], abs=0.5)
