@@ -96,9 +96,8 @@ def _steer(elements: Array, boxes: Array, block: int, vectors: Array) -> tuple[L
     # Bounds on the unit vector's own terms of the second order and of the third.
     level, steep = minimum(real(up) + height, 1.0), minimum(absolute(imag(up)) + height, 1.0)
     bend = 0.5 * (level * width * width + height * height) + steep * width * height
-    twist = (level * width + 3.0 * height) * width * width + (
-        3.0 * width + height
-    ) * height * height
+    twist = (level * width + 3.0 * height) * width * width
+    twist += (3.0 * width + height) * height * height
     twist *= 1 / 6
     second = third = by_width = by_height = spread(0.0, boxes)
     distances = 0.0

@@ -197,11 +197,8 @@ def divide_by_levels(
     per_side = math.sqrt(correlation / _SIDE_CELLS)
     medians = _wide(clutter)[_MEDIAN]
     rough = _roughness(clutter, noise_spread, _BEND_ERROR * per_wide)
-    overall, steps, skip = (
-        median_of(medians),
-        -(-ranges // _SIDE_STEP),
-        _SIDE_CELLS // _SIDE_STEP + 1,
-    )
+    overall = median_of(medians)
+    steps, skip = -(-ranges // _SIDE_STEP), _SIDE_CELLS // _SIDE_STEP + 1
     sides = _quartiles(clutter, -_SIDE_CELLS, _SIDE_STEP, steps + skip, _SIDE_CELLS, False)[_MEDIAN]
     for row in range(bins):
         for step in range(steps):

@@ -280,11 +280,8 @@ def survey(
     centres = aligned_empty(room * (channels + 1) * 2 * LANES, dtype)
     centres = centres.reshape((room, channels + 1, 2, LANES))
     values, scratch = np.empty((room, LANES)), np.empty((3, LANES))
-    vectors, cut, best = (
-        complex_lanes(ROWS, channels, dtype),
-        np.empty(channels, np.cdouble),
-        np.empty(4),
-    )
+    vectors = complex_lanes(ROWS, channels, dtype)
+    cut, best = np.empty(channels, np.cdouble), np.empty(4)
     blocks, gain, measure = 0, np.nan, np.nan
 
     for cell in range(len(whiteners)):

@@ -34,6 +34,7 @@ FORMS = "spacing_wavelengths", "positions_wavelengths", "board"
 _MOUNTING = "roll_deg", "pitch_deg", "yaw_deg"
 _SHAPES = "at one point", "in a line", "in a plane", "in a volume"
 _LEAST_MEAN_COSINE = 0.6
+_WHOSE = ": is it the board that the profile was written for?"
 _NAME_IT = "name the board in array.board"
 _STEEP_DEG = 75  # from this pitch on, a sector that is all around stays in front of the array
 _AOP_OR_ODS = (
@@ -240,6 +241,7 @@ def _board_layout(name: str, settings: FrontEndSettings) -> _Layout:
     require(name != CASCADE or not profile or profile.is_cascade, "array.board", name, rule)
     for tx, rx in sorted(set(channels) - set(board.channels)):
         rule = f"has no channel of TX{tx} and RX{rx}, which the profile uses"
+        rule += f': a cascade is "{CASCADE}"' if profile and profile.is_cascade else _WHOSE
         raise SettingError("array.board", name, rule)
     if profile and not taken:
         taken = tuple(sorted(profile.every_channel, key=channels.__getitem__))

@@ -3,6 +3,7 @@
 import importlib.resources
 import json
 import re
+import textwrap
 import typing
 from collections.abc import Iterable
 from pathlib import Path
@@ -24,11 +25,13 @@ _COMMENTS = {
 }
 _ORDER = list(typing.get_type_hints(Config))
 _COMMENT_COLUMN = 34
+_WRAPPER = textwrap.TextWrapper(width=118, break_long_words=False, break_on_hyphens=False)
 _NOT_UTF_8 = re.compile(f"[\ud800-\udfff{UNDECODABLE}]")  # stray bytes in a name become surrogates
 
 
 def as_toml(tables: Tables, heading: Iterable[str]) -> str:
-    lines = [f"# {line}" for text in heading for line in text.splitlines()]
+    notes = (line for text in heading for line in text.splitlines())
+    lines = [f"# {line}" for note in notes for line in _WRAPPER.wrap(note)]
     lines += ["", f"version = {FORMAT_VERSION}"]
     for section in sorted(tables, key=lambda name: _ORDER.index(name.partition(".")[0])):
         first, dot, name = section.partition(".")

@@ -41,6 +41,7 @@ _OFFER = (
     "`thetamle calibrate FILE --from-scene` finds the channels' gains from a recording, with no "
     "reflector"
 )
+_FOR_A_CASCADE = "A cascade needs the MAT file of TI's calibration script in frontend.calibration"
 _RIGHT_BOARD = (
     "they do fit this board with no calibration and no sector, so check the calibration, and that "
     "[sector] faces the way that the array is mounted"
@@ -105,7 +106,7 @@ class FitWatch:
                 names = " or ".join(f'"{name}"' for name in boards)
                 self._warning += f". They do fit array.board = {names}"
             else:
-                self._warning += f". {_OFFER}"
+                self._warning += f". {_FOR_A_CASCADE if profile and profile.is_cascade else _OFFER}"
             event = "strong echoes do not fit the array"
             self._ledger.incident("array_misfit", event, self._warning, topic)
 

@@ -54,8 +54,9 @@ class SampleWatch:
                 return
         if peak > _RECHECK_ORDER_RATIO * self._peak_at_order_check:
             self._peak_at_order_check = peak
-            # The reader of a reshaped file makes this check itself, and has the better cure.
-            if self._config.file.reshape and "axis_order" in self._ledger.latest_incidents:
+            # A file's reader may have found the cause already, and then has the better cure.
+            known = self._ledger.latest_incidents
+            if "wrong_profile" in known or (self._config.file.reshape and "axis_order" in known):
                 return
             if fault := wrong_order(repaired, self._config):
                 self._report_once(*fault)

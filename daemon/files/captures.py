@@ -1,6 +1,7 @@
 """A TI radar's capture, cut into frames by the radar's profile, or else by the [file] settings."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,7 +20,7 @@ from thetamle.daemon.ti import capture_files, cascade_files, framings
 from thetamle.daemon.ti.adc_layout import WORD
 from thetamle.daemon.ti.beside import profile_beside
 from thetamle.daemon.ti.packets import Framing
-from thetamle.daemon.transport.events import Entry
+from thetamle.daemon.transport.events import Entry, Incident
 
 _log = Log(__name__)
 
@@ -52,7 +53,6 @@ def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
     is_bare = kind == "bin" and not capture_files.has_headers(path)
     framing: Framing
     if profile:
-        _compare_with_its_own(path, config.frontend)
         framing = config.file_layout() if is_bare else config.card_layout()
         if config.frontend.reordered and not is_bare:
             _log.warning("frontend.reordered is not used, since packets keep the wire's order")
@@ -60,19 +60,21 @@ def read(path: Path, kind: str, config: Config) -> Iterator[Entry]:
         framing = _FramingFromSettings(config)
     else:
         raise ConfigError(f"{path}: {_NO_PROFILE}")
-    return capture_files.read(path, framing) if kind == "bin" else pcap.read(path, framing)
+    entries = capture_files.read(path, framing) if kind == "bin" else pcap.read(path, framing)
+    return itertools.chain(_doubt_of_the_profile(path, config.frontend), entries)
 
 
-def _compare_with_its_own(path: Path, settings: FrontEndSettings) -> None:
+def _doubt_of_the_profile(path: Path, settings: FrontEndSettings) -> list[Entry]:
     """Samples carry no sign of their waveform, so a wrong profile can give plausible targets."""
+    used, own = settings.profile, None
     with suppress(ValueError):  # a file that was not asked for must not stop the reading
-        if not (namesake := profile_beside(path, only_its_namesake=True)):
-            return
-        used = settings.profile
-        own = dataclasses.replace(settings, mmwave_cfg=str(namesake)).profile
-        if used and own and any(getattr(used, key) != getattr(own, key) for key in _WAVEFORM):
-            text = "%s is read with %s, whose chirps differ from those of %s, which lies beside it"
-            _log.warning(text, path, used.path, namesake)
+        if used and (namesake := profile_beside(path, only_its_namesake=True)):
+            own = dataclasses.replace(settings, mmwave_cfg=str(namesake)).profile
+    if not (used and own) or all(getattr(used, key) == getattr(own, key) for key in _WAVEFORM):
+        return []
+    event = f"it is read with {used.path}, whose chirps differ from those of {own.path} beside it"
+    cure = "set frontend.mmwave_cfg to the profile that the radar ran"
+    return [Entry(Incident("wrong_profile", event, cure, path.name), 0)]
 
 
 def _require_samples(path: Path, config: Config) -> None:

@@ -27,7 +27,15 @@ DROP_REASONS = (
 )
 PACKET_DROP_REASONS = ("malformed", "stray", "limit", "shared_topic")
 RESET_REASONS = ("restart", "shape", "evicted", "memory", "moved")
-SAMPLE_FAULTS = ("clipped", "unsigned", "iq_swapped", "word_order", "axis_order", "bursts")
+SAMPLE_FAULTS = (
+    "wrong_profile",
+    "clipped",
+    "unsigned",
+    "iq_swapped",
+    "word_order",
+    "axis_order",
+    "bursts",
+)
 INCIDENTS = (
     "silence",
     "shape",

@@ -100,6 +100,8 @@ def _samples(incidents: Mapping[str, str]) -> Iterator[Finding]:
     for reason in SAMPLE_FAULTS:
         if reason in incidents:
             yield Finding("Samples", incidents[reason], is_problem=True)
+            if reason == "wrong_profile":  # which explains any other fault
+                return
 
 
 def _installation(config: Config, channels: int | None) -> Iterator[Finding]:

@@ -35,7 +35,7 @@ _SUBFRAME = (
     *("numOfBurst", "numOfBurstLoops", "subFramePeriodicity_msec"),
 )
 _SPAN = "chirpStartIdx", "chirpEndIdx"
-_OWN_FILES = "a cascade records to files of its own, and not through a DCA1000"
+_OWN_FILES = "a cascade records to files of its own, and has no live input"
 
 
 @dataclass(frozen=True)

@@ -223,13 +223,14 @@ def test_capture_that_is_read_with_another_profile_than_its_own_says_so(tmp_path
     capture, text = waveforms.write(tmp_path, BINARY, [[]] * 2), ti_files.sdk_profile(BINARY)
     (same := tmp_path / "same.cfg").write_text(f"% a copy\n{text}")
     (uncoded := tmp_path / "uncoded.cfg").write_text(re.sub("bpm.*", "", text))
+    check = "check", capture, "--set=detector.method=joint"
     said = {
-        each: processes.thetamle("check", capture, "--set", f"frontend.mmwave_cfg={each}")
+        each: processes.thetamle(*check, f"--set=frontend.mmwave_cfg={each}")
         for each in (same, uncoded)
     }
-    assert re.search("WARNING .*uncoded.cfg, whose chirps differ .*a.cfg", said[uncoded].stderr)
+    assert re.search("! Samples .*uncoded.cfg, whose chirps differ .*a.cfg", said[uncoded].stdout)
+    assert (said[same].returncode, said[uncoded].returncode) == (0, 1)
     assert "3 send alike and act as one" in said[uncoded].stdout
-    assert "differ" not in said[same].stderr
     assert re.findall(r"(?:Receiver|Channel) \d+", said[same].stdout) == [
         f"Receiver {each}" for each in range(4)
     ]
@@ -260,3 +261,14 @@ def test_check_of_the_settings_alone_allows_for_doppler_divisions_ambiguities(tm
     runs = (processes.thetamle("check", each, *settings) for each in (capture, "--seconds=0"))
     on_data, alone = (re.findall(r"an ideal detector needs (\S+)", each.stdout) for each in runs)
     assert on_data == alone != []
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_binary_code_keeps_its_fast_speeds_without_one_receiver(tmp_path, value):
+    rng = np.random.default_rng(0)
+    scene = in_quadrants(rng, [8, -10, 1, -19], codes=10)
+    chirps = np.array(BINARY.frame(scene, rng))
+    chirps[:, 1] = value
+    (path := tmp_path / "a.cfg").write_text(ti_files.sdk_profile(BINARY))
+    scan = thetamle.Radar.from_profile(path, "xwr1843").process(chirps, "chirp,channel,sample")
+    assert_finds([scan], [scene], 0.43, others=0)
