@@ -25,10 +25,13 @@ class Answer(NamedTuple):
     payloads: list[bytes]  # each frame's encoded report
     encoding_s: float
     processed: Processed | None
+    for_printing: list[Report] | None = None  # decoding would turn whole Doppler bins into floats
 
     @property
     def reports(self) -> list[Report]:
-        return self.processed.reports if self.processed else [*map(decode_report, self.payloads)]
+        if self.processed:
+            return self.processed.reports
+        return self.for_printing or [*map(decode_report, self.payloads)]
 
 
 class Answerer:

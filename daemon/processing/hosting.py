@@ -92,6 +92,7 @@ class _Host:
         answer = self._answerer.answer(question)
         if not self._is_live:
             self._answerer.watch_queue.drain()
+            answer = answer._replace(for_printing=answer.reports)
         if not question.needs_cells:
             answer = answer._replace(processed=None)
         return answer, processor.numbering
