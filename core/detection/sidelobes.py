@@ -53,8 +53,9 @@ def _are_echoes(view: View, waves: Waves, rest: Complexes, whole: Manifold) -> B
     is_inside = manifold.on_channels.holds(waves.steering_parameters)
 
     # Unmatched channels spread some of an echo over all directions, in lobes that no wave fits.
-    left = np.vecdot(beams, rest) + (gains * waves.amplitudes * is_own).sum(axis=1)
-    powers = np.abs(np.vecdot(beams, rest) + (gains * waves.amplitudes).sum(axis=1)) ** 2
+    of_the_rest, of_each_wave = np.vecdot(beams, rest), gains * waves.amplitudes
+    left = of_the_rest + (of_each_wave * is_own).sum(axis=1)
+    powers = np.abs(of_the_rest + of_each_wave.sum(axis=1)) ** 2
     is_crowded = (1 - statistics) * 10 ** (power_db / 10) > _CROWDED
     is_faint = powers < FAINT * np.abs(waves.amplitudes).max(axis=1) ** 2
     is_stray = (is_crowded | is_faint) & (statistics < _CLEARLY_PLANE)

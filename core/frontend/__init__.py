@@ -150,7 +150,7 @@ class FrontEnd:
         code, available = self.code, raw_shape[-1]
         if not (code.takes_turns and code.is_evenly_spaced) or math.prod(raw_shape[:-2]) < 2:
             return None
-        slots = tuple(each * code.chirps // available for each in self.taken(available))
+        slots = code.chirps_of(self.taken(available), available)
         return TdmSchedule(slots, code.chirps) if len(set(slots)) > 1 else None
 
     def complaint_about(self, shape: tuple[int, ...]) -> str:

@@ -1,5 +1,6 @@
 """The slow-time code of a MIMO radar: what each transmitter sends in each chirp of a loop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -33,9 +34,18 @@ class SlowTimeCode:
     def transmitters(self) -> int:
         return len(self.weights[0])
 
+    @property
+    def has_empty_bands(self) -> bool:
+        """Whether a loop has more chirps than transmitters, as under Doppler division."""
+        return self.chirps > self.transmitters
+
     @cached_property
     def matrix(self) -> Complexes:
         return np.array(self.weights, complex)
+
+    @cached_property
+    def _inverse(self) -> Complexes:
+        return np.linalg.pinv(self.matrix)
 
     @cached_property
     def takes_turns(self) -> bool:
@@ -48,8 +58,12 @@ class SlowTimeCode:
     @cached_property
     def decoded_delays(self) -> Complexes:
         """The chirps' delays as they act on the decoded transmitters, which a code mixes."""
-        delays: Complexes = np.linalg.pinv(self.matrix) * self.delays_in_loops @ self.matrix
+        delays: Complexes = self._inverse * self.delays_in_loops @ self.matrix
         return delays
+
+    def chirps_of(self, channels: Sequence[int], raw_channels: int) -> tuple[int, ...]:
+        """The chirp of the loop in which each of these raw channels is sampled."""
+        return tuple(each * self.chirps // raw_channels for each in channels)
 
     def compensation(self, cycles_per_loop: Array) -> Complexes:
         """The factors, (..., chirps), that undo the motion of echoes with these Dopplers."""
@@ -61,7 +75,7 @@ class SlowTimeCode:
         """From (..., chirps, R), with the motion undone, to (..., transmitters, R)."""
         if self.takes_turns:
             return by_chirp
-        decoder = np.linalg.pinv(self.matrix).astype(by_chirp.dtype)
+        decoder = self._inverse.astype(by_chirp.dtype)
         return np.moveaxis(np.tensordot(by_chirp, decoder, axes=(-2, 1)), -1, -2)
 
 

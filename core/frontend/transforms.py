@@ -79,7 +79,7 @@ class Fmcw:
             profiles = profiles[:, : (profiles.shape[1] + 1) // 2]
         cells = self.doppler.apply(profiles)
         # A moving target's phase advances from one chirp of a loop to the next.
-        chirps = tuple(each * self.code.chirps // available for each in taken)
+        chirps = self.code.chirps_of(taken, available)
         if any(chirps):
             cells *= _motion_compensation(self.code, chirps, len(cells), cells.dtype)
         return cells

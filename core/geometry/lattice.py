@@ -18,11 +18,11 @@ class Lattice:
     """Steering vectors on the axes that an array measures: along its line, or across its plane."""
 
     def __init__(self, manifold: Manifold) -> None:
-        self._is_live = np.isin(np.arange(manifold.aperture.channels), manifold.aperture.live)
+        self._aperture = manifold.aperture
         cosines = cosines_of(manifold)
         self.phases = cosines.steering.phases[:, : cosines.count]
         """Each channel's phase for a unit of each direction cosine, (N, axes)."""
-        self.steps = _STEP_RAD / self.phases[self._is_live].std(axis=0)
+        self.steps = _STEP_RAD / self.phases[self._aperture.live].std(axis=0)
         self.cosines = _real_directions(self.steps)
         self.waves = self.waves_at(self.cosines).astype(np.complex64)
         self.beams = len(self.cosines) / _POINTS_PER_BEAM ** len(self.steps)
@@ -33,7 +33,7 @@ class Lattice:
         return np.asarray(self.waves_at(cosines)[..., None, :] * factors)
 
     def waves_at(self, cosines: Floats) -> Complexes:
-        return np.asarray(np.exp(1j * (cosines @ self.phases.T)) * self._is_live)
+        return self._aperture.silenced(np.exp(1j * (cosines @ self.phases.T)))
 
 
 lattice_of = lru_cache(maxsize=16)(Lattice)

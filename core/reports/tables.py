@@ -122,7 +122,7 @@ def tabulate(
         columns = positions(manifold, toward, range_m)
         columns |= speeds(signed + doppler_offsets[rows], scales, len(cube))
         fill(targets, rows, columns | {"sector": name})
-    return in_order(detections) if len(manifolds) > 1 else detections, in_order(targets)
+    return _sorted(detections) if len(manifolds) > 1 else detections, _sorted(targets)
 
 
 def joined(
@@ -133,15 +133,14 @@ def joined(
         return parts[0] if parts else (NO_DETECTIONS, NO_TARGETS)
     detections, targets = map(np.concatenate, zip(*parts, strict=True))
     targets = targets[np.argsort(-np.nan_to_num(targets["snr_db"]), kind="stable")]
-    return in_order(detections), distinct_targets(targets, manifold, bins)
+    return _sorted(detections), distinct_targets(targets, manifold, bins)
 
 
 def distinct_targets(targets: Array, manifold: Manifold, bins: int) -> Array:
     """Of targets that touch and lie within half a beam, only the first. They come out in order."""
     beams = manifold.in_beams(manifold.parameters_toward(directions_of(targets)))
-    return in_order(
-        targets[are_distinct(targets["doppler"], targets["cell"], beams, bins, manifold)]
-    )
+    distinct = are_distinct(targets["doppler"], targets["cell"], beams, bins, manifold)
+    return _sorted(targets[distinct])
 
 
 def directions_of(table: Array) -> Floats:
@@ -258,5 +257,5 @@ def fill(table: Array, rows: Indices | slice, columns: Columns) -> None:
         table[key][rows] = values
 
 
-def in_order(table: Array) -> Array:
+def _sorted(table: Array) -> Array:
     return table.take(np.lexsort([table["cell"], table["doppler"]]))

@@ -118,10 +118,10 @@ class CellQueues:
 
     def _resize(self, slots: int, dtype: np.dtype[np.generic]) -> None:
         self._windows = _resized(self._windows, slots, dtype)
-        self.estimates = _resized(self.estimates, slots, self.estimates.dtype)
-        self._next = _resized(self._next, slots, self._next.dtype)
-        self._held = _resized(self._held, slots, self._held.dtype)
-        self._since_mark = _resized(self._since_mark, slots, self._since_mark.dtype)
+        self.estimates, self._next, self._held, self._since_mark = (
+            _resized(array, slots, array.dtype)
+            for array in (self.estimates, self._next, self._held, self._since_mark)
+        )
 
 
 class FrameHistory:

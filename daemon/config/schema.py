@@ -279,7 +279,7 @@ class Config:
         if self.frontend.unfold_doppler is not None:
             return self.frontend.unfold_doppler
         code, uses_power = self.front_end.code, METHODS[self.detector.method].uses_power
-        return bool(self.installation.geometry or uses_power or code.chirps > code.transmitters)
+        return bool(self.installation.geometry or uses_power or code.has_empty_bands)
 
     def on_free_ports(self, front_end: str) -> "Config":
         """The settings for a daemon that is fed by its own program, and may run beside another."""

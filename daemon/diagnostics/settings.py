@@ -61,7 +61,7 @@ def _input_warnings(config: Config) -> Iterator[str]:
         if value is not None and link.kind != "gnuradio":
             yield f'input.{key} does nothing to a "{link.kind}" input: is input.kind "gnuradio"?'
     code = config.front_end.code
-    if code.chirps > code.transmitters and not config.unfolds_doppler:
+    if code.has_empty_bands and not config.unfolds_doppler:
         yield (
             "without frontend.unfold_doppler, Doppler division gives the wrong speed and angle to "
             f"every echo that is faster than 1/{code.chirps} of the profile's top speed"

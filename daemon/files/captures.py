@@ -68,7 +68,8 @@ def _doubt_of_the_profile(path: Path, settings: FrontEndSettings) -> list[Entry]
     """Samples carry no sign of their waveform, so a wrong profile can give plausible targets."""
     used, own = settings.profile, None
     with suppress(ValueError):  # a file that was not asked for must not stop the reading
-        if used and (namesake := profile_beside(path, only_its_namesake=True)):
+        namesake = profile_beside(path, only_its_namesake=True) if used else None
+        if used and namesake and namesake.absolute() != used.path.absolute():
             own = dataclasses.replace(settings, mmwave_cfg=str(namesake)).profile
     if not (used and own) or all(getattr(used, key) == getattr(own, key) for key in _WAVEFORM):
         return []

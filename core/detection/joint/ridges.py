@@ -39,7 +39,7 @@ class Nearby(NamedTuple):
     @classmethod
     def of(cls, cube: Complexes, cells: Indices, beams: Complexes) -> Self:
         """beams: (cells, N)."""
-        nearby = nearby_cells(cube.shape[1], cells)
+        nearby = _nearby_cells(cube.shape[1], cells)
         powers = np.empty((2, *nearby.shape))
         measure_in_beams(*as_inputs(cube, nearby, in_double(beams)), powers)
         return cls(powers[0], powers[1], cube.shape[2])
@@ -108,7 +108,7 @@ def shares_beside_spikes(
     return shares
 
 
-def nearby_cells(ranges: int, cells: Indices) -> Indices:
+def _nearby_cells(ranges: int, cells: Indices) -> Indices:
     """(cells, 1 + neighbours): each cell, and the nearest beyond the guard toward the middle."""
     columns = cells % ranges
     return (cells - columns)[:, None] + _nearby_columns(ranges)[columns]

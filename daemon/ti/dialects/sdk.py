@@ -10,6 +10,7 @@ from thetamle.daemon.ti.boards import has_four_lanes
 from thetamle.daemon.ti.commands import Command, Commands, Value
 from thetamle.daemon.ti.dialects import low_power
 from thetamle.daemon.ti.dialects.description import (
+    CHIRP_INDICES,
     REAL,
     SHIFTER_STEPS,
     Adc,
@@ -148,7 +149,7 @@ def _inversions(commands: Commands, chirps: list[Chirps], subframes: int) -> Ite
         if not line[2].whole("switch", range(2)):
             continue
         masks = {index: each.tx_mask for index, each in by_index(chirps).items()}
-        named = (masks.get(each.whole("chirp", range(512))) for each in line.take(3, 4))
+        named = (masks.get(each.whole("chirp", CHIRP_INDICES)) for each in line.take(3, 4))
         plain, inverted = (
             antennas_in(each.whole("TX mask", range(16))) if each else () for each in named
         )
